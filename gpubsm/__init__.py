@@ -1,0 +1,45 @@
+"""Budgeted submodular maximization, with a certificate for every answer.
+
+The names below, `gpubsm.theory` and `gpubsm.sklearn` are public. Everything else is private.
+"""
+
+from gpubsm._clock import Progress
+from gpubsm._frontier import Frontier, frontier
+from gpubsm._result import Result, Stats
+from gpubsm._solve import solve
+from gpubsm.objectives.base import Objective
+from gpubsm.objectives.check import ObjectiveCheck, check_objective
+from gpubsm.objectives.concave import (
+    FeatureBased,
+    Modular,
+    ProbabilisticCoverage,
+    SaturatedCoverage,
+)
+from gpubsm.objectives.coverage import Coverage
+from gpubsm.objectives.facility import FacilityLocation
+from gpubsm.objectives.graph_cut import GraphCut
+from gpubsm.objectives.log_determinant import LogDeterminant
+from gpubsm.objectives.set_function import SetFunction
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Coverage",
+    "FacilityLocation",
+    "FeatureBased",
+    "Frontier",
+    "GraphCut",
+    "LogDeterminant",
+    "Modular",
+    "Objective",
+    "ObjectiveCheck",
+    "ProbabilisticCoverage",
+    "Progress",
+    "Result",
+    "SaturatedCoverage",
+    "SetFunction",
+    "Stats",
+    "check_objective",
+    "frontier",
+    "solve",
+]

@@ -1,0 +1,3 @@
+from gpubsm.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,135 @@
+"""The time limit, Ctrl-C and progress of one call."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+_REPORT_SECONDS = 0.1
+_QUIET_SECONDS = 1.0  # Shorter work gets no bar.
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a `progress` callable receives. `fraction` is the finished part of `phase`."""
+
+    phase: str
+    fraction: float
+    value: float
+    upper_bound: float
+    seconds: float
+
+
+ProgressOption = bool | Callable[[Progress], object] | None
+
+
+class Stopped(Exception):
+    """Unwinds the work to the nearest `Clock.guard`."""
+
+
+class Clock:
+    """Long loops call `check`. Code that can salvage partial work runs under `guard`."""
+
+    def __init__(self, time_limit: float | None = None, progress: ProgressOption = False) -> None:
+        self.started = time.perf_counter()
+        self.limited = time_limit is not None
+        self.deadline = math.inf if time_limit is None else self.started + time_limit
+        self.status: str | None = None
+        self.value = 0.0
+        self.upper_bound = math.inf
+        self._phase = "start"
+        self._fraction = 0.0
+        self._next_report = 0.0
+        if progress is None:
+            progress = sys.stderr is not None and sys.stderr.isatty()
+        self._listener = _Bar() if progress is True else progress or None
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def remaining(self) -> float:
+        return self.deadline - time.perf_counter()
+
+    def begin(self, phase: str) -> None:
+        self._phase = phase
+        self._next_report = 0.0
+        self.check(0.0)
+
+    def check(self, fraction: float | None = None) -> None:
+        """Report progress, and raise `Stopped` once the work has to end."""
+        now = time.perf_counter()
+        if self.status is None and now >= self.deadline:
+            self.status = "time-limit"
+        if self.status is not None:
+            raise Stopped
+        if fraction is not None:
+            self._fraction = min(fraction, 1.0)
+        if self._listener is not None and now >= self._next_report:
+            self._next_report = now + _REPORT_SECONDS
+            self._report()
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        """Absorb a stop. The next `check` raises it again."""
+        try:
+            yield
+        except Stopped:
+            pass
+        except KeyboardInterrupt:
+            self.status = "interrupted"
+
+    @contextmanager
+    def share(self, part: float) -> Iterator[None]:
+        """Guard a block that may use only `part` of the remaining time."""
+        deadline = self.deadline
+        if self.limited:
+            self.deadline -= max(self.remaining, 0.0) * (1 - part)
+        try:
+            with self.guard():
+                yield
+        finally:
+            self.deadline = deadline
+            if self.status == "time-limit" and self.remaining > 0:
+                self.status = None
+
+    def close(self) -> None:
+        if isinstance(self._listener, _Bar):
+            self._listener.close()
+        elif self._listener is not None and self.status is None:
+            self._phase, self._fraction = "done", 1.0
+            with self.guard():
+                self._report()
+
+    def _report(self) -> None:
+        assert self._listener is not None
+        self._listener(
+            Progress(self._phase, self._fraction, self.value, self.upper_bound, self.seconds)
+        )
+
+
+class _Bar:
+    def __init__(self) -> None:
+        self._bar: Any = None
+
+    def __call__(self, progress: Progress) -> None:
+        if progress.seconds < _QUIET_SECONDS:
+            return
+        if self._bar is None:
+            from tqdm import tqdm
+
+            layout = "{desc} {percentage:3.0f}%|{bar}|{postfix}"
+            self._bar = tqdm(total=1.0, leave=False, bar_format=layout)
+        self._bar.n = progress.fraction
+        self._bar.set_description_str(progress.phase, refresh=False)
+        self._bar.set_postfix_str(f"value {progress.value:.6g}, {progress.seconds:.0f} s")
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

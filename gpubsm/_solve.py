@@ -1,0 +1,211 @@
+"""`solve`: check the request, run the stages, and report."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from gpubsm._clock import Clock, ProgressOption
+from gpubsm._options import Options
+from gpubsm._problem import Problem, exact_budget
+from gpubsm._result import Result, Stats
+from gpubsm._types import NO_ITEMS
+from gpubsm.algorithms import guarantees
+from gpubsm.algorithms.greedy import first_runs
+from gpubsm.algorithms.plans import refine
+from gpubsm.algorithms.search import Search, Workers
+from gpubsm.backends.base import Backend
+from gpubsm.backends.choice import open_backend
+from gpubsm.objectives.base import Objective
+
+
+def solve(
+    objective: Objective,
+    budget: float,
+    costs: Any = None,
+    *,
+    algorithm: str = "auto",
+    guesses: int = 0,
+    epsilon: float = 0.0,
+    include: Any = (),
+    exclude: Any = (),
+    time_limit: float | None = None,
+    gap: float | None = None,
+    seed: int = 0,
+    backend: str = "auto",
+    lazy: bool = True,
+    prune: bool = True,
+    memory_limit: int | None = None,
+    client: Any = None,
+    progress: ProgressOption = None,
+) -> Result:
+    """Choose the most valuable items that fit the budget, and bound how far from optimal they are.
+
+    costs         one per item; 1 each by default
+    algorithm     "auto", or the paper's "plain-greedy", "greedy" or "greedy+"
+    guesses       run a named algorithm from every set of this many items
+    epsilon       above 0, use thresholding, which loses at most a factor 1 - epsilon
+    include       items that must be chosen, and `exclude` those that must not: positions or a mask
+    time_limit    seconds; "auto" uses all of them unless it proves the optimum or reaches `gap`
+    gap           stop once the certified ratio reaches 1 - gap
+    seed          for the improvement stage of "auto"
+    backend       "auto", "cuda", "cpu" or "numpy"
+    lazy, prune   skip evaluations and guesses that cannot matter
+    memory_limit  bytes of working memory; 1 GiB by default
+    client        a dask.distributed.Client to spread guesses and improvement over
+    progress      True or False for a bar, or a callable; by default a bar on a terminal
+    """
+    options = Options(
+        algorithm, guesses, epsilon, time_limit, gap, seed, backend, lazy, prune, memory_limit
+    )
+    with timed(options, progress) as clock:
+        problem = Problem(objective, [exact_budget(budget)], costs, include, exclude)
+        return solve_all(problem, options, clock, client)[0]
+
+
+@contextmanager
+def timed(options: Options, progress: ProgressOption) -> Iterator[Clock]:
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise ValueError(f"progress is {progress!r}; pass True, False or a callable")
+    clock = Clock(options.time_limit, progress)
+    try:
+        yield clock
+    finally:
+        clock.close()
+
+
+def solve_all(problem: Problem, options: Options, clock: Clock, client: Any) -> list[Result]:
+    """One result for each of the problem's budgets, which ascend."""
+    searches = [Search(problem, room, options, clock) for room in problem.rooms]
+    # A function's memo has to see every call, so it is set up before the first.
+    costly = problem.objective._costly
+    scorer = problem.objective._prepared(Clock(), 0) if costly else problem.objective
+    base_value = scorer._value(np.sort(problem.include))
+    for search in searches:
+        search.objective, search.base_value, search.value = scorer, base_value, base_value
+        search.tighten(scorer._ceiling * (1 + 1e-13))
+
+    backends: list[Backend] = []
+    with clock.guard():
+        _start(searches, scorer, backends)
+        with _workers(client, problem, options) as workers:
+            for index, search in enumerate(searches):
+                search.workers = workers
+                _inherit(searches[max(0, index - 1)], search)
+                with clock.share(1 / (len(searches) - index)):
+                    if len(problem.candidates):
+                        refine(search)
+                    else:
+                        _settle_without_choice(search)
+                    search.finished = True
+    for smaller, larger in pairwise(searches):
+        _inherit(smaller, larger)
+    for larger, smaller in pairwise(reversed(searches)):
+        smaller.tighten(larger.upper_bound)
+    return [
+        _result(search, budget, backends)
+        for search, budget in zip(searches, problem.budgets, strict=True)
+    ]
+
+
+def _start(searches: list[Search], scorer: Objective, backends: list[Backend]) -> None:
+    """Open the backend and make the first runs. `backends` collects those that took part."""
+    problem, options, clock = searches[0].problem, searches[0].options, searches[0].clock
+    objective = scorer._prepared(clock, options.memory)
+    backend = open_backend(objective, problem, options, clock)
+    if backend.cold and clock.limited and len(problem.candidates):
+        # Compiling may outlast the time limit, so have an answer first.
+        backends.append(Backend(objective, problem.include, clock, options.memory))
+        with clock.share(0.8):
+            first_runs(searches, backends[0])
+        clock.check()
+    try:
+        if len(problem.candidates):
+            first_runs(searches, backend)
+    finally:
+        if not backends or not backend.cold:
+            backends.append(backend)
+
+
+def _inherit(smaller: Search, larger: Search) -> None:
+    if smaller.value > larger.value:
+        larger.offer(smaller.items)
+
+
+@contextmanager
+def _workers(client: Any, problem: Problem, options: Options) -> Iterator[Workers]:
+    if client is None:
+        yield Workers()
+    else:
+        from gpubsm._cluster import ClusterWorkers
+
+        with ClusterWorkers(client, problem, options) as workers:
+            yield workers
+
+
+def _settle_without_choice(search: Search) -> None:
+    options, costs = search.options, search.problem.costs
+    search.tighten(search.value)
+    equal = bool((costs == costs[:1]).all())
+    search.guarantee = guarantees.ratio(options.algorithm, options.guesses, options.epsilon, equal)
+
+
+def _result(search: Search, budget: Fraction, backends: list[Backend]) -> Result:
+    problem, objective, value = search.problem, search.objective, search.value
+    selected = np.concatenate([problem.include, search.items])
+    gains = objective._gains_in_order(selected)
+    fault = next((backend.fault for backend in backends if backend.fault), None)
+    if not objective._trusted:
+        fault = fault or _inconsistency(search, float(gains.sum()))
+    ending = "finished" if search.finished else search.clock.status or "time-limit"
+    if fault is None:
+        # A guess or a repair can leave an item that adds nothing.
+        useful = (gains > 0) | (np.arange(len(selected)) < len(problem.include))
+        selected, gains = selected[useful], gains[useful]
+        bound = value if search.optimal else search.upper_bound
+        ratio, guarantee = search.ratio, search.guarantee
+        status = "optimal" if search.optimal else ending
+    else:
+        warnings.warn(
+            f"the objective is {fault}. The certificate and the guarantee are withheld; "
+            "gpubsm.check_objective looks for a counterexample",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+        bound, ratio, guarantee, status = math.inf, 0.0, 0.0, ending
+    evaluations = sum(backend.evaluations for backend in backends)
+    costs = problem.costs[selected]
+    return Result(
+        selected=selected,
+        gains=gains,
+        labels=None if problem.labels is None else [problem.labels[item] for item in selected],
+        value=value,
+        cost=math.fsum(costs),
+        upper_bound=bound,
+        certified_ratio=ratio,
+        guarantee=guarantee,
+        status=status,
+        backend=backends[-1].name if backends else "numpy",
+        stats=Stats(evaluations, search.guesses_run, search.guesses_skipped, search.clock.seconds),
+        _budget=float(budget),
+        _costs=costs,
+        _coordinates=objective._coordinates,
+    )
+
+
+def _inconsistency(search: Search, total_gain: float) -> str | None:
+    objective, value = search.objective, search.value
+    tolerance = max(1e-8, 16 * objective._error(len(search.items))) * (abs(value) + abs(total_gain))
+    rise = value - objective._value(NO_ITEMS)
+    if abs(rise - total_gain) > tolerance:
+        return f"inconsistent: the gains add up to {total_gain:g}, but the value rose by {rise:g}"
+    if value > search.upper_bound + tolerance:
+        return f"not submodular: a set is worth {value:g}, above the bound {search.upper_bound:g}"
+    return None

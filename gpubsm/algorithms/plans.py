@@ -1,0 +1,79 @@
+"""What follows the first greedy run, for a named algorithm and for "auto"."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+
+from gpubsm.algorithms.bounds import bound_by_prefixes, tighten_bound
+from gpubsm.algorithms.greedy import earned
+from gpubsm.algorithms.guarantees import ALPHA
+from gpubsm.algorithms.guesses import TooManyGuesses, k_guess
+from gpubsm.algorithms.improve import Improvement
+from gpubsm.algorithms.search import Search
+
+_LEAST_BOUND_WORK = 3e7
+
+
+def refine(search: Search) -> None:
+    if search.options.algorithm == "auto":
+        try:
+            _auto(search)
+        finally:
+            if search.ratio >= ALPHA:
+                search.guarantee = earned(search, "auto", 0)
+    elif search.options.guesses and len(search.pool):
+        _named(search)
+    elif not len(search.pool):
+        search.earn(earned(search, search.options.algorithm, search.options.guesses))
+
+
+def _named(search: Search) -> None:
+    options = search.options
+    # The bound is worth a small part of the guesses that it could save.
+    count = min(math.comb(len(search.pool), min(options.guesses, 3)), 10**9)
+    work = count * search.run_work * (0.1 if options.prune else 0.01)
+    _bound(search, min(max(work, _LEAST_BOUND_WORK), 2 * search.effort))
+    k_guess(
+        search, options.algorithm, options.guesses, lambda: bool(options.gap) and search.satisfied
+    )
+
+
+def _auto(search: Search) -> None:
+    clock, costly = search.clock, search.objective._costly
+    _bound(search, search.effort)
+    improvement = Improvement(search)
+    if not costly:
+        before = search.value
+        improvement.run(search.effort)
+        if search.value > before and search.backend.objective._dual() is None:
+            _bound(search, search.effort)
+
+    def certified() -> bool:
+        return search.satisfied or search.ratio >= ALPHA or not search.sound
+
+    if costly and not certified():
+        bound_by_prefixes(search, fresh=True)
+    if not certified():
+        with contextlib.suppress(TooManyGuesses):
+            k_guess(search, "plain-greedy", 2, certified)
+
+    for round_number in itertools.count():
+        if not clock.limited or search.satisfied or not len(search.items):
+            return
+        if round_number == 3 and not costly:
+            _bound(search, 4 * search.effort)  # Steps aim at the best value, which has risen.
+        else:
+            length = LENGTHS[round_number % len(LENGTHS)]
+            improvement.round(length * search.effort, max(2, search.backend.threads), 4 * length)
+
+
+LENGTHS = [0.5]
+
+
+def _bound(search: Search, work: float) -> None:
+    if not search.satisfied:
+        with search.clock.share(0.4):
+            tighten_bound(search, work)
+        search.clock.check()

@@ -1,0 +1,1 @@
+"""Where greedy runs: NumPy, compiled CPU code or CUDA, behind `base.Backend`. Private."""

@@ -1,0 +1,67 @@
+"""Pick and open a backend. Neither Numba nor CuPy is imported unless it is going to be used."""
+
+from __future__ import annotations
+
+import math
+import warnings
+
+from gpubsm._clock import Clock
+from gpubsm._options import Options
+from gpubsm._problem import Problem
+from gpubsm.backends.base import Backend
+from gpubsm.objectives.base import Objective
+from gpubsm.objectives.columnwise import ColumnObjective
+from gpubsm.objectives.mixture import leaves
+
+# Up to these, NumPy is done before Numba has been imported.
+_TINY_ITEMS, _TINY_WORK, _TINY_RUN_WORK = 256, 1e5, 5e5
+# Below this, starting CUDA and copying the matrix take longer than the CPU needs.
+_GPU_WORK = 2e9
+
+
+def open_backend(objective: Objective, problem: Problem, options: Options, clock: Clock) -> Backend:
+    arguments = objective, problem.include, clock, options.memory
+    parts = leaves(objective)
+    n_items, name = len(problem.candidates), options.backend
+    sweep = n_items * objective._row_work
+    runs = min(math.comb(n_items, min(options.guesses, 3)), 10**9) or 1
+    # A named algorithm makes about 4 sweeps a run; "auto" adds its bound and improvement.
+    work = 4 * sweep * (16 if options.algorithm == "auto" else runs)
+
+    # Code written for NumPy may not run on CuPy, so only its author sends it to the GPU.
+    portable = all(part._trusted for part in parts)
+    if name == "cuda" or (
+        name == "auto" and (objective._on_device or portable and work > _GPU_WORK)
+    ):
+        from gpubsm.backends.cuda.backend import open_cuda
+
+        if gpu := open_cuda(*arguments, required=name == "cuda", capped=bool(options.memory_limit)):
+            return gpu
+        name = "auto"
+
+    if name == "auto":
+        if options.algorithm == "auto":
+            tiny = n_items <= _TINY_ITEMS and sweep <= _TINY_WORK
+        else:
+            tiny = work <= 4 * _TINY_RUN_WORK and n_items <= 8 * _TINY_ITEMS
+        if tiny or not any(isinstance(part, ColumnObjective) for part in parts):
+            return Backend(*arguments)
+    if name != "numpy":
+        if (reason := cpu_obstacle()) is None:
+            from gpubsm.backends.cpu.backend import CpuBackend
+
+            return CpuBackend(*arguments)
+        if name == "cpu":
+            raise RuntimeError(f'backend="cpu" is unavailable: {reason}, or use backend="numpy"')
+        warnings.warn(f"using the slower NumPy backend: {reason}", RuntimeWarning, stacklevel=5)
+    return Backend(*arguments)
+
+
+def cpu_obstacle() -> str | None:
+    try:
+        import numba
+    except Exception as error:  # A broken llvmlite raises OSError.
+        return f"Numba cannot be imported ({error}); run pip install --upgrade numba"
+    if numba.config.DISABLE_JIT:
+        return "NUMBA_DISABLE_JIT is set; unset it"
+    return None

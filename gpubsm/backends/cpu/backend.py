@@ -1,0 +1,124 @@
+"""Drive the compiled kernels."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpubsm._types import Ints
+from gpubsm.backends.base import Backend
+from gpubsm.backends.cpu import greedy
+from gpubsm.backends.cpu.native import aligned_copy, run_threads
+from gpubsm.backends.cpu.states import CompiledStates, Table
+from gpubsm.backends.protocol import Chains, Policy, Pool, Runs, Starts
+from gpubsm.objectives.matrices import Dense, Sparse
+from gpubsm.objectives.rules import COVER, MAX
+from gpubsm.objectives.similarities import Similarities
+from gpubsm.objectives.states import Columns, States
+
+# Helpers spin while they wait, and a few of them already fill the memory bus.
+_MOST_HELPERS = 7
+_HELPER_WORK = 3e6  # A sweep of less is not worth sharing.
+_GRAIN_WORK = 2e3
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+
+    @property
+    def cold(self) -> bool:  # type: ignore[override]
+        columns = self.stored_columns()
+        if columns is None:
+            return False
+        kernels = self._table(columns).kernels
+        return greedy.WORK.cold or kernels.gains.cold or kernels.add.cold
+
+    def column_states(self, columns: Columns, n_runs: int) -> States:
+        if isinstance(columns.matrix, Similarities):
+            return super().column_states(columns, n_runs)
+        return CompiledStates(self._table(columns), columns, n_runs, self.threads, self.clock)
+
+    def run(self, pool: Pool, starts: Starts, policy: Policy) -> Runs:
+        columns = self.stored_columns()
+        if columns is None or not policy.keeps_bounds:
+            return super().run(pool, starts, policy)
+        runs = Runs.blank(pool, starts)
+        with self.clock.guard():
+            self._run_lazily(columns, pool, starts, policy, runs)
+        return runs
+
+    def anneal(self, chains: Chains) -> list[Ints] | None:
+        columns = self.stored_columns()
+        if columns is None or columns.rule not in (COVER, MAX):
+            return None
+        from gpubsm.backends.cpu.chains import BYTES_PER_ENTRY, column_length, run_chains
+
+        matrix, length = self._table(columns).matrix, column_length(columns, chains)
+        if isinstance(matrix, Sparse):
+            entries = int(matrix.lengths(chains.pool.items).sum())
+        else:
+            entries = matrix.shape[1] * (length or len(chains.pool))
+        if entries * BYTES_PER_ENTRY > self.memory_limit:
+            return None
+        return run_chains(replace(columns, matrix=matrix), chains, self.threads, self.clock)
+
+    def _run_lazily(
+        self, columns: Columns, pool: Pool, starts: Starts, policy: Policy, runs: Runs
+    ) -> None:
+        table, row_work, clock = self._table(columns), self.objective._row_work, self.clock
+        work = greedy.WORK.load(clock)
+        desk_bytes = columns.state.nbytes + greedy.DESK_BYTES_PER_ITEM * len(pool)
+        leaders = max(1, min(self.threads, len(starts), self.memory_limit // desk_bytes))
+        shared = leaders == 1 and len(pool) * row_work > _HELPER_WORK
+        helpers = min(self.threads - 1, _MOST_HELPERS) if shared else 0
+        steps = runs.picks.shape[1]
+        signals = np.zeros(greedy.N_SIGNALS, np.int64)
+        signals[greedy.ROOM] = starts.rooms[0]
+        job = greedy.Job(
+            gains=table.kernels.gains.load(clock).address,
+            add=table.kernels.add.load(clock).address,
+            table=table.address,
+            start_state=columns.state.copy().view(np.uint8),
+            items=pool.items,
+            costs=pool.costs,
+            ticks=pool.ticks,
+            first_gains=pool.gains,
+            penalties=pool.penalties,
+            starts=np.array(starts.items, order="C"),
+            barred=np.array(pool.places(starts.barred), order="C"),
+            rooms=starts.rooms.copy(),
+            slacks=starts.slacks.copy(),
+            augment=policy.augment,
+            key_mask=policy.key_mask,
+            key_spread=policy.key_spread,
+            floor=float(policy.floor),
+            grain=2 * int(1 + _GRAIN_WORK / row_work / 2) if helpers else 0,
+            slice_rows=int(2 + 1e7 / row_work),
+            signals=signals,
+            values=runs.values,
+            picks=runs.picks,
+            path=np.empty(steps, np.int64),
+            last_gains=pool.gains.copy(),
+        )
+        desks = [
+            greedy.new_desk(aligned_copy(job.start_state)[0], len(pool), steps)
+            for _ in range(leaders)
+        ]
+
+        def done() -> float | None:
+            if starts.items.size:
+                return None  # Whoever sends start sets knows what part of the whole they are.
+            return float(1 - signals[greedy.ROOM] / max(1, starts.rooms[0]))
+
+        def serve(thread: int) -> None:
+            work(job, desks[thread % leaders], thread < leaders)
+
+        run_threads(serve, leaders + helpers, signals, clock, done)
+        self.evaluations += int(signals[greedy.EVALUATIONS])
+        runs.path, runs.last_gains = job.path[: signals[greedy.PATH_LENGTH]], job.last_gains
+
+    def _table(self, columns: Columns) -> Table:
+        matrix = self.keep(columns.matrix, columns.matrix.hosted)
+        assert isinstance(matrix, Dense | Sparse)
+        return Table(columns, matrix)

@@ -1,0 +1,210 @@
+"""What Numba lacks: raw pointers, calls by address, atomics, and a cache that sees every edit."""
+
+from __future__ import annotations
+
+import hashlib
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from gpubsm._clock import Clock
+from gpubsm._types import Array
+from gpubsm.objectives import rules
+
+T = TypeVar("T")
+
+POLL_SECONDS = 0.05
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(rules.__file__)]
+_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+
+# Inlined by LLVM, and without reference counts, which threads would contend for.
+helper = numba.njit(
+    error_model="numpy",
+    forceinline=True,
+    no_cpython_wrapper=True,
+    no_cfunc_wrapper=True,
+    _nrt=False,
+)
+
+
+class Compiled:
+    """A function that is compiled, or loaded from disk, at first use."""
+
+    def __init__(
+        self, function: Any, signature: Any, variant: str = "", *, c: bool = False
+    ) -> None:
+        # Numba names cache files after the function, and misses edits to other files.
+        self._name = function.__qualname__ = f"{function.__name__}_{variant}_{_DIGEST}"
+        self._function, self._signature, self._c = function, signature, c
+        self._future: Future[Any] | None = None
+        self._lock = threading.Lock()
+
+    @property
+    def cold(self) -> bool:
+        """Whether using it means compiling it."""
+        if self._future is not None and self._future.done():
+            return False
+        folder = self._cache_folder()
+        return folder is None or not any(folder.glob(f"*{self._name}*.nbc"))
+
+    def load(self, clock: Clock) -> Any:
+        """Compiling cannot be interrupted, so it has a thread of its own."""
+        with self._lock:
+            if self._future is None:
+                self._future = Future()
+                threading.Thread(target=self._compile, args=[self._future]).start()
+        while not self._future.done() and wait([self._future], POLL_SECONDS).not_done:
+            clock.check()
+        return self._future.result()
+
+    def _compile(self, future: Future[Any]) -> None:
+        options = {"cache": self._cache_folder() is not None, "error_model": "numpy"}
+        try:
+            if self._c:
+                future.set_result(numba.cfunc(self._signature, **options)(self._function))
+            else:
+                future.set_result(
+                    numba.njit(self._signature, nogil=True, **options)(self._function)
+                )
+        except BaseException as error:
+            future.set_exception(error)
+
+    def _cache_folder(self) -> Path | None:
+        try:
+            return Path(numba.njit(cache=True)(self._function).stats.cache_path)
+        except RuntimeError:  # No folder is writable.
+            return None
+
+
+def run_threads(
+    work: Callable[[int], object],
+    count: int,
+    stop: Array,
+    clock: Clock,
+    done: Callable[[], float | None],
+) -> None:
+    """Run `work(thread)` while this thread minds the clock. Compiled loops poll `stop[0]`."""
+    futures: list[Future[None]] = [Future() for _ in range(count)]
+
+    def serve(thread: int) -> None:
+        try:
+            work(thread)
+            futures[thread].set_result(None)
+        except BaseException as error:
+            stop[0] = 1
+            futures[thread].set_exception(error)
+
+    threads = [threading.Thread(target=serve, args=[thread]) for thread in range(count)]
+    try:
+        with clock.guard():
+            for thread in threads:
+                thread.start()
+            while wait(futures, min(POLL_SECONDS, max(clock.remaining, 0))).not_done:
+                clock.check(done())
+    finally:
+        stop[0] = 1
+        for thread in threads:
+            if thread.ident is not None:
+                thread.join()
+    for future in futures:
+        if future.done():
+            future.result()
+
+
+def address(array: Array | None) -> int:
+    return 0 if array is None else int(array.__array_interface__["data"][0])
+
+
+def aligned_copy(array: Array, repeats: int = 1) -> Array:
+    """(repeats, size), starting on a cache line so that vector loads do not straddle two."""
+    size = repeats * array.nbytes
+    space = np.empty(size + 64, np.uint8)
+    start = -address(space) % 64
+    copy = space[start : start + size].view(array.dtype).reshape(repeats, array.size)
+    copy[:] = array
+    return copy
+
+
+@intrinsic
+def pointer(_: Any, location: Any, dtype: Any, offset: Any) -> Any:
+    """A pointer to element `offset` of the array at an integer address."""
+    kind = types.CPointer(dtype.instance_type)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.gep(builder.inttoptr(values[0], context.get_value_type(kind)), [values[2]])
+
+    return kind(types.int64, dtype, types.int64), emit
+
+
+@intrinsic
+def call(_: Any, function: Any, arguments: Any) -> Any:
+    """Call a C function of int64 arguments by its address."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [_I64] * len(arguments))
+        target = builder.inttoptr(values[0], kind.as_pointer())
+        builder.call(target, cgutils.unpack_tuple(builder, values[1]))
+        return context.get_dummy_value()
+
+    return types.void(types.int64, types.UniTuple(types.int64, len(arguments))), emit
+
+
+@intrinsic
+def prefetch(_: Any, location: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        target = builder.inttoptr(values[0], cgutils.voidptr_t)
+        builder.call(function, [target, _I32(0), _I32(3), _I32(1)])
+        return context.get_dummy_value()
+
+    return types.void(types.int64), emit
+
+
+def _slot(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.gep(
+        context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]]
+    )
+
+
+@intrinsic
+def atomic_read(_: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load_atomic(
+            _slot(context, builder, signature, values), "acquire", 8, typ=_I64
+        )
+
+    return types.int64(array, types.int64), emit
+
+
+@intrinsic
+def atomic_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
+    """Returns the value before."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        slot = _slot(context, builder, signature, values)
+        return builder.atomic_rmw("add", slot, values[2], "acq_rel")
+
+    return types.int64(array, types.int64, types.int64), emit
+
+
+@intrinsic
+def atomic_replace(_: Any, array: Any, index: Any, old: Any, new: Any) -> Any:
+    """Store `new` if the slot holds `old`, and say whether it did."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        slot = _slot(context, builder, signature, values)
+        return builder.extract_value(builder.cmpxchg(slot, *values[2:], "acq_rel", "acquire"), 1)
+
+    return types.boolean(array, types.int64, types.int64, types.int64), emit

@@ -1,0 +1,56 @@
+"""Matrices without names: .npy, SciPy's .npz and Matrix Market. Nothing is unpickled."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def read_npy(path: Path) -> Any:
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # NumPy's header parser raises many kinds.
+        raise ValueError(
+            f"cannot be read as a .npy array of numbers ({error}); it is truncated, its header's "
+            "size is wrong, or it holds pickled objects. Save it again with numpy.save"
+        ) from None
+
+
+def read_npz(path: Path) -> Any:
+    from scipy.sparse import load_npz
+
+    try:
+        matrix = load_npz(path)
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)
+    except Exception as error:
+        raise ValueError(
+            f"cannot be read as a sparse matrix ({error}); write it with scipy.sparse.save_npz, "
+            "or a dense array with numpy.save"
+        ) from None
+    _refuse_absurd(matrix.shape, matrix.nnz, matrix.nnz)
+    return matrix
+
+
+def read_matrix_market(text: str) -> Any:
+    from scipy.io import mminfo, mmread
+
+    data = text.strip().encode() + b"\n"
+    try:
+        rows, columns, entries, layout, _, symmetry = mminfo(io.BytesIO(data))
+        entries = rows * columns if layout == "array" else entries
+        _refuse_absurd((rows, columns), entries, len(data) // (2 if symmetry == "general" else 1))
+        return mmread(io.BytesIO(data))
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"cannot be read as Matrix Market: {error}") from None
+
+
+def _refuse_absurd(shape: tuple[int, ...], entries: int, most_entries: int) -> None:
+    if entries > most_entries or sum(shape) > 1000 * entries + 10**7:
+        raise ValueError(
+            f"the header claims a {' x '.join(map(str, shape))} matrix with {entries} entries, far "
+            "more than the file holds; correct the sizes"
+        )

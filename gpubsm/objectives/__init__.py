@@ -1,0 +1,1 @@
+"""What is maximized. Private: import the classes from `gpubsm`."""

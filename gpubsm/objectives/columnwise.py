@@ -1,0 +1,195 @@
+"""What the objectives of the form sum_j w_j * curve(fold of column j) have in common."""
+
+from __future__ import annotations
+
+import copy
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpubsm._clock import Clock
+from gpubsm._inputs import Labels, all_whole, per_target
+from gpubsm._types import NO_ITEMS, Array, Floats, Ints
+from gpubsm.objectives.base import FLOAT32_ROUNDING, FLOAT64_ROUNDING, Objective
+from gpubsm.objectives.ingest import widened
+from gpubsm.objectives.matrices import Deferred, Dense, Matrix, Sparse, SparseBlock
+from gpubsm.objectives.rules import Rule
+from gpubsm.objectives.states import Columns, ColumnStates, States, Workspace
+
+# Beyond this factor from 1, float32 products could overflow or vanish.
+_FLOAT32_RANGE = 1e12
+
+
+class ColumnObjective(Objective):
+    _trusted = True
+    _rule: Rule
+    _fold: np.ufunc = np.add
+    _keeps_whole = False  # Whole entries and weights give whole values.
+
+    def _set_up(self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels]) -> None:
+        self.n_items, n_targets = matrix.shape
+        self._labels = labels[0]
+        self._weights: Floats = np.ones(n_targets)
+        scales = [matrix.largest]
+        if weights is not None:
+            self._weights = per_target(weights, "weights", n_targets, labels[1])
+            positive = self._weights[self._weights > 0]
+            scales += [positive.min(), positive.max()] if len(positive) else []
+        self._matrix = matrix
+        if self._real == np.float32 and not fits_float32(scales):
+            self._matrix = self._widened(matrix)
+        if not math.isfinite(self._ceiling):
+            raise ValueError("the values can overflow float64; scale the entries or weights down")
+
+    def _widened(self, matrix: Matrix) -> Matrix:
+        if not isinstance(matrix, Dense | Sparse):
+            raise ValueError("the features or weights are too extreme for float32; pass float64")
+        return widened(matrix)
+
+    def _lift(self, entries: Floats) -> Floats:
+        """The entries as they are folded."""
+        return entries
+
+    def _curve(self, totals: Floats) -> Floats:
+        """Each target's value before weighting."""
+        return totals
+
+    def _state(self, totals: Floats) -> Floats:
+        """The rule's state for these totals."""
+        return totals
+
+    @property
+    def _real(self) -> Any:
+        """The dtype of states and arithmetic."""
+        return self._matrix.dtype
+
+    def _totals(self, items: Ints) -> Floats:
+        totals = np.zeros(self._matrix.shape[1])
+        for _, block in self._matrix.blocks(items):
+            block.fold(self._fold, self._lift(block.entries.astype(np.float64)), totals)
+        return totals
+
+    def _columns(self, given: Ints) -> Columns:
+        """In float64."""
+        return Columns(self._matrix, self._rule, self._weights, self._state(self._totals(given)))
+
+    def _start(self, workspace: Workspace) -> Columns:
+        return workspace.keep(self, lambda: self._columns(workspace.given).cast(self._real))
+
+    def _states(self, workspace: Workspace, n_runs: int) -> States:
+        return workspace.column_states(self._start(workspace), n_runs)
+
+    def _exact_states(self, given: Ints) -> States:
+        return ColumnStates(self._columns(given), 1, Clock())
+
+    def _value(self, items: Ints) -> float:
+        return float((self._weights * self._curve(self._totals(items))).sum())
+
+    def _gains_in_order(self, items: Ints) -> Floats:
+        rule, state = self._rule, self._columns(NO_ITEMS).state.copy()
+        assert rule.update is not None
+        gains = np.empty(len(items))
+        for part, block in self._matrix.blocks(items):
+            entries = block.entries.astype(np.float64)
+            before = np.empty_like(entries)
+            if isinstance(block, SparseBlock):
+                for places in _rounds(block, len(state)):
+                    targets = block.targets[places]
+                    before[places] = met = state[targets]
+                    state[targets] = rule.update(np, entries[places], met)
+            else:
+                for row, entry in enumerate(entries):
+                    before[row] = state
+                    state = rule.update(np, entry, state)
+            cells = rule.gain(np, entries, before)
+            gains[part] = block.row_sums(
+                cells * block.at(self._weights) if rule.weighted else cells
+            )
+        return gains
+
+    def _prepared(self, clock: Clock, memory_limit: int) -> Objective:
+        matrix = self._matrix.prepared(clock, memory_limit)
+        if matrix is self._matrix:
+            return self
+        prepared = copy.copy(self)
+        prepared._matrix = matrix
+        vars(prepared).pop("_whole", None)
+        return prepared
+
+    def _error(self, n_added: int) -> float:
+        # Kernels add at most 256 cells in a row in the states' precision, and the rest in float64.
+        # A state is rounded once per item, except by a maximum.
+        steps = 0 if self._fold is np.maximum else 2 * n_added
+        n_targets = self._matrix.shape[1]
+        sparse = isinstance(self._matrix, Sparse | Deferred)
+        long_sums = 2.0**-53 * (self._longest_row if sparse else n_targets / 128)
+        rounding = FLOAT32_ROUNDING if self._real == np.float32 else FLOAT64_ROUNDING
+        return rounding * (1 + steps / 512) + long_sums
+
+    def _run_bytes(self, n_steps: int) -> int:
+        return int(self._matrix.shape[1] * np.dtype(self._real).itemsize)
+
+    @cached_property
+    def _longest_row(self) -> int:
+        if isinstance(self._matrix, Sparse):
+            return int(np.diff(self._matrix.offsets).max(initial=0))
+        return self._matrix.shape[1]
+
+    @cached_property
+    def _total_weight(self) -> float:
+        with np.errstate(over="ignore"):
+            return float(self._weights.sum())
+
+    @property
+    def _absolute_error(self) -> float:
+        error = self._matrix.entry_error * self._total_weight
+        if self._real == np.float32 and self._matrix.largest > 0:
+            # GPUs flush float32 denormals. A square root magnifies what is lost.
+            lost = 1e-18 if self._rule.name == "Sqrt" else 1e-37
+            error += lost * self.n_items * (self._total_weight + len(self._weights))
+        return error
+
+    @cached_property
+    def _ceiling(self) -> float:
+        repeats = 1 if self._fold is np.maximum else self.n_items
+        with np.errstate(over="ignore", invalid="ignore"):
+            totals = self._lift(np.full(1, self._matrix.largest)) * max(1, repeats)
+            return float((self._weights * self._curve(totals)).sum())
+
+    @property
+    def _row_work(self) -> float:
+        slow = self._rule.name in ("Sqrt", "Log1p", "Sigmoid")
+        return 30 + self._matrix.row_cells * (self._matrix.cell_work + 0.5 * slow)
+
+    @cached_property
+    def _whole(self) -> bool:
+        return self._keeps_whole and all_whole(self._weights) and self._matrix.whole
+
+    @property
+    def _on_device(self) -> bool:
+        return self._matrix.on_device
+
+
+def fits_float32(scales: list[Any]) -> bool:
+    return all(scale == 0 or 1 / _FLOAT32_RANGE < scale < _FLOAT32_RANGE for scale in scales)
+
+
+def _rounds(block: SparseBlock, n_targets: int) -> list[Array]:
+    """Split a block's entries so that round r holds the r-th entry of each target."""
+    from scipy.sparse import csr_array
+
+    size = len(block.targets)
+    if n_targets > 4 * size:
+        order = np.argsort(block.targets, kind="stable")
+    else:  # Transposing is a counting sort.
+        offsets = np.searchsorted(block.rows, np.arange(block.n_rows + 1))
+        shape = block.n_rows, n_targets
+        order = csr_array((np.arange(size), block.targets, offsets), shape=shape).tocsc().data
+    repeated = np.diff(block.targets[order], prepend=-1, append=-1) == 0
+    rounds, places = [], np.flatnonzero(~repeated[:-1])
+    while len(places):
+        rounds.append(order[places])
+        places = places[repeated[places + 1]] + 1
+    return rounds

@@ -1,0 +1,142 @@
+"""Seeded instances of every objective, each with its formula written out independently."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+
+import gpubsm
+from tests import reference
+
+COLUMNWISE = ("facility", "coverage", "chance", "sqrt", "log1p", "sigmoid", "saturated")
+OTHERS = ("modular", "cut", "logdet", "mixture", "function", "subclass", "features")
+FORMS = [
+    (kind, sparse, dtype)
+    for kind in COLUMNWISE + OTHERS
+    for sparse in ([False, True] if kind in (*COLUMNWISE, "cut", "mixture") else [False])
+    for dtype in ("float32", "float64")
+    if dtype == "float64" or kind not in ("function", "subclass")
+]
+every_form = pytest.mark.parametrize(
+    "form", FORMS, ids=[f"{k}-{'sparse' if s else 'dense'}-{d}" for k, s, d in FORMS]
+)
+
+
+class RootOfSums(gpubsm.Objective):
+    def __init__(self, amounts):
+        super().__init__(len(amounts))
+        self.amounts = amounts
+
+    def empty_state(self):
+        return self.xp.zeros(self.amounts.shape[1])
+
+    def add(self, states, items):
+        return states + self.amounts[items]
+
+    def marginal_gains(self, states, items):
+        before = states[:, None]
+        return (self.xp.sqrt(before + self.amounts[items]) - self.xp.sqrt(before)).sum(axis=2)
+
+    def state_values(self, states):
+        return self.xp.sqrt(states).sum(axis=1)
+
+
+@dataclass
+class Case:
+    objective: gpubsm.Objective
+    f: object
+    costs: np.ndarray
+    budget: float
+    include: list
+    exclude: list
+    rtol: float
+
+    def solve(self, **options):
+        limits = {"include": self.include, "exclude": self.exclude}
+        result = gpubsm.solve(self.objective, self.budget, self.costs, **limits, **options)
+        chosen = result.selected.tolist()
+        assert len(set(chosen)) == len(chosen)
+        assert set(self.include) <= set(chosen)
+        assert not set(self.exclude) & set(chosen)
+        assert reference.fits(chosen, self.costs, self.budget)
+        assert result.value == pytest.approx(self.f(chosen), rel=self.rtol / 100, abs=1e-12)
+        assert (result.gains[len(self.include) :] > 0).all()
+        return result
+
+    def paper(self, algorithm, guesses):
+        limits = self.include, self.exclude
+        return reference.algorithm_2(self.f, self.costs, self.budget, algorithm, guesses, *limits)
+
+    def optimum(self):
+        return reference.optimum(self.f, self.costs, self.budget, self.include, self.exclude)
+
+
+def make_case(form, seed, n=7, width=9, ties=False):
+    """With `ties`, entries and costs are small whole numbers, some items are free or useless."""
+    kind, sparse, dtype = form
+    random = np.random.default_rng([seed, n, width])
+    a = random.integers(1, 4, (n, width)) if ties else random.uniform(0.05, 3, (n, width))
+    a = a * (random.random((n, width)) < random.uniform(0.25, 0.7))
+    weights = random.integers(0, 4, width) if ties else random.uniform(0.2, 2, width)
+    costs = random.integers(0, 4, n) if ties else random.uniform(0.5, 3, n)
+    if ties:
+        a[random.integers(n)] = 0
+        a[random.integers(n)] = a[random.integers(n)]
+    include = [int(random.integers(n))] if seed % 3 == 1 else []
+    exclude = [(include[0] + 2) % n if include else 0] if seed % 3 else []
+    budget = costs[include].sum() + (random.integers(1, 7) if ties else random.uniform(2, 7))
+    objective, f = build(kind, a.astype(dtype), weights, sparse)
+    cached = functools.cache(lambda items: float(f(list(items))))
+    rtol = 1e-5 if dtype == "float32" else 1e-9
+    return Case(
+        objective, lambda s: cached(tuple(sorted(s))), costs, budget, include, exclude, rtol
+    )
+
+
+def build(kind, matrix, w, sparse=False):
+    layout = csr_array if sparse else np.asarray
+    given, a = layout(matrix), matrix.astype(float)
+    curves = {"sqrt": np.sqrt, "log1p": np.log1p, "sigmoid": lambda x: x / (1 + x)}
+    if kind in curves:
+        return gpubsm.FeatureBased(given, w, concave=kind), lambda s: w @ curves[kind](a[s].sum(0))
+    if kind == "facility":
+        return gpubsm.FacilityLocation(given, w), lambda s: w @ a[s].max(0, initial=0)
+    if kind == "coverage":
+        return gpubsm.Coverage(given, w), lambda s: w @ a[s].any(0)
+    if kind == "chance":
+        p = np.minimum(matrix / 2, 1)
+        chance = gpubsm.ProbabilisticCoverage(layout(p), w)
+        return chance, lambda s: w @ (1 - (1 - p[s].astype(float)).prod(0))
+    if kind == "saturated":
+        caps = 1 + np.arange(a.shape[1]) % 4
+        saturated = gpubsm.SaturatedCoverage(given, w, caps=caps)
+        return saturated, lambda s: w @ np.minimum(caps, a[s].sum(0))
+    if kind == "modular":
+        values = matrix.sum(1)
+        return gpubsm.Modular(values), lambda s: values[s].astype(float).sum()
+    if kind in ("cut", "logdet"):
+        square = (a @ a.T).astype(matrix.dtype)
+        k = square.astype(float)
+        if kind == "cut":
+            cut = gpubsm.GraphCut(layout(square), redundancy=0.5)
+            return cut, lambda s: k[s].sum() - 0.5 * k[np.ix_(s, s)].sum()
+        logdet = gpubsm.LogDeterminant(square)
+        return logdet, lambda s: np.linalg.slogdet(np.eye(len(s)) + k[np.ix_(s, s)])[1]
+    if kind == "mixture":
+        (first, f), (second, g) = (build(part, matrix, w, sparse) for part in ("facility", "cut"))
+        return 2 * first + second * 0.25, lambda s: 2 * f(s) + g(s) / 4
+    if kind == "function":
+
+        def function(s):
+            return 1.5 + math.log1p(a[s].sum()) + w @ a[s].max(0, initial=0)
+
+        return gpubsm.SetFunction(function, len(a)), function
+    if kind == "subclass":
+        return RootOfSums(a), lambda s: np.sqrt(a[s].sum(0)).sum()
+    x = matrix - matrix.dtype.type(0.5)
+    dots = np.maximum(x.astype(float) @ x.astype(float).T, 0)
+    features = gpubsm.FacilityLocation.from_features(x, metric="dot")
+    return features, lambda s: dots[s].max(0, initial=0).sum()

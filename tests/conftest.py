@@ -1,0 +1,51 @@
+import os
+from pathlib import Path
+
+import pytest
+
+from gpubsm.backends.cuda.device import Device, Unavailable
+from tests.simulator import simulated_gpu
+
+os.environ["MPLBACKEND"] = "agg"
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("GPUBSM_DATA", ROOT.parent / "shared" / "data"))
+
+
+@pytest.fixture
+def data():
+    if not DATA.is_dir():
+        pytest.skip("the public instances are absent; point GPUBSM_DATA at them")
+    return DATA
+
+
+def require_gpu():
+    try:
+        Device()
+    except Unavailable:
+        pytest.skip("needs an NVIDIA GPU")
+
+
+@pytest.fixture(
+    params=[
+        "numpy",
+        "cpu",
+        pytest.param("simulator", marks=pytest.mark.cuda_sim),
+        pytest.param("gpu", marks=pytest.mark.gpu),
+    ]
+)
+def backend(request):
+    if request.param == "simulator":
+        with simulated_gpu():
+            yield "cuda"
+    elif request.param == "gpu":
+        require_gpu()
+        yield "cuda"
+    else:
+        yield request.param
+
+
+@pytest.fixture
+def gpu():
+    with simulated_gpu() as cupy:
+        yield cupy
