@@ -3,6 +3,11 @@
 import numpy as np
 from scipy.sparse import csr_matrix
 
+OTHERS = {
+    "apricot": ("GraphCut", "Modular", "mixture"),
+    "submodlib": ("GraphCut", "LogDeterminant"),
+}
+
 
 def apricot_greedy(name, matrix, costs, budget):
     import apricot
@@ -14,8 +19,19 @@ def apricot_greedy(name, matrix, costs, budget):
         matrix = csr_matrix(matrix, dtype=np.float64)
     elif name == "F":
         model = apricot.FeatureBasedSelection(budget, concave_func="sqrt", optimizer="lazy")
-    else:
+    elif name == "Modular":
+        model = apricot.CustomSelection(budget, np.sum, optimizer="lazy")
+    elif name == "GraphCut":
         model = apricot.GraphCutSelection(budget, metric="precomputed", alpha=2, optimizer="lazy")
+    else:
+        parts = [
+            apricot.FacilityLocationSelection(budget, metric="precomputed"),
+            apricot.GraphCutSelection(budget, metric="precomputed", alpha=2),
+        ]
+        weights = np.array([2, 0.5])
+        model = apricot.MixtureSelection(
+            budget, parts, weights, metric="precomputed", optimizer="lazy"
+        )
     return model.fit(matrix, sample_cost=costs).ranking
 
 

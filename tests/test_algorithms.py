@@ -71,8 +71,9 @@ def test_thresholding_is_the_classic_algorithm(backend):
         for threshold in (2.0**e * m for e in range(9, -20, -1) for m in (1.75, 1.5, 1.25, 1)):
             for item in range(40):
                 gain = case.f([*{*chosen, item}]) - case.f(chosen)
-                if gain / case.costs[item] >= threshold:
-                    chosen += [item] * reference.fits([*chosen, item], case.costs, case.budget)
+                fits = reference.fits([*chosen, item], case.costs, case.budget)
+                if fits and gain / case.costs[item] >= threshold:
+                    chosen.append(item)
         result = case.solve(algorithm="plain-greedy", epsilon=0.25, backend=backend)
         assert result.selected.tolist() == chosen
 

@@ -25,11 +25,12 @@ _STEP_OVERHEAD = 2e5  # The work of one step's NumPy calls.
 
 def tighten_bound(search: Search, work: float) -> None:
     search.clock.begin("bound")
-    dual = search.backend.objective._dual()
-    if dual is None:
+    if search.descent is None and (dual := search.backend.objective._dual()):
+        search.descent = _Descent(search, dual)
+    if search.descent is None:
         bound_by_prefixes(search, fresh=not search.objective._costly)
     else:
-        _Descent(search, dual).run(work)
+        search.descent.run(work)
 
 
 def bound_by_prefixes(search: Search, fresh: bool) -> None:
@@ -87,12 +88,14 @@ class _Descent:
         self.direction = np.zeros_like(self.levels)
         self.step, self.stalled, self.best = 1.0, 0, np.inf
         self.work = 0.0
+        sweep_work = len(search.pool) * self.backend.objective._row_work
+        self.in_core = np.full(len(search.pool), sweep_work < 2 * _STEP_OVERHEAD)
 
     def run(self, work: float) -> None:
-        search, pool = self.search, self.search.pool
-        row_work = self.backend.objective._row_work
+        """Each call goes on from where the last one ended."""
+        search, pool, in_core = self.search, self.search.pool, self.in_core
+        self.work, self.step = 0.0, min(1.0, max(2 * self.step, 8 * _SMALLEST_STEP))
         most_steps = min(3000, 40 + 4 * (len(pool) + len(self.levels)))
-        in_core = np.full(len(pool), len(pool) * row_work < 2 * _STEP_OVERHEAD)
         core = pool[in_core]
         best_levels, steps = self.levels, 0
         while True:

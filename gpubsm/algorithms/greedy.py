@@ -77,6 +77,7 @@ def first_runs(searches: list[Search], backend: Backend) -> None:
 
     for run, search in enumerate(searches):
         search.run_work, search.whole = work, objective._whole
+        search.tighten(search.upper_bound)  # Rounds it down.
         solution = runs.solution(starts, run)
         value = search.offer(solution)
         search.apply(cut_at(search, search.base_value, 0, search.pool.gains))

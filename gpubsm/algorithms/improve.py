@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,62 +10,82 @@ from gpubsm._types import Ints
 from gpubsm.algorithms.knapsack import densities, largest
 from gpubsm.algorithms.search import Search
 from gpubsm.backends.base import Backend
-from gpubsm.backends.protocol import NONE, Chains, Policy, Pool, Starts
+from gpubsm.backends.protocol import (
+    MOST_DROPPED,
+    NEWCOMER_CHANCE,
+    NONE,
+    Chains,
+    Policy,
+    Pool,
+    Starts,
+)
 
-_MOST_DROPPED = 4
 _CHAINS = 2  # Fixed, so that the answer does not depend on the machine.
+_MOVES_PER_SWAP = 40  # Ends the search early on small problems.
+
+# Temperatures, as parts of the mean gain of a chosen item.
+_HEATS = (0.03, 0.01, 0.06)
+_COOLING = 0.3
+
+# The core holds a few items for each chosen one, and more while their rows are short.
+_CORE_PER_CHOSEN, _CORE_ITEMS, _CORE_WORK = 4, 1500, 1e6
+_CORE_NOISE = 0.05
+
 _WAVE_WORK = 2e7
-_STEP_OVERHEAD = 1e5
+_WAVE_OVERHEAD = 1e6
 
 
 class Improvement:
-    """Rounds of independent chains from the best set, each on a core of promising items."""
+    """Rounds of independent chains from the best set, on a core of promising items."""
 
     def __init__(self, search: Search) -> None:
         self.search, self.rounds = search, 0
         self.random = np.random.default_rng(search.options.seed)
 
-    def run(self, work: float) -> None:
-        """The default effort: a short round, so that easy cases end early, and a long one."""
-        for part in (0.1, 0.3, 0.6):
-            if not self.search.satisfied:
-                self.round(part * work, _CHAINS, part)
+    def run(self) -> None:
+        """The default effort. Short rounds come first, so that easy cases end early."""
+        core = self._core(1)
+        self._round(core, 0.1, _CHAINS, _HEATS[1])
+        self._round(core, 0.3, _CHAINS, _HEATS[0])
+        # Where rows are short, a wider core is cheap to set up.
+        if _CORE_ITEMS * self.search.backend.objective._row_work < _CORE_WORK:
+            core = self._core(3)
+        self._round(core, 0.6, _CHAINS, _HEATS[0])
 
-    def round(self, work: float, n_chains: int, length: float) -> None:
-        search = self.search
-        if not len(search.items):
+    def go_on(self) -> None:
+        """One more round under a time limit, on a new core and at the next temperature."""
+        self.rounds += 1
+        heat, length = _HEATS[self.rounds % len(_HEATS)], 0.4 * (1 + self.rounds // 8)
+        self._round(self._core(2 ** (self.rounds % 4)), length, self.search.backend.threads, heat)
+
+    def _round(self, core: Pool, length: float, n_chains: int, heat: float) -> None:
+        search, size = self.search, len(self.search.items)
+        if search.satisfied or not size:
             return
         search.clock.begin("improvement")
-        core = self._core()
-        mean_gain = (search.value - search.base_value) / len(search.items)
-        # A large set has many places to lose value at once, so it needs a lower temperature.
-        hot = mean_gain * HOT[self.rounds % len(HOT)]
+        hot = heat * (search.value - search.base_value) / size
         goal = search.upper_bound * (1 - (search.options.gap or 0.0)) - search.value
-        moves = math.ceil(length * 40 * len(core) * len(search.items))
-        chains = Chains(core, search.items, search.room, [], work, moves, (hot, hot * COOL), goal)
-        seeds = self.random.integers(1, 2**62, (search.workers.count, n_chains)).tolist()
-        tasks = [replace(chains, seeds=share) for share in seeds]
-        self.rounds += 1
+        work, moves = length * search.effort, math.ceil(length * _MOVES_PER_SWAP * len(core) * size)
+        tasks = [
+            Chains(core, search.items, search.room, seeds, work, moves, (hot, hot * _COOLING), goal)
+            for seeds in self.random.integers(2**62, size=(search.workers.count, n_chains)).tolist()
+        ]
         for found in search.workers.map(search.backend, _run_chains, tasks):
             for items in found:
                 search.offer(items)
         search.clock.check()
 
-    def _core(self) -> Pool:
-        search = self.search
-        pool = search.penalized()
-        promise = densities(search.cut.gains, pool.ticks)
-        size = max(CORE[0], CORE[1] * len(search.items))
+    def _core(self, scale: int) -> Pool:
+        search, pool = self.search, self.search.penalized()
+        affordable = int(_CORE_WORK / search.backend.objective._row_work)
+        size = max(scale * min(_CORE_ITEMS, affordable), _CORE_PER_CHOSEN * len(search.items), 64)
+        noise = self.random.uniform(1, 1 + _CORE_NOISE, len(pool))
         kept = np.zeros(len(pool), bool)
-        kept[largest(promise * self.random.uniform(1, 1 + CORE[2], len(pool)), size)] = True
-        kept &= (pool.penalties <= search.slack) | (not search.sound)
+        kept[largest(densities(search.cut.gains, pool.ticks) * noise, size)] = True
+        if search.sound:
+            kept &= pool.penalties <= search.slack
         kept[pool.places(search.items)] = True
         return pool[kept]
-
-
-HOT = [0.03]
-COOL = 0.3
-CORE = [1500, 4, 0.05]
 
 
 def _run_chains(backend: Backend, chains: Chains) -> list[Ints]:
@@ -82,7 +101,7 @@ def _batched_chain(backend: Backend, chains: Chains) -> Ints:
     with backend.clock.guard():
         first = best_value = value = float(backend.states_at(current[None])[1][0])
         repair_work = (2 * len(pool) + 2 * len(current)) * objective._row_work
-        width = int(np.clip(_WAVE_WORK / repair_work, 4, 64))
+        width = int(np.clip(_WAVE_WORK / repair_work, 4, 64)) * backend.wave_scale
         width = 1 if objective._costly else width
         progress, work, moves = 0.0, 0.0, 0
         while progress < 1 and best_value - first < chains.goal and len(current):
@@ -100,16 +119,24 @@ def _batched_chain(backend: Backend, chains: Chains) -> Ints:
                 best, best_value = runs.solution(starts, top), float(runs.values[top])
             if choice < width:
                 current, value = runs.solution(starts, choice), float(values[choice])
-            work += (backend.evaluations - evaluations) * objective._row_work + 10 * _STEP_OVERHEAD
+            work += (backend.evaluations - evaluations) * objective._row_work + _WAVE_OVERHEAD
             moves += width
-            progress = max(work / (chains.work * len(chains.seeds)), moves / chains.moves)
+            progress = max(
+                work / (chains.work * len(chains.seeds) * backend.wave_scale), moves / chains.moves
+            )
     return best
 
 
 def _ruined(pool: Pool, items: Ints, room: int, count: int, random: np.random.Generator) -> Starts:
     """Copies of `items`, each without a few of them, which its repair may not take back."""
-    ranks = random.permuted(np.tile(np.arange(len(items)), (count, 1)), axis=1)
-    kept = ranks >= random.integers(1, _MOST_DROPPED + 1, (count, 1))
-    rooms = room - (kept * pool.ticks[pool.places(items)]).sum(axis=1)
-    barred = np.tile(items, (count, 1))
-    return Starts(np.where(kept, items, NONE), barred, rooms, np.full(count, np.inf))
+    places = random.integers(len(pool), size=count)
+    joins = (random.random(count) < NEWCOMER_CHANCE) & ~np.isin(pool.items[places], items)
+    rooms = room - joins * pool.ticks[places]
+    shuffled = random.permuted(np.tile(items, (count, 1)), axis=1)
+    ticks = pool.ticks[pool.places(shuffled)]
+    n_kept = len(items) - random.integers(1, MOST_DROPPED + 1, count) // (1 + joins)
+    kept = (np.arange(len(items)) < n_kept[:, None]) & (ticks.cumsum(axis=1) <= rooms[:, None])
+    newcomers = np.where(joins, pool.items[places], NONE)
+    starts = np.column_stack([np.where(kept, shuffled, NONE), newcomers])
+    rooms -= (kept * ticks).sum(axis=1)
+    return Starts(starts, np.column_stack([shuffled, newcomers]), rooms, np.full(count, np.inf))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 
 from gpubsm.algorithms.bounds import bound_by_prefixes, tighten_bound
@@ -13,7 +12,7 @@ from gpubsm.algorithms.guesses import TooManyGuesses, k_guess
 from gpubsm.algorithms.improve import Improvement
 from gpubsm.algorithms.search import Search
 
-_LEAST_BOUND_WORK = 3e7
+_LEAST_BOUND_WORK = 2e7
 
 
 def refine(search: Search) -> None:
@@ -33,7 +32,7 @@ def _named(search: Search) -> None:
     options = search.options
     # The bound is worth a small part of the guesses that it could save.
     count = min(math.comb(len(search.pool), min(options.guesses, 3)), 10**9)
-    work = count * search.run_work * (0.1 if options.prune else 0.01)
+    work = count * search.run_work * (0.1 if options.prune else 0.005)
     _bound(search, min(max(work, _LEAST_BOUND_WORK), 2 * search.effort))
     k_guess(
         search, options.algorithm, options.guesses, lambda: bool(options.gap) and search.satisfied
@@ -41,35 +40,27 @@ def _named(search: Search) -> None:
 
 
 def _auto(search: Search) -> None:
-    clock, costly = search.clock, search.objective._costly
-    _bound(search, search.effort)
-    improvement = Improvement(search)
-    if not costly:
-        before = search.value
-        improvement.run(search.effort)
-        if search.value > before and search.backend.objective._dual() is None:
-            _bound(search, search.effort)
-
     def certified() -> bool:
         return search.satisfied or search.ratio >= ALPHA or not search.sound
 
-    if costly and not certified():
-        bound_by_prefixes(search, fresh=True)
+    _bound(search, search.effort)
+    improvement = Improvement(search)
+    if search.objective._costly:  # Only what the guarantee needs.
+        if not certified():
+            bound_by_prefixes(search, fresh=True)
+    elif not search.satisfied:
+        before = search.value
+        improvement.run()
+        if search.value > before:  # The bound's steps aim at the best value.
+            _bound(search, search.effort / 4)
     if not certified():
         with contextlib.suppress(TooManyGuesses):
             k_guess(search, "plain-greedy", 2, certified)
 
-    for round_number in itertools.count():
-        if not clock.limited or search.satisfied or not len(search.items):
-            return
-        if round_number == 3 and not costly:
-            _bound(search, 4 * search.effort)  # Steps aim at the best value, which has risen.
-        else:
-            length = LENGTHS[round_number % len(LENGTHS)]
-            improvement.round(length * search.effort, max(2, search.backend.threads), 4 * length)
-
-
-LENGTHS = [0.5]
+    while search.clock.limited and len(search.items) and not search.satisfied:
+        improvement.go_on()
+        if improvement.rounds.bit_count() == 1 and not search.objective._costly:
+            _bound(search, improvement.rounds * search.effort / 4)
 
 
 def _bound(search: Search, work: float) -> None:

@@ -23,8 +23,8 @@ T = TypeVar("T")
 # Values this close, relatively, count as equal. It covers float64 rounding and the budget's slack.
 TIE = 4e-12
 
-_LEAST_EFFORT = 6e8
-_EFFORT_IN_RUNS = 6
+# A stage's work is a few greedy runs' worth, but at least this, and less on very large problems.
+_LEAST_EFFORT, _EFFORT_IN_RUNS, _LARGE_RUN = 5e8, 6, 5e9
 
 
 class Workers:
@@ -55,6 +55,7 @@ class Search:
         self.whole = False
         self.guesses_run = self.guesses_skipped = 0
         self.finished = False
+        self.descent: Any = None  # The search for a bound, kept so that it can be resumed.
 
     def score(self, items: Ints) -> float:
         return self.objective._value(np.sort(np.concatenate([self.problem.include, items])))
@@ -113,7 +114,7 @@ class Search:
     @property
     def effort(self) -> float:
         """The work that a stage gets when no time limit says otherwise."""
-        return max(_LEAST_EFFORT, _EFFORT_IN_RUNS * self.run_work)
+        return max(_LEAST_EFFORT, min(_EFFORT_IN_RUNS * self.run_work, _LARGE_RUN + self.run_work))
 
     @property
     def policy(self) -> Policy:

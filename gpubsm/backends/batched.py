@@ -27,6 +27,7 @@ class BatchedGreedy:
         self.rooms, self.slacks = starts.rooms.copy(), starts.slacks.copy()
         self.screened = bool(np.isfinite(self.slacks).any())
         self.step = 0
+        self.recent_counts = [0, 0, 0]  # Evaluations per run in the last few steps.
 
         # (runs, pool): the last gain computed, and the step at which it was.
         self.bounds = np.tile(pool.gains, (n_runs, 1))
@@ -129,7 +130,11 @@ class BatchedGreedy:
         keys = self._rows(self.keys, active)
         rows, places = _pairs(keys >= np.maximum(leaders.scores[active, None], 0))
         runs = active[rows]
-        leaders.contest(runs, places, keys[rows, places], self._evaluate, self.states.round_size)
+        size = self.states.round_size
+        if size > 1:  # Where laziness keeps failing, small rounds only add overhead.
+            size = max(size, min(self.recent_counts) * 3 // 4)
+        count = leaders.contest(runs, places, keys[rows, places], self._evaluate, size)
+        self.recent_counts = [*self.recent_counts[1:], count // len(active)]
 
     def _evaluate(self, runs: Ints, places: Ints) -> Floats:
         if len(runs):
@@ -196,7 +201,10 @@ class _Leaders:
 
     def enter(self, runs: Ints, places: Ints, scores: Floats) -> None:
         ahead = np.flatnonzero(self.beaten_by(runs, places, scores))
-        if len(ahead):
+        if len(ahead) and len(self.scores) == 1:
+            self.scores[0] = top = scores[ahead].max()
+            self.places[0] = places[ahead[scores[ahead] == top]].min()
+        elif len(ahead):
             ahead = ahead[np.lexsort((places[ahead], -scores[ahead], runs[ahead]))]
             first = ahead[np.unique(runs[ahead], return_index=True)[1]]
             self.scores[runs[first]], self.places[runs[first]] = scores[first], places[first]
@@ -208,16 +216,24 @@ class _Leaders:
         ceilings: Floats,
         score: Callable[[Ints, Ints], Floats],
         round_size: int,
-    ) -> None:
-        """Score pairs in growing rounds, highest ceiling first, while any of them could lead."""
-        order = np.flatnonzero(self.beaten_by(runs, places, ceilings))
-        order = order[np.lexsort((-ceilings[order], runs[order]))]
-        while len(order):
+    ) -> int:
+        """Score pairs in growing rounds, highest ceiling first, while any of them could lead.
+
+        Returns how many it scored.
+        """
+        order, count = np.flatnonzero(self.beaten_by(runs, places, ceilings)), 0
+        if len(order) > round_size:
+            order = order[np.lexsort((-ceilings[order], runs[order]))]
+        while len(order) > round_size:
             runs, places, ceilings = runs[order], places[order], ceilings[order]
             now = np.arange(len(runs)) - np.searchsorted(runs, runs) < round_size
             self.enter(runs[now], places[now], score(runs[now], places[now]))
             order = np.flatnonzero(~now & self.beaten_by(runs, places, ceilings))
+            count += int(now.sum())
             round_size *= 1 if round_size == 1 else 2
+        if len(order):
+            self.enter(runs[order], places[order], score(runs[order], places[order]))
+        return count + len(order)
 
 
 def _pairs(mask: Mask) -> tuple[Ints, Ints]:

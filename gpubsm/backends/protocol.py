@@ -13,6 +13,11 @@ from gpubsm._types import NO_ITEMS, Floats, Ints
 
 NONE = -1  # Pads rows of items.
 
+# A move of ruin and repair drops up to this many items. Some moves also force a random item in,
+# because greedy repair alone never takes one of low density.
+MOST_DROPPED = 4
+NEWCOMER_CHANCE = 0.2
+
 
 @dataclass(frozen=True)
 class Pool:

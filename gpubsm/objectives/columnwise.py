@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ from gpubsm._inputs import Labels, all_whole, per_target
 from gpubsm._types import NO_ITEMS, Array, Floats, Ints
 from gpubsm.objectives.base import FLOAT32_ROUNDING, FLOAT64_ROUNDING, Objective
 from gpubsm.objectives.ingest import widened
-from gpubsm.objectives.matrices import Deferred, Dense, Matrix, Sparse, SparseBlock
+from gpubsm.objectives.matrices import Deferred, Dense, DenseBlock, Matrix, Sparse, SparseBlock
 from gpubsm.objectives.rules import Rule
 from gpubsm.objectives.states import Columns, ColumnStates, States, Workspace
 
@@ -68,7 +69,9 @@ class ColumnObjective(Objective):
     def _totals(self, items: Ints) -> Floats:
         totals = np.zeros(self._matrix.shape[1])
         for _, block in self._matrix.blocks(items):
-            block.fold(self._fold, self._lift(block.entries.astype(np.float64)), totals)
+            exact = self._fold is np.maximum and isinstance(block, DenseBlock)  # In any dtype.
+            entries = block.entries if exact else block.entries.astype(np.float64, copy=False)
+            block.fold(self._fold, self._lift(entries), totals)
         return totals
 
     def _columns(self, given: Ints) -> Columns:
@@ -88,25 +91,23 @@ class ColumnObjective(Objective):
         return float((self._weights * self._curve(self._totals(items))).sum())
 
     def _gains_in_order(self, items: Ints) -> Floats:
-        rule, state = self._rule, self._columns(NO_ITEMS).state.copy()
+        columns = self._columns(NO_ITEMS)
+        rule, state = columns.rule, columns.state.copy()
         assert rule.update is not None
         gains = np.empty(len(items))
         for part, block in self._matrix.blocks(items):
             entries = block.entries.astype(np.float64)
-            before = np.empty_like(entries)
             if isinstance(block, SparseBlock):
-                for places in _rounds(block, len(state)):
+                before = np.empty_like(entries)
+                for places in _rounds(block):
                     targets = block.targets[places]
                     before[places] = met = state[targets]
                     state[targets] = rule.update(np, entries[places], met)
+                gains[part] = block.row_sums(columns.cells(replace(block, entries=entries), before))
             else:
-                for row, entry in enumerate(entries):
-                    before[row] = state
+                for row, entry in enumerate(entries, part.start):
+                    gains[row] = columns.cells(DenseBlock(entry), state).sum()
                     state = rule.update(np, entry, state)
-            cells = rule.gain(np, entries, before)
-            gains[part] = block.row_sums(
-                cells * block.at(self._weights) if rule.weighted else cells
-            )
         return gains
 
     def _prepared(self, clock: Clock, memory_limit: int) -> Objective:
@@ -176,17 +177,9 @@ def fits_float32(scales: list[Any]) -> bool:
     return all(scale == 0 or 1 / _FLOAT32_RANGE < scale < _FLOAT32_RANGE for scale in scales)
 
 
-def _rounds(block: SparseBlock, n_targets: int) -> list[Array]:
+def _rounds(block: SparseBlock) -> list[Array]:
     """Split a block's entries so that round r holds the r-th entry of each target."""
-    from scipy.sparse import csr_array
-
-    size = len(block.targets)
-    if n_targets > 4 * size:
-        order = np.argsort(block.targets, kind="stable")
-    else:  # Transposing is a counting sort.
-        offsets = np.searchsorted(block.rows, np.arange(block.n_rows + 1))
-        shape = block.n_rows, n_targets
-        order = csr_array((np.arange(size), block.targets, offsets), shape=shape).tocsc().data
+    order = np.argsort(block.targets, kind="stable")
     repeated = np.diff(block.targets[order], prepend=-1, append=-1) == 0
     rounds, places = [], np.flatnonzero(~repeated[:-1])
     while len(places):

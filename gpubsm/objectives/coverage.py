@@ -18,11 +18,11 @@ from gpubsm._inputs import (
     is_pandas,
     to_host,
 )
-from gpubsm._types import Floats
+from gpubsm._types import Floats, Ints
 from gpubsm.objectives import duals, graphs, points, rules
 from gpubsm.objectives.columnwise import ColumnObjective
 from gpubsm.objectives.ingest import is_sparse, pattern_matrix, pattern_of_pairs, two_dimensional
-from gpubsm.objectives.matrices import Matrix
+from gpubsm.objectives.matrices import Matrix, Sparse, SparseBlock
 
 
 class Coverage(ColumnObjective):
@@ -115,10 +115,19 @@ class Coverage(ColumnObjective):
         return np.float64  # The states are weights, whatever the matrix holds.
 
     def _lift(self, entries: Floats) -> Floats:
-        return np.sign(entries)
+        return entries if isinstance(self._matrix, Sparse) else np.sign(entries)
 
     def _state(self, totals: Floats) -> Floats:
         return self._weights * (1 - totals)
+
+    def _gains_in_order(self, items: Ints) -> Floats:
+        if not isinstance(self._matrix, Sparse):
+            return super()._gains_in_order(items)
+        first = np.full(len(self._weights), len(items))  # The first item to cover each target.
+        for part, block in self._matrix.blocks(items):
+            assert isinstance(block, SparseBlock)
+            np.minimum.at(first, block.targets, block.rows + part.start)
+        return np.bincount(first, self._weights, len(items) + 1)[:-1].astype(np.float64)
 
     def _dual(self) -> duals.Dual:
         return duals.CoverDual(self)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpubsm._inputs import axis_labels, checked_count, is_pandas, positions
 from gpubsm._machine import require_memory
+from gpubsm._types import Floats, Ints
 from gpubsm.objectives import duals, rules
 from gpubsm.objectives.columnwise import ColumnObjective
 from gpubsm.objectives.coverage import checked_distances
@@ -86,6 +87,17 @@ class FacilityLocation(ColumnObjective):
         for _, block in self._distances.blocks(chosen):
             block.fold(np.minimum, block.entries, nearest)
         return float((self._weights * nearest).sum())
+
+    def _gains_in_order(self, items: Ints) -> Floats:
+        if not isinstance(self._matrix, Dense):
+            return super()._gains_in_order(items)
+        best, gains = np.zeros(len(self._weights), self._real), np.empty(len(items))
+        for part, block in self._matrix.blocks(items):
+            for step, row in enumerate(block.entries, part.start):
+                won = np.flatnonzero(row > best)  # Soon a small part of the row.
+                gains[step] = (self._weights[won] * (row[won].astype(np.float64) - best[won])).sum()
+                best[won] = row[won]
+        return gains
 
     def _dual(self) -> duals.Dual:
         return duals.MaxDual(self)

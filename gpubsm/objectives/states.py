@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,8 +38,8 @@ class States(ABC):
     def gains(self, runs: Ints, items: Ints) -> Floats:
         """The gain of `items[p]` in the run `runs[p]`. `runs` is sorted."""
         gains = np.empty(len(items))
-        edges = np.flatnonzero(np.diff(runs, prepend=-1, append=-1))
-        for low, high in zip(edges[:-1], edges[1:], strict=True):
+        changes = (np.flatnonzero(runs[1:] != runs[:-1]) + 1).tolist()
+        for low, high in pairwise([0, *changes, len(runs)] if len(runs) else []):
             gains[low:high] = self.sweep(runs[low : low + 1], items[low:high])[0]
         return gains
 

@@ -14,8 +14,10 @@ from numba import types
 
 from gpubsm._types import Array, Floats, Ints
 from gpubsm.backends.cpu.native import Compiled, atomic_read, helper
+from gpubsm.backends.protocol import MOST_DROPPED, NEWCOMER_CHANCE
 
-_MOST_DROPPED = 4
+_RIVAL_CHANCE = 0.5  # That a drop shares a target with the move's first item.
+_ITEM_BITS = (1 << 28) - 1
 _NOISE = 0.02  # On densities, so that ties fall differently each time.
 
 
@@ -119,17 +121,20 @@ def _next_pick(instance: Instance, chain: Chain, room: int, least_gain: float) -
     while count < high:
         middle = (count + high) // 2
         count, high = (middle + 1, high) if ticks[middle] <= room else (count, middle)
-    chain.counters[1] += 30 + count
-    pick, top = -1, 0.0
+    chain.counters[1] += 30 + count // 2
+    # With the item in the score's low bits, the arg-max is a maximum, which vectorizes.
+    top = 0
     for item in range(np.uint64(count)):
-        if gains[item] * rates[item] > top and gains[item] > least_gain:
-            pick, top = np.int64(item), gains[item] * rates[item]
-    if pick >= 0 and room - ticks[pick] < ticks[0]:  # The last pick goes by gain.
-        top = gains[pick]
-        for item in range(np.uint64(pick + 1), np.uint64(count)):
-            if gains[item] > top and rates[item] > 0:
-                pick, top = np.int64(item), gains[item]
-    return pick
+        score = np.float64(gains[item] * rates[item] * (gains[item] > least_gain)).view(np.int64)
+        top = max(top, score & ~_ITEM_BITS | np.int64(item))
+    if top <= _ITEM_BITS:
+        return -1
+    if room - ticks[top & _ITEM_BITS] < ticks[0]:  # The last pick goes by gain.
+        top = 0
+        for item in range(np.uint64(count)):
+            score = np.float64(gains[item] * (rates[item] > 0)).view(np.int64)
+            top = max(top, score & ~_ITEM_BITS | np.int64(item))
+    return top & _ITEM_BITS
 
 
 @helper
@@ -145,7 +150,7 @@ def _rival(instance: Instance, chain: Chain, item: int) -> int:
 
 def _anneal(
     instance: Instance, chain: Chain, size: int, room: int, work: float, moves: int,
-    hot: float, cold: float, goal: float, force: float, near: float,
+    hot: float, cold: float, goal: float,
 ) -> int:  # fmt: skip
     """Search from the first `size` members. Returns the size of `chain.best`."""
     ticks, gains, members = instance.ticks, chain.gains, chain.members
@@ -168,9 +173,8 @@ def _anneal(
             break
         # Dropped members move to members[kept:size], and additions follow up to `end`.
         kept, end, left, change = size, size, room, 0.0
-        drops, focus = 1 + int(_uniform(chain) * _MOST_DROPPED), -1
-        if _uniform(chain) < force:
-            # Greedy repair alone never takes an item that pays off only once its rivals are gone.
+        drops, focus = 1 + int(_uniform(chain) * MOST_DROPPED), -1
+        if _uniform(chain) < NEWCOMER_CHANCE:
             item = int(_uniform(chain) * len(ticks))
             if not chain.chosen[item]:
                 members[end], chain.rates[item], focus = item, 0.0, item
@@ -178,7 +182,7 @@ def _anneal(
                 _toggle(instance, chain, item, track)
         while kept and (size - kept < drops or left < 0):
             at = int(_uniform(chain) * kept)
-            if focus >= 0 and _uniform(chain) < near:
+            if focus >= 0 and _uniform(chain) < _RIVAL_CHANCE:
                 for _ in range(16):
                     item = _rival(instance, chain, focus)
                     if (
@@ -233,4 +237,4 @@ _INTS, _FLOATS, _INDICES = _I[::1], _F[::1], types.uint32[::1]
 _INSTANCE = types.NamedTuple([*[_INTS, _INDICES, _FLOATS] * 2, _FLOATS, _INTS, _INTS], Instance)
 _CHAIN = types.NamedTuple([*[_FLOATS] * 4, types.uint8[::1], *[_INTS] * 3], Chain)
 
-ANNEAL = Compiled(_anneal, _I(_INSTANCE, _CHAIN, _I, _I, _F, _I, _F, _F, _F, _F, _F))
+ANNEAL = Compiled(_anneal, _I(_INSTANCE, _CHAIN, _I, _I, _F, _I, _F, _F, _F))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from gpubsm.backends.base import Backend
 from gpubsm.backends.cpu import greedy
 from gpubsm.backends.cpu.native import aligned_copy, run_threads
 from gpubsm.backends.cpu.states import CompiledStates, Table
+from gpubsm.backends.cpu.tiles import CompiledTileStates, packed_targets
 from gpubsm.backends.protocol import Chains, Policy, Pool, Runs, Starts
 from gpubsm.objectives.matrices import Dense, Sparse
 from gpubsm.objectives.rules import COVER, MAX
@@ -25,6 +28,7 @@ _GRAIN_WORK = 2e3
 
 class CpuBackend(Backend):
     name = "cpu"
+    _annealer: Any = None
 
     @property
     def cold(self) -> bool:  # type: ignore[override]
@@ -36,7 +40,8 @@ class CpuBackend(Backend):
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
         if isinstance(columns.matrix, Similarities):
-            return super().column_states(columns, n_runs)
+            panels = self.keep(columns.matrix, partial(packed_targets, columns.matrix))
+            return CompiledTileStates(columns, panels, n_runs, self.threads, self.clock)
         return CompiledStates(self._table(columns), columns, n_runs, self.threads, self.clock)
 
     def run(self, pool: Pool, starts: Starts, policy: Policy) -> Runs:
@@ -52,16 +57,16 @@ class CpuBackend(Backend):
         columns = self.stored_columns()
         if columns is None or columns.rule not in (COVER, MAX):
             return None
-        from gpubsm.backends.cpu.chains import BYTES_PER_ENTRY, column_length, run_chains
+        from gpubsm.backends.cpu.chains import Annealer  # Spares other calls SciPy's import.
 
-        matrix, length = self._table(columns).matrix, column_length(columns, chains)
-        if isinstance(matrix, Sparse):
-            entries = int(matrix.lengths(chains.pool.items).sum())
-        else:
-            entries = matrix.shape[1] * (length or len(chains.pool))
-        if entries * BYTES_PER_ENTRY > self.memory_limit:
-            return None
-        return run_chains(replace(columns, matrix=matrix), chains, self.threads, self.clock)
+        columns = replace(columns, matrix=self._table(columns).matrix)
+        if self._annealer is None or self._annealer.source is not chains.pool:
+            self._annealer = None
+            if Annealer.bytes_needed(columns, chains) > self.memory_limit:
+                return None
+            self._annealer = Annealer(columns, chains, self.clock)
+        found: list[Ints] = self._annealer.run(chains, self.threads)
+        return found
 
     def _run_lazily(
         self, columns: Columns, pool: Pool, starts: Starts, policy: Policy, runs: Runs

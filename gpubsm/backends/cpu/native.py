@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 
 from gpubsm._clock import Clock
 from gpubsm._types import Array
+from gpubsm.backends import protocol
 from gpubsm.objectives import rules
 
 T = TypeVar("T")
@@ -25,7 +26,11 @@ T = TypeVar("T")
 POLL_SECONDS = 0.05
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(rules.__file__)]
+_SOURCES = [
+    *sorted(Path(__file__).parent.glob("*.py")),
+    Path(rules.__file__),
+    Path(protocol.__file__),
+]
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
 
 # Inlined by LLVM, and without reference counts, which threads would contend for.
@@ -123,16 +128,20 @@ def run_threads(
 
 
 def address(array: Array | None) -> int:
-    return 0 if array is None else int(array.__array_interface__["data"][0])
+    return 0 if array is None else array.ctypes.data
 
 
-def aligned_copy(array: Array, repeats: int = 1) -> Array:
-    """(repeats, size), starting on a cache line so that vector loads do not straddle two."""
-    size = repeats * array.nbytes
+def aligned_empty(shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:
+    """Starts on a cache line, so that vector loads do not straddle two."""
+    size = shape[0] * shape[1] * dtype.itemsize
     space = np.empty(size + 64, np.uint8)
     start = -address(space) % 64
-    copy = space[start : start + size].view(array.dtype).reshape(repeats, array.size)
-    copy[:] = array
+    return space[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned_copy(vector: Array, repeats: int = 1) -> Array:
+    copy = aligned_empty((repeats, len(vector)), vector.dtype)
+    copy[:] = vector
     return copy
 
 
@@ -160,13 +169,18 @@ def call(_: Any, function: Any, arguments: Any) -> Any:
     return types.void(types.int64, types.UniTuple(types.int64, len(arguments))), emit
 
 
+def emit_prefetch(builder: Any, location: Any, level: int = 1) -> None:
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(
+        function, [builder.bitcast(location, cgutils.voidptr_t), _I32(0), _I32(4 - level), _I32(1)]
+    )
+
+
 @intrinsic
 def prefetch(_: Any, location: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        target = builder.inttoptr(values[0], cgutils.voidptr_t)
-        builder.call(function, [target, _I32(0), _I32(3), _I32(1)])
+        emit_prefetch(builder, builder.inttoptr(values[0], cgutils.voidptr_t))
         return context.get_dummy_value()
 
     return types.void(types.int64), emit

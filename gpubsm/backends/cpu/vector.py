@@ -101,6 +101,23 @@ class Emitter:
             series = self.multiply_add(series, z * z, 2 / (2 * term + 1))
         return self.multiply_add(e, math.log(2), series * z)
 
+    def decay(self, x: Lanes) -> Lanes:
+        """exp(-x) for x >= 0, and nearly 0 where that would be denormal."""
+        builder, facts = self.builder, np.finfo(self.dtype)
+        integers = ir.VectorType(ir.IntType(8 * self.dtype.itemsize), self.width)
+        # x = n ln 2 - r with |r| <= ln 2 / 2. The first part of ln 2 multiplies exactly.
+        x = self.minimum(x, (-facts.minexp - 1) * math.log(2))
+        n = builder.fptosi((x * math.log2(math.e) + 0.5).ir, integers)
+        halvings = self.wrap(builder.sitofp(n, self.type))
+        r = (halvings * 0.693359375 - x) + halvings * -2.1219444005469057e-4
+        degree = 7 if facts.nmant < 52 else 13
+        series: Any = 1 / math.factorial(degree)
+        for power in reversed(range(degree)):
+            series = self.multiply_add(series, r, 1 / math.factorial(power))
+        exponents = builder.shl(n, integers([facts.nmant] * self.width))
+        bits = builder.sub(builder.bitcast(series.ir, integers), exponents)
+        return self.wrap(builder.bitcast(bits, self.type))
+
     def splat(self, scalar: Any) -> Any:
         vector = ir.VectorType(scalar.type, self.width)(ir.Undefined)
         first = self.builder.insert_element(vector, scalar, _I32(0))

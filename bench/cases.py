@@ -1,0 +1,54 @@
+"""The public coverage cases of `cases.csv`, and HiGHS on them."""
+
+import csv
+import os
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from gpubsm.io.files import Request, open_file
+from gpubsm.objectives.points import great_circle_km
+
+DATA = Path(os.environ.get("GPUBSM_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def listed():
+    if not DATA.is_dir():
+        return []
+    return list(csv.DictReader((DATA / "cases.csv").read_text().splitlines()))
+
+
+def load(case):
+    """The incidence matrix, the weights and the costs."""
+    path = DATA / case["file"]
+    content = open_file(path, Request())
+    if path.parent.name == "graphs":
+        nodes, ends = np.unique(np.array(content.columns, np.int64), return_inverse=True)
+        edges = sp.coo_array(
+            (np.ones(ends.size // 2), tuple(ends.reshape(2, -1))), (len(nodes),) * 2
+        )
+        incidence = sp.csr_array((edges + edges.T + sp.eye_array(len(nodes))) > 0)
+        return incidence, np.ones(len(nodes)), 9 + np.diff(incidence.indptr)
+    if path.parent.name == "places":
+        people, *place = (content.numbers(column, signed=True) for column in (2, 3, 4))
+        near = great_circle_km(np.column_stack(place)) <= float(case["radius_km"])
+        return sp.csr_array(near), people, 1 + people // 100_000
+    weights = np.ones(content.incidence.shape[1]) if content.weights is None else content.weights
+    return sp.csr_array(content.incidence), weights, content.costs
+
+
+def highs_items(incidence, weights, costs, budget, seconds):
+    n_items, n_targets = incidence.shape
+    rows = sp.block_array(
+        [[-1.0 * incidence.T, sp.eye_array(n_targets)], [costs[None] * 1.0, None]]
+    )
+    found = milp(
+        -np.r_[np.zeros(n_items), weights],
+        constraints=LinearConstraint(rows, ub=np.r_[np.zeros(n_targets), budget]),
+        integrality=np.r_[np.ones(n_items), np.zeros(n_targets)],
+        bounds=Bounds(0, 1),
+        options={"time_limit": seconds, "mip_rel_gap": 0},
+    )
+    return [] if found.x is None else np.flatnonzero(found.x[:n_items] > 0.5)

@@ -1,0 +1,153 @@
+"""Objectives from sets, graphs, points, distances and features."""
+
+import tracemalloc
+from itertools import combinations
+
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.spatial.distance import cdist
+from sklearn.metrics import pairwise
+
+from gpubsm import Coverage, FacilityLocation, solve
+
+
+def test_from_sets():
+    sets = {"a": ["x", ("y", 1), "x"], "b": {("y", 1), 7}, "c": []}
+    f = Coverage.from_sets(sets, weights={"x": 1, ("y", 1): 2, 7: 4, "unused": 9})
+    assert f.gains().tolist() == [3, 6, 0]
+    assert solve(f, 1).labels == ["b"]
+    assert Coverage.from_sets([{2}, {0, 1}], weights=[1, 2, 9]).gains().tolist() == [9, 3]
+    with pytest.raises(ValueError, match="no entry for the target 7"):
+        Coverage.from_sets(sets, weights={"x": 1, ("y", 1): 2})
+    with pytest.raises(ValueError, match="list or set"):
+        Coverage.from_sets(["abc"])
+
+
+def test_from_graph():
+    graph = nx.karate_club_graph()
+    expected = [len({node, *graph[node]} - {0, *graph[0]}) for node in graph]
+    forms = (
+        graph,
+        np.array(graph.edges),
+        list(graph.edges),
+        nx.to_numpy_array(graph),
+        nx.to_scipy_sparse_array(graph),
+    )
+    for form in forms:
+        assert Coverage.from_graph(form).gains([0]).tolist() == expected
+    assert Coverage.from_graph(nx.DiGraph([("a", "b"), ("a", "c")])).gains().tolist() == [3, 1, 1]
+    assert solve(Coverage.from_graph([("a", "b"), ("c", "b")]), 1).labels == ["b"]
+    assert Coverage.from_graph([(0, 1), (1, 2)]).gains().tolist() == [2, 3, 2]
+    assert Coverage.from_graph([(0, 1), (1, 0)]).gains().tolist() == [2, 2]
+
+
+def test_from_points_matches_all_distances():
+    random = np.random.default_rng(0)
+    sites, targets = (random.uniform([-90, -180], [90, 180], (n, 2)) for n in (60, 200))
+    weights = random.random(200)
+    on_earth = 6371.0088 * pairwise.haversine_distances(np.radians(sites), np.radians(targets))
+    for metric, distances in ("euclidean", cdist(sites, targets)), ("haversine", on_earth):
+        for radius in 0, *distances[3, :20], 1e6:  # A distance equal to the radius counts.
+            f = Coverage.from_points(sites, targets, radius=radius, metric=metric, weights=weights)
+            assert f.gains() == pytest.approx((distances <= radius) @ weights)
+        assert (
+            Coverage.from_distances(distances, radius=50).gains().tolist()
+            == (distances <= 50).sum(1).tolist()
+        )
+    assert Coverage.from_points([[1, 1], [1, 1], [2, 1]], radius=0).gains().tolist() == [2, 2, 1]
+    with pytest.raises(ValueError, match=r"sites\[0, 0\] is 120; pass two columns, latitude then"):
+        Coverage.from_points([[120, 30]], radius=1, metric="haversine")
+
+
+def test_p_median():
+    random = np.random.default_rng(0)
+    distances, weights = random.uniform(1, 50, (9, 30)), random.integers(1, 9, 30)
+    f = FacilityLocation.from_distances(distances, weights=weights)
+    least = min(weights @ distances[list(s)].min(0) for s in combinations(range(9), 3))
+    assert f.total_distance(solve(f, 3).selected) == pytest.approx(least)
+    with pytest.raises(ValueError, match="missing pair"):
+        FacilityLocation.from_distances(sp.csr_array(distances))
+
+
+def similarities(metric, x, y):
+    x, y = x.astype(float), y.astype(float)
+    if metric == "euclidean":
+        return sum(np.linalg.norm(z - y.mean(0), axis=1).max() for z in (x, y)) - cdist(x, y)
+    formulas = {
+        "cosine": pairwise.cosine_similarity,
+        "dot": pairwise.linear_kernel,
+        "rbf": pairwise.rbf_kernel,
+    }
+    return np.maximum(formulas[metric](x, y), 0)
+
+
+def features(dtype, n_targets=70):
+    x, y = (np.random.default_rng(n).normal(size=(n, 5)).astype(dtype) for n in (31, n_targets))
+    x[4] = y[2] = 0
+    return x, y
+
+
+@pytest.mark.parametrize("metric", ["cosine", "dot", "rbf", "euclidean"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_from_features_kept_or_in_tiles(backend, metric, dtype):
+    x, y = features(dtype, 70 if backend == "cuda" else 9001)
+    weights, costs = np.linspace(1, 2, len(y)), np.linspace(1, 2, 31)
+    explicit = FacilityLocation(similarities(metric, x, y), weights)
+    f = FacilityLocation.from_features(x, y, metric=metric, weights=weights)
+    for options in {"include": [7]}, {"guesses": 1, "lazy": False, "exclude": range(6, 31)}:
+        expected = solve(explicit, 6, costs, algorithm="greedy+", backend="numpy", **options)
+        for limit in None, x.shape[0] * y.shape[0] * 3:
+            result = solve(
+                f, 6, costs, algorithm="greedy+", backend=backend, memory_limit=limit, **options
+            )
+            assert sorted(result.selected) == sorted(expected.selected)
+            assert result.value == pytest.approx(expected.value, rel=1e-6)
+            assert result.upper_bound == pytest.approx(expected.upper_bound, rel=0.1)
+
+
+@pytest.mark.parametrize("metric", ["cosine", "dot", "rbf", "euclidean"])
+def test_the_neighbour_graph(metric):
+    x, y = features(np.float64)
+    full = similarities(metric, x, y)
+    graph = FacilityLocation(full * (full >= np.sort(full, axis=0)[-3]))
+    f = FacilityLocation.from_features(x, y, metric=metric, n_neighbors=3)
+    assert f.gains([1]) == pytest.approx(graph.gains([1]))
+    assert solve(f, 4, algorithm="greedy").value == pytest.approx(
+        solve(graph, 4, algorithm="greedy").value
+    )
+
+
+def peak_bytes(function):
+    function()
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("name", ["numpy", "cpu"])
+def test_large_matrices_are_never_made(tmp_path, name):
+    x = np.random.default_rng(0).random((4000, 3), np.float32)
+    np.save(tmp_path / "a.npy", x @ x.T)
+    mapped = np.load(tmp_path / "a.npy", mmap_mode="r")
+    options = {"algorithm": "greedy+", "backend": name, "memory_limit": 1 << 22}
+    for build in (
+        lambda: FacilityLocation.from_features(x),
+        lambda: FacilityLocation(mapped),
+        lambda: Coverage(mapped),
+    ):
+        assert peak_bytes(lambda build=build: solve(build(), 3, **options)) < mapped.nbytes / 8
+
+
+def test_jobs_that_cannot_fit_are_refused():
+    with pytest.raises(MemoryError, match=r"needs 3.638 TiB.*sparse"):
+        FacilityLocation(np.broadcast_to(np.float32(1), (10**6, 10**6)))
+    with pytest.raises(MemoryError, match="smaller radius"):
+        Coverage.from_points(np.random.default_rng(0).random((500_000, 2)), radius=2)
+    f = FacilityLocation.from_features(np.ones((10**6, 1), np.float32))
+    with pytest.raises(MemoryError, match="lower memory_limit"):
+        solve(f, 1, memory_limit=10**15)

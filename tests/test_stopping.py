@@ -1,0 +1,134 @@
+"""The time limit, Ctrl-C and progress. Each job here would run for hours if it were not stopped."""
+
+import io
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+
+import gpubsm
+from gpubsm._clock import Clock
+from tests.cases import make_case
+
+ENDLESS = {"algorithm": "greedy+", "guesses": 2, "prune": False}
+
+
+@pytest.fixture(scope="module")
+def case():
+    case = make_case(("sqrt", False, "float32"), 1, n=5000, width=64)
+    case.budget = 40
+    return case
+
+
+@pytest.mark.parametrize("name", ["numpy", "cpu"])
+@pytest.mark.parametrize("options", [ENDLESS, {}])
+def test_time_limit(case, name, options):
+    first = case.solve(algorithm="greedy+", backend=name)
+    result = case.solve(time_limit=1.5, backend=name, **options)
+    assert result.status == "time-limit"
+    assert result.upper_bound > result.value >= first.value
+    assert result.guarantee == (0.5 if options else 1 - 1 / np.e)
+
+
+def test_no_time_at_all(backend, case):
+    result = case.solve(time_limit=0, backend=backend)
+    assert (result.selected.tolist(), result.status, result.guarantee) == (
+        case.include,
+        "time-limit",
+        0,
+    )
+
+
+def test_a_proof_ends_a_time_limited_call():
+    assert gpubsm.solve(gpubsm.Modular([1, 2, 3]), 2, time_limit=1e6).status == "optimal"
+
+
+@pytest.mark.parametrize("name", ["numpy", "cpu"])
+def test_ctrl_c(case, name):
+    timer = threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT])
+
+    def arm(progress):
+        if progress.phase == "guesses" and timer.ident is None:
+            timer.start()
+
+    result = case.solve(backend=name, progress=arm, **ENDLESS)
+    assert (result.status, result.guarantee) == ("interrupted", 0.5)
+    assert len(result.selected) > 10
+
+
+def test_an_interruption_at_any_point_leaves_a_valid_answer(backend, monkeypatch):
+    case = make_case(("facility", False, "float64"), 1, n=9)
+    optimum, check, statuses = case.optimum(), Clock.check, set()
+    case.solve(backend=backend)
+    for options in {}, {"algorithm": "greedy+", "guesses": 1, "prune": False}:
+        for count in [*range(12), 20, 40, 80]:
+            countdown = iter(range(count))
+
+            def interrupting(clock, fraction=None, countdown=countdown):
+                if clock.limited and clock.status is None and next(countdown, None) is None:
+                    raise KeyboardInterrupt
+                check(clock, fraction)
+
+            monkeypatch.setattr(Clock, "check", interrupting)
+            result = case.solve(backend=backend, time_limit=1e6, **options)
+            statuses.add(result.status)
+            assert result.upper_bound >= optimum * (1 - 1e-11)
+            assert result.value >= result.guarantee * optimum
+    assert "interrupted" in statuses
+
+
+def test_an_interrupted_run_keeps_its_picks():
+    def function(items):
+        if len(items) == 4:
+            raise KeyboardInterrupt
+        return len(items) ** 0.5
+
+    result = gpubsm.solve(gpubsm.SetFunction(function, 9), 6, algorithm="greedy")
+    assert (result.selected.tolist(), result.status, result.guarantee) == (
+        [0, 1, 2],
+        "interrupted",
+        0,
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"n_neighbors": 5}])
+def test_building_is_on_the_clock(options):
+    x = np.random.default_rng(0).random((600_000, 40), np.float32)
+    f = gpubsm.FacilityLocation.from_features(x, **options)
+    assert gpubsm.solve(f, 500, time_limit=0.5, backend="numpy").status == "time-limit"
+
+
+def test_progress_reaches_a_callable():
+    reports = []
+    result = make_case(("coverage", True, "float64"), 0, n=90, width=300).solve(
+        progress=reports.append
+    )
+    phases = list(dict.fromkeys(report.phase for report in reports))
+    assert phases == ["first gains", "greedy", "bound", "improvement", "done"]
+    assert (reports[-1].value, reports[-1].fraction) == (result.value, 1)
+    assert all(0 <= report.fraction <= 1 for report in reports)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_the_bar_shows_on_a_terminal_only(monkeypatch, terminal):
+    screen = io.StringIO()
+    screen.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", screen)
+    monkeypatch.setattr("gpubsm._clock._QUIET_SECONDS", 0)
+    gpubsm.solve(gpubsm.Modular([1, 2]), 1)
+    assert ("%|" in screen.getvalue()) == terminal
+
+
+def test_a_cold_compiler_does_not_cost_the_answer(tmp_path):
+    code = (
+        "import gpubsm, numpy, os, numba\n"
+        "f = gpubsm.FacilityLocation(numpy.random.default_rng(0).random((60, 60)))\n"
+        "print(len(gpubsm.solve(f, 5, backend='cpu', time_limit=3).selected), flush=True)\n"
+        "os._exit(0)"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment).strip() == b"5"
