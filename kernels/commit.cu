@@ -43,7 +43,7 @@ DEVICE Choice seed(const Job<Rule, Layout, Real> &job, const Run &run, i64 index
 
 // Set up each run from its start set. The host has filled in its room and slack.
 template <class Rule, class Layout, class Real>
-__global__ void __launch_bounds__(THREADS)
+KERNEL
     begin(JOB_PARAMETERS, const Real *start_state, const double *first_gains, const i64 *starts,
           i64 start_size, const i64 *barred, i64 barred_size) {
     MAKE_JOB;
@@ -80,7 +80,7 @@ __global__ void __launch_bounds__(THREADS)
 
 // Count the step's votes, take each run's pick, and prepare its next step.
 template <class Rule, class Layout, class Real>
-__global__ void __launch_bounds__(THREADS) commit(JOB_PARAMETERS) {
+KERNEL commit(JOB_PARAMETERS) {
     MAKE_JOB;
     for (i64 index = blockIdx.x; index < n_runs; index += gridDim.x) {
         Run run = runs[index];
@@ -152,7 +152,7 @@ __global__ void __launch_bounds__(THREADS) commit(JOB_PARAMETERS) {
 
 // For objectives whose steps the host drives: add items[p] to the state `owners[p]`.
 template <class Rule, class Layout, class Real>
-__global__ void __launch_bounds__(THREADS) add(JOB_PARAMETERS, const i64 *owners) {
+KERNEL add(JOB_PARAMETERS, const i64 *owners) {
     MAKE_JOB;
     for (i64 pair = blockIdx.x; pair < size; pair += gridDim.x) add_row(job, items[pair], states + owners[pair] * width);
 }

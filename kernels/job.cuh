@@ -11,6 +11,9 @@ constexpr int WARPS = THREADS / WARP;
 constexpr int WIDE = 1024;    // A longer row gets a whole block instead of a warp.
 constexpr int PIECE = 16384;  // A longer row is split between blocks.
 
+// Without the 1, the compiler spills registers to fit more blocks on a multiprocessor.
+#define KERNEL __global__ void __launch_bounds__(THREADS, 1)
+
 template <class T>
 struct Dense {
     typedef T Entry;

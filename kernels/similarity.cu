@@ -8,7 +8,7 @@ constexpr int PATCH = 64;  // A block's items, and its targets. Each thread hold
 constexpr int DEPTH = 16;  // Features staged at once.
 
 template <class Real, int METRIC>
-__global__ void __launch_bounds__(THREADS)
+KERNEL
     similarities(const Real *item_features, const Real *target_features, i64 n_features,
                  const i64 *items, i64 n_items, i64 n_targets, double scale, Real *out) {
     constexpr int HELD = PATCH / DEPTH;

@@ -5,7 +5,7 @@
 
 // A block takes one tile for RUNS runs: 1 when lazy, and otherwise as many as share a loaded row.
 template <class Rule, class Layout, class Real, int RUNS>
-__global__ void __launch_bounds__(THREADS) step_rows(JOB_PARAMETERS) {
+KERNEL step_rows(JOB_PARAMETERS) {
     MAKE_JOB;
     __shared__ int listed[THREADS];  // 2 * (place - tile.first) + (1 if EXPIRED)
     __shared__ int n_listed;
@@ -65,7 +65,7 @@ constexpr int SLABS_PER_FLUSH = 8;  // Then the sums move to float64.
 
 // The dense full sweep, tiled like a matrix product. Each thread holds 4 items x 2 runs.
 template <class Rule, class Layout, class Real>
-__global__ void __launch_bounds__(THREADS) step_tiles(JOB_PARAMETERS) {
+KERNEL step_tiles(JOB_PARAMETERS) {
     MAKE_JOB;
     constexpr int ITEMS = TILE_ITEMS / SIDE, RUNS = TILE_RUNS / SIDE;
     // The padding puts the cells of one target in different banks.

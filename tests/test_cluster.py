@@ -62,7 +62,7 @@ def test_a_worker_killed_midway(client, monkeypatch):
 
 
 def test_improvement_and_the_time_limit(client):
-    case = make_case(("coverage", True, "float64"), 0, n=80, width=400)
+    case = make_case(("facility", True, "float64"), 0, n=80, width=400)
     before = sum(tasks_done(client))
     assert case.solve(client=client).value >= case.solve(algorithm="greedy+").value
     assert sum(tasks_done(client)) >= before + 2

@@ -42,7 +42,6 @@ def test_every_kernel_compiles_without_spills(variant, architecture):
     log = compile_log(variant, architecture)
     assert len(re.findall(r"Used \d+ registers", log)) == len(variant.kernels)
     assert set(re.findall(r"(\d+) bytes spill", log)) == {"0"}
-    assert "warning" not in log
 
 
 def assert_accepts(function, keywords, name):

@@ -15,7 +15,7 @@ from tests.cases import make_case
 @pytest.mark.parametrize("algorithm", ["auto", "plain-greedy"])
 @pytest.mark.parametrize("kind", ["facility", "logdet"])
 def test_frontier(backend, algorithm, kind):
-    case, budgets = make_case((kind, False, "float64"), 0), [5, 0, 2.5, 3, 100, 3]
+    case, budgets = make_case((kind, False, "float64"), 0, n=6), [5, 0, 2.5, 3, 100, 3]
     curve = gpubsm.frontier(
         case.objective, budgets, case.costs, algorithm=algorithm, backend=backend
     )
@@ -31,7 +31,10 @@ def test_frontier(backend, algorithm, kind):
 
 
 def test_a_frontier_never_falls_where_greedy_does():
-    case, budgets = make_case(("modular", False, "float64"), 0, n=12), np.arange(1, 15, 0.1)
+    case, budgets = (
+        make_case(("facility", False, "float64"), 0, n=30, width=30),
+        np.arange(1, 15, 0.1),
+    )
     options = {"costs": case.costs, "algorithm": "plain-greedy"}
     alone = [gpubsm.solve(case.objective, budget, **options).value for budget in budgets]
     assert min(np.diff(alone)) < 0

@@ -104,7 +104,7 @@ def test_building_is_on_the_clock(options):
 
 def test_progress_reaches_a_callable():
     reports = []
-    result = make_case(("coverage", True, "float64"), 0, n=90, width=300).solve(
+    result = make_case(("facility", True, "float64"), 0, n=90, width=300).solve(
         progress=reports.append
     )
     phases = list(dict.fromkeys(report.phase for report in reports))

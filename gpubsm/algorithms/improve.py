@@ -102,7 +102,7 @@ def _batched_chain(backend: Backend, chains: Chains) -> Ints:
         first = best_value = value = float(backend.states_at(current[None])[1][0])
         repair_work = (2 * len(pool) + 2 * len(current)) * objective._row_work
         width = int(np.clip(_WAVE_WORK / repair_work, 4, 64)) * backend.wave_scale
-        width = 1 if objective._costly else width
+        width = 1 if objective._costly else min(width, 4 + chains.moves // 16)
         progress, work, moves = 0.0, 0.0, 0
         while progress < 1 and best_value - first < chains.goal and len(current):
             backend.clock.check(progress)

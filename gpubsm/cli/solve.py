@@ -7,7 +7,6 @@ import difflib
 import re
 import sys
 import time
-import unicodedata
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields
@@ -22,6 +21,7 @@ from gpubsm.cli.main import INTERRUPTED
 from gpubsm.io import output
 from gpubsm.io.files import Request
 from gpubsm.io.jobs import Job, load
+from gpubsm.io.table import as_text
 
 _MOST_ROWS = 60
 
@@ -96,7 +96,7 @@ def _positions(words: list[str], flag: str, objective: gpubsm.Objective) -> list
     places: dict[str, list[int]] = {}
     for position, label in enumerate(objective._labels or range(objective.n_items)):
         places.setdefault(str(label), []).append(position)
-    words = [unicodedata.normalize("NFC", word) for word in words]
+    words = [as_text(word) for word in words]
     names = [
         name.strip() for word in words for name in ([word] if word in places else word.split(","))
     ]

@@ -109,11 +109,17 @@ def open_file(
         text, notes = read_text(path, request.encoding)
         if text[:200].lstrip().lower().startswith("%%matrixmarket"):
             return Unnamed(arrays.read_matrix_market(text), ["Matrix Market"])
-        if may_be_instance:
-            if request.format == "bmcp" or (request.format is None and instances.is_bmcp(text)):
-                return instances.read_bmcp(text)
-            if request.format == "orlib" or (request.format is None and instances.is_orlib(text)):
-                return instances.read_orlib(text)
+        readers = {
+            "bmcp": instances.read_bmcp,
+            "orlib": instances.read_orlib,
+            None: instances.recognize,
+        }
+        if (
+            may_be_instance
+            and request.format in readers
+            and (found := readers[request.format](text))
+        ):
+            return found
         table = sheets.read_delimited(text, titles)
         table.notes += notes
     table.decimal = request.decimal

@@ -93,27 +93,23 @@ def is_number(word: str) -> bool:
     return True
 
 
-def is_bmcp(text: str) -> bool:
-    return _BMCP_HEADER.search(text[:2000]) is not None
-
-
-def is_orlib(text: str) -> bool:
-    """Two whole numbers, then lines that are not all of one width as a table's would be."""
-    lines = [words for line in text[:20000].split("\n") if (words := line.split())]
-    if not lines or len(lines[0]) < 2 or not all(word.isdecimal() for word in lines[0][:2]):
-        return False
-    widths = [
-        len(words)
-        for words in (lines[:-1] if len(text) > 20000 else lines)
-        if words[0][0] not in "#%"
-    ]
-    if len(widths) < 2:
-        return True
-    return (
-        len(set(widths)) > 1
-        and (widths[0] == 2 or max(widths) > 3)
-        and widths[:3] != widths[:1] * 3
-    )
+def recognize(text: str) -> Instance | None:
+    """None for a text that is neither kind of file."""
+    if _BMCP_HEADER.search(text[:2000]):
+        return read_bmcp(text)
+    top = text[:20000].split("\n")[: -1 if len(text) > 20000 else None] or [text[:20000]]
+    lines = [words for line in top if (words := line.split()) and words[0][0] not in "#%"]
+    words = [word for line in lines for word in line]
+    if len(words) < 2 or not all(word.isdecimal() for word in words[:2]):
+        return None
+    # A table's lines are all of one width. Anything else gets OR-Library's error messages.
+    widths = [len(line) for line in lines]
+    if len(lines) == 1 or (widths[0] == 2 and set(widths[1:3]) != {2}):
+        return read_orlib(text)
+    try:  # Line breaks mean nothing, and a long table does not fit the format by chance.
+        return read_orlib(text) if len(words) > 40 or widths[0] == 1 else None
+    except ValueError:
+        return None
 
 
 def read_orlib(text: str) -> Instance:

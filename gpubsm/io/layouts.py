@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ import numpy as np
 from gpubsm._types import Floats, Ints
 from gpubsm.io.files import EDGE_ENDS, ITEM, LATITUDE, LONGITUDE, Request, Unnamed
 from gpubsm.io.instances import Instance
-from gpubsm.io.table import Table, folded
+from gpubsm.io.table import Table, as_text, folded
 from gpubsm.objectives.ingest import is_sparse
 
 FORMATS = ("pairs", "matrix", "points", "features", "edges", "orlib", "bmcp")
 
+_TOTALS = ("total", "totals", "sum", "grandtotal")
+_NOT_DATA = (*ITEM, *_TOTALS, "class", "target")
 _DISTANCE_TITLE = re.compile(r"dist|travel|minutes|miles|^km$")
 
 
@@ -162,17 +165,26 @@ def _row_axis(table: Table, request: Request, taken: list[int]) -> tuple[Axis, s
         reserved = _reserved(table, request)
         free = [index for index in range(len(table.header)) if index not in {*taken, *reserved}]
         text = (index for index in free if not table.is_numeric(index))
-        column = 0 if not table.header[0] or _has_codes(table.columns[0]) else next(text, None)
+        column = next(text, 0 if 0 in free and _starts_with_codes(table) else None)
+        column = column if table.header[0] else 0
     size = len(table.lines)
     if column is None:
         return Axis(size, None, np.arange(size)), "rows numbered from 0"
+    names = table.names(column)
+    if folded(names[-1]) in _TOTALS:
+        raise ValueError(f"line {table.lines[-1]} is a row of totals ({names[-1]!r}); delete it")
     return Axis(
-        size, table.names(column), np.arange(size)
+        size, names, np.arange(size)
     ), f"names in {table.header[column] or 'the first column'!r}"
 
 
-def _has_codes(cells: Any) -> bool:
-    return any(isinstance(cell, str) and re.match(r"0\d", cell) for cell in cells[:200])
+def _starts_with_codes(table: Table) -> bool:
+    """Numbers that are names: they have leading zeros, or count up from row to row."""
+    cells = [as_text(cell) for cell in table.columns[0][:200]]
+    if any(re.match(r"0\d", cell) for cell in cells):
+        return True
+    counting = table.has_header and len(cells) > 3 and all(cell.isdecimal() for cell in cells)
+    return counting and all(int(first) < int(second) for first, second in pairwise(cells))
 
 
 def _reserved(table: Table, request: Request) -> set[int]:
@@ -223,6 +235,7 @@ def _grid(table: Table, request: Request, layout: str | None = None) -> Data:
     columns = [table.column(name.strip(), "--features") for name in wanted]
     items, named = _row_axis(table, request, columns)
     taken = table.used | _reserved(table, request)
+    taken |= {index for index, title in enumerate(table.header) if folded(title) in _NOT_DATA}
     if not columns:
         free = [index for index in range(len(table.header)) if index not in taken]
         columns = [index for index in free if table.is_numeric(index)]

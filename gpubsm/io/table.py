@@ -13,6 +13,7 @@ from gpubsm._types import Floats
 from gpubsm.io.numbers import is_ambiguous, is_numeric, parse
 
 _SAMPLE = 200
+_INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\u200e\u200f\ufeff")
 
 
 def folded(name: str) -> str:
@@ -22,7 +23,10 @@ def folded(name: str) -> str:
 
 def as_text(cell: Any) -> str:
     if isinstance(cell, str):
-        return unicodedata.normalize("NFC", cell)
+        if cell.isascii():
+            return cell
+        # Names that look the same are the same.
+        return unicodedata.normalize("NFC", cell).translate(_INVISIBLE).strip()
     if isinstance(cell, float | np.floating):
         return "" if cell != cell else f"{cell:.0f}" if cell % 1 == 0 else str(cell)
     return str(cell)

@@ -36,7 +36,7 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
     except LookupError:
         raise ValueError(f"--encoding {encoding} is unknown; try utf-8 or cp1252") from None
     except UnicodeDecodeError as error:
-        if encoding is not None or re.search(rb"[\x81\x8d\x8f\x90\x9d\x00]", data):
+        if encoding is not None or not _could_be_western(data):
             line = data.count(b"\n", 0, error.start) + 1
             raise ValueError(
                 f"line {line} is not {encoding or 'UTF-8'} text; if this is a text file, name its "
@@ -50,3 +50,9 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
     if not text.strip():
         raise ValueError("the file is empty")
     return text, notes
+
+
+def _could_be_western(data: bytes) -> bool:
+    """Windows-1252 lacks five bytes, rarely has three accents in a row, and is not partly UTF-8."""
+    foreign = rb"[\x00\x81\x8d\x8f\x90\x9d]|[\x80-\xff]{3}|[\xc2\xc3][\xa1-\xbf]"
+    return not re.search(foreign, data)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._inputs import Labels, axis_labels, check_entries, is_pandas, on_device, to_host
+from gpubsm._inputs import Labels, axis_labels, check_entries, on_device, to_host
 from gpubsm._machine import require_memory
 from gpubsm.objectives.ingest import is_sparse, pattern_matrix, pattern_of_pairs
 from gpubsm.objectives.matrices import Sparse
@@ -44,11 +44,11 @@ def _is_edge_list(graph: Any) -> bool:
         return False
     if shape[0] != 2:
         return True
-    # Two edges or two nodes? The usual 0/1 adjacency matrices are symmetric.
+    # Two edges or two nodes? It is a matrix if it looks like one.
     square = to_host(graph)
-    if is_pandas(graph, "DataFrame") and list(graph.index) == list(graph.columns):
-        return False
-    return square.dtype.kind in "OU" or (square.dtype.kind in "iu" and square[0, 1] != square[1, 0])
+    if square.dtype.kind not in "iu":
+        return square.dtype.kind in "OU"
+    return bool(square.max() > 1 and (square.trace() or square[0, 1] != square[1, 0]))
 
 
 def _numbered(edges: Any) -> tuple[Any, int, Labels]:

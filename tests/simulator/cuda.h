@@ -12,7 +12,7 @@
 #define __global__
 #define __device__
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 #define __shared__ static
 
 struct Index {
@@ -71,6 +71,7 @@ static void resume(int thread) {
         fiber.context.uc_stack.ss_sp = fiber.stack = fiber.stack ? fiber.stack : malloc(STACK_BYTES);
         fiber.context.uc_stack.ss_size = STACK_BYTES;
         makecontext(&fiber.context, serve, 0);
+        fiber.context.uc_stack = {};  // Or ASan wipes the stack's shadow at every switch.
     }
     threadIdx.x = thread;
     transfer(scheduler, fiber);

@@ -83,7 +83,7 @@ def run_batch(
         # Look next when the slowest run should be out of budget, at the pace of these steps.
         expected = (count * (records["room"] / np.maximum(1, rooms - records["room"])))[going].max()
         issued, rooms = issued + count, records["room"]
-        count = min(int(np.clip(expected + 2, LEAST_STEPS, interval)), most_steps - issued)
+        count = min(int(np.clip(1.1 * expected + 3, LEAST_STEPS, interval)), most_steps - issued)
 
     result.values, result.picks = records["value"].copy(), host[picks_at:].reshape(n_runs, -1)
     if not starts.items.size:
