@@ -14,7 +14,7 @@ lint: .venv-test/ready
 	.venv-test/bin/mypy
 
 bench: .venv-bench/ready
-	.venv-bench/bin/pytest bench -q --benchmark-quiet $(ARGS)
+	.venv-bench/bin/pytest bench -q --benchmark-quiet --disable-warnings $(ARGS)
 
 .venv-demo/ready: TARGET = .
 .venv-test/ready: TARGET = .[test]

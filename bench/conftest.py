@@ -48,8 +48,10 @@ def seconds(value):
     return f"{value:.3g} s"
 
 
-def against(value, least=None, most=None, form="{:.3g}"):
+def against(value, least=None, most=None, form="{:.3g}", applies=True):
     """A figure with its target. A miss is marked and fails nothing, since timings are noisy."""
+    if not applies:
+        return form.format(value)
     missed = value < least if most is None else value > most
     target = f"≥ {form.format(least)}" if most is None else f"≤ {form.format(most)}"
     return f"{form.format(value)} ({'**missed** ' * bool(missed)}{target})"

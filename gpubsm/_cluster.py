@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -109,8 +110,8 @@ class ClusterWorkers(Workers):
 
 
 def _finished(futures: list[Any], seconds: float) -> bool:
-    try:
-        distributed.wait(futures, timeout=seconds)
-    except TimeoutError:
-        return False
-    return True
+    # Not distributed.wait, which needs the client to be the default one.
+    end = time.perf_counter() + seconds
+    while not (done := all(future.done() for future in futures)) and time.perf_counter() < end:
+        time.sleep(0.002)
+    return done

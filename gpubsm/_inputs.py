@@ -95,9 +95,9 @@ def check_entries(
     if largest is not None and largest <= most:
         return largest
     smallest, largest = float(array.min()), float(array.max())
-    if math.isfinite(smallest) and math.isfinite(largest):
-        if (signed or smallest >= 0) and largest <= most:
-            return largest
+    finite = math.isfinite(smallest) and math.isfinite(largest)
+    if finite and (signed or smallest >= 0) and largest <= most:
+        return largest
     xp = namespace(array)
     bad = ~xp.isfinite(array) | (array > most)
     flat = int((bad if signed else bad | (array < 0)).argmax())

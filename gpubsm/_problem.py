@@ -53,7 +53,15 @@ def to_ticks(costs: Array, budgets: list[Fraction]) -> tuple[Ints, list[int]]:
     with np.errstate(over="ignore"):
         scaled = np.ceil(np.ldexp(costs.astype(np.float64), shift))
     ticks = np.clip(scaled, costs > 0, 2.0 ** (_TICK_BITS + 1)).astype(np.int64)
-    return ticks, [math.floor(budget * Fraction(2) ** shift) for budget in budgets]
+    limits = [math.floor(budget * Fraction(2) ** shift) for budget in budgets]
+    # Each cost was rounded up by under a tick. The slack of a budget far below the largest might
+    # not cover that.
+    cheapest = int(ticks.min(initial=1 << 62, where=ticks > 0))
+    rounding = [min(len(ticks), limit // cheapest + 1) if limit else 0 for limit in limits]
+    return ticks, [
+        limit + max(0, lost - math.floor(limit * _SLACK))
+        for limit, lost in zip(limits, rounding, strict=True)
+    ]
 
 
 def exact_budget(budget: Any, name: str = "budget") -> Fraction:
@@ -75,7 +83,7 @@ class Problem:
         if not hasattr(objective, "n_items"):
             raise ValueError(f"{type(objective).__name__} has no n_items; set it in __init__")
         self.objective, self.budgets = objective, budgets
-        n_items, labels = objective.n_items, objective._labels
+        n_items, labels = objective.n_items, objective._item_labels
         given = np.ones(n_items, np.int64)
         if costs is not None:
             if labels is None and isinstance(costs, Mapping) and set(costs) != set(range(n_items)):

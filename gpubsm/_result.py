@@ -77,7 +77,7 @@ class Result:
         return optional_module("pandas", "tables").DataFrame(self._table())
 
     def plot(self, path: Any = None) -> Any:
-        """A matplotlib Figure of value against spend, and a map for point input; saved to `path`."""
+        """A matplotlib Figure of value against spend, and any sites' map; saved to `path`."""
         from gpubsm._plot import plot_result
 
         return plot_result(self, path)

@@ -17,8 +17,7 @@ from gpubsm._options import Options
 from gpubsm._problem import Problem, exact_budget
 from gpubsm._result import Result, Stats
 from gpubsm._types import NO_ITEMS
-from gpubsm.algorithms import guarantees
-from gpubsm.algorithms.greedy import first_runs
+from gpubsm.algorithms.opening import first_runs
 from gpubsm.algorithms.plans import refine
 from gpubsm.algorithms.search import Search, Workers
 from gpubsm.backends.base import Backend
@@ -87,7 +86,7 @@ def solve_all(problem: Problem, options: Options, clock: Clock, client: Any) -> 
     # A function's memo has to see every call, so it is set up before the first.
     costly = problem.objective._costly
     scorer = problem.objective._prepared(Clock(), 0) if costly else problem.objective
-    base_value = scorer._value(np.sort(problem.include))
+    base_value = scorer._value_of(np.sort(problem.include))
     for search in searches:
         search.objective, search.base_value, search.value = scorer, base_value, base_value
         search.tighten(scorer._ceiling * (1 + 1e-13))
@@ -100,10 +99,7 @@ def solve_all(problem: Problem, options: Options, clock: Clock, client: Any) -> 
                 search.workers = workers
                 _inherit(searches[max(0, index - 1)], search)
                 with clock.share(1 / (len(searches) - index)):
-                    if len(problem.candidates):
-                        refine(search)
-                    else:
-                        _settle_without_choice(search)
+                    refine(search)
                     search.finished = True
     for smaller, larger in pairwise(searches):
         _inherit(smaller, larger)
@@ -125,6 +121,8 @@ def _start(searches: list[Search], scorer: Objective, backends: list[Backend]) -
         backends.append(Backend(objective, problem.include, clock, options.memory))
         with clock.share(0.8):
             first_runs(searches, backends[0])
+            if options.backend == "auto" and options.algorithm != "auto" and not options.guesses:
+                return
         clock.check()
     try:
         if len(problem.candidates):
@@ -148,13 +146,6 @@ def _workers(client: Any, problem: Problem, options: Options) -> Iterator[Worker
 
         with ClusterWorkers(client, problem, options) as workers:
             yield workers
-
-
-def _settle_without_choice(search: Search) -> None:
-    options, costs = search.options, search.problem.costs
-    search.tighten(search.value)
-    equal = bool((costs == costs[:1]).all())
-    search.guarantee = guarantees.ratio(options.algorithm, options.guesses, options.epsilon, equal)
 
 
 def _result(search: Search, budget: Fraction, backends: list[Backend]) -> Result:
@@ -203,7 +194,9 @@ def _result(search: Search, budget: Fraction, backends: list[Backend]) -> Result
 def _inconsistency(search: Search, total_gain: float) -> str | None:
     objective, value = search.objective, search.value
     tolerance = max(1e-8, 16 * objective._error(len(search.items))) * (abs(value) + abs(total_gain))
-    rise = value - objective._value(NO_ITEMS)
+    rise = value - objective._value_of(NO_ITEMS)
+    if value < -tolerance:
+        return f"negative ({value:g}), so ratios mean nothing"
     if abs(rise - total_gain) > tolerance:
         return f"inconsistent: the gains add up to {total_gain:g}, but the value rose by {rise:g}"
     if value > search.upper_bound + tolerance:

@@ -21,7 +21,7 @@ __all__ = ["SubsetSelector"]
 _OBJECTIVES = ("facility-location", "feature-based", "coverage")
 
 
-class SubsetSelector(BaseEstimator):  # type: ignore[misc]
+class SubsetSelector(BaseEstimator):
     """Choose the rows of X that are worth most under a budget.
 
     budget       a number of rows, or the total of `sample_cost`
@@ -70,7 +70,7 @@ class SubsetSelector(BaseEstimator):  # type: ignore[misc]
         data = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32])
         check_consistent_length(data, y)
         objective = self._objective(data)
-        objective._labels = axis_labels(X)[0] or objective._labels
+        objective._item_labels = axis_labels(X)[0] or objective._item_labels
         seed = self.random_state
         if seed is None or isinstance(seed, np.random.RandomState):
             seed = int((seed or np.random.RandomState()).randint(2**31 - 1))

@@ -136,10 +136,10 @@ def test_counts_of_guesses(size):
     random = np.random.default_rng(size)
     ticks, penalties = random.integers(1, 30, 30), np.sort(random.random(30))
     sets = np.array(reference.feasible_sets(ticks, 50, [], [], [size]))
-    alive = int((penalties[sets].sum(axis=1) <= 1.5).sum())
-    listed = np.concatenate(list(subsets.guesses(ticks, 50, penalties, lambda: 1.5, size)))
+    alive = int((penalties[sets].sum(axis=1) <= 2.0).sum())
+    listed = np.concatenate(list(subsets.guesses(ticks, 50, penalties, lambda: 2.0, size)))
     assert (listed >= 0).all(axis=1).sum() == alive
     assert subsets.count_affordable(ticks, 50, size) == len(sets)
-    assert subsets.estimate_by_size(ticks, 50, penalties, 1.5, size)[-1] == pytest.approx(
+    assert subsets.estimate_by_size(ticks, 50, penalties, 2.0, size)[-1] == pytest.approx(
         alive, rel=0.2
     )

@@ -146,5 +146,6 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path)
         assert "gpubsm/py.typed" in wheel.namelist()
-    code = "from gpubsm.backends.cuda import sources; print(sources.__file__, 'step_tiles' in sources.source())"
+    code = "from gpubsm.backends.cuda import sources as s\n"
+    code += "print(s.__file__, 'step_tiles' in s.source())"
     assert python(code, cwd=tmp_path) == f"{tmp_path}/gpubsm/backends/cuda/sources.py True"

@@ -300,7 +300,8 @@ def test_an_unusable_gpu(monkeypatch, edit, cause):
 
 
 def test_the_stand_in_is_stricter_than_cupy(gpu):
-    code = "template <class T> __global__ void fill(T *out, int n) { if (threadIdx.x < n) out[threadIdx.x] = 1; }"
+    code = "template <class T> __global__ void fill(T *out, int n) "
+    code += "{ if (threadIdx.x < n) out[threadIdx.x] = 1; }"
     name = "fill<float>"
     fill = gpu.RawModule(code=code, options=(), name_expressions=[name]).get_function(name)
     out, four = gpu.empty(8, np.float32), np.int32(4)

@@ -24,9 +24,11 @@ PAIRS = "".join(",".join(row) + "\n" for row in ROWS)
 SEMICOLONS = PAIRS.replace(",", ";").replace(".5", ",5").replace(".25", ",25")
 SCP = "3 4\n1 2 3 1\n2\n1 2\n1\n3\n3\n2 3 4\n"
 RAIL = "3 4\n1 1 1\n2 2 1 3\n3 2 2 3\n1 1 3\n"
-BMCP = "m=2 n=3 knapsack size=5\n\nThe weight of 2 items\n3 4\nThe profit of 3 elements\n5 6 7\nRelation matix\n1 1 0\n0 1 1\n"
+BMCP = "m=2 n=3 knapsack size=5\n\nThe weight of 2 items\n3 4\n"
+BMCP += "The profit of 3 elements\n5 6 7\nRelation matix\n1 1 0\n0 1 1\n"
 MATRIX = np.array([[1.5, 0, 2], [0, 3, 1], [1, 1, 0.5]])
-POINTS = "Name,Latitude,Longitude,people\nZürich,47.38,8.54,400\nBasel,47.56,7.59,170\nGenève,46.2,6.14,200\n"
+POINTS = "Name,Latitude,Longitude,people\n"
+POINTS += "Zürich,47.38,8.54,400\nBasel,47.56,7.59,170\nGenève,46.2,6.14,200\n"
 
 
 @pytest.fixture
@@ -71,6 +73,7 @@ def check_pairs(result):
         PAIRS.replace("\n", ",,\n") + ",,,,,\n",
         "Sites for 2027,,,\n\nDraft, second\n" + PAIRS,
         "# exported\n" + PAIRS + PAIRS,
+        "".join(f"{n or '#'},{line}\n" for n, line in enumerate(PAIRS.splitlines())),
         SEMICOLONS,
         "sep=;\n" + SEMICOLONS.replace("1200", "1.200").replace("1500", "1 500"),
     ],
@@ -216,7 +219,7 @@ def absurd_npy():
         (absurd_npy(), "", "size is wrong"),
         (pickle.dumps([1]), "", "pickle"),
         (b"PK\x03\x04 and no more", "", "truncated or damaged"),
-        ("item,target\nМосква,a\n".encode("cp1251"), "", "line 2 is not UTF-8 text"),
+        ("item,target\nЖидлюз,a\n".encode("cp1251"), "", "line 2 is not UTF-8 text"),
         (PAIRS.replace("2.25", "2.2S"), "", "line 3, column 'value' is '2.2S'"),
         (PAIRS.replace("2.25", "-1"), "", "line 3, column 'value' is '-1'"),
         (PAIRS.replace("1500", "1,500"), "", "line 6 has 5 cells"),

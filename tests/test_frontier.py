@@ -43,6 +43,11 @@ def test_a_frontier_never_falls_where_greedy_does():
     )
 
 
+def test_an_exact_fit_beside_a_huge_budget():
+    curve = gpubsm.frontier(gpubsm.Modular([1, 1, 1]), [3e-7, 1e9], [1e-7, 2e-7, 1e9])
+    assert curve.values[0] == 2
+
+
 def test_plots(tmp_path):
     points = np.random.default_rng(0).uniform([40, 0], [50, 20], (60, 2))
     f = gpubsm.Coverage.from_points(points, radius=200, metric="haversine")

@@ -39,7 +39,7 @@ def test_the_compiled_logarithm(dtype, tolerance):
     backend = CpuBackend(
         gpubsm.FeatureBased(x[:, None], concave="log1p"), items[:0], Clock(), 10**6
     )
-    gains = backend.sweep(backend.objective._states(backend, 1), items)
+    gains = backend.sweep(backend.objective._new_states(backend, 1), items)
     assert gains == pytest.approx(np.log1p(x.astype(float)), rel=tolerance, abs=0)
 
 

@@ -102,6 +102,20 @@ def test_building_is_on_the_clock(options):
     assert gpubsm.solve(f, 500, time_limit=0.5, backend="numpy").status == "time-limit"
 
 
+def test_a_sample_stands_in_when_one_sweep_would_take_too_long(monkeypatch):
+    monkeypatch.setenv("GPUBSM_NUM_THREADS", "2")
+    monkeypatch.setattr("gpubsm.algorithms.opening._WORK_PER_SECOND", 1)
+
+    def interrupt(progress):
+        if progress.phase == "first gains":
+            raise KeyboardInterrupt
+
+    result = gpubsm.solve(
+        gpubsm.Modular(np.ones(10**5)), 3, time_limit=10**4, backend="numpy", progress=interrupt
+    )
+    assert (result.value, result.status, result.guarantee) == (3, "interrupted", 0)
+
+
 def test_progress_reaches_a_callable():
     reports = []
     result = make_case(("facility", True, "float64"), 0, n=90, width=300).solve(

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from gpubsm._types import Floats, Ints
-from gpubsm.algorithms.greedy import cut_at
 from gpubsm.algorithms.knapsack import Cut, Packing, densities, largest, pack
 from gpubsm.algorithms.search import Search
 from gpubsm.backends.protocol import Pool
@@ -39,8 +38,8 @@ def bound_by_prefixes(search: Search, fresh: bool) -> None:
     Unless `fresh`, only the gains that are already known are used.
     """
     backend, pool, items = search.backend, search.pool, search.items
-    states = backend.objective._states(backend, 1)
-    cuts = [search.cut, cut_at(search, search.base_value, 0, pool.gains)]
+    states = backend.objective._new_states(backend, 1)
+    cuts = [search.cut, search.cut_at(search.base_value, 0, pool.gains)]
     stops = set(np.linspace(0, len(items), _PREFIXES + 1).round().astype(int).tolist())
     for size in range(1, len(items) + 1):
         search.clock.check(size / len(items))
@@ -53,7 +52,7 @@ def bound_by_prefixes(search: Search, fresh: bool) -> None:
                 if fresh:
                     backend.watch(pool.items, gains, pool.gains, search.tolerance)
             gains = np.minimum(gains, pool.gains)
-            cuts.append(cut_at(search, search.score(items[:size]), size, gains))
+            cuts.append(search.cut_at(search.score(items[:size]), size, gains))
             search.apply(cuts[-1])
 
     constants, table = np.array([c.constant for c in cuts]), np.array([c.gains for c in cuts])

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpubsm._types import Array, Ints
 from gpubsm.algorithms import subsets
-from gpubsm.algorithms.greedy import earned, greedy
+from gpubsm.algorithms.greedy import greedy
 from gpubsm.algorithms.knapsack import densities
 from gpubsm.algorithms.search import Search
 from gpubsm.backends.base import Backend
@@ -49,7 +49,7 @@ def k_guess(search: Search, algorithm: str, size: int, enough: Callable[[], bool
             search.clock.check(search.guesses_run / listing.expected)
     finally:
         search.guesses_skipped = listing.skipped()
-    search.earn(earned(search, algorithm, size))
+    search.earn(search.entitlement(algorithm, size))
     if size >= most and not search.backend.objective._absolute_error > 1e-12 * search.value:
         search.tighten(search.value)  # Every maximal set was a guess.
 
@@ -142,14 +142,14 @@ def _run_wave(search: Search, algorithm: str, listing: _Listing, places: Ints) -
         _Wave(algorithm, pool, starts[share::shares], policy, search.target, margin, floor)
         for share in range(shares)
     ]
-    evaluations = backend.evaluations
+    before = backend.work
     for best in search.workers.map(backend, _best_of, waves):
         if best is not None:
             search.offer(best)
     if search.clock.status is None:
         search.guesses_run += int((places[:, -1] != NONE).sum())
     setup = len(starts) * (1000 + 2 * int((pool.penalties <= listing.slack()).sum()))
-    return setup + (backend.evaluations - evaluations) * backend.objective._row_work
+    return setup + backend.work - before
 
 
 def _best_of(backend: Backend, wave: _Wave) -> Ints | None:
@@ -179,7 +179,7 @@ def _reaching(
     for run in np.flatnonzero(runs.values >= wave.floor).tolist():
         items = np.sort(np.concatenate([backend.given, runs.solution(starts, run)]))
         if items.tobytes() not in values:
-            values[items.tobytes()] = backend.objective._value(items)
+            values[items.tobytes()] = backend.objective._value_of(items)
         if values[items.tobytes()] >= wave.target:
             yield run, values[items.tobytes()]
             if backend.clock.status is not None:

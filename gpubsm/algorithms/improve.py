@@ -31,7 +31,7 @@ _COOLING = 0.3
 _CORE_PER_CHOSEN, _CORE_ITEMS, _CORE_WORK = 4, 1500, 1e6
 _CORE_NOISE = 0.05
 
-_WAVE_WORK = 2e7
+_WAVE_WORK = 5e6
 _WAVE_OVERHEAD = 1e6
 
 
@@ -98,16 +98,19 @@ def _batched_chain(backend: Backend, chains: Chains) -> Ints:
     pool, objective = chains.pool, backend.objective
     random = np.random.default_rng(chains.seeds)
     best = current = chains.items
+    start = backend.work
     with backend.clock.guard():
         first = best_value = value = float(backend.states_at(current[None])[1][0])
-        repair_work = (2 * len(pool) + 2 * len(current)) * objective._row_work
-        width = int(np.clip(_WAVE_WORK / repair_work, 4, 64)) * backend.wave_scale
-        width = 1 if objective._costly else min(width, 4 + chains.moves // 16)
-        progress, work, moves = 0.0, 0.0, 0
+        per_item = 2 * objective._row_work + objective._add_work(len(current)) / 8
+        repair_work = 2 * len(pool) * objective._row_work + len(current) * per_item
+        # Only one repair of a batch is followed up, so fewer of them are worth making.
+        most_moves = 1 + chains.moves // 8
+        width = int(np.clip(_WAVE_WORK / repair_work, 2, 32)) * backend.wave_scale
+        width = 1 if objective._costly else min(width, 4 + most_moves // 8)
+        progress, moves = 0.0, 0
         while progress < 1 and best_value - first < chains.goal and len(current):
             backend.clock.check(progress)
             starts = _ruined(pool, current, chains.room, width, random)
-            evaluations = backend.evaluations
             runs = backend.run(pool, starts, Policy(augment=True))
             backend.clock.check()
             hot, cold = chains.temperatures
@@ -119,11 +122,9 @@ def _batched_chain(backend: Backend, chains: Chains) -> Ints:
                 best, best_value = runs.solution(starts, top), float(runs.values[top])
             if choice < width:
                 current, value = runs.solution(starts, choice), float(values[choice])
-            work += (backend.evaluations - evaluations) * objective._row_work + _WAVE_OVERHEAD
             moves += width
-            progress = max(
-                work / (chains.work * len(chains.seeds) * backend.wave_scale), moves / chains.moves
-            )
+            work = (backend.work - start) / backend.wave_scale + moves / width * _WAVE_OVERHEAD
+            progress = max(work / (chains.work * len(chains.seeds)), moves / most_moves)
     return best
 
 

@@ -6,7 +6,6 @@ import contextlib
 import math
 
 from gpubsm.algorithms.bounds import bound_by_prefixes, tighten_bound
-from gpubsm.algorithms.greedy import earned
 from gpubsm.algorithms.guarantees import ALPHA
 from gpubsm.algorithms.guesses import TooManyGuesses, k_guess
 from gpubsm.algorithms.improve import Improvement
@@ -16,16 +15,18 @@ _LEAST_BOUND_WORK = 2e7
 
 
 def refine(search: Search) -> None:
-    if search.options.algorithm == "auto":
+    options = search.options
+    if not len(search.problem.candidates) or not len(search.pool):
+        search.tighten(search.value)
+        search.guarantee = search.entitlement(options.algorithm, options.guesses)
+    elif options.algorithm == "auto":
         try:
             _auto(search)
         finally:
             if search.ratio >= ALPHA:
-                search.guarantee = earned(search, "auto", 0)
-    elif search.options.guesses and len(search.pool):
+                search.guarantee = search.entitlement("auto", 0)
+    elif options.guesses:
         _named(search)
-    elif not len(search.pool):
-        search.earn(earned(search, search.options.algorithm, search.options.guesses))
 
 
 def _named(search: Search) -> None:

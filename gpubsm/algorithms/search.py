@@ -12,7 +12,8 @@ import numpy as np
 from gpubsm._clock import Clock
 from gpubsm._options import Options
 from gpubsm._problem import Problem
-from gpubsm._types import NO_ITEMS, Ints
+from gpubsm._types import NO_ITEMS, Floats, Ints
+from gpubsm.algorithms import guarantees
 from gpubsm.algorithms.knapsack import Cut, pack
 from gpubsm.backends.base import Backend
 from gpubsm.backends.protocol import Policy, Pool
@@ -58,7 +59,7 @@ class Search:
         self.descent: Any = None  # The search for a bound, kept so that it can be resumed.
 
     def score(self, items: Ints) -> float:
-        return self.objective._value(np.sort(np.concatenate([self.problem.include, items])))
+        return self.objective._value_of(np.sort(np.concatenate([self.problem.include, items])))
 
     def offer(self, items: Ints) -> float:
         """Keep a feasible set if it is the best so far. Returns its value."""
@@ -79,6 +80,20 @@ class Search:
             self.cut, self.cut_bound = cut, bound
         self.tighten(bound)
         return bound
+
+    def cut_at(self, value: float, size: int, gains: Floats) -> Cut:
+        """f(T) <= f(S) + the gains at S of T's items, widened by what rounding could hide."""
+        objective = self.backend.objective
+        error = objective._error(size + len(self.problem.include) + 1)
+        # A built-in objective's states are exact, except for the part of the error that grows.
+        drift = error - objective._error(0) if objective._trusted else error
+        constant = value * (1 + drift) + 2 * objective._absolute_error
+        return Cut(constant, np.maximum(gains, 0) * (1 + error))
+
+    def entitlement(self, algorithm: str, guesses: int) -> float:
+        costs = self.problem.costs
+        equal = bool((costs == costs[:1]).all())
+        return guarantees.ratio(algorithm, guesses, self.options.epsilon, equal)
 
     def earn(self, guarantee: float) -> None:
         """Record a finished algorithm's worst-case ratio, which is a bound too."""

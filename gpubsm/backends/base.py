@@ -7,7 +7,7 @@ import numpy as np
 from gpubsm._clock import Clock
 from gpubsm._machine import slices, thread_count
 from gpubsm._types import Floats, Ints
-from gpubsm.backends.batched import BYTES_PER_PAIR, BatchedGreedy
+from gpubsm.backends.batched import BYTES_PER_PAIR, ROUND_WORK, BatchedGreedy
 from gpubsm.backends.protocol import NONE, Chains, Policy, Pool, Runs, Starts, unpadded
 from gpubsm.objectives.base import Objective
 from gpubsm.objectives.columnwise import ColumnObjective
@@ -24,14 +24,26 @@ class Backend(Workspace):
 
     name = "numpy"
     wave_scale = 1  # How much more work than one CPU it takes at once.
-    cold = False  # Its first use has to wait for a compiler.
+    slowdown = 16  # Of a gain over a stored matrix, against the compiled kernels.
 
     def __init__(self, objective: Objective, given: Ints, clock: Clock, memory_limit: int) -> None:
         super().__init__(given, clock, memory_limit)
         self.objective = objective
         self.threads = thread_count()
         self.evaluations = 0
+        self.array_work = 0.0  # What array operations took, beside evaluations.
         self.fault: str | None = None  # Evidence against monotonicity or submodularity.
+
+    @property
+    def cold(self) -> bool:
+        """Whether its first use has to wait for a compiler."""
+        return False
+
+    @property
+    def work(self) -> float:
+        """All work so far. It is counted, not timed, so it is the same on every run."""
+        slowdown = self.slowdown if self.stored_columns() else 1
+        return self.evaluations * self.objective._row_work * slowdown + self.array_work
 
     def run(self, pool: Pool, starts: Starts, policy: Policy) -> Runs:
         """Greedy from every start set. If the clock stops it, it returns what it has reached."""
@@ -64,19 +76,20 @@ class Backend(Workspace):
 
     def states_at(self, sets: Ints) -> tuple[States, Floats]:
         """A state for each row of `sets`, and what the row adds to the included items."""
-        states, values = self.objective._states(self, len(sets)), np.zeros(len(sets))
+        states, values = self.objective._new_states(self, len(sets)), np.zeros(len(sets))
         for column in sets.T:
             self.clock.check()
             if len(runs := np.flatnonzero(column != NONE)):
                 values[runs] += states.gains(runs, unpadded(column))
                 states.add(runs, unpadded(column))
                 self.evaluations += len(runs)
+                self.array_work += ROUND_WORK + len(runs) * self.objective._add_work(len(sets.T))
         return states, values
 
     def sweep(self, states: States, items: Ints) -> Floats:
         """The first state's gains."""
-        self.evaluations += len(items)
         gains: Floats = states.sweep(FIRST_RUN, items)[0]
+        self.evaluations += len(items)
         return gains
 
     def watch(self, items: Ints, gains: Floats, before: Floats, tolerance: float) -> None:

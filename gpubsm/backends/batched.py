@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from gpubsm.backends.base import Backend
 
 BYTES_PER_PAIR = 64  # Keys, bounds, stamps and their temporaries, per (run, item).
+ROUND_WORK = 1e5  # Of the NumPy calls around one batch of gains.
 
 _OUT = -1.0  # The key of an item that a run cannot pick.
 _SEEDS = 8
@@ -83,6 +84,9 @@ class BatchedGreedy:
         self.states.add(active, pool.items[places])
         self.history.append((before, *self._retire(active)))
         self.step += 1
+        size = self.step + self.starts.items.shape[1]
+        per_run = 5 * len(pool) + self.backend.objective._add_work(size)
+        self.backend.array_work += 3 * ROUND_WORK + len(active) * per_run
         return active
 
     def _retire(self, active: Ints) -> tuple[Ints, Ints]:
@@ -143,6 +147,7 @@ class BatchedGreedy:
 
     def _gains(self, runs: Ints, places: Ints) -> Floats:
         self.backend.evaluations += len(runs)
+        self.backend.array_work += ROUND_WORK + 300 * len(runs)
         return self.states.gains(runs, self.pool.items[places])
 
     def _store(self, runs: Ints, places: Ints, gains: Floats) -> None:

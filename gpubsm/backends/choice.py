@@ -14,7 +14,7 @@ from gpubsm.objectives.columnwise import ColumnObjective
 from gpubsm.objectives.mixture import leaves
 
 # Up to these, NumPy is done before Numba has been imported.
-_TINY_ITEMS, _TINY_WORK, _TINY_RUN_WORK = 256, 1e5, 5e5
+_TINY_ITEMS, _TINY_WORK, _TINY_RUN_WORK, _TINY_GUESS_WORK = 256, 1e5, 2e6, 3e7
 # Below this, starting CUDA and copying the matrix take longer than the CPU needs.
 _GPU_WORK = 2e9
 
@@ -31,7 +31,7 @@ def open_backend(objective: Objective, problem: Problem, options: Options, clock
     # Code written for NumPy may not run on CuPy, so only its author sends it to the GPU.
     portable = all(part._trusted for part in parts)
     if name == "cuda" or (
-        name == "auto" and (objective._on_device or portable and work > _GPU_WORK)
+        name == "auto" and (objective._on_device or (portable and work > _GPU_WORK))
     ):
         from gpubsm.backends.cuda.backend import open_cuda
 
@@ -43,7 +43,8 @@ def open_backend(objective: Objective, problem: Problem, options: Options, clock
         if options.algorithm == "auto":
             tiny = n_items <= _TINY_ITEMS and sweep <= _TINY_WORK
         else:
-            tiny = work <= 4 * _TINY_RUN_WORK and n_items <= 8 * _TINY_ITEMS
+            most = _TINY_GUESS_WORK if options.guesses else _TINY_RUN_WORK
+            tiny = work <= most and n_items <= 8 * _TINY_ITEMS
         if tiny or not any(isinstance(part, ColumnObjective) for part in parts):
             return Backend(*arguments)
     if name != "numpy":

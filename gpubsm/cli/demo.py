@@ -26,9 +26,9 @@ def _masts() -> Job:
     to_town = np.linalg.norm(sites[:, None] - towns, axis=2).min(axis=1)
     costs = np.round(random.uniform(3, 7, _SITES) + 10 * np.exp(-to_town / 5))
     coverage = gpubsm.Coverage.from_points(sites, homes, radius=_RADIUS_KM)
-    coverage._labels = [f"site {number}" for number in range(_SITES)]
+    coverage._item_labels = [f"site {number}" for number in range(_SITES)]
     description = (
-        f"Placing masts: {_SITES:,} sites with costs, {_HOMES:,} homes, a reach of {_RADIUS_KM} km.\n"
+        f"Placing masts: {_SITES:,} sites with costs, {_HOMES:,} homes, {_RADIUS_KM} km reach.\n"
         "The value is the number of homes covered."
     )
     return Job(coverage, costs, None, description)

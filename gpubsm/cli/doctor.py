@@ -29,11 +29,10 @@ def run(options: Namespace) -> int:
         print(f"cuda   missing: {error}")
         return 0
     print(
-        f"cuda   {device.name}, {format_bytes(device.free_bytes())} free, CuPy {device.cupy.__version__}"
+        f"cuda   {device.name}, {format_bytes(device.free_bytes())} free,",
+        f"CuPy {device.cupy.__version__}",
     )
-    print(
-        f"\nEach kernel against NumPy on {SHAPE[0]} x {SHAPE[1]}, with the total time of its launches:"
-    )
+    print(f"\nEach kernel against NumPy on {SHAPE[0]} x {SHAPE[1]}, with its launches' time:")
     failures = 0
     for variant in sources.VARIANTS:
         device.timings = {}

@@ -94,7 +94,7 @@ def _positions(words: list[str], flag: str, objective: gpubsm.Objective) -> list
     if not words:
         return []
     places: dict[str, list[int]] = {}
-    for position, label in enumerate(objective._labels or range(objective.n_items)):
+    for position, label in enumerate(objective._item_labels or range(objective.n_items)):
         places.setdefault(str(label), []).append(position)
     words = [as_text(word) for word in words]
     names = [
@@ -104,12 +104,13 @@ def _positions(words: list[str], flag: str, objective: gpubsm.Objective) -> list
         if name not in places:
             close = difflib.get_close_matches(name, places, 1)
             hint = f"did you mean {close[0]!r}?" if close else "check the spelling"
-            if objective._labels is None:
-                hint = f"the items have no names, so pass row numbers from 0 to {objective.n_items - 1}"
+            if objective._item_labels is None:
+                hint = f"there are no names, so pass row numbers from 0 to {objective.n_items - 1}"
             raise ValueError(f"{flag}: there is no item {name!r}; {hint}")
         if len(places[name]) > 1:
             raise ValueError(
-                f"{flag}: {len(places[name])} items are called {name!r}; pick a column of unique names with --item"
+                f"{flag}: {len(places[name])} items are called {name!r}; "
+                "pick a column of unique names with --item"
             )
     return [places[name][0] for name in names]
 

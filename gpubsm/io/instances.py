@@ -121,7 +121,8 @@ def read_orlib(text: str) -> Instance:
     ):
         raise numbers.error(
             0,
-            f"the header claims {n_targets} targets and {n_items} items, far more than the file holds",
+            f"the header claims {n_targets} targets and {n_items} items, "
+            "far more than the file holds",
         )
     # In the layout by item, each line is usually a cost, a count and that many targets.
     lines = [words for line in text[:4000].split("\n") if (words := line.split())][1:]
@@ -134,7 +135,8 @@ def read_orlib(text: str) -> Instance:
             return layout(numbers, n_items, n_targets)
         except _Malformed as error:
             errors.append(error)
-    raise errors[0] if by_item else max(errors, key=lambda error: error.reached)
+    # Unless the file is one long line, its lines tell which layout was meant.
+    raise errors[0] if lines else max(errors, key=lambda error: error.reached)
 
 
 def _by_target(numbers: _Numbers, n_items: int, n_targets: int) -> Instance:

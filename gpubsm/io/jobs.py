@@ -63,13 +63,14 @@ def load(path: Path, request: Request) -> Job:
         for option, objectives in _ONLY_WITH.items():
             if getattr(request, option) is not None and name not in objectives:
                 raise ValueError(
-                    f"--{option} has no effect on {name}; drop it, or pass --objective {objectives[0]}"
+                    f"--{option} has no effect on {name}; "
+                    f"drop it, or pass --objective {objectives[0]}"
                 )
         if data.layout in ("points", "features"):
             objective, detail = _of_points(name, data, request, weights)
         else:
             objective, detail = _of_matrix(name, data, request, weights)
-    objective._labels = data.items.names
+    objective._item_labels = data.items.names
     if data.table is not None:
         unused = [index for index in range(len(data.table.header)) if index not in data.table.used]
         data.notes += [f"columns not used: {data.table.listing(unused)}"] * bool(unused)

@@ -36,14 +36,16 @@ def amounts(source: str, kind: str, data: Data, request: Request) -> Array:
             raise ValueError(
                 f"has no names to match the {noun}s by; give it a name and a {kind} column"
             )
-        values = content.array if isinstance(content, Unnamed) else content.numbers(0)  # type: ignore[union-attr]
+        assert isinstance(content, Unnamed | Table)
+        values = content.array if isinstance(content, Unnamed) else content.numbers(0)
         return checked_vector(values, f"{kind}s", axis.size, None, noun)
 
 
 def _from_column(table: Table, column: int, axis: Axis, noun: str, kind: str) -> Floats:
     if axis.of_rows is None:
         raise ValueError(
-            f"the rows are not {noun}s here, so a column cannot hold their {kind}s; pass a file of names and {kind}s"
+            f"the rows are not {noun}s here, so a column cannot hold their {kind}s; "
+            f"pass a file of names and {kind}s"
         )
     values = table.numbers(column)
     first_rows = np.unique(axis.of_rows, return_index=True)[1]
@@ -51,8 +53,9 @@ def _from_column(table: Table, column: int, axis: Axis, noun: str, kind: str) ->
         assert axis.names is not None
         first = first_rows[axis.of_rows[row]]
         raise ValueError(
-            f"{axis.names[axis.of_rows[row]]!r} has the {kind} {values[first]:g} on line {table.lines[first]} "
-            f"but {values[row]:g} on line {table.lines[row]}; give each {noun} one {kind}"
+            f"{axis.names[axis.of_rows[row]]!r} has the {kind} {values[first]:g} on line "
+            f"{table.lines[first]} but {values[row]:g} on line {table.lines[row]}; "
+            f"give each {noun} one {kind}"
         )
     return values[first_rows]
 

@@ -80,9 +80,9 @@ def _detect(table: Table, request: Request) -> str:
         return "points"
     if any(has(first) and has(second) for first, second in EDGE_ENDS) and len(table.header) <= 4:
         return "edges"
-    if len(table.header) == 2 and not table.has_header and request.objective != "modular":
-        if table.delimiter in (" ", "\t") or all(map(table.is_numeric, (0, 1))):
-            return "edges"
+    bare_pairs = len(table.header) == 2 and not table.has_header and request.objective != "modular"
+    if bare_pairs and (table.delimiter in (" ", "\t") or all(map(table.is_numeric, (0, 1)))):
+        return "edges"
     text = [index for index in range(len(table.header)) if not table.is_numeric(index)]
     if (
         len(table.header) < 2
@@ -203,8 +203,8 @@ def _points(table: Table, request: Request) -> Data:
     points = np.column_stack([table.numbers(index, signed=True) for index in (latitude, longitude)])
     for row, side in np.argwhere(np.abs(points) > [90, 360])[:1].tolist():
         raise ValueError(
-            f"{table.place(row, (latitude, longitude)[side])} is {points[row, side]:g}, which is no "
-            f"{('latitude', 'longitude')[side]} in degrees; check --lat and --lon"
+            f"{table.place(row, (latitude, longitude)[side])} is {points[row, side]:g}, "
+            f"which is no {('latitude', 'longitude')[side]} in degrees; check --lat and --lon"
         )
     axis, named = _row_axis(table, request, [latitude, longitude])
     return Data(

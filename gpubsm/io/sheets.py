@@ -69,7 +69,8 @@ def _delimiter(text: str) -> str:
 
 def _split(text: str, delimiter: str, quoting: Any) -> Rows:
     if delimiter == " ":
-        return [(number, line.split()) for number, line in enumerate(text.split("\n"), 1)]
+        lines = enumerate(text.split("\n"), 1)
+        return [(number, line.split()) for number, line in lines if not _COMMENT.match(line)]
     # Comments are blanked first, because they may hold unbalanced quotes.
     top = re.match(r"(?:(?:[#%][ #%].*)?\n)*", text)
     if top:
@@ -152,23 +153,20 @@ def _cell(value: Any) -> Any:
 
 
 def _table(rows: Rows, titles: Collection[str]) -> Table:
-    def filled(cells: list[Any]) -> int:
-        return len(cells) - cells.count("")
-
-    rows = [row for row in rows if filled(row[1]) and not _is_comment(row[1])]
+    rows = _without_comments([row for row in rows if _filled(row[1])])
     if not rows:
         raise ValueError("the table has no rows")
     known = {folded(title) for title in titles}
     matches = [len(known & {folded(as_text(cell)) for cell in cells}) for _, cells in rows[:_TOP]]
-    widths = Counter(filled(cells) for _, cells in rows[:_TOP])
+    widths = Counter(_filled(cells) for _, cells in rows[:_TOP])
     width = max(widths, key=lambda size: (widths[size], size))
     # Title rows are narrower than the table. A matrix's header may lack its corner.
     first = next(
         index
         for index, (_, cells) in enumerate(rows)
-        if filled(cells) >= width
+        if _filled(cells) >= width
         or (
-            filled(cells) == width - 1 > 1
+            _filled(cells) == width - 1 > 1
             and (cells[0] == "" or len(cells) < width or is_numeric(cells[-2]))
         )
     )
@@ -186,7 +184,7 @@ def _table(rows: Rows, titles: Collection[str]) -> Table:
     if not rows:
         raise ValueError("the table has a header but no rows")
     for line, cells in rows:
-        if len(cells) > len(top) and filled(cells[len(top) :]):
+        if len(cells) > len(top) and _filled(cells[len(top) :]):
             raise ValueError(
                 f"line {line} has {len(cells)} cells where {len(top)} are expected; put quotes "
                 "around a cell that holds the separator"
@@ -208,12 +206,23 @@ def _table(rows: Rows, titles: Collection[str]) -> Table:
     )
 
 
-def _is_comment(cells: list[Any]) -> bool:
-    """Not a header such as "#,name,cost", nor an item called "#1"."""
-    first = cells[0]
-    if not isinstance(first, str) or not first.startswith(("#", "%")):
-        return False
-    return bool(_COMMENT.match(first)) or (len(cells) == 1 and not first[1:2].isdigit())
+def _without_comments(rows: Rows) -> Rows:
+    """Further down, only a line of one cell is a comment: "# 1" could be an item's name."""
+    kept: Rows = []
+    in_table = False
+    for line, cells in rows:
+        single = _filled(cells) == 1
+        marked = isinstance(cells[0], str) and re.match(r"[#%](?!\d)", cells[0])
+        if not marked or not (
+            single or (len(cells[0]) > 1 and _COMMENT.match(cells[0]) and not in_table)
+        ):
+            kept.append((line, cells))
+            in_table = in_table or not single
+    return kept
+
+
+def _filled(cells: list[Any]) -> int:
+    return len(cells) - cells.count("")
 
 
 def _is_header(rows: list[list[Any]], n_known: int) -> bool:

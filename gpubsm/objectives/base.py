@@ -33,7 +33,7 @@ class Objective:
     xp: Any = np
 
     # The private hooks below are what built-in objectives override in place of the four methods.
-    _labels: Labels = None
+    _item_labels: Labels = None
     _coordinates: Any = None  # (sites, targets, metric) of point input, for maps.
     _trusted = False  # Known to be monotone and submodular.
     _costly = False  # Every evaluation is a call of the user's function.
@@ -59,11 +59,11 @@ class Objective:
 
     def value(self, items: Any) -> float:
         """f(items), for positions or a boolean mask."""
-        return self._value(np.sort(positions(items, "items", self.n_items, self._labels)))
+        return self._value_of(np.sort(positions(items, "items", self.n_items, self._item_labels)))
 
     def gains(self, items: Any = ()) -> Floats:
         """Every item's marginal gain given `items`; 0 for those among them."""
-        given = positions(items, "items", self.n_items, self._labels)
+        given = positions(items, "items", self.n_items, self._item_labels)
         others = np.setdiff1d(np.arange(self.n_items), given)
         gains = np.zeros(self.n_items)
         if len(others):
@@ -89,15 +89,15 @@ class Objective:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {getattr(self, 'n_items', '?')} items>"
 
-    def _states(self, workspace: Workspace, n_runs: int) -> States:
+    def _new_states(self, workspace: Workspace, n_runs: int) -> States:
         return _SubclassStates(self, workspace, n_runs)
 
     def _exact_states(self, given: Ints) -> States:
         """One state in the best precision, wherever the objective's arrays lie."""
         array = next(filter(on_device, vars(self).values()), None)
-        return self._states(Workspace.beside(array, given), 1)
+        return self._new_states(Workspace.beside(array, given), 1)
 
-    def _value(self, items: Ints) -> float:
+    def _value_of(self, items: Ints) -> float:
         states = self._exact_states(items)
         assert isinstance(states, _SubclassStates)
         return states.value()
@@ -121,6 +121,10 @@ class Objective:
         arrays = [*vars(self).values(), self.empty_state()]
         single = any(getattr(array, "dtype", None) == np.float32 for array in arrays)
         return FLOAT32_ROUNDING if single else FLOAT64_ROUNDING
+
+    def _add_work(self, n_added: int) -> float:
+        """The work of adding an item to a state with array operations."""
+        return 8 * self._row_work
 
     def _run_bytes(self, n_steps: int) -> int:
         return 3 * int(getattr(self.empty_state(), "nbytes", 8))

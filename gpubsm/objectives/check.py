@@ -65,7 +65,10 @@ def _failure(
 ) -> tuple[str, str] | None:
     rises, tolerance = [], 0.0
     for items in smaller, larger:
-        before, after = objective._value(items), objective._value(np.sort(np.append(items, item)))
+        before, after = (
+            objective._value_of(items),
+            objective._value_of(np.sort(np.append(items, item))),
+        )
         gain = float(objective._exact_states(items).gains(FIRST_RUN, np.array([item]))[0])
         tolerance = max(tolerance, max(1e-9, objective._error(0)) * max(abs(before), abs(after)))
         adding = f"adding item {item} to {items.tolist()}"

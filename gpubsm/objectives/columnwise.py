@@ -31,7 +31,7 @@ class ColumnObjective(Objective):
 
     def _set_up(self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels]) -> None:
         self.n_items, n_targets = matrix.shape
-        self._labels = labels[0]
+        self._item_labels = labels[0]
         self._weights: Floats = np.ones(n_targets)
         scales = [matrix.largest]
         if weights is not None:
@@ -81,13 +81,13 @@ class ColumnObjective(Objective):
     def _start(self, workspace: Workspace) -> Columns:
         return workspace.keep(self, lambda: self._columns(workspace.given).cast(self._real))
 
-    def _states(self, workspace: Workspace, n_runs: int) -> States:
+    def _new_states(self, workspace: Workspace, n_runs: int) -> States:
         return workspace.column_states(self._start(workspace), n_runs)
 
     def _exact_states(self, given: Ints) -> States:
         return ColumnStates(self._columns(given), 1, Clock())
 
-    def _value(self, items: Ints) -> float:
+    def _value_of(self, items: Ints) -> float:
         return float((self._weights * self._curve(self._totals(items))).sum())
 
     def _gains_in_order(self, items: Ints) -> Floats:

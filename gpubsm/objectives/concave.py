@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpubsm._inputs import (
+    Labels,
     aligned,
     all_whole,
     axis_labels,
@@ -102,8 +103,8 @@ class Modular(ColumnObjective):
     _keeps_whole = True
 
     def __init__(self, values: Any) -> None:
-        labels = list(values) if isinstance(values, dict) else None
-        labels = index_labels(values.index) if is_pandas(values, "Series") else labels  # type: ignore[assignment]
+        labels: Labels = list(values) if isinstance(values, dict) else None
+        labels = index_labels(values.index) if is_pandas(values, "Series") else labels
         array = numeric_array(aligned(values, "values", labels, "item"), "values")
         if array.ndim != 1:
             raise ValueError(f"values has shape {array.shape}; pass one number per item")

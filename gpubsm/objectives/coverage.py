@@ -50,7 +50,7 @@ class Coverage(ColumnObjective):
         for item, members in enumerate(sets):
             if isinstance(members, str | bytes) or not isinstance(members, Iterable):
                 raise ValueError(f"sets[{item}] is {members!r}; pass a list or set of targets")
-            row = [places.setdefault(target, len(places)) for target in members]
+            row = [places.setdefault(target, len(places)) for target in _ordered(members)]
             lengths.append(len(row))
             targets += row
         names = list(places)
@@ -96,7 +96,7 @@ class Coverage(ColumnObjective):
     ) -> Coverage:
         """A site covers the targets (by default the sites) at most `radius` away.
 
-        With `metric="haversine"`, points are (latitude, longitude) in degrees and `radius` is in km.
+        With `metric="haversine"`, points are (latitude, longitude) in degrees, `radius` in km.
         """
         reach = points.Reach(sites, targets, radius, metric)
         labels = axis_labels(sites)[0], axis_labels(sites if targets is None else targets)[0]
@@ -146,3 +146,10 @@ def checked_distances(d: Any) -> Any:
     distances = two_dimensional(d, "d")
     check_entries(distances, "d")
     return distances
+
+
+def _ordered(members: Iterable[Hashable]) -> Iterable[Hashable]:
+    """A set of strings iterates differently in each process, which would change seeded answers."""
+    if isinstance(members, set | frozenset) and not all(type(member) is int for member in members):
+        return sorted(members, key=repr)
+    return members

@@ -62,9 +62,9 @@ class FacilityLocation(ColumnObjective):
         With `n_neighbors`, each target keeps only its most similar items, and values and
         certificates refer to that sparse graph.
         """
-        if is_pandas(x, "DataFrame") and is_pandas(targets, "DataFrame"):
-            if set(x.columns) == set(targets.columns):
-                targets = targets[x.columns]
+        frames = is_pandas(x, "DataFrame") and is_pandas(targets, "DataFrame")
+        if frames and set(x.columns) == set(targets.columns):
+            targets = targets[x.columns]
         similarities = Similarities(x, targets, metric, gamma)
         matrix = (
             similarities
@@ -80,7 +80,7 @@ class FacilityLocation(ColumnObjective):
         """After `from_distances`: the weighted distance from every target to its nearest item."""
         if self._distances is None:
             raise ValueError("this objective has no distances; build it with from_distances")
-        chosen = positions(items, "items", self.n_items, self._labels)
+        chosen = positions(items, "items", self.n_items, self._item_labels)
         if not len(chosen):
             return np.inf
         nearest = np.full(len(self._weights), np.inf)
@@ -88,7 +88,21 @@ class FacilityLocation(ColumnObjective):
             block.fold(np.minimum, block.entries, nearest)
         return float((self._weights * nearest).sum())
 
+    def _totals(self, items: Ints) -> Floats:
+        if not isinstance(self._matrix, Similarities):
+            return super()._totals(items)
+        best = np.zeros(len(self._weights))
+        for targets, tile in self._matrix.strips(items):
+            best[targets] = tile.max(axis=0)
+        return best
+
     def _gains_in_order(self, items: Ints) -> Floats:
+        if isinstance(self._matrix, Similarities):
+            gains = np.zeros(len(items))
+            for targets, tile in self._matrix.strips(items):
+                rises = np.diff(np.maximum.accumulate(tile), axis=0, prepend=0)
+                gains += np.einsum("ij,j->i", rises, self._weights[targets])
+            return gains
         if not isinstance(self._matrix, Dense):
             return super()._gains_in_order(items)
         best, gains = np.zeros(len(self._weights), self._real), np.empty(len(items))

@@ -29,7 +29,7 @@ class GraphCut(Objective):
             )
         self._matrix = matrix = real_matrix(similarity, "similarity")
         self._asymmetry = check_symmetric(matrix, "similarity")
-        self.n_items, self._labels = matrix.shape[0], axis_labels(similarity)[0]
+        self.n_items, self._item_labels = matrix.shape[0], axis_labels(similarity)[0]
         square = (
             matrix.entries if isinstance(matrix, Dense) else as_scipy(matrix).astype(np.float64)
         )
@@ -37,15 +37,15 @@ class GraphCut(Objective):
         diagonal = to_host(square.diagonal()).astype(np.float64)
         self._alone = self._degrees - self._redundancy * diagonal
 
-    def _states(self, workspace: Workspace, n_runs: int) -> States:
+    def _new_states(self, workspace: Workspace, n_runs: int) -> States:
         states = _CutStates(self, workspace, n_runs)
         states.add_to_all(workspace.given, n_runs)
         return states
 
     def _exact_states(self, given: Ints) -> States:
-        return self._states(Workspace.beside(self._matrix.entries, given), 1)
+        return self._new_states(Workspace.beside(self._matrix.entries, given), 1)
 
-    def _value(self, items: Ints) -> float:
+    def _value_of(self, items: Ints) -> float:
         overlap = np.zeros(self.n_items)
         for _, block in self._matrix.blocks(items):
             block.fold(np.add, block.entries.astype(np.float64), overlap)
@@ -53,6 +53,9 @@ class GraphCut(Objective):
 
     def _error(self, n_added: int) -> float:
         return FLOAT64_ROUNDING * (1 + n_added / 128)
+
+    def _add_work(self, n_added: int) -> float:
+        return 15 * self._matrix.row_cells
 
     def _run_bytes(self, n_steps: int) -> int:
         return 24 * self.n_items

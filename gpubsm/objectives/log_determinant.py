@@ -8,7 +8,7 @@ import numpy as np
 
 from gpubsm._inputs import axis_labels, check_entries, to_host
 from gpubsm._machine import require_memory
-from gpubsm._types import Floats, Ints
+from gpubsm._types import Array, Floats, Ints
 from gpubsm.objectives.base import FLOAT64_ROUNDING, Objective
 from gpubsm.objectives.ingest import (
     check_symmetric,
@@ -30,7 +30,7 @@ class LogDeterminant(Objective):
     _trusted = True
 
     def __init__(self, kernel: Any) -> None:
-        self._labels = axis_labels(kernel)[0]
+        self._item_labels = axis_labels(kernel)[0]
         if is_sparse(kernel):
             require_memory(8.0 * kernel.shape[0] ** 2, "a dense kernel", "use fewer items")
             kernel = kernel.toarray()
@@ -48,7 +48,7 @@ class LogDeterminant(Objective):
         except np.linalg.LinAlgError:
             self._require_semidefinite(np.linalg.eigvalsh(corner))
 
-    def _require_semidefinite(self, residuals: Floats) -> None:
+    def _require_semidefinite(self, residuals: Array) -> None:
         if residuals.size and residuals.min() < -self._tolerance:
             raise ValueError(
                 f"kernel is not positive semidefinite (it has a direction of variance "
@@ -56,15 +56,15 @@ class LogDeterminant(Objective):
                 "x @ x.T or an RBF, or add a multiple of the identity"
             )
 
-    def _states(self, workspace: Workspace, n_runs: int) -> States:
+    def _new_states(self, workspace: Workspace, n_runs: int) -> States:
         states = _CholeskyStates(self, workspace, n_runs)
         states.add_to_all(workspace.given, n_runs)
         return states
 
     def _exact_states(self, given: Ints) -> States:
-        return self._states(Workspace.beside(self._matrix.entries, given), 1)
+        return self._new_states(Workspace.beside(self._matrix.entries, given), 1)
 
-    def _value(self, items: Ints) -> float:
+    def _value_of(self, items: Ints) -> float:
         return float(self._gains_in_order(items).sum())
 
     def _gains_in_order(self, items: Ints) -> Floats:
@@ -84,6 +84,9 @@ class LogDeterminant(Objective):
         # A float32 kernel is symmetric and semidefinite only up to its own rounding.
         precision = float(np.finfo(self._matrix.dtype).eps)
         return FLOAT64_ROUNDING + 64 * precision * (1 + n_added) * (1 + self._matrix.largest)
+
+    def _add_work(self, n_added: int) -> float:
+        return self.n_items * (40 + 2 * n_added)
 
     def _run_bytes(self, n_steps: int) -> int:
         return 8 * self.n_items * (4 + 3 * n_steps)

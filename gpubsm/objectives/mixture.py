@@ -23,10 +23,10 @@ class Mixture(Objective):
         sizes = sorted({part.n_items for part in parts})
         if len(sizes) > 1:
             raise ValueError(f"the objectives have {sizes} items; mix objectives of the same items")
-        names = [part._labels for part in parts if isinstance(part._labels, list)]
+        names = [part._item_labels for part in parts if isinstance(part._item_labels, list)]
         if any(labels != names[0] for labels in names):
             raise ValueError("the objectives name their items differently; put them in one order")
-        self.n_items, self._labels = sizes[0], names[0] if names else parts[0]._labels
+        self.n_items, self._item_labels = sizes[0], names[0] if names else parts[0]._item_labels
         self._coordinates = next((p._coordinates for p in parts if p._coordinates), None)
         self._trusted = all(part._trusted for part in parts)
         self._costly = any(part._costly for part in parts)
@@ -34,14 +34,14 @@ class Mixture(Objective):
     def _mixed(self, of: Callable[[Objective], Any]) -> Any:
         return sum(factor * of(part) for factor, part in self._terms)
 
-    def _states(self, workspace: Workspace, n_runs: int) -> States:
-        return _MixedStates([(c, part._states(workspace, n_runs)) for c, part in self._terms])
+    def _new_states(self, workspace: Workspace, n_runs: int) -> States:
+        return _MixedStates([(c, part._new_states(workspace, n_runs)) for c, part in self._terms])
 
     def _exact_states(self, given: Ints) -> States:
         return _MixedStates([(factor, part._exact_states(given)) for factor, part in self._terms])
 
-    def _value(self, items: Ints) -> float:
-        return float(self._mixed(lambda part: part._value(items)))
+    def _value_of(self, items: Ints) -> float:
+        return float(self._mixed(lambda part: part._value_of(items)))
 
     def _gains_in_order(self, items: Ints) -> Floats:
         gains: Floats = self._mixed(lambda part: part._gains_in_order(items))
@@ -53,6 +53,9 @@ class Mixture(Objective):
 
     def _error(self, n_added: int) -> float:
         return max(part._error(n_added) for part in self._parts)
+
+    def _add_work(self, n_added: int) -> float:
+        return sum(part._add_work(n_added) for part in self._parts)
 
     def _run_bytes(self, n_steps: int) -> int:
         return sum(part._run_bytes(n_steps) for part in self._parts)
@@ -89,7 +92,7 @@ class _MixedStates(States):
 
     def _mixed(self, of: Callable[[States], Floats]) -> Floats:
         total: Any = sum(factor * of(states) for factor, states in self.terms)
-        return total  # type: ignore[no-any-return]
+        return total
 
     def add(self, runs: Ints, items: Ints) -> None:
         for _, states in self.terms:

@@ -50,10 +50,10 @@ class SetFunction(Objective):
     def _prepared(self, clock: Clock, memory_limit: int) -> Objective:
         return _Remembered(self)
 
-    def _states(self, workspace: Workspace, n_runs: int) -> States:
-        return _Remembered(self)._states(workspace, n_runs)
+    def _new_states(self, workspace: Workspace, n_runs: int) -> States:
+        return _Remembered(self)._new_states(workspace, n_runs)
 
-    def _value(self, items: Ints) -> float:
+    def _value_of(self, items: Ints) -> float:
         return self._call(tuple(items.tolist()))
 
     def _error(self, n_added: int) -> float:
@@ -82,10 +82,10 @@ class _Remembered(Objective):
             self.entries += 16 + len(items)
         return self.memo[items]
 
-    def _states(self, workspace: Workspace, n_runs: int) -> States:
+    def _new_states(self, workspace: Workspace, n_runs: int) -> States:
         return _SetStates(self, workspace, n_runs)
 
-    def _value(self, items: Ints) -> float:
+    def _value_of(self, items: Ints) -> float:
         return self.ask(tuple(items.tolist()))
 
     def _error(self, n_added: int) -> float:

@@ -86,6 +86,12 @@ class Similarities(Matrix):
             entries[:, part] = self.tile(items, part, np.float64)
         return DenseBlock(entries)
 
+    def strips(self, items: Ints) -> Iterator[tuple[slice, Floats]]:
+        """All of `items` against a few targets at a time, in float64."""
+        if len(items):
+            for targets in slices(self.shape[1], max(64, BLOCK_CELLS // len(items))):
+                yield targets, self.tile(items, targets, np.float64)
+
     def blocks(self, items: Ints, cells: int = BLOCK_CELLS) -> Iterator[tuple[slice, Block]]:
         # A product with few rows would spend its time reading the targets.
         return super().blocks(items, max(cells, min(32 * self.shape[1], 1 << 22)))

@@ -49,10 +49,15 @@ class Chain(NamedTuple):
 def new_chain(instance: Instance, first_gains: Floats, members: Ints, seed: int) -> Chain:
     size = len(first_gains)
     return Chain(
-        first_gains.copy(), np.empty(size), np.empty(size), np.zeros(len(instance.column_offsets) - 1),
-        np.zeros(size, np.uint8), np.resize(members, 2 * size + 1), np.empty(size, np.int64),
-        np.array([seed, 0]),
-    )  # fmt: skip
+        gains=first_gains.copy(),
+        saved_gains=np.empty(size),
+        rates=np.empty(size),
+        levels=np.zeros(len(instance.column_offsets) - 1),
+        chosen=np.zeros(size, np.uint8),
+        members=np.resize(members, 2 * size + 1),
+        best=np.empty(size, np.int64),
+        counters=np.array([seed, 0]),
+    )
 
 
 @helper
@@ -145,7 +150,7 @@ def _rival(instance: Instance, chain: Chain, item: int) -> int:
         return item
     target = instance.row_targets[low + int(_uniform(chain) * (high - low))]
     low, high = instance.column_offsets[target], instance.column_offsets[target + 1]
-    return np.int64(instance.column_items[low + int(_uniform(chain) * (high - low))])  # type: ignore[return-value]
+    return np.int64(instance.column_items[low + int(_uniform(chain) * (high - low))])
 
 
 def _anneal(

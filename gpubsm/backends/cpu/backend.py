@@ -28,10 +28,11 @@ _GRAIN_WORK = 2e3
 
 class CpuBackend(Backend):
     name = "cpu"
+    slowdown = 1
     _annealer: Any = None
 
     @property
-    def cold(self) -> bool:  # type: ignore[override]
+    def cold(self) -> bool:
         columns = self.stored_columns()
         if columns is None:
             return False

@@ -7,7 +7,7 @@ helper threads share them. Items go by their place in the pool.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import types
@@ -85,15 +85,21 @@ class Desk(NamedTuple):
 
 
 def new_desk(state: Array, size: int, steps: int) -> Desk:
-    def integers(count: int, dtype: Any = np.int64) -> Array:
-        return np.empty(count, dtype)
-
-    rows = max(size, 1)
     return Desk(
-        state, integers(rows), np.empty(rows), integers(size), np.empty(size),
-        integers(size, np.int32), integers(size, np.int32), integers(_BUCKETS, np.int32),
-        integers(size), integers(size), np.empty(steps + 1), integers(steps + 1), np.empty(steps + 1),
-    )  # fmt: skip
+        state=state,
+        rows=np.empty(size, np.int64),
+        row_gains=np.empty(size),
+        places=np.empty(size, np.int64),
+        bounds=np.empty(size),
+        stamps=np.empty(size, np.int32),
+        links=np.empty(size, np.int32),
+        heads=np.empty(_BUCKETS, np.int32),
+        heap_keys=np.empty(size, np.int64),
+        heap_places=np.empty(size, np.int64),
+        step_values=np.empty(steps + 1),
+        step_rooms=np.empty(steps + 1, np.int64),
+        step_slacks=np.empty(steps + 1),
+    )
 
 
 DESK_BYTES_PER_ITEM = 56
@@ -158,7 +164,7 @@ def _restart(job: Job, desk: Desk, run: int) -> tuple[float, int]:
 
 @helper
 def _key(job: Job, gain: float, place: int) -> int:
-    return np.float64(gain / job.costs[place]).view(np.int64) & job.key_mask  # type: ignore[return-value]
+    return np.float64(gain / job.costs[place]).view(np.int64) & job.key_mask
 
 
 @helper

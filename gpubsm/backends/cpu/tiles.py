@@ -64,8 +64,8 @@ def _patch(_: Any, metric: Any, rows: Any, panel: Any, depth: Any, scale: Any, o
             for start, row_sums in zip(starts, sums, strict=True):
                 x = xp.wrap(xp.splat(builder.load(builder.gep(start, [loop.index]))))
                 for y, total in zip(targets, row_sums, strict=True):
-                    factors = [x - y] * 2 if name in ("rbf", "euclidean") else [x, y]
-                    builder.store(xp.multiply_add(*factors, xp.wrap(builder.load(total))).ir, total)
+                    a, b = [x - y] * 2 if name in ("rbf", "euclidean") else [x, y]
+                    builder.store(xp.multiply_add(a, b, xp.wrap(builder.load(total))).ir, total)
         factor = xp.wrap(xp.splat(values[4]))
         for row, row_sums in enumerate(sums):
             for vector, total in enumerate(row_sums):

@@ -55,7 +55,7 @@ class Emitter:
 
     def __init__(self, builder: Any, real: Any, width: int | None = None) -> None:
         self.builder = builder
-        self.dtype = np.dtype(np.float64 if real == _F64 else np.float32)
+        self.dtype: Any = np.dtype(np.float64 if real == _F64 else np.float32)
         self.width = width or VECTOR_BYTES // self.dtype.itemsize
         self.type = ir.VectorType(real, self.width)
 

@@ -22,7 +22,7 @@ _USABLE = 0.8  # Of the free memory; the rest is left to fragmentation and other
 
 class CudaBackend(Backend):
     name = "cuda"
-    wave_scale = 64
+    wave_scale, slowdown = 64, 1
 
     def __init__(
         self,

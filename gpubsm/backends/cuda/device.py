@@ -68,8 +68,8 @@ class Device:
             return None if array is None else self.cupy.asarray(np.ascontiguousarray(array))
         if array.device.id != self.id:
             raise ValueError(
-                f"the matrix is on GPU {array.device.id}, but GPU {self.id} is current; solve inside "
-                f"`with cupy.cuda.Device({array.device.id}):`"
+                f"the matrix is on GPU {array.device.id}, but GPU {self.id} is current; "
+                f"solve inside `with cupy.cuda.Device({array.device.id}):`"
             )
         return array
 

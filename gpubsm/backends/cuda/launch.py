@@ -119,5 +119,5 @@ def all_gains(device: Device, variant: Variant, job: Job, lengths: Ints) -> Floa
     if len(split):
         pieces = device.download(job.votes)[:, split, -1].view(np.float64)
         gains[:, step.tiles[split, 0]] = 0
-        np.add.at(gains, (slice(None), step.tiles[split, 0]), pieces)
+        np.add.at(gains.T, step.tiles[split, 0], pieces.T)
     return gains

@@ -75,7 +75,7 @@ def _outcomes(backend: Backend, run_counts: tuple[int, ...]) -> dict[str, Any]:
     probe = backend.objective
     assert isinstance(probe, _Probe)
     items = np.arange(probe.n_items)
-    first_gains = backend.sweep(probe._states(backend, 1), items)
+    first_gains = backend.sweep(probe._new_states(backend, 1), items)
     outcomes = {"first gains": first_gains}
     if probe._rule.update is None:
         return outcomes
