@@ -99,6 +99,18 @@ class Clock:
             if self.status == "time-limit" and self.remaining > 0:
                 self.status = None
 
+    @contextmanager
+    def overtime(self, seconds: float) -> Iterator[None]:
+        """Guard a block of tidying up, which gets `seconds` even after a stop."""
+        deadline, status = self.deadline, self.status
+        grace = time.perf_counter() + seconds
+        self.deadline, self.status = grace if status else max(deadline, grace), None
+        try:
+            with self.guard():
+                yield
+        finally:
+            self.deadline, self.status = deadline, status or self.status
+
     def close(self) -> None:
         if isinstance(self._listener, _Bar):
             self._listener.close()

@@ -73,7 +73,7 @@ def _draw_map(axes: Any, result: Result) -> None:
             offset = {"xytext": (4, 4), "textcoords": "offset points"}
             axes.annotate(str(name), point, fontsize=8, parse_math=False, **offset)
     axes.set(xlabel=names[0], ylabel=names[1], title=f"{len(chosen)} sites, cost {result.cost:g}")
-    axes.set_aspect(aspect, adjustable="datalim")
+    axes.set_aspect(aspect)
     axes.legend(frameon=False)
 
 

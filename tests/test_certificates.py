@@ -113,6 +113,7 @@ def test_the_default_repeats_exactly_and_gap_stops_it_early(weak_bound):
     first, second, early = (gpubsm.solve(*weak_bound, gap=gap) for gap in (None, None, 0.3))
     assert first.to_dict() | {"stats": 0} == second.to_dict() | {"stats": 0}
     assert first.stats.guesses_run == 0
+    assert (np.diff(first.gains / weak_bound[2][first.selected]) <= 0).all()
     assert 0.7 <= early.certified_ratio < first.certified_ratio
     assert early.value < first.value
 

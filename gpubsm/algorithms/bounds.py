@@ -18,6 +18,7 @@ _MIXING_STEPS = 100
 _MOMENTUM = 0.7
 _PATIENCE = 20  # Steps without progress before the step is halved.
 _SMALLEST_STEP = 2e-3
+_NEARLY_TIGHT = 0.998
 _STEPS_PER_SWEEP = 10
 _STEP_OVERHEAD = 2e5  # The work of one step's NumPy calls.
 
@@ -94,6 +95,8 @@ class _Descent:
         """Each call goes on from where the last one ended."""
         search, pool, in_core = self.search, self.search.pool, self.in_core
         self.work, self.step = 0.0, min(1.0, max(2 * self.step, 8 * _SMALLEST_STEP))
+        if search.ratio > _NEARLY_TIGHT:  # Full steps aim at the value, and can now reach it.
+            self.step = 1.0
         most_steps = min(3000, 40 + 4 * (len(pool) + len(self.levels)))
         core = pool[in_core]
         best_levels, steps = self.levels, 0
@@ -131,7 +134,8 @@ class _Descent:
         return constant + packing.value, columns, packing
 
     def _move(self, bound: float, columns: Columns, items: Ints, fractions: Floats) -> None:
-        self.stalled = 0 if bound < self.best * (1 - 1e-6) else self.stalled + 1
+        progress = min(1e-6 * bound, 1e-3 * (bound - self.search.value))
+        self.stalled = 0 if bound < self.best - progress else self.stalled + 1
         self.best = min(self.best, bound)
         if self.stalled >= _PATIENCE:
             self.step, self.stalled = self.step / 2, 0

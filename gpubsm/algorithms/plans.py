@@ -5,13 +5,17 @@ from __future__ import annotations
 import contextlib
 import math
 
+import numpy as np
+
 from gpubsm.algorithms.bounds import bound_by_prefixes, tighten_bound
 from gpubsm.algorithms.guarantees import ALPHA
 from gpubsm.algorithms.guesses import TooManyGuesses, k_guess
 from gpubsm.algorithms.improve import Improvement
 from gpubsm.algorithms.search import Search
+from gpubsm.backends.protocol import Policy, Starts
 
 _LEAST_BOUND_WORK = 2e7
+_RANKING_SECONDS = 0.3
 
 
 def refine(search: Search) -> None:
@@ -20,11 +24,16 @@ def refine(search: Search) -> None:
         search.tighten(search.value)
         search.guarantee = search.entitlement(options.algorithm, options.guesses)
     elif options.algorithm == "auto":
-        try:
+        first = search.items
+        with search.clock.guard():
             _auto(search)
-        finally:
-            if search.ratio >= ALPHA:
-                search.guarantee = search.entitlement("auto", 0)
+        if search.ratio >= ALPHA:
+            search.guarantee = search.entitlement("auto", 0)
+        stopped = search.clock.status is not None
+        if search.items is not first and not search.objective._costly:
+            _rank(search)
+        if stopped:
+            search.clock.check()
     elif options.guesses:
         _named(search)
 
@@ -62,6 +71,15 @@ def _auto(search: Search) -> None:
         improvement.go_on()
         if improvement.rounds.bit_count() == 1 and not search.objective._costly:
             _bound(search, improvement.rounds * search.effort / 4)
+
+
+def _rank(search: Search) -> None:
+    """Put an improved set in greedy's order, so that its first items are a good smaller answer."""
+    pool = search.pool[np.isin(search.pool.items, search.items)]
+    starts = Starts.of(np.empty((1, 0), np.int64), np.array([search.room]))
+    with search.clock.overtime(_RANKING_SECONDS):
+        ranked = search.backend.run(pool, starts, Policy()).solution(starts, 0)
+        search.items = np.concatenate([ranked, search.items[~np.isin(search.items, ranked)]])
 
 
 def _bound(search: Search, work: float) -> None:
