@@ -64,7 +64,7 @@ def test_cities(measure, stride):
     )
 
 
-@pytest.mark.parametrize("size", [300, 900])
+@pytest.mark.parametrize("size", [240, 720])
 def test_dask(measure, size):
     from distributed import Client, LocalCluster
 
@@ -86,5 +86,5 @@ def test_dask(measure, size):
         guesses=f"{first.stats.guesses_run:,}",
         one_worker=seconds(one),
         two_workers=seconds(two),
-        speed_up=against(one / two, 1.6, form=TIMES, applies=size == 900),
+        speed_up=against(one / two, 1.6, form=TIMES, applies=size == 720),
     )

@@ -3,6 +3,8 @@
 The names below, `gpubsm.theory` and `gpubsm.sklearn` are public. Everything else is private.
 """
 
+import importlib as _importlib
+
 from gpubsm._clock import Progress
 from gpubsm._frontier import Frontier, frontier
 from gpubsm._result import Result, Stats
@@ -43,3 +45,9 @@ __all__ = [
     "frontier",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name in ("theory", "sklearn"):
+        return _importlib.import_module(f"gpubsm.{name}")
+    raise AttributeError(f"module 'gpubsm' has no attribute {name!r}")

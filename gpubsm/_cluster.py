@@ -24,6 +24,7 @@ import distributed  # noqa: E402
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.1
+_TASKS_PER_WORKER = 4  # So that Dask can even out workers of different speeds.
 _GRACE_SECONDS = 0.5  # For workers to hand in what they have when the time is up.
 
 
@@ -72,6 +73,7 @@ class ClusterWorkers(Workers):
         self.resident = _Resident(problem, replace(options, time_limit=None))
         self.sent = False
         self.count = sum(client.nthreads().values())
+        self.shares = _TASKS_PER_WORKER * self.count
         if not self.count:
             raise ValueError(
                 "client has no workers; start some, and call client.wait_for_workers(1)"

@@ -124,6 +124,7 @@ from gpubsm.cli.main import main
 with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
     main(["--help"])
 gpubsm.solve(gpubsm.Coverage([[1, 0], [1, 1]]), 1)
+assert gpubsm.theory.GUARANTEES
 print({"numba", "cupy", "pandas", "matplotlib", "scipy", "sklearn"} & set(sys.modules))"""
     assert python(code) == "set()"
 

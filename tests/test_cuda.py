@@ -156,7 +156,8 @@ def test_launches_synchronizations_and_rows(gpu):
         cpu.stats.evaluations, heap_rows(matrix, prices, 200)
     )
     assert gpu.launches[2][1] >= 240
-    print(steps, len(names), len(gpu.downloads), result.stats.evaluations, cpu.stats.evaluations)
+    print(f"{steps} steps, {len(names)} launches, {len(gpu.downloads)} synchronizations")
+    print(f"{result.stats.evaluations} rows, against {cpu.stats.evaluations} on the CPU")
 
 
 def heap_rows(matrix, prices, budget):

@@ -25,20 +25,20 @@ def test_the_minimum_of_p():
 
 
 def test_greedy_falls_into_the_hard_instance():
-    instance = theory.hard_instance(2000, 1e-4)
-    optimum = instance.objective.value([0, 1, 2])
-    greedy = gpubsm.solve(*instance, algorithm="greedy")
+    f, costs, budget = theory.hard_instance(2000, 1e-4)
+    optimum = f.value([0, 1, 2])
+    greedy = gpubsm.solve(f, budget, costs, algorithm="greedy")
     assert greedy.selected.tolist() == list(range(3, 4003))
     assert greedy.value / optimum == pytest.approx(0.46197, abs=5e-6)
-    assert gpubsm.solve(*instance, algorithm="greedy+").value / optimum == pytest.approx(
+    assert gpubsm.solve(f, budget, costs, algorithm="greedy+").value / optimum == pytest.approx(
         0.6856, abs=5e-5
     )
 
 
 def test_two_guesses_escape_it(backend):
-    instance = theory.hard_instance(5, 1e-3)
-    assert gpubsm.check_objective(instance.objective)
-    result = gpubsm.solve(*instance, algorithm="plain-greedy", guesses=2, backend=backend)
+    f, costs, budget = theory.hard_instance(5, 1e-3)
+    assert gpubsm.check_objective(f)
+    result = gpubsm.solve(f, budget, costs, algorithm="plain-greedy", guesses=2, backend=backend)
     assert sorted(result.labels) == ["w", "z1", "z2"]
 
 

@@ -35,7 +35,7 @@ def k_guess(search: Search, algorithm: str, size: int, enough: Callable[[], bool
     listing = _Listing(search, max(1, min(size, most)))
     counted, spent, wave_size = search.clock.limited, 0.0, _FIRST_WAVE
     try:
-        while len(places := listing.take(wave_size * search.workers.count)):
+        while len(places := listing.take(wave_size * search.workers.shares)):
             if enough():
                 return
             if not counted and (spent > _TRIAL_WORK or wave_size > 256 or not listing.pruning):
@@ -137,7 +137,7 @@ def _run_wave(search: Search, algorithm: str, listing: _Listing, places: Ints) -
         policy = replace(policy, floor=floor)
         if not policy.epsilon:
             starts = replace(starts, slacks=search.slack - _totals(pool.penalties, places))
-    shares = min(len(starts), search.workers.count)
+    shares = min(len(starts), search.workers.shares)
     waves = [
         _Wave(algorithm, pool, starts[share::shares], policy, search.target, margin, floor)
         for share in range(shares)

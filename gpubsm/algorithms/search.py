@@ -32,6 +32,7 @@ class Workers:
     """Runs `function(backend, task)` for each task: here, or in a subclass on a cluster."""
 
     count = 1
+    shares = 1  # The tasks that a wave of guesses is split into.
 
     def map(self, backend: Backend, function: Callable[..., T], tasks: Sequence[Any]) -> list[T]:
         return [function(backend, task) for task in tasks]

@@ -31,10 +31,10 @@ def run(options: Namespace) -> int:
     _row(f"the minimum of p, at x = {x:.4f}", least, _PRINTED["1-Guess Greedy+"])
 
     _heading("The hard instance, n = 2000")
-    instance = theory.hard_instance(2000, 1e-4)
-    optimum = instance.objective.value([0, 1, 2])
+    objective, costs, budget = theory.hard_instance(2000, 1e-4)
+    optimum = objective.value([0, 1, 2])
     for name, printed in ("Greedy", "at most 0.462"), ("Greedy+", "at least 1/2"):
-        result = gpubsm.solve(*instance, algorithm=name.lower())
+        result = gpubsm.solve(objective, budget, costs, algorithm=name.lower())
         _row(f"{name} / f(z1, z2, w)", result.value / optimum, printed)
 
     _heading("The computer proof for Greedy")

@@ -12,11 +12,11 @@ from gpubsm.objectives.base import Objective
 
 
 class HardInstance(NamedTuple):
-    """In the order of `solve`'s arguments. The items are z1, z2, w, then X, then Y."""
+    """The items are z1, z2, w, then X, then Y."""
 
     objective: Objective
-    budget: float
     costs: Floats
+    budget: float
 
 
 class _Trap(Objective):
@@ -74,4 +74,4 @@ def hard_instance(n: int, epsilon: float, alpha: float = 0.461) -> HardInstance:
         raise ValueError(f"n is {n}; for a monotone objective pass at least {int(np.ceil(least))}")
     x_cost, y_cost = (1 - alpha) * (1 + epsilon) / n, (3 * alpha - 1) * (1 + 1.5 * epsilon) / n
     costs = np.repeat([alpha, 1 - 2 * alpha, x_cost, y_cost], [2, 1, n, n])
-    return HardInstance(_Trap(n, epsilon, alpha), 1.0, costs)
+    return HardInstance(_Trap(n, epsilon, alpha), costs, 1.0)

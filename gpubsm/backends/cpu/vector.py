@@ -16,9 +16,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from gpubsm.backends.cpu.native import emit_prefetch
 from gpubsm.objectives.rules import RULES, Rule
 
 VECTOR_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
+_PREFETCH_ENTRIES = 512
 
 _I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
 
@@ -193,6 +195,10 @@ def span_gains(_: Any, name: Any, rows: Any, states: Any, weights: Any, low: Any
 
         def body(offset: Any, mask: Any) -> None:
             entries = [xp.load(start, offset, entry, mask) for start in row_starts]
+            if len(states) == 1 and mask is None:  # Then the rows' memory sets the pace.
+                ahead = builder.add(offset, _I64(_PREFETCH_ENTRIES))
+                for start in row_starts:
+                    emit_prefetch(builder, builder.gep(start, [ahead]), level=2)
             w = xp.load(values[3], offset, real, mask) if rule.weighted else None
             for run, start in enumerate(state_starts):
                 s = xp.load(start, offset, real, mask)

@@ -1,0 +1,37 @@
+"""The manual's examples print what the manual says."""
+
+import re
+import shlex
+
+import pytest
+
+from gpubsm.cli.main import main
+from tests.conftest import ROOT
+
+PAGES = ["README.md", "docs/examples.md", "docs/python.md", "docs/custom-objectives.md"]
+EXAMPLE = re.compile(r"```(python|sh)\n((?:(?!```).)*)```\n(?:```text\n(.*?)```)?", re.DOTALL)
+
+
+def printed(language, code, capsys, names):
+    if language == "python":
+        exec(code, names)
+    else:
+        assert main(shlex.split(code)[1:]) == 0
+    return re.sub(r"(?m)^\w+ backend, .* s\n", "", capsys.readouterr().out).rstrip() + "\n"
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_examples(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples = EXAMPLE.findall((ROOT / page).read_text(encoding="utf-8"))
+    assert any(expected for _, _, expected in examples)
+    for language, code, expected in examples:
+        if language == "python" or expected:
+            assert printed(language, code, capsys, {}) == (expected or "\n")
+
+
+def test_the_subclass_example_runs_on_every_backend(backend, capsys):
+    page = (ROOT / "docs/custom-objectives.md").read_text(encoding="utf-8")
+    language, code, expected = EXAMPLE.findall(page)[0]
+    code = code.replace("budget=4", f"budget=4, backend={backend!r}")
+    assert printed(language, code, capsys, {}) == expected
