@@ -11,7 +11,8 @@ DEVICE Choice seed(const Job<Rule, Layout, Real> &job, const Run &run, i64 index
     Choice mine = no_choice();
     for (i64 tile = warp() + WARPS * lane(); tile < job.n_tiles; tile += THREADS) {
         const i64 place = job.vote(index, tile).densest.place;
-        if (place >= 0 && job.fits(run, place)) mine = better(mine, job.by_density(job.bound(index, place), place));
+        if (place >= 0 && job.fits(run, place))
+            mine = better(mine, job.by_density(job.bound(index, place), place));
     }
     mine = warp_best(mine);
     if (mine.place >= 0 && job.row_length(job.items[mine.place]) <= WIDE) {
@@ -43,17 +44,19 @@ DEVICE Choice seed(const Job<Rule, Layout, Real> &job, const Run &run, i64 index
 
 // Set up each run from its start set. The host has filled in its room and slack.
 template <class Rule, class Layout, class Real>
-KERNEL
-    begin(JOB_PARAMETERS, const Real *start_state, const double *first_gains, const i64 *starts,
-          i64 start_size, const i64 *barred, i64 barred_size) {
+KERNEL begin(JOB_PARAMETERS, const Real *start_state, const double *first_gains, const i64 *starts,
+             i64 start_size, const i64 *barred, i64 barred_size) {
     MAKE_JOB;
     for (i64 index = blockIdx.x; index < n_runs; index += gridDim.x) {
         Real *state = states + index * width;
-        for (i64 target = threadIdx.x; target < width; target += THREADS) state[target] = start_state[target];
-        for (i64 place = threadIdx.x; place < size; place += THREADS) job.bound(index, place) = first_gains[place];
+        for (i64 target = threadIdx.x; target < width; target += THREADS)
+            state[target] = start_state[target];
+        for (i64 place = threadIdx.x; place < size; place += THREADS)
+            job.bound(index, place) = first_gains[place];
         __syncthreads();
         for (i64 at = threadIdx.x; at < barred_size; at += THREADS)
-            if (barred[index * barred_size + at] >= 0) job.bound(index, barred[index * barred_size + at]) = 0;
+            if (barred[index * barred_size + at] >= 0)
+                job.bound(index, barred[index * barred_size + at]) = 0;
 
         double value = 0;
         for (i64 at = 0; at < start_size; ++at) {
@@ -71,7 +74,8 @@ KERNEL
         for (i64 target = threadIdx.x; last_states && target < width; target += THREADS)
             last_states[index * width + target] = state[target];
         __syncthreads();
-        for (i64 tile = warp(); tile < n_tiles; tile += WARPS) cast_vote(job, runs[index], index, tile);
+        for (i64 tile = warp(); tile < n_tiles; tile += WARPS)
+            cast_vote(job, runs[index], index, tile);
         __syncthreads();
         const Choice bar = seed(job, runs[index], index);
         if (threadIdx.x == 0) runs[index].bar = bar;
@@ -95,7 +99,8 @@ KERNEL commit(JOB_PARAMETERS) {
                 if (tile.piece > 0) continue;
                 if (job.role(index, tile.first) != IDLE) {
                     double gain = 0;
-                    for (i64 piece = 0; piece < tile.pieces; ++piece) gain += job.vote(index, at + piece).piece;
+                    for (i64 piece = 0; piece < tile.pieces; ++piece)
+                        gain += job.vote(index, at + piece).piece;
                     job.bound(index, tile.first) = gain;
                 }
                 consider(job, run, index, tile.first, vote.densest, vote.largest);
@@ -114,7 +119,8 @@ KERNEL commit(JOB_PARAMETERS) {
         const i64 pick = densest.place;
         if (pick >= 0) {
             // No later pick is denser, so the rest of the budget buys at most this.
-            const double rate = __longlong_as_double(densest.key) * key_spread * costs[pick] / double(ticks[pick]);
+            const double rate =
+                __longlong_as_double(densest.key) * key_spread * costs[pick] / double(ticks[pick]);
             run.done = run.value + rate * double(run.room) < least_value;
         }
         if (pick < 0 || run.done) {
@@ -124,7 +130,8 @@ KERNEL commit(JOB_PARAMETERS) {
         }
 
         i64 *run_picks = picks + index * most_steps;
-        if (lazy && last_states && run.steps) add_row(job, run_picks[run.steps - 1], last_states + index * width);
+        if (lazy && last_states && run.steps)
+            add_row(job, run_picks[run.steps - 1], last_states + index * width);
         add_row(job, items[pick], states + index * width);
         run.last_room = run.room, run.last_slack = run.slack, run.last_value = run.value;
         run.room -= ticks[pick], run.slack -= penalties[pick];
@@ -140,7 +147,10 @@ KERNEL commit(JOB_PARAMETERS) {
             i64 low = 0, high = n_tiles - 1;
             while (low < high) {
                 const i64 middle = (low + high + 1) / 2;
-                if (tiles[middle].first <= pick) low = middle; else high = middle - 1;
+                if (tiles[middle].first <= pick)
+                    low = middle;
+                else
+                    high = middle - 1;
             }
             if (warp() == low % WARPS) cast_vote(job, run, index, low);
             __syncwarp();
@@ -154,5 +164,6 @@ KERNEL commit(JOB_PARAMETERS) {
 template <class Rule, class Layout, class Real>
 KERNEL add(JOB_PARAMETERS, const i64 *owners) {
     MAKE_JOB;
-    for (i64 pair = blockIdx.x; pair < size; pair += gridDim.x) add_row(job, items[pair], states + owners[pair] * width);
+    for (i64 pair = blockIdx.x; pair < size; pair += gridDim.x)
+        add_row(job, items[pair], states + owners[pair] * width);
 }

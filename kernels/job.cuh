@@ -70,19 +70,19 @@ struct Run {
 enum Role { IDLE, CURRENT, EXPIRED };
 
 // With `runs` null, a step kernel only writes every gain to `bounds`.
-#define JOB_PARAMETERS                                                                            \
-    const typename Layout::Entry *entries, const i64 *offsets, const int *targets,                \
-        const Real *weights, i64 width, const i64 *items, const double *costs, const i64 *ticks,  \
-        const double *penalties, i64 size, const Tile *tiles, i64 n_tiles, Run *runs,             \
-        Real *states, Real *last_states, double *bounds, Vote *votes, i64 *picks,                 \
-        i64 *evaluations, i64 n_runs, i64 most_steps, i64 key_mask, double key_spread,            \
+#define JOB_PARAMETERS                                                                           \
+    const typename Layout::Entry *entries, const i64 *offsets, const int *targets,               \
+        const Real *weights, i64 width, const i64 *items, const double *costs, const i64 *ticks, \
+        const double *penalties, i64 size, const Tile *tiles, i64 n_tiles, Run *runs,            \
+        Real *states, Real *last_states, double *bounds, Vote *votes, i64 *picks,                \
+        i64 *evaluations, i64 n_runs, i64 most_steps, i64 key_mask, double key_spread,           \
         double least_value, int lazy
 
-#define MAKE_JOB                                                                                  \
-    const Job<Rule, Layout, Real> job {                                                           \
-        entries, offsets, targets, weights, width, items, costs, ticks, penalties, size, tiles,   \
-            n_tiles, runs, states, last_states, bounds, votes, picks, evaluations, n_runs,        \
-            most_steps, key_mask, key_spread, least_value, lazy                                   \
+#define MAKE_JOB                                                                                \
+    const Job<Rule, Layout, Real> job {                                                         \
+        entries, offsets, targets, weights, width, items, costs, ticks, penalties, size, tiles, \
+            n_tiles, runs, states, last_states, bounds, votes, picks, evaluations, n_runs,      \
+            most_steps, key_mask, key_spread, least_value, lazy                                 \
     }
 
 template <class Rule, class Layout, class Real>
@@ -142,7 +142,8 @@ struct Job {
         const Run &run = runs[index];
         const double gain = bound(index, place);
         if (run.done || !(gain > 0)) return IDLE;
-        if (fits(run, place)) return !lazy || by_density(gain, place).beats(run.bar) ? CURRENT : IDLE;
+        if (fits(run, place))
+            return !lazy || by_density(gain, place).beats(run.bar) ? CURRENT : IDLE;
         return lazy && expired(run, place) && improves(run, gain) ? EXPIRED : IDLE;
     }
 

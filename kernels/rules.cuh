@@ -3,7 +3,9 @@
 #pragma once
 
 #define DEVICE __device__ __forceinline__
-#define FORMULA template <class Real> static DEVICE Real
+#define FORMULA           \
+    template <class Real> \
+    static DEVICE Real
 
 DEVICE float root(float x) { return sqrtf(x); }
 DEVICE double root(double x) { return sqrt(x); }

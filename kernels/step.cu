@@ -22,7 +22,8 @@ KERNEL step_rows(JOB_PARAMETERS) {
         __syncthreads();
         if (threadIdx.x < tile.count) {
             int role = IDLE;
-            for (int run = 0; run < group; ++run) role |= job.role(first_run + run, tile.first + threadIdx.x);
+            for (int run = 0; run < group; ++run)
+                role |= job.role(first_run + run, tile.first + threadIdx.x);
             if (role != IDLE) listed[atomicAdd(&n_listed, 1)] = 2 * threadIdx.x + (role == EXPIRED);
         }
         __syncthreads();
@@ -78,7 +79,8 @@ KERNEL step_tiles(JOB_PARAMETERS) {
     for (i64 work = blockIdx.x; work < n_tiles * n_groups; work += gridDim.x) {
         const i64 tile_index = work / n_groups, first_run = work % n_groups * TILE_RUNS;
         const i64 first = tiles[tile_index].first;
-        const int count = int(tiles[tile_index].count), group = int(least(TILE_RUNS, n_runs - first_run));
+        const int count = int(tiles[tile_index].count),
+                  group = int(least(TILE_RUNS, n_runs - first_run));
         bool going = !runs;
         for (int run = 0; run < group && !going; ++run) going = !runs[first_run + run].done;
         if (!going) continue;
@@ -91,9 +93,12 @@ KERNEL step_tiles(JOB_PARAMETERS) {
                 const bool inside = target < width;
                 for (int item = warp(); item < TILE_ITEMS; item += WARPS)
                     slab_entries[item][lane()] =
-                        inside && item < count ? job.entry(job.row_start(items[first + item]), target) : 0;
+                        inside && item < count
+                            ? job.entry(job.row_start(items[first + item]), target)
+                            : 0;
                 for (int run = warp(); run < TILE_RUNS; run += WARPS)
-                    slab_states[run][lane()] = inside && run < group ? states[(first_run + run) * width + target] : 0;
+                    slab_states[run][lane()] =
+                        inside && run < group ? states[(first_run + run) * width + target] : 0;
                 if (warp() == 0) slab_weights[lane()] = inside ? job.weight(target) : 0;
                 __syncthreads();
 #pragma unroll 4
@@ -102,8 +107,9 @@ KERNEL step_tiles(JOB_PARAMETERS) {
                     for (int i = 0; i < ITEMS; ++i)
 #pragma unroll
                         for (int r = 0; r < RUNS; ++r)
-                            sums[i][r] += slab_weights[at] * Rule::gain(slab_entries[my_item + i * SIDE][at],
-                                                                        slab_states[my_run + r * SIDE][at]);
+                            sums[i][r] +=
+                                slab_weights[at] * Rule::gain(slab_entries[my_item + i * SIDE][at],
+                                                              slab_states[my_run + r * SIDE][at]);
                 __syncthreads();
             }
 #pragma unroll
@@ -117,7 +123,8 @@ KERNEL step_tiles(JOB_PARAMETERS) {
 #pragma unroll
             for (int r = 0; r < RUNS; ++r) {
                 const int item = my_item + i * SIDE, run = my_run + r * SIDE;
-                if (item < count && run < group && job.role(first_run + run, first + item) == CURRENT)
+                if (item < count && run < group &&
+                    job.role(first_run + run, first + item) == CURRENT)
                     job.bound(first_run + run, first + item) = totals[i][r];
             }
         if (!runs) continue;

@@ -61,7 +61,8 @@ DEVICE void piece_gains(const Job<Rule, Layout, Real> &job, i64 item, i64 piece,
             sums[run] += weight * Rule::gain(entry, states[run][target]);
     }
 #pragma unroll
-    for (int run = 0; run < RUNS; ++run) gains[run] = wide ? block_sum(sums[run]) : warp_sum(sums[run]);
+    for (int run = 0; run < RUNS; ++run)
+        gains[run] = wide ? block_sum(sums[run]) : warp_sum(sums[run]);
 }
 
 // A whole row, by a warp if it is narrow and by the block if it is wide.
@@ -87,7 +88,8 @@ DEVICE void add_row(const Job<Rule, Layout, Real> &job, i64 item, Real *state) {
 }
 
 template <class Job>
-DEVICE void consider(const Job &job, const Run &run, i64 index, i64 place, Choice &densest, Choice &largest) {
+DEVICE void consider(const Job &job, const Run &run, i64 index, i64 place, Choice &densest,
+                     Choice &largest) {
     const double gain = job.bound(index, place);
     if (job.fits(run, place))
         densest = better(densest, job.by_density(gain, place));

@@ -14,7 +14,7 @@ from gpubsm.algorithms.improve import Improvement
 from gpubsm.algorithms.search import Search
 from gpubsm.backends.protocol import Policy, Starts
 
-_LEAST_BOUND_WORK = 2e7
+_LEAST_BOUND_WORK = 1e8
 _RANKING_SECONDS = 0.3
 
 
@@ -42,8 +42,8 @@ def _named(search: Search) -> None:
     options = search.options
     # The bound is worth a small part of the guesses that it could save.
     count = min(math.comb(len(search.pool), min(options.guesses, 3)), 10**9)
-    work = count * search.run_work * (0.1 if options.prune else 0.005)
-    _bound(search, min(max(work, _LEAST_BOUND_WORK), 2 * search.effort))
+    part, least = (0.1, _LEAST_BOUND_WORK) if options.prune else (0.005, _LEAST_BOUND_WORK / 5)
+    _bound(search, min(max(part * count * search.run_work, least), 2 * search.effort))
     k_guess(
         search, options.algorithm, options.guesses, lambda: bool(options.gap) and search.satisfied
     )

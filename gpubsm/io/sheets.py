@@ -158,52 +158,51 @@ def _table(rows: Rows, titles: Collection[str]) -> Table:
         raise ValueError("the table has no rows")
     known = {folded(title) for title in titles}
     matches = [len(known & {folded(as_text(cell)) for cell in cells}) for _, cells in rows[:_TOP]]
-    widths = Counter(_filled(cells) for _, cells in rows[:_TOP])
-    width = max(widths, key=lambda size: (widths[size], size))
-    # Title rows are narrower than the table. A matrix's header may lack its corner.
-    first = next(
-        index
-        for index, (_, cells) in enumerate(rows)
-        if _filled(cells) >= width
-        or (
-            _filled(cells) == width - 1 > 1
-            and (cells[0] == "" or len(cells) < width or is_numeric(cells[-2]))
-        )
-    )
-    if max(matches) >= 2 and matches[first] < 2:
-        first = matches.index(max(matches))
-    skipped, rows = first, rows[first:]
+    first = _first_row([cells for _, cells in rows[:_TOP]], matches)
+    notes = [f"{first} title row{'s' * (first > 1)} skipped"] if first else []
+    rows = rows[first:]
+
     has_header = _is_header([cells for _, cells in rows[:_TOP]], matches[first])
-    top = [as_text(cell) for cell in rows[0][1]]
     if has_header:
-        rows = [
-            row for row in rows[1:] if row[1] != rows[0][1]
-        ]  # Joined files repeat their header.
-        if rows and all(len(cells) == len(top) + 1 and cells[-1] != "" for _, cells in rows):
-            top.insert(0, "")  # As R writes row names.
-    if not rows:
-        raise ValueError("the table has a header but no rows")
+        header = [as_text(cell) for cell in rows[0][1]]
+        rows = [row for row in rows if row[1] != rows[0][1]]  # Joined files repeat their header.
+        if not rows:
+            raise ValueError("the table has a header but no rows")
+        if all(len(cells) == len(header) + 1 and cells[-1] != "" for _, cells in rows):
+            header.insert(0, "")  # As R writes row names.
+    else:
+        header = [str(index + 1) for index in range(len(rows[0][1]))]
+        notes.append("no header")
+
+    columns = _columns(rows, len(header))
+    kept = [i for i, cells in enumerate(columns) if (has_header and header[i]) or _filled(cells)]
+    header, columns = [header[i] for i in kept], [columns[i] for i in kept]
+    return Table(header, columns, [line for line, _ in rows], has_header, notes=notes)
+
+
+def _first_row(rows: list[list[Any]], matches: list[int]) -> int:
+    """Title rows are narrower than the table, and hold fewer of the known column names."""
+    widths = Counter(map(_filled, rows))
+    width = max(widths, key=lambda size: (widths[size], size))
+
+    def is_wide(cells: list[Any]) -> bool:
+        if _filled(cells) == width - 1 > 1:  # A matrix's header may lack its corner.
+            return cells[0] == "" or len(cells) < width or is_numeric(cells[-2])
+        return _filled(cells) >= width
+
+    first = next(index for index, cells in enumerate(rows) if is_wide(cells))
+    return matches.index(max(matches)) if matches[first] < 2 <= max(matches) else first
+
+
+def _columns(rows: Rows, width: int) -> list[Any]:
     for line, cells in rows:
-        if len(cells) > len(top) and _filled(cells[len(top) :]):
+        if len(cells) > width and _filled(cells[width:]):
             raise ValueError(
-                f"line {line} has {len(cells)} cells where {len(top)} are expected; put quotes "
+                f"line {line} has {len(cells)} cells where {width} are expected; put quotes "
                 "around a cell that holds the separator"
             )
-        cells += [""] * (len(top) - len(cells))
-    columns = list(zip(*(cells for _, cells in rows), strict=False))[: len(top)]
-    header = top if has_header else [str(index + 1) for index in range(len(top))]
-    kept = [
-        i
-        for i, cells in enumerate(columns)
-        if (has_header and top[i]) or cells.count("") < len(cells)
-    ]
-    notes = [f"{skipped} title row{'s' * (skipped > 1)} skipped"] * (skipped > 0) + [
-        "no header"
-    ] * (not has_header)
-    lines = [line for line, _ in rows]
-    return Table(
-        [header[i] for i in kept], [columns[i] for i in kept], lines, has_header, notes=notes
-    )
+        cells += [""] * (width - len(cells))
+    return list(zip(*(cells for _, cells in rows), strict=False))[:width]
 
 
 def _without_comments(rows: Rows) -> Rows:

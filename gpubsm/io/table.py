@@ -128,7 +128,7 @@ class Table:
                     f"{self.place(row, column)} is {cells[row]!r}, which could have decimals or "
                     "thousands; pass --decimal . or --decimal ,"
                 )
-            if parse(cells[row], mark) != float(cells[row].replace(",", ".")) or mark == ",":
+            if "," in cells[row] or mark == ",":
                 self.notes.append(
                     f"{cells[row]} means {parse(cells[row], mark):.12g} (--decimal changes it)"
                 )
@@ -141,14 +141,8 @@ class Table:
         others = {_evident_mark(cells[:_SAMPLE]) for cells in self.columns}
         if "," in others:
             return ","
-        if self.delimiter == ";":
-            return (
-                ","
-                if "," in cell and "." not in others
-                else "."
-                if "." in others and "," in cell
-                else None
-            )
+        if self.delimiter == ";":  # Semicolons usually go with decimal commas.
+            return "," if "," in cell and "." not in others else None
         return "." if self.delimiter == "," or "." in cell or "." in others else None
 
 

@@ -68,7 +68,8 @@ static void resume(int thread) {
     Fiber &fiber = fibers[thread];
     if (!fiber.made) {
         getcontext(&fiber.context);
-        fiber.context.uc_stack.ss_sp = fiber.stack = fiber.stack ? fiber.stack : malloc(STACK_BYTES);
+        fiber.context.uc_stack.ss_sp = fiber.stack =
+            fiber.stack ? fiber.stack : malloc(STACK_BYTES);
         fiber.context.uc_stack.ss_size = STACK_BYTES;
         makecontext(&fiber.context, serve, 0);
         fiber.context.uc_stack = {};  // Or ASan wipes the stack's shadow at every switch.
@@ -87,7 +88,8 @@ static void arrange(unsigned *list, unsigned count, int order) {
 
 static bool together(int first, int count) {
     for (int thread = first; thread < first + count; ++thread)
-        if (fibers[thread].wait != fibers[first].wait || fibers[thread].line != fibers[first].line) {
+        if (fibers[thread].wait != fibers[first].wait ||
+            fibers[thread].line != fibers[first].line) {
             snprintf(problem, sizeof problem, "threads %d and %d diverge at lines %d and %d", first,
                      thread, fibers[first].line, fibers[thread].line);
             for (Fiber &fiber : fibers) fiber.made = false;
@@ -130,7 +132,10 @@ T exchange(unsigned mask, T value, int apart, int line) {
 template <class T>
 int describe(char *out) {
     typedef std::remove_cv_t<std::remove_pointer_t<T>> Base;
-    const char kind = std::is_class_v<Base> ? 'S' : std::is_floating_point_v<Base> ? 'f' : std::is_signed_v<Base> ? 'i' : 'u';
+    const char kind = std::is_class_v<Base>            ? 'S'
+                      : std::is_floating_point_v<Base> ? 'f'
+                      : std::is_signed_v<Base>         ? 'i'
+                                                       : 'u';
     return sprintf(out, "%s%c%d ", std::is_pointer_v<T> ? "*" : "", kind, int(sizeof(Base)));
 }
 
@@ -148,7 +153,8 @@ void apply(void (*kernel)(Parameters...), void **arguments, std::index_sequence<
 }
 
 template <class... Parameters>
-const char *launch(void (*kernel)(Parameters...), unsigned blocks, int threads, int order, void **arguments) {
+const char *launch(void (*kernel)(Parameters...), unsigned blocks, int threads, int order,
+                   void **arguments) {
     static void (*current)(Parameters...);
     static void **current_arguments;
     current = kernel, current_arguments = arguments, gridDim.x = blocks, problem[0] = 0;
@@ -177,11 +183,11 @@ T atomicAdd(T *address, T amount) {
 inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
 inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
 
-#define EXPORT_KERNEL(number, ...)                                                              \
-    extern "C" __attribute__((visibility("default"))) const char *signature_##number() {        \
-        return sim::signature(__VA_ARGS__);                                                     \
-    }                                                                                           \
-    extern "C" __attribute__((visibility("default"))) const char *launch_##number(              \
-        unsigned blocks, int threads, int order, void **arguments) {                            \
-        return sim::launch(__VA_ARGS__, blocks, threads, order, arguments);                     \
+#define EXPORT_KERNEL(number, ...)                                                       \
+    extern "C" __attribute__((visibility("default"))) const char *signature_##number() { \
+        return sim::signature(__VA_ARGS__);                                              \
+    }                                                                                    \
+    extern "C" __attribute__((visibility("default"))) const char *launch_##number(       \
+        unsigned blocks, int threads, int order, void **arguments) {                     \
+        return sim::launch(__VA_ARGS__, blocks, threads, order, arguments);              \
     }
