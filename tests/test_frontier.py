@@ -7,6 +7,7 @@ from sklearn.base import clone
 from sklearn.utils.estimator_checks import check_estimator
 
 import gpubsm
+from gpubsm.algorithms.improve import Improvement
 from gpubsm.sklearn import SubsetSelector
 from tests import reference
 from tests.cases import make_case
@@ -30,17 +31,17 @@ def test_frontier(backend, algorithm, kind):
         assert reference.optimum(case.f, case.costs, budget) <= result.upper_bound + 1e-9
 
 
-def test_a_frontier_never_falls_where_greedy_does():
-    case, budgets = (
-        make_case(("facility", False, "float64"), 0, n=30, width=30),
-        np.arange(1, 15, 0.1),
-    )
-    options = {"costs": case.costs, "algorithm": "plain-greedy"}
-    alone = [gpubsm.solve(case.objective, budget, **options).value for budget in budgets]
-    assert min(np.diff(alone)) < 0
-    assert gpubsm.frontier(case.objective, budgets, **options).values == pytest.approx(
-        np.maximum.accumulate(alone)
-    )
+def test_a_larger_budget_keeps_a_better_answer_of_a_smaller_one(monkeypatch):
+    f, costs = gpubsm.Modular([7, 6.5, 5, 5, 0.5]), [6, 6, 5, 5, 4.5]
+    improve = Improvement.run
+
+    def only_for_the_smaller(self):
+        if self.search.room == min(self.search.problem.rooms):
+            improve(self)
+
+    monkeypatch.setattr(Improvement, "run", only_for_the_smaller)
+    assert gpubsm.solve(f, 10.5, costs, algorithm="greedy+").value == 7.5
+    assert gpubsm.frontier(f, [10.5, 10], costs).values.tolist() == [10, 10]
 
 
 def test_an_exact_fit_beside_a_huge_budget():
