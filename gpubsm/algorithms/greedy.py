@@ -39,4 +39,4 @@ def _try_single_items(backend: Backend, pool: Pool, starts: Starts, runs: Runs) 
             totals[pool.items == column[:, None]] = -np.inf
         for row, place in enumerate(totals.argmax(axis=1).tolist()):
             if totals[row, place] > runs.values[part.start + row]:
-                runs.branch(part.start + row, 0, pool.items[place], totals[row, place])
+                runs.answer(part.start + row, pool.items[place : place + 1], totals[row, place])

@@ -166,7 +166,7 @@ class BatchedGreedy:
 
     def _augment(self) -> None:
         """Greedy+'s last line. S_i + v is worth trying only at the last i at which v fits."""
-        result, picks = self.result, self.result.picks.copy()
+        result, picks = self.result, self.result.picks.copy()  # The answers replace the picks.
         replayed = None  # How many picks the states hold, once they have been started over.
         for step, (values, runs, places) in enumerate(self.history):
             best = _Leaders(np.maximum(result.values, self.policy.floor), NONE)
@@ -187,7 +187,8 @@ class BatchedGreedy:
 
                 best.contest(runs, places, ceilings, value_with, self.states.round_size)
             for run in np.flatnonzero(best.places != NONE).tolist():
-                result.branch(run, step, self.pool.items[best.places[run]], best.scores[run])
+                item = self.pool.items[best.places[run]]
+                result.answer(run, np.append(picks[run, :step], item), best.scores[run])
 
     def _rows(self, array: Floats, runs: Ints) -> Floats:
         return array if len(runs) == len(array) else array[runs]

@@ -120,10 +120,10 @@ class Runs:
     def solution(self, starts: Starts, run: int) -> Ints:
         return unpadded(np.concatenate([starts.items[run], self.picks[run]]))
 
-    def branch(self, run: int, step: int, item: int, value: float) -> None:
-        """Replace a run's answer with its first `step` picks and `item`."""
-        self.picks[run, step:] = NONE
-        self.picks[run, step], self.values[run] = item, value
+    def answer(self, run: int, picks: Ints, value: float) -> None:
+        """Replace all of a run's picks."""
+        self.picks[run] = np.pad(picks, (0, self.picks.shape[1] - len(picks)), constant_values=NONE)
+        self.values[run] = value
 
     def put(self, part: slice, batch: Runs) -> None:
         self.values[part] = batch.values

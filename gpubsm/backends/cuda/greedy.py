@@ -90,7 +90,6 @@ def run_batch(
         result.path, result.last_gains = unpadded(result.picks[0]), device.download(job.bounds[0])
     for run in np.flatnonzero(records["extra_value"] > records["value"]).tolist():
         extra = records[run]
-        result.branch(
-            run, extra["extra_step"], pool.items[extra["extra_place"]], extra["extra_value"]
-        )
+        picks = result.picks[run, : extra["extra_step"]]
+        result.answer(run, np.append(picks, pool.items[extra["extra_place"]]), extra["extra_value"])
     return result, int(host[0])
