@@ -7,6 +7,7 @@ import importlib as _importlib
 
 from gpubsm._clock import Progress
 from gpubsm._frontier import Frontier, frontier
+from gpubsm._inputs import by_label
 from gpubsm._result import Result, Stats
 from gpubsm._solve import solve
 from gpubsm.objectives.base import Objective
@@ -41,6 +42,7 @@ __all__ = [
     "SaturatedCoverage",
     "SetFunction",
     "Stats",
+    "by_label",
     "check_objective",
     "frontier",
     "solve",

@@ -6,13 +6,14 @@ import math
 import numbers
 import sys
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpubsm._clock import Clock
-from gpubsm._machine import for_slices, optional_module, thread_count
+from gpubsm._machine import for_slices, optional_module, thread_count, warn_caller
 from gpubsm._types import Array, Floats, Ints
 
 Labels = Sequence[Hashable] | None  # A `range` stands for pandas' default index.
@@ -205,10 +206,27 @@ def checked_choice(value: Any, name: str, choices: Sequence[str]) -> str:
     return value
 
 
-def positions(items: Any, name: str, n_items: int, labels: Labels) -> Ints:
-    """Distinct row positions, in the order given, from positions, a mask or names."""
-    if is_pandas(items, "Series") and items.dtype.kind == "b":
-        items = aligned(items, name, labels, "item")
+@dataclass(frozen=True)
+class _ByLabel:
+    names: tuple[Hashable, ...]
+
+
+def by_label(labels: Iterable[Hashable]) -> Any:
+    """Items by their labels, for `include`, `exclude` or `value`. Bare integers are positions."""
+    single = isinstance(labels, str) or not np.iterable(labels)
+    return _ByLabel((labels,) if single else tuple(labels))
+
+
+def positions(items: Any, name: str, n_items: int, labels: Labels, warn: bool = False) -> Ints:
+    """Distinct row positions, in the order given, from positions, a mask or names.
+
+    With `warn`, it warns of a position that is also the label of another item.
+    """
+    if isinstance(items, _ByLabel):
+        known = range(n_items) if labels is None else labels
+        return _distinct(_positions_of(list(items.names), name, known))
+    if is_pandas(items, "Series") and (items.dtype.kind == "b" or _is_mask(items, n_items)):
+        items = aligned(items, name, labels, "item").astype(bool)
     if items is None:
         items = ()
     elif isinstance(items, set | frozenset):
@@ -218,22 +236,45 @@ def positions(items: Any, name: str, n_items: int, labels: Labels) -> Ints:
     array = np.atleast_1d(to_host(items))
     if array.size == 0:
         return np.empty(0, np.int64)
-    if array.dtype.kind == "b":
+    if array.dtype.kind == "b" or _is_mask(array, n_items):
         if array.shape != (n_items,):
             raise ValueError(f"{name} is a mask of shape {array.shape}; give it {n_items} entries")
         return np.flatnonzero(array)
     if array.dtype.kind in "UO" and labels is not None:
-        array = _positions_of(array.tolist(), name, labels)
+        return _distinct(_positions_of(array.tolist(), name, labels))
     if array.dtype.kind not in "iu" or array.ndim != 1:
         raise ValueError(
             f"{name} starts with {array.tolist()[0]!r}; pass a flat list of whole-number "
             "positions or a boolean mask"
         )
-    outside = np.flatnonzero((array < 0) | (array >= n_items))
-    if outside.size:
+    advice = f"for labels, pass {name}=gpubsm.by_label([...])"
+    for at in np.flatnonzero((array < 0) | (array >= n_items))[:1]:
         raise ValueError(
-            f"{name}[{outside[0]}] is {array[outside[0]]}; positions go from 0 to {n_items - 1}"
+            f"{name}[{at}] is {array[at]}; positions go from 0 to {n_items - 1}"
+            + f"; {advice}" * isinstance(labels, list)
         )
+    if warn and isinstance(labels, list):
+        taken = set(labels)
+        for item in [item for item in array.tolist() if item in taken and labels[item] != item][:1]:
+            warn_caller(
+                f"{name} holds {item}, which is read as a position: the item labelled "
+                f"{labels[item]!r}, not the one labelled {item}. Pass a boolean mask to go by "
+                f"position without this warning; {advice}",
+                UserWarning,
+            )
+    return _distinct(array)
+
+
+def _is_mask(items: Any, n_items: int) -> bool:
+    """One 0 or 1 per item. Only [0] and [0, 1] in either order make sense as positions too."""
+    array = np.asarray(items)
+    if array.shape != (n_items,) or array.dtype.kind not in "iuf":
+        return False
+    binary = bool(((array == 0) | (array == 1)).all())
+    return binary and (n_items > 2 or sorted(array.tolist()) != list(range(n_items)))
+
+
+def _distinct(array: Array) -> Ints:
     return array[np.sort(np.unique(array, return_index=True)[1])].astype(np.int64)
 
 

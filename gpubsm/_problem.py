@@ -97,8 +97,8 @@ class Problem:
         self.costs: Floats = given.astype(np.float64)
         self.ticks, limits = to_ticks(given, budgets)
 
-        self.include = positions(include, "include", n_items, labels)
-        excluded = positions(exclude, "exclude", n_items, labels)
+        self.include = positions(include, "include", n_items, labels, warn=True)
+        excluded = positions(exclude, "exclude", n_items, labels, warn=True)
         for item in np.intersect1d(self.include, excluded)[:1]:
             name = item if self.labels is None else repr(self.labels[item])
             raise ValueError(f"item {name} is in both include and exclude; drop it from one")

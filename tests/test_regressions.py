@@ -1,10 +1,11 @@
 """Inputs that once gave a wrong answer, a false proof or a crash, each with its right value."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gpubsm
-from gpubsm import FacilityLocation, Modular, frontier, solve
+from gpubsm import Modular, solve
 
 every_algorithm = pytest.mark.parametrize("algorithm", ["plain-greedy", "greedy+", "auto"])
 
@@ -15,3 +16,24 @@ def test_a_later_extra_item_follows_the_greedy_picks(backend, lazy):
     for algorithm in "greedy+", "auto":
         result = solve(*arguments, algorithm=algorithm, backend=backend, lazy=lazy)
         assert (result.selected.tolist(), result.value, result.cost) == ([0, 3], 10, 10)
+
+
+@pytest.mark.parametrize("form", [np.array, list, np.uint8, np.float64, pd.Series])
+def test_zeros_and_ones_are_a_mask(form):
+    f, mask = Modular([9, 8, 1, 7]), form([0, 0, 1, 0])
+    assert solve(f, 2, include=mask).selected.tolist() == [2, 0]
+    assert solve(f, 4, exclude=mask).value == 24
+    assert f.value(mask) == 1
+    assert Modular([9, 8]).value([1, 0]) == 17
+
+
+def test_integer_labels():
+    f = Modular(pd.Series([9, 8, 1], index=[1, 2, 30]))
+    with pytest.warns(UserWarning, match="the item labelled 2, not the one labelled 1.*by_label"):
+        assert solve(f, 1, exclude=[1]).labels == [1]
+    assert solve(f, 1, exclude=gpubsm.by_label([1])).labels == [2]
+    assert solve(f, 2, include=pd.Series({30: 1, 1: 0, 2: 0})).labels == [30, 1]
+    with pytest.raises(ValueError, match="by_label"):
+        solve(f, 1, include=[30])
+    with pytest.raises(ValueError, match="names 0, which matches 0 items"):
+        solve(f, 1, include=gpubsm.by_label([0]))

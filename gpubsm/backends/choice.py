@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 from gpubsm._clock import Clock
+from gpubsm._machine import warn_caller
 from gpubsm._options import Options
 from gpubsm._problem import Problem
 from gpubsm.backends.base import Backend
@@ -54,7 +54,7 @@ def open_backend(objective: Objective, problem: Problem, options: Options, clock
             return CpuBackend(*arguments)
         if name == "cpu":
             raise RuntimeError(f'backend="cpu" is unavailable: {reason}, or use backend="numpy"')
-        warnings.warn(f"using the slower NumPy backend: {reason}", RuntimeWarning, stacklevel=5)
+        warn_caller(f"using the slower NumPy backend: {reason}")
     return Backend(*arguments)
 
 

@@ -112,7 +112,7 @@ def _positions(words: list[str], flag: str, objective: gpubsm.Objective) -> list
                 f"{flag}: {len(places[name])} items are called {name!r}; "
                 "pick a column of unique names with --item"
             )
-    return [places[name][0] for name in names]
+    return list(dict.fromkeys(places[name][0] for name in names))  # Repeats could look like a mask.
 
 
 def _client(address: str | None) -> Any:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import warnings
-
 from gpubsm._clock import Clock
-from gpubsm._machine import TooLargeError, format_bytes
+from gpubsm._machine import TooLargeError, format_bytes, warn_caller
 from gpubsm._types import Ints
 from gpubsm.backends.base import Backend
 from gpubsm.backends.cuda.device import INSTALL, Device, Unavailable
@@ -87,16 +85,14 @@ def open_cuda(
         if required:
             raise RuntimeError(f'backend="cuda" is unavailable: {error}') from error
         if error.gpu_present:
-            warnings.warn(f"using the CPU, because {error}", RuntimeWarning, stacklevel=6)
+            warn_caller(f"using the CPU, because {error}")
         return None
     matrices = [getattr(part, "_matrix", None) for part in leaves(objective) if part._trusted]
     needed = sum(matrix.nbytes for matrix in matrices if matrix and not matrix.on_device)
     if needed > _USABLE * (free := device.free_bytes()):
-        warnings.warn(
+        warn_caller(
             f"using the CPU, because the matrix takes {format_bytes(needed)} and the GPU has "
-            f"{format_bytes(free)} free; float32 or a sparse matrix would take less",
-            RuntimeWarning,
-            stacklevel=6,
+            f"{format_bytes(free)} free; float32 or a sparse matrix would take less"
         )
         return None
     return CudaBackend(objective, given, clock, memory_limit, device, capped)
