@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 
 import gpubsm
 from gpubsm import Modular, solve
@@ -37,3 +38,13 @@ def test_integer_labels():
         solve(f, 1, include=[30])
     with pytest.raises(ValueError, match="names 0, which matches 0 items"):
         solve(f, 1, include=gpubsm.by_label([0]))
+
+
+@pytest.mark.parametrize("objective", [FacilityLocation, gpubsm.Coverage, gpubsm.GraphCut])
+def test_a_sparse_matrix_may_change_after_building(objective):
+    matrix = sp.csr_array(np.diag([1.0, 2.0, 3.0]))
+    f = objective(matrix)
+    before = solve(f, 2).value
+    matrix.data *= 50
+    matrix.indices[:] = 0
+    assert solve(f, 2).upper_bound == solve(f, 2).value == before

@@ -142,8 +142,10 @@ def _from_sparse(data: Any, name: str, most: float, pattern: bool) -> Sparse:
     if offsets[0] != 0 or len(indices) < stored or (offsets[1:] < offsets[:-1]).any():
         raise ValueError(f"{name} has a broken indptr; rebuild it")
 
-    # A new wrapper, because the flags that SciPy caches on the caller's object may be stale.
-    csr = type(csr)((entries, indices, csr.indptr), shape=csr.shape)
+    # A copy, because SciPy edits a matrix's arrays in place, and its cached flags may be stale.
+    # Of a pattern's entries only the zeros matter, which are found before this returns.
+    held = entries if pattern else entries.copy()
+    csr = type(csr)((held, indices.copy(), csr.indptr), shape=csr.shape)
     if not csr.has_canonical_format:
         csr = csr.copy()
         csr.sum_duplicates()
