@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import threading
 import time
 import uuid
@@ -84,13 +85,26 @@ class ClusterWorkers(Workers):
 
     def __exit__(self, *_: object) -> None:
         if self.sent:
-            self.client.unregister_worker_plugin(self.name)
+            # A worker that never loaded it reports an error, after the scheduler has dropped it.
+            with contextlib.suppress(Exception):
+                self.client.unregister_worker_plugin(self.name)
+
+    def _send(self) -> None:
+        # The scheduler stores a plugin before the workers try it. Left there, one that fails would
+        # stop every new worker from starting.
+        self.sent = True
+        try:
+            self.client.register_plugin(self.resident, name=self.name)
+        except Exception as error:
+            raise RuntimeError(
+                f"the cluster could not load the problem ({type(error).__name__}: {error}); "
+                "install this version of gpubsm, and any module of your objective, on every worker"
+            ) from error
 
     def map(self, backend: Backend, function: Callable[..., T], tasks: Sequence[Any]) -> list[T]:
         clock = backend.clock
         if not self.sent:
-            self.client.register_plugin(self.resident, name=self.name)
-            self.sent = True
+            self._send()
         futures = [
             self.client.submit(_serve, self.name, function, task, clock.remaining, pure=False)
             for task in tasks

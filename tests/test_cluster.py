@@ -80,3 +80,26 @@ def test_the_scheduler_flag(client, tmp_path, capsys):
     )
     local = gpubsm.solve(gpubsm.FacilityLocation(matrix), 4, algorithm="greedy", guesses=1)
     assert json.loads(capsys.readouterr().out)["value"] == local.value
+
+
+def only_here(caller, function):
+    if os.getpid() != caller:
+        raise ImportError("no module named private_code")
+    return function
+
+
+class Unloadable:
+    def __call__(self, items):
+        return len(items) ** 0.5
+
+    def __reduce__(self):
+        return only_here, (os.getpid(), len)
+
+
+def test_a_problem_that_workers_cannot_load_leaves_the_cluster_usable(client):
+    options = {"algorithm": "greedy", "guesses": 1, "prune": False, "client": client}
+    with pytest.raises(RuntimeError, match=r"could not load the problem.*private_code"):
+        gpubsm.solve(gpubsm.SetFunction(Unloadable(), 9), 3, **options)
+    assert not [name for name in client.cluster.scheduler.worker_plugins if "gpubsm" in name]
+    client.restart()
+    assert gpubsm.solve(gpubsm.Modular([1, 2, 3]), 2, **options).value == 5
