@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import gpubsm
-from gpubsm import Modular, solve
+from gpubsm import FacilityLocation, Modular, frontier, solve
 
 every_algorithm = pytest.mark.parametrize("algorithm", ["plain-greedy", "greedy+", "auto"])
 
