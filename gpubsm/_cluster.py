@@ -16,7 +16,8 @@ from gpubsm._options import Options
 from gpubsm._problem import Problem
 from gpubsm.algorithms.search import Workers
 from gpubsm.backends.base import Backend
-from gpubsm.backends.choice import open_backend
+from gpubsm.backends.choice import open_backend, preferred
+from gpubsm.objectives.base import Objective
 
 optional_module("distributed", "dask")
 
@@ -32,8 +33,9 @@ _GRACE_SECONDS = 0.5  # For workers to hand in what they have when the time is u
 class _Resident(distributed.WorkerPlugin):
     """The problem, sent once. The scheduler also gives it to workers that join or restart."""
 
-    def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem, self.options = problem, options
+    def __init__(self, source: Objective, problem: Problem, options: Options) -> None:
+        self.source, self.options = source, options
+        self.given, self.n_items = problem.include, len(problem.candidates)
 
     def setup(self, worker: Any) -> None:
         self.lock = threading.Lock()
@@ -47,10 +49,11 @@ class _Resident(distributed.WorkerPlugin):
     def backend(self) -> Backend:
         with self.lock:
             if self.objective is None:
-                self.objective = self.problem.objective._prepared(Clock(), self.options.memory)
+                self.objective = self.source._prepared(Clock(), self.options.memory)
             if (thread := threading.get_ident()) not in self.backends:
+                names = preferred(self.objective, self.n_items, self.options)
                 self.backends[thread] = open_backend(
-                    self.objective, self.problem, self.options, Clock()
+                    names, self.objective, self.given, self.options, Clock()
                 )
                 self.backends[thread].threads = 1  # Dask decides how many cores a worker uses.
             return self.backends[thread]
@@ -67,11 +70,13 @@ def _serve(name: str, function: Callable[..., Any], task: Any, seconds: float) -
 
 
 class ClusterWorkers(Workers):
-    def __init__(self, client: Any, problem: Problem, options: Options) -> None:
+    def __init__(
+        self, client: Any, objective: Objective, problem: Problem, options: Options
+    ) -> None:
         if not isinstance(client, distributed.Client):
             raise ValueError(f"client is {client!r}; pass a dask.distributed.Client")
         self.client, self.name = client, f"gpubsm-{uuid.uuid4().hex}"
-        self.resident = _Resident(problem, replace(options, time_limit=None))
+        self.resident = _Resident(objective, problem, replace(options, time_limit=None))
         self.sent = False
         self.count = sum(client.nthreads().values())
         self.shares = _TASKS_PER_WORKER * self.count

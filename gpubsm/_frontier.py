@@ -88,8 +88,8 @@ def frontier(
 ) -> Frontier:
     """Solve for every budget; it takes `solve`'s options, and `time_limit` is for all together.
 
-    The greedy runs share one batch. A larger budget keeps a smaller one's answer if that is better,
-    so neither values nor bounds fall as the budget grows.
+    Each budget gets `solve`'s answer, or a smaller budget's if that is better, so neither values
+    nor bounds fall as the budget grows.
     """
     for name in options.keys() - {option.name for option in fields(Options)}:
         raise TypeError(f"frontier() got an unexpected keyword argument {name!r}")
@@ -100,6 +100,7 @@ def frontier(
         raise ValueError("budgets is empty; pass at least one")
     ascending, checked = sorted(set(wanted)), Options(**options)
     with timed(checked, progress) as clock:
-        problem = Problem(objective, ascending, costs, include, exclude)
-        results = dict(zip(ascending, solve_all(problem, checked, clock, client), strict=True))
+        first = Problem(objective, ascending[0], costs, include, exclude)
+        problems = [first, *map(first.with_budget, ascending[1:])]
+        results = dict(zip(ascending, solve_all(problems, checked, clock, client), strict=True))
     return Frontier(tuple(results[budget] for budget in wanted))

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from fractions import Fraction
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from gpubsm._clock import Clock, ProgressOption
+from gpubsm._engine import Engine
+from gpubsm._machine import warn_caller
 from gpubsm._options import Options
 from gpubsm._problem import Problem, exact_budget
 from gpubsm._result import Result, Stats
 from gpubsm._types import NO_ITEMS
-from gpubsm.algorithms.opening import first_runs
 from gpubsm.algorithms.plans import refine
-from gpubsm.algorithms.search import Search, Workers
+from gpubsm.algorithms.search import Search
 from gpubsm.backends.base import Backend
-from gpubsm.backends.choice import open_backend
 from gpubsm.objectives.base import Objective
 
 
@@ -65,8 +63,8 @@ def solve(
         algorithm, guesses, epsilon, time_limit, gap, seed, backend, lazy, prune, memory_limit
     )
     with timed(options, progress) as clock:
-        problem = Problem(objective, [exact_budget(budget)], costs, include, exclude)
-        return solve_all(problem, options, clock, client)[0]
+        problem = Problem(objective, exact_budget(budget), costs, include, exclude)
+        return solve_all([problem], options, clock, client)[0]
 
 
 @contextmanager
@@ -80,75 +78,27 @@ def timed(options: Options, progress: ProgressOption) -> Iterator[Clock]:
         clock.close()
 
 
-def solve_all(problem: Problem, options: Options, clock: Clock, client: Any) -> list[Result]:
-    """One result for each of the problem's budgets, which ascend."""
-    searches = [Search(problem, room, options, clock) for room in problem.rooms]
-    # A function's memo has to see every call, so it is set up before the first.
-    costly = problem.objective._costly
-    scorer = problem.objective._prepared(Clock(), 0) if costly else problem.objective
-    base_value = scorer._value_of(np.sort(problem.include))
-    for search in searches:
-        search.objective, search.base_value, search.value = scorer, base_value, base_value
-        search.tighten(scorer._ceiling * (1 + 1e-13))
-
-    backends: list[Backend] = []
-    with clock.guard():
-        _start(searches, scorer, backends)
-        with _workers(client, problem, options) as workers:
-            for index, search in enumerate(searches):
-                search.workers = workers
-                _inherit(searches[max(0, index - 1)], search)
-                with clock.share(1 / (len(searches) - index)):
-                    refine(search)
-                    search.finished = True
+def solve_all(problems: list[Problem], options: Options, clock: Clock, client: Any) -> list[Result]:
+    """One result for each problem. They differ only in their budgets, which ascend."""
+    engine = Engine(problems[0].objective, problems, options, clock)
+    searches = engine.open()
+    with clock.guard(), engine.workers(client) as workers:
+        for index, search in enumerate(searches):
+            search.workers = workers
+            with clock.share(1 / (len(searches) - index)):
+                if len(search.problem.candidates) and not search.opened:
+                    break
+                refine(search)
+                search.finished = True
     for smaller, larger in pairwise(searches):
-        _inherit(smaller, larger)
+        if smaller.value > larger.value:
+            larger.offer(smaller.items)
     for larger, smaller in pairwise(reversed(searches)):
         smaller.tighten(larger.upper_bound)
-    return [
-        _result(search, budget, backends)
-        for search, budget in zip(searches, problem.budgets, strict=True)
-    ]
+    return [_result(search, engine.used) for search in searches]
 
 
-def _start(searches: list[Search], scorer: Objective, backends: list[Backend]) -> None:
-    """Open the backend and make the first runs. `backends` collects those that took part."""
-    problem, options, clock = searches[0].problem, searches[0].options, searches[0].clock
-    objective = scorer._prepared(clock, options.memory)
-    backend = open_backend(objective, problem, options, clock)
-    if backend.cold and clock.limited and len(problem.candidates):
-        # Compiling may outlast the time limit, so have an answer first.
-        backends.append(Backend(objective, problem.include, clock, options.memory))
-        with clock.share(0.8):
-            first_runs(searches, backends[0])
-            if options.backend == "auto" and options.algorithm != "auto" and not options.guesses:
-                return
-        clock.check()
-    try:
-        if len(problem.candidates):
-            first_runs(searches, backend)
-    finally:
-        if not backends or not backend.cold:
-            backends.append(backend)
-
-
-def _inherit(smaller: Search, larger: Search) -> None:
-    if smaller.value > larger.value:
-        larger.offer(smaller.items)
-
-
-@contextmanager
-def _workers(client: Any, problem: Problem, options: Options) -> Iterator[Workers]:
-    if client is None:
-        yield Workers()
-    else:
-        from gpubsm._cluster import ClusterWorkers
-
-        with ClusterWorkers(client, problem, options) as workers:
-            yield workers
-
-
-def _result(search: Search, budget: Fraction, backends: list[Backend]) -> Result:
+def _result(search: Search, backends: list[Backend]) -> Result:
     problem, objective, value = search.problem, search.objective, search.value
     selected = np.concatenate([problem.include, search.items])
     gains = objective._gains_in_order(selected)
@@ -164,15 +114,13 @@ def _result(search: Search, budget: Fraction, backends: list[Backend]) -> Result
         ratio, guarantee = search.ratio, search.guarantee
         status = "optimal" if search.optimal else ending
     else:
-        warnings.warn(
+        warn_caller(
             f"the objective is {fault}. The certificate and the guarantee are withheld; "
-            "gpubsm.check_objective looks for a counterexample",
-            RuntimeWarning,
-            stacklevel=5,
+            "gpubsm.check_objective looks for a counterexample"
         )
         bound, ratio, guarantee, status = math.inf, 0.0, 0.0, ending
-    evaluations = sum(backend.evaluations for backend in backends)
-    costs = problem.costs[selected]
+    evaluations = sum(backend.evaluations for backend in set(backends))
+    costs = problem.costs[selected].astype(np.float64)
     return Result(
         selected=selected,
         gains=gains,
@@ -185,7 +133,7 @@ def _result(search: Search, budget: Fraction, backends: list[Backend]) -> Result
         status=status,
         backend=backends[-1].name if backends else "numpy",
         stats=Stats(evaluations, search.guesses_run, search.guesses_skipped, search.clock.seconds),
-        _budget=float(budget),
+        _budget=float(problem.budget),
         _costs=costs,
         _coordinates=objective._coordinates,
     )

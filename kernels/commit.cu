@@ -119,8 +119,7 @@ KERNEL commit(JOB_PARAMETERS) {
         const i64 pick = densest.place;
         if (pick >= 0) {
             // No later pick is denser, so the rest of the budget buys at most this.
-            const double rate =
-                __longlong_as_double(densest.key) * key_spread * costs[pick] / double(ticks[pick]);
+            const double rate = __longlong_as_double(densest.key) * key_spread;
             run.done = run.value + rate * double(run.room) < least_value;
         }
         if (pick < 0 || run.done) {

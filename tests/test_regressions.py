@@ -48,3 +48,32 @@ def test_a_sparse_matrix_may_change_after_building(objective):
     matrix.data *= 50
     matrix.indices[:] = 0
     assert solve(f, 2).upper_bound == solve(f, 2).value == before
+
+
+def test_a_huge_budget_does_not_blunt_a_small_one(backend):
+    curve = frontier(Modular([1, 1, 1]), [1, 1e18], [0.6, 0.6, 1e18], backend=backend)
+    assert (curve[0].cost, curve[0].value, curve[0].status) == (0.6, 1, "optimal")
+
+
+@pytest.mark.parametrize("algorithm", ["plain-greedy", "greedy+"])
+def test_a_cost_below_one_tick_does_not_end_a_pruned_run(backend, algorithm):
+    f, costs = Modular([1e-20, 6.38, 5.41, 2.17]), [1e-30, 6, 5, 2]
+    result = solve(f, 8, costs, algorithm=algorithm, guesses=1, backend=backend)
+    assert result.value == pytest.approx(8.55)
+
+
+@every_algorithm
+def test_densities_at_the_ends_of_float64(backend, algorithm):
+    options = {"algorithm": algorithm, "backend": backend}
+    values, costs = np.array([3, 4, 4.5]), np.array([1, 3, 2.5])
+    for value, cost in (1e-250, 1e200), (1e250, 1e-200):
+        result = solve(Modular(values * value), 3.5 * cost, costs * cost, **options)
+        assert result.selected.tolist() == [0, 2]
+        assert result.upper_bound >= 7.5 * value * (1 - 1e-12)
+    with pytest.raises(ValueError, match="can certify values from 1e-270"):
+        solve(Modular(values * 1e-310), 3.5, costs, **options)
+
+
+def test_an_outlier_widens_no_other_radius():
+    f = gpubsm.Coverage.from_points([[0, 0], [3, 0], [1e16, 0]], radius=1)
+    assert f.gains().tolist() == [1, 1, 1]

@@ -20,7 +20,7 @@ _RANKING_SECONDS = 0.3
 
 def refine(search: Search) -> None:
     options = search.options
-    if not len(search.problem.candidates) or not len(search.pool):
+    if not len(search.problem.candidates):
         search.tighten(search.value)
         search.guarantee = search.entitlement(options.algorithm, options.guesses)
     elif options.algorithm == "auto":
@@ -76,7 +76,7 @@ def _auto(search: Search) -> None:
 def _rank(search: Search) -> None:
     """Put an improved set in greedy's order, so that its first items are a good smaller answer."""
     pool = search.pool[np.isin(search.pool.items, search.items)]
-    starts = Starts.of(np.empty((1, 0), np.int64), np.array([search.room]))
+    starts = Starts.empty(search.room)
     with search.clock.overtime(_RANKING_SECONDS):
         ranked = search.backend.run(pool, starts, Policy()).solution(starts, 0)
         search.items = np.concatenate([ranked, search.items[~np.isin(search.items, ranked)]])

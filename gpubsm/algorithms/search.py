@@ -14,6 +14,7 @@ from gpubsm._options import Options
 from gpubsm._problem import Problem
 from gpubsm._types import NO_ITEMS, Floats, Ints
 from gpubsm.algorithms import guarantees
+from gpubsm.algorithms.gate import check_bound, check_feasible
 from gpubsm.algorithms.knapsack import Cut, pack
 from gpubsm.backends.base import Backend
 from gpubsm.backends.protocol import Policy, Pool
@@ -46,34 +47,46 @@ class Search:
     run_work: float  # What the first run took.
     tolerance: float
 
-    def __init__(self, problem: Problem, room: int, options: Options, clock: Clock) -> None:
-        self.problem, self.room, self.options, self.clock = problem, room, options, clock
-        self.objective: Objective = problem.objective  # Scores sets in float64.
+    def __init__(
+        self, problem: Problem, objective: Objective, options: Options, clock: Clock
+    ) -> None:
+        self.problem, self.room, self.options, self.clock = problem, problem.room, options, clock
+        self.objective = objective  # Scores sets in float64.
         self.workers = Workers()
         self.items: Ints = NO_ITEMS  # Beside the included ones.
-        self.base_value = self.value = 0.0
+        self.base_value = self.value = self.score(NO_ITEMS)
         self.upper_bound = self.cut_bound = math.inf
         self.guarantee = 0.0
         self.whole = False
         self.guesses_run = self.guesses_skipped = 0
-        self.finished = False
+        self.opened = self.finished = False
         self.descent: Any = None  # The search for a bound, kept so that it can be resumed.
+        self.tighten(objective._ceiling * (1 + 1e-13))
 
     def score(self, items: Ints) -> float:
         return self.objective._value_of(np.sort(np.concatenate([self.problem.include, items])))
 
     def offer(self, items: Ints) -> float:
         """Keep a feasible set if it is the best so far. Returns its value."""
+        problem = self.problem
+        chosen = np.concatenate([problem.include, items])
+        check_feasible(chosen, problem.costs, problem.budget, problem.include, problem.exclude)
         value = self.score(items)
         if value > self.value or (len(items) and not len(self.items) and value == self.value):
             self.items, self.value = items, value
             self.clock.value = value
+            self._check_bound()
         return value
 
     def tighten(self, bound: float) -> None:
         if self.whole and bound < 2**52:
             bound = math.floor(bound * (1 + 1e-13))
         self.clock.upper_bound = self.upper_bound = min(self.upper_bound, float(bound))
+        self._check_bound()
+
+    def _check_bound(self) -> None:
+        if self.objective._trusted:  # In a user's objective it is a fault, reported at the end.
+            check_bound(self.value, self.upper_bound)
 
     def apply(self, cut: Cut) -> float:
         bound = cut.constant + pack(cut.gains, self.pool, self.room).value

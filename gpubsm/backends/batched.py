@@ -69,8 +69,8 @@ class BatchedGreedy:
         going = keys != _OUT
         if self.policy.floor > -np.inf:
             # No later pick is denser, so the rest of the budget buys at most this.
-            with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-                rate = keys * self.policy.key_spread * pool.costs[places] / pool.ticks[places]
+            with np.errstate(invalid="ignore", over="ignore"):
+                rate = keys * self.policy.key_spread
                 going &= ~(values[active] + rate * self.rooms[active] < self.policy.floor)
         active, places = active[going], places[going]
         if not len(active):

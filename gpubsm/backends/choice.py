@@ -7,7 +7,7 @@ import math
 from gpubsm._clock import Clock
 from gpubsm._machine import warn_caller
 from gpubsm._options import Options
-from gpubsm._problem import Problem
+from gpubsm._types import Ints
 from gpubsm.backends.base import Backend
 from gpubsm.objectives.base import Objective
 from gpubsm.objectives.columnwise import ColumnObjective
@@ -19,40 +19,44 @@ _TINY_ITEMS, _TINY_WORK, _TINY_RUN_WORK, _TINY_GUESS_WORK = 256, 1e5, 2e6, 3e7
 _GPU_WORK = 2e9
 
 
-def open_backend(objective: Objective, problem: Problem, options: Options, clock: Clock) -> Backend:
-    arguments = objective, problem.include, clock, options.memory
-    parts = leaves(objective)
-    n_items, name = len(problem.candidates), options.backend
-    sweep = n_items * objective._row_work
+def preferred(objective: Objective, n_items: int, options: Options) -> tuple[str, ...]:
+    """The backends to try, in order. Choosing imports nothing."""
+    if options.backend in ("numpy", "cpu"):
+        return (options.backend,)
+    parts, sweep = leaves(objective), n_items * objective._row_work
     runs = min(math.comb(n_items, min(options.guesses, 3)), 10**9) or 1
     # A named algorithm makes about 4 sweeps a run; "auto" adds its bound and improvement.
     work = 4 * sweep * (16 if options.algorithm == "auto" else runs)
-
+    if options.algorithm == "auto":
+        tiny = n_items <= _TINY_ITEMS and sweep <= _TINY_WORK
+    else:
+        most = _TINY_GUESS_WORK if options.guesses else _TINY_RUN_WORK
+        tiny = work <= most and n_items <= 8 * _TINY_ITEMS
+    compiles = any(isinstance(part, ColumnObjective) for part in parts)
+    host = "cpu" if compiles and not tiny else "numpy"
     # Code written for NumPy may not run on CuPy, so only its author sends it to the GPU.
     portable = all(part._trusted for part in parts)
-    if name == "cuda" or (
-        name == "auto" and (objective._on_device or (portable and work > _GPU_WORK))
-    ):
+    if options.backend == "cuda" or objective._on_device or (portable and work > _GPU_WORK):
+        return "cuda", host
+    return (host,)
+
+
+def open_backend(
+    names: tuple[str, ...], objective: Objective, given: Ints, options: Options, clock: Clock
+) -> Backend:
+    arguments = objective, given, clock, options.memory
+    if "cuda" in names:
         from gpubsm.backends.cuda.backend import open_cuda
 
-        if gpu := open_cuda(*arguments, required=name == "cuda", capped=bool(options.memory_limit)):
+        required, capped = options.backend == "cuda", bool(options.memory_limit)
+        if gpu := open_cuda(*arguments, required=required, capped=capped):
             return gpu
-        name = "auto"
-
-    if name == "auto":
-        if options.algorithm == "auto":
-            tiny = n_items <= _TINY_ITEMS and sweep <= _TINY_WORK
-        else:
-            most = _TINY_GUESS_WORK if options.guesses else _TINY_RUN_WORK
-            tiny = work <= most and n_items <= 8 * _TINY_ITEMS
-        if tiny or not any(isinstance(part, ColumnObjective) for part in parts):
-            return Backend(*arguments)
-    if name != "numpy":
+    if "cpu" in names:
         if (reason := cpu_obstacle()) is None:
             from gpubsm.backends.cpu.backend import CpuBackend
 
             return CpuBackend(*arguments)
-        if name == "cpu":
+        if options.backend == "cpu":
             raise RuntimeError(f'backend="cpu" is unavailable: {reason}, or use backend="numpy"')
         warn_caller(f"using the slower NumPy backend: {reason}")
     return Backend(*arguments)

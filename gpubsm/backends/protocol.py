@@ -24,7 +24,7 @@ class Pool:
     """The items that a run may pick, in ascending order, with one entry each in every field."""
 
     items: Ints
-    costs: Floats
+    costs: Floats  # In ticks, but not rounded up.
     ticks: Ints
     gains: Floats  # With only the included items taken, so they bound all later gains.
     penalties: Floats  # A second cost, which a run pays from its `slack`.
@@ -61,6 +61,11 @@ class Starts:
     @classmethod
     def of(cls, items: Ints, rooms: Ints) -> Starts:
         return cls(items, items, rooms, np.full(len(rooms), np.inf))
+
+    @classmethod
+    def empty(cls, room: int) -> Starts:
+        """One run from the empty set."""
+        return cls.of(np.empty((1, 0), np.int64), np.array([room]))
 
     def __len__(self) -> int:
         return len(self.rooms)

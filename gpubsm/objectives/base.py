@@ -113,6 +113,10 @@ class Objective:
         """The objective that one `solve` works on, with deferred building done."""
         return self
 
+    def _at_hand(self) -> Objective:
+        """One that can score a few items now, even if deferred building has not been done."""
+        return self
+
     def _dual(self) -> Dual | None:
         return None
 

@@ -111,13 +111,18 @@ class ColumnObjective(Objective):
         return gains
 
     def _prepared(self, clock: Clock, memory_limit: int) -> Objective:
-        matrix = self._matrix.prepared(clock, memory_limit)
+        return self._over(self._matrix.prepared(clock, memory_limit))
+
+    def _at_hand(self) -> Objective:
+        return self._over(self._matrix.at_hand())
+
+    def _over(self, matrix: Matrix) -> Objective:
         if matrix is self._matrix:
             return self
-        prepared = copy.copy(self)
-        prepared._matrix = matrix
-        vars(prepared).pop("_whole", None)
-        return prepared
+        other = copy.copy(self)
+        other._matrix = matrix
+        vars(other).pop("_whole", None)
+        return other
 
     def _error(self, n_added: int) -> float:
         # Kernels add at most 256 cells in a row in the states' precision, and the rest in float64.

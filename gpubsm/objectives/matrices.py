@@ -101,6 +101,10 @@ class Matrix(ABC):
         """The form that the backends work on."""
         return self
 
+    def at_hand(self) -> Matrix:
+        """A form whose rows can be read without building anything large."""
+        return self
+
     def hosted(self) -> Matrix:
         return self
 
@@ -170,14 +174,18 @@ class Sparse(Matrix):
 
 
 class Deferred(Matrix):
-    """A sparse matrix built at first use, so that `solve`'s clock covers the building."""
+    """A sparse matrix built at first use, so that `solve`'s clock covers the building.
 
-    def __init__(
-        self, build: Callable[[Clock], Sparse], shape: tuple[int, int], dtype: Any, largest: float
-    ) -> None:
-        self._build = build
+    If the clock stops that, `stand_in` scores the answer. No entry of it may be smaller.
+    """
+
+    def __init__(self, build: Callable[[Clock], Sparse], stand_in: Matrix) -> None:
+        self._build, self._stand_in = build, stand_in
         self._built: Sparse | None = None
-        self.shape, self.dtype, self.largest = shape, np.dtype(dtype), largest
+        self.shape, self.dtype, self.largest = stand_in.shape, stand_in.dtype, stand_in.largest
+
+    def at_hand(self) -> Matrix:
+        return self._built or self._stand_in
 
     def block(self, items: Ints) -> SparseBlock:
         return self.prepared(Clock(), 0).block(items)

@@ -51,6 +51,9 @@ class Mixture(Objective):
         share = memory_limit // len(self._terms)
         return Mixture([(factor, part._prepared(clock, share)) for factor, part in self._terms])
 
+    def _at_hand(self) -> Objective:
+        return Mixture([(factor, part._at_hand()) for factor, part in self._terms])
+
     def _error(self, n_added: int) -> float:
         return max(part._error(n_added) for part in self._parts)
 

@@ -10,15 +10,19 @@ import numpy as np
 from gpubsm._clock import Clock
 from gpubsm._inputs import check_entries, checked_choice, checked_number, is_pandas, to_host
 from gpubsm._machine import require_memory, slices
-from gpubsm._types import Floats
+from gpubsm._types import Floats, Ints
 from gpubsm.objectives.ingest import pattern_matrix, pattern_of_pairs, two_dimensional
-from gpubsm.objectives.matrices import Deferred, Sparse
+from gpubsm.objectives.matrices import Deferred, Matrix, Sparse, SparseBlock
 
 EARTH_RADIUS_KM = 6371.0088
 _PAIRS_AT_ONCE = 1 << 20
 
 
-class Reach:
+class Reach(Matrix):
+    """Finds the rows that are asked for. `matrix()` finds them all, once."""
+
+    dtype, largest = np.dtype(np.float64), 1.0
+
     def __init__(self, sites: Any, targets: Any, radius: float, metric: str) -> None:
         from scipy.spatial import KDTree
 
@@ -35,12 +39,16 @@ class Reach:
             radius = 2 * math.sin(min(radius / EARTH_RADIUS_KM, math.pi) / 2)  # The chord.
         self._sites, ends = self._embedded(self.sites), self._embedded(self.targets)
         # A distance equal to the radius counts, so allow for the rounding of the coordinates.
-        scale = max(np.abs(self._sites).max(initial=0), np.abs(ends).max(initial=0))
-        self._radius = radius * (1 + 1e-14) + (radius > 0) * 1e-15 * scale
+        # That goes by each site's own size, or one outlier would widen every radius.
+        scales = np.abs(self._sites).max(axis=1, initial=0)
+        self._radii = radius * (1 + 1e-14) + (radius > 0) * 2e-15 * scales
+        self.shape = len(self.sites), len(self.targets)
         self._tree = KDTree(ends)
-        sample = self._sites[:: max(1, len(self._sites) // 128)]
-        counts = self._tree.query_ball_point(sample, self._radius, return_length=True)
-        self._mean_count = float(np.sum(counts)) / max(1, len(sample))
+        some = slice(None, None, max(1, len(self._sites) // 128))
+        counts = self._tree.query_ball_point(
+            self._sites[some], self._radii[some], return_length=True
+        )
+        self._mean_count = float(np.sum(counts)) / max(1, len(counts))
         pairs = self._mean_count * len(self._sites)
         require_memory(
             8 * pairs,
@@ -48,19 +56,32 @@ class Reach:
             "use a smaller radius or fewer sites, or merge nearby targets",
         )
 
-    def matrix(self) -> Deferred:
-        return Deferred(self._build, (len(self.sites), len(self.targets)), np.float64, 1.0)
+    @property
+    def n_cells(self) -> int:
+        return int(self._mean_count * self.shape[0])
 
-    def _build(self, clock: Clock) -> Sparse:
+    def matrix(self) -> Deferred:
+        return Deferred(self._build, self)
+
+    def block(self, items: Ints) -> SparseBlock:
+        return self._rows(items).block(np.arange(len(items)))
+
+    def _rows(self, items: Ints) -> Sparse:
         from scipy.spatial import KDTree
 
+        tree, radii = KDTree(self._sites[items]), self._radii[items]
+        pairs = tree.sparse_distance_matrix(self._tree, radii.max(), output_type="ndarray")
+        near = pairs["v"] <= radii[pairs["i"]]
+        shape = len(items), self.shape[1]
+        rows = pattern_matrix(pattern_of_pairs(pairs["i"][near], pairs["j"][near], shape), "")
+        assert isinstance(rows, Sparse)
+        return rows
+
+    def _build(self, clock: Clock) -> Sparse:
         lengths, targets = [np.zeros(1, np.int64)], [np.empty(0, np.int32)]
-        n_sites, n_targets = len(self.sites), len(self.targets)
+        n_sites, n_targets = self.shape
         for part in slices(n_sites, min(1 << 15, int(_PAIRS_AT_ONCE / (1 + self._mean_count)))):
-            tree = KDTree(self._sites[part])
-            pairs = tree.sparse_distance_matrix(self._tree, self._radius, output_type="ndarray")
-            rows = pattern_matrix(pattern_of_pairs(pairs["i"], pairs["j"], (tree.n, n_targets)), "")
-            assert isinstance(rows, Sparse)
+            rows = self._rows(np.arange(part.start, part.stop))
             lengths.append(np.diff(rows.offsets))
             targets.append(rows.targets)
             clock.check(part.stop / n_sites)

@@ -116,7 +116,7 @@ class Similarities(Matrix):
         optional_module("sklearn.neighbors", "sklearn")
         n_neighbors = min(n_neighbors, self.shape[0])
         require_memory(32.0 * n_neighbors * self.shape[1], "the graph", "lower n_neighbors")
-        return Deferred(partial(self._graph, n_neighbors), self.shape, self.dtype, self.largest)
+        return Deferred(partial(self._graph, n_neighbors), self)
 
     def _graph(self, n_neighbors: int, clock: Clock) -> Sparse:
         from scipy.sparse import csc_array

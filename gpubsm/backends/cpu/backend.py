@@ -13,9 +13,11 @@ from gpubsm.backends.base import Backend
 from gpubsm.backends.cpu import greedy
 from gpubsm.backends.cpu.native import aligned_copy, run_threads
 from gpubsm.backends.cpu.states import CompiledStates, Table
-from gpubsm.backends.cpu.tiles import CompiledTileStates, packed_targets
+from gpubsm.backends.cpu.tiles import CompiledTileStates, packed_targets, tile_kernel
 from gpubsm.backends.protocol import Chains, Policy, Pool, Runs, Starts
+from gpubsm.objectives.columnwise import ColumnObjective
 from gpubsm.objectives.matrices import Dense, Sparse
+from gpubsm.objectives.mixture import leaves
 from gpubsm.objectives.rules import COVER, MAX
 from gpubsm.objectives.similarities import Similarities
 from gpubsm.objectives.states import Columns, States
@@ -33,11 +35,14 @@ class CpuBackend(Backend):
 
     @property
     def cold(self) -> bool:
-        columns = self.stored_columns()
-        if columns is None:
-            return False
-        kernels = self._table(columns).kernels
-        return greedy.WORK.cold or kernels.gains.cold or kernels.add.cold
+        needed = [greedy.WORK] if self.stored_columns() else []
+        for part in leaves(self.objective):
+            if isinstance(part, ColumnObjective) and isinstance(part._matrix, Similarities):
+                needed.append(tile_kernel(part._matrix.metric, part._matrix.dtype.name))
+            elif isinstance(part, ColumnObjective):
+                kernels = self._table(part._start(self)).kernels
+                needed += [kernels.gains, kernels.add]
+        return any(function.cold for function in needed)
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
         if isinstance(columns.matrix, Similarities):

@@ -237,8 +237,8 @@ def _plain_greedy(job: Job, desk: Desk, run: int, top: int, cheapest: int) -> tu
                 desk.places[0], desk.rows[0], count = place, job.items[place], np.int64(1)
             else:
                 # No later pick is denser, so the rest of the budget buys at most this.
-                rate = np.int64(key).view(np.float64) * job.key_spread * job.costs[place]
-                if value + rate / ticks[place] * room < job.floor or atomic_read(job.signals, STOP):
+                rate = np.int64(key).view(np.float64) * job.key_spread
+                if value + rate * room < job.floor or atomic_read(job.signals, STOP):
                     break
                 desk.step_values[step], desk.step_rooms[step] = value, room
                 desk.step_slacks[step] = slack

@@ -83,7 +83,7 @@ def _patch(_: Any, metric: Any, rows: Any, panel: Any, depth: Any, scale: Any, o
 
 
 @functools.cache
-def _kernel(metric: str, real_name: str) -> Compiled:
+def tile_kernel(metric: str, real_name: str) -> Compiled:
     real = np.dtype(real_name).type
     panel_width = _VECTORS * VECTOR_BYTES // np.dtype(real_name).itemsize
 
@@ -160,7 +160,7 @@ class CompiledTileStates(States):
         self.table = np.array(
             [address(matrix.items), address(panels), *sizes, *map(address, self.held[1:])]
         )
-        self.kernel = _kernel(matrix.metric, matrix.dtype.name).load(clock).ctypes
+        self.kernel = tile_kernel(matrix.metric, matrix.dtype.name).load(clock).ctypes
         self.chunks = list(
             slices(matrix.shape[1], SPAN * (4 + matrix.shape[1] // SPAN // _MOST_CHUNKS))
         )

@@ -8,9 +8,10 @@ from gpubsm._types import Ints
 from gpubsm.backends.base import Backend
 from gpubsm.backends.cuda.device import INSTALL, Device, Unavailable
 from gpubsm.backends.cuda.greedy import run_batch
-from gpubsm.backends.cuda.states import CELLS_AT_ONCE, ComputedRows, DeviceStates, Rows
+from gpubsm.backends.cuda.states import CELLS_AT_ONCE, ComputedRows, DeviceStates, Rows, variant_of
 from gpubsm.backends.protocol import Policy, Pool, Runs, Starts
 from gpubsm.objectives.base import Objective
+from gpubsm.objectives.columnwise import ColumnObjective
 from gpubsm.objectives.mixture import leaves
 from gpubsm.objectives.similarities import Similarities
 from gpubsm.objectives.states import Columns, States
@@ -33,6 +34,13 @@ class CudaBackend(Backend):
     ) -> None:
         super().__init__(objective, given, clock, memory_limit)
         self.device, self.xp, self.capped = device, device.cupy, capped
+
+    @property
+    def cold(self) -> bool:
+        columnwise = (part for part in leaves(self.objective) if isinstance(part, ColumnObjective))
+        return not all(
+            self.device.has_compiled(variant_of(part._start(self))) for part in columnwise
+        )
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
         kind = ComputedRows if isinstance(columns.matrix, Similarities) else Rows

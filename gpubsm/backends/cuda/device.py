@@ -78,8 +78,13 @@ class Device:
         host: Array = array.get()
         return host
 
+    def has_compiled(self, variant: Any) -> bool:
+        return (self.cupy, self.id, variant) in _kernels
+
     def launch(self, variant: Any, kernel: str, blocks: int, arguments: tuple[Any, ...]) -> None:
-        function = _compiled(self.cupy, self.id, variant)[kernel]
+        if not self.has_compiled(variant):
+            _kernels[self.cupy, self.id, variant] = _compiled(self.cupy, variant)
+        function = _kernels[self.cupy, self.id, variant][kernel]
         if not blocks:  # CuPy would launch one.
             return
         grid = (min(blocks, MOST_BLOCKS),)
@@ -95,8 +100,10 @@ class Device:
         self.timings[kernel] = self.timings.get(kernel, 0.0) + seconds
 
 
-@functools.cache
-def _compiled(cupy: Any, device_id: int, variant: Any) -> dict[str, Any]:
+_kernels: dict[tuple[Any, int, Any], dict[str, Any]] = {}
+
+
+def _compiled(cupy: Any, variant: Any) -> dict[str, Any]:
     assert variant in sources.VARIANTS, variant  # Those are the ones that CI compiles.
     names = variant.kernels
     module = cupy.RawModule(

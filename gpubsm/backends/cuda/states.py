@@ -21,15 +21,17 @@ _TILE_BYTES = 1 << 28
 _PATCH = 64
 
 
+def variant_of(columns: Columns) -> Variant:
+    sparse, entry = isinstance(columns.matrix, Sparse), columns.matrix.dtype.name
+    return Variant(columns.rule.name, sparse, entry, columns.state.dtype.name)
+
+
 class Rows:
     """A stored matrix on the device, with its rule and weights."""
 
     def __init__(self, columns: Columns, workspace: Workspace, device: Device) -> None:
         self.matrix, self.device = columns.matrix, device
-        matrix, sparse = self.matrix, isinstance(self.matrix, Sparse)
-        self.variant = Variant(
-            columns.rule.name, sparse, matrix.dtype.name, columns.state.dtype.name
-        )
+        matrix, self.variant = self.matrix, variant_of(columns)
         stored = workspace.keep(matrix, lambda: [device.upload(array) for array in self._arrays()])
         self.stored = stored
         entries, offsets, targets = stored if isinstance(matrix, Dense | Sparse) else [None] * 3
