@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from gpubsm._clock import Clock, ProgressOption
+from gpubsm._distances import DISTANCE_TIE, least_distance, narrowed, total_distance
 from gpubsm._engine import Engine
 from gpubsm._machine import warn_caller
 from gpubsm._options import Options
 from gpubsm._problem import Problem, exact_budget
 from gpubsm._result import Result, Stats
 from gpubsm._types import NO_ITEMS
+from gpubsm.algorithms.gate import check_bound
 from gpubsm.algorithms.plans import refine
 from gpubsm.algorithms.search import Search
-from gpubsm.backends.base import Backend
 from gpubsm.objectives.base import Objective
 
 
@@ -86,22 +87,57 @@ def solve_all(problems: list[Problem], options: Options, clock: Clock, client: A
         for index, search in enumerate(searches):
             search.workers = workers
             with clock.share(1 / (len(searches) - index)):
-                if len(search.problem.candidates) and not search.opened:
-                    break
+                searches[index] = _settled(search, engine, client)
+    for search in searches:
+        if not len(search.items) and total_distance(search) == math.inf:
+            search.offer(search.problem.candidates[:1])  # Any site is nearer than none.
+    distances = [total_distance(search) for search in searches]
+    for index, (smaller, larger) in enumerate(pairwise(searches)):
+        near, far = distances[index : index + 2]
+        if smaller.value > larger.value if near is None or far is None else near < far:
+            larger.offer(smaller.items)
+            distances[index + 1] = total_distance(larger)
+    for larger, smaller in pairwise(reversed(searches)):
+        if smaller.objective is larger.objective:
+            smaller.tighten(larger.upper_bound)
+    least = np.maximum.accumulate([least_distance(search) for search in reversed(searches)])[::-1]
+    return [
+        _result(search, engine, distance, float(bound))
+        for search, distance, bound in zip(searches, distances, least, strict=True)
+    ]
+
+
+def _settled(search: Search, engine: Engine, client: Any) -> Search:
+    """Run the stages, starting over whenever a distance problem needs a shorter reach."""
+    clock = search.clock
+    with clock.guard(), ExitStack() as stack:
+        while search.opened or not len(search.problem.candidates):
+            if objective := narrowed(search):
+                again = Engine(objective, [search.problem], search.options, clock)
+                (shorter,) = again.open()
+                engine.used += again.used
+                shorter.offer(search.items)
+                shorter.guarantee = max(shorter.guarantee, search.guarantee)
+                search, shorter.workers = shorter, stack.enter_context(again.workers(client))
+            elif search.finished:
+                break
+            else:
                 refine(search)
                 search.finished = True
-    for smaller, larger in pairwise(searches):
-        if smaller.value > larger.value:
-            larger.offer(smaller.items)
-    for larger, smaller in pairwise(reversed(searches)):
-        smaller.tighten(larger.upper_bound)
-    return [_result(search, engine.used) for search in searches]
+    return search
 
 
-def _result(search: Search, backends: list[Backend]) -> Result:
-    problem, objective, value = search.problem, search.objective, search.value
+def _result(search: Search, engine: Engine, distance: float | None, least: float) -> Result:
+    problem, objective, backends = search.problem, engine.objective._at_hand(), engine.used
     selected = np.concatenate([problem.include, search.items])
     gains = objective._gains_in_order(selected)
+    value, bound, optimal = search.value, search.upper_bound, search.optimal
+    if distance is not None and len(selected):
+        if search.objective is not objective:
+            value = objective._value_of(np.sort(selected))
+        check_bound(least, distance)
+        optimal = distance - least <= DISTANCE_TIE * distance
+        bound = max(value + (distance - least), np.nextafter(value, np.inf))
     fault = next((backend.fault for backend in backends if backend.fault), None)
     if not objective._trusted:
         fault = fault or _inconsistency(search, float(gains.sum()))
@@ -109,14 +145,14 @@ def _result(search: Search, backends: list[Backend]) -> Result:
     if fault is None:
         # A guess or a repair can leave an item that adds nothing.
         useful = (gains > 0) | (np.arange(len(selected)) < len(problem.include))
+        useful[:1] |= distance is not None and not useful.any()
         selected, gains = selected[useful], gains[useful]
-        bound = value if search.optimal else search.upper_bound
-        ratio, guarantee = search.ratio, search.guarantee
-        status = "optimal" if search.optimal else ending
+        bound, ratio = (value, 1.0) if optimal else (float(bound), float(value / bound))
+        guarantee, status = search.guarantee, "optimal" if optimal else ending
     else:
+        advice = "; gpubsm.check_objective looks for a counterexample" * (not objective._trusted)
         warn_caller(
-            f"the objective is {fault}. The certificate and the guarantee are withheld; "
-            "gpubsm.check_objective looks for a counterexample"
+            f"the objective is {fault}. The certificate and the guarantee are withheld{advice}"
         )
         bound, ratio, guarantee, status = math.inf, 0.0, 0.0, ending
     evaluations = sum(backend.evaluations for backend in set(backends))

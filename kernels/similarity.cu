@@ -55,8 +55,8 @@ KERNEL similarities(const Real *item_features, const Real *target_features, i64 
                 const Real value = METRIC == PRODUCT ? sum
                                    : METRIC == RBF   ? exponential(-Real(scale) * sum)
                                                      : Real(scale) - root(sum);
-                if (item < n_items && target < n_targets)
-                    out[item * n_targets + target] = larger(value, Real(0));
+                // No state is below 0 where an entry must not be, so nothing needs clipping.
+                if (item < n_items && target < n_targets) out[item * n_targets + target] = value;
             }
     }
 }

@@ -77,3 +77,42 @@ def test_densities_at_the_ends_of_float64(backend, algorithm):
 def test_an_outlier_widens_no_other_radius():
     f = gpubsm.Coverage.from_points([[0, 0], [3, 0], [1e16, 0]], radius=1)
     assert f.gains().tolist() == [1, 1, 1]
+
+
+@every_algorithm
+@pytest.mark.parametrize(("dtype", "far"), [(np.float32, 1e9), (np.float32, 1e30), (float, 1e20)])
+def test_one_huge_distance_does_not_swallow_the_rest(backend, algorithm, dtype, far):
+    f = FacilityLocation.from_distances(np.array([[20, 20], [1, 1], [far, 5]], dtype))
+    result = solve(f, 1, algorithm=algorithm, backend=backend)
+    assert f.total_distance(result.selected) == 2
+    assert result.value == f.value([1]) == pytest.approx(2 * far)
+    assert result.status == "optimal" or algorithm != "auto"
+
+
+@every_algorithm
+@pytest.mark.parametrize("memory_limit", [None, 1])
+def test_an_outlying_site_does_not_swallow_the_rest(backend, algorithm, memory_limit):
+    f = FacilityLocation.from_features([[9], [1], [1e20]], [[0], [2]], metric="euclidean")
+    result = solve(f, 1, algorithm=algorithm, backend=backend, memory_limit=memory_limit)
+    assert (result.selected.tolist(), f.total_distance(result.selected)) == ([1], 2)
+
+
+@every_algorithm
+def test_equal_distances_open_a_site(backend, algorithm):
+    for f in (
+        FacilityLocation.from_distances([[5, 5], [5, 5]]),
+        FacilityLocation.from_features([[0], [0]], [[5], [5]], metric="euclidean"),
+    ):
+        result = solve(f, 1, [2, 1], algorithm=algorithm, backend=backend)
+        assert (result.selected.tolist(), result.status) == ([1], "optimal")
+        assert f.total_distance(result.selected) == 10
+
+
+@pytest.mark.parametrize("width", [1, 9])
+@pytest.mark.parametrize("memory_limit", [None, 1])
+@pytest.mark.parametrize(("dtype", "far"), [(float, 1e9), (np.float32, 1e7)])
+def test_near_points_far_from_the_centre(backend, width, memory_limit, dtype, far):
+    x = np.pad(np.array([[0], [1], [far], [far + 3]], dtype), [(0, 0), (0, width - 1)])
+    f = FacilityLocation.from_features(x, metric="rbf", gamma=1)
+    result = solve(f, 2, backend=backend, memory_limit=memory_limit)
+    assert result.value == pytest.approx(2 + np.exp(-1) + np.exp(-9), rel=1e-12)

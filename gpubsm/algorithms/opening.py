@@ -27,7 +27,7 @@ def first_run(search: Search, backend: Backend) -> None:
         if 0 < scale < _LEAST_VALUE or not scale + pool.gains.sum() < _MOST_VALUE:
             raise ValueError(
                 f"the best item is worth {scale:g}, and float64 can certify values from "
-                f"{_LEAST_VALUE:g} to a total of {_MOST_VALUE:g}; scale the objective into that range"
+                f"{_LEAST_VALUE:g} to a total of {_MOST_VALUE:g}; scale the objective to fit"
             )
     if not objective._trusted:
         tolerance = max(1e-9, objective._error(0)) * scale

@@ -122,7 +122,7 @@ def _client(address: str | None) -> Any:
 
 
 def _total_distances(objective: gpubsm.Objective, results: gpubsm.Frontier) -> list[float | None]:
-    if not isinstance(objective, gpubsm.FacilityLocation) or objective._distances is None:
+    if not isinstance(objective, gpubsm.FacilityLocation) or objective._reach is None:
         return []
     return [objective.total_distance(r.selected) if len(r.selected) else None for r in results]
 

@@ -14,13 +14,10 @@ from gpubsm._clock import Clock
 from gpubsm._inputs import Labels, all_whole, per_target
 from gpubsm._types import NO_ITEMS, Array, Floats, Ints
 from gpubsm.objectives.base import FLOAT32_ROUNDING, FLOAT64_ROUNDING, Objective
-from gpubsm.objectives.ingest import widened
+from gpubsm.objectives.ingest import fits_float32, widened
 from gpubsm.objectives.matrices import Deferred, Dense, DenseBlock, Matrix, Sparse, SparseBlock
 from gpubsm.objectives.rules import Rule
 from gpubsm.objectives.states import Columns, ColumnStates, States, Workspace
-
-# Beyond this factor from 1, float32 products could overflow or vanish.
-_FLOAT32_RANGE = 1e12
 
 
 class ColumnObjective(Objective):
@@ -67,7 +64,9 @@ class ColumnObjective(Objective):
         return self._matrix.dtype
 
     def _totals(self, items: Ints) -> Floats:
-        totals = np.zeros(self._matrix.shape[1])
+        return self._folded(items, np.zeros(self._matrix.shape[1]))
+
+    def _folded(self, items: Ints, totals: Floats) -> Floats:
         for _, block in self._matrix.blocks(items):
             exact = self._fold is np.maximum and isinstance(block, DenseBlock)  # In any dtype.
             entries = block.entries if exact else block.entries.astype(np.float64, copy=False)
@@ -150,7 +149,9 @@ class ColumnObjective(Objective):
 
     @property
     def _absolute_error(self) -> float:
-        error = self._matrix.entry_error * self._total_weight
+        error = (
+            self._matrix.entry_error * self._ceiling + self._matrix.underflow * self._total_weight
+        )
         if self._real == np.float32 and self._matrix.largest > 0:
             # GPUs flush float32 denormals. A square root magnifies what is lost.
             lost = 1e-18 if self._rule.name == "Sqrt" else 1e-37
@@ -176,10 +177,6 @@ class ColumnObjective(Objective):
     @property
     def _on_device(self) -> bool:
         return self._matrix.on_device
-
-
-def fits_float32(scales: list[Any]) -> bool:
-    return all(scale == 0 or 1 / _FLOAT32_RANGE < scale < _FLOAT32_RANGE for scale in scales)
 
 
 def _rounds(block: SparseBlock) -> list[Array]:

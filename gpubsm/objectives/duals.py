@@ -67,13 +67,16 @@ class Dual(ABC):
 class MaxDual(Dual):
     """The Lagrangian dual of facility location."""
 
-    def __init__(self, objective: ColumnObjective) -> None:
+    def __init__(self, objective: ColumnObjective, highest: float) -> None:
         super().__init__(objective)
-        self.highest = self.matrix.largest
+        self.highest = highest
+
+    def start(self, items: Ints) -> Floats:
+        return self.objective._totals(items)
 
     def at(self, levels: Floats) -> tuple[float, Columns]:
         state = self._representable(levels)
-        constant = float((self.weights * state).sum())
+        constant = float((self.weights * self.objective._curve(state)).sum())
         return constant, Columns(self.matrix, rules.MAX, self.weights, state)
 
     def load(self, block: Block, state: Array) -> Array:

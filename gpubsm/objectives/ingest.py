@@ -13,6 +13,7 @@ from gpubsm._machine import require_memory, slices
 from gpubsm.objectives.matrices import Dense, Sparse
 
 _SPARSE_BELOW = 1 / 8  # An index and a gather cost about as much as eight dense cells.
+_FLOAT32_RANGE = 1e12  # Beyond this factor from 1, float32 products could overflow or vanish.
 
 
 def is_sparse(data: Any) -> bool:
@@ -48,6 +49,10 @@ def pattern_of_pairs(items: Any, targets: Any, shape: tuple[int, int]) -> Any:
     from scipy.sparse import coo_array
 
     return coo_array((np.ones(len(items), np.bool_), (items, targets)), shape=shape)
+
+
+def fits_float32(scales: list[Any]) -> bool:
+    return all(scale == 0 or 1 / _FLOAT32_RANGE < scale < _FLOAT32_RANGE for scale in scales)
 
 
 def widened(matrix: Dense | Sparse) -> Dense | Sparse:

@@ -73,8 +73,10 @@ Block = DenseBlock | SparseBlock
 class Matrix(ABC):
     shape: tuple[int, int]
     dtype: np.dtype[Any]
-    largest: float  # No entry is larger.
-    entry_error: float = 0.0  # How far a kernel's entry may be from `block`'s.
+    largest: float  # No entry is further from 0.
+    # How far a kernel's entry may be from `block`'s: as a part of the most that its target can be
+    # worth, and beyond that.
+    entry_error = underflow = 0.0
     on_device: bool = False
     cell_work = 0.25  # Of reading one cell; see `Objective._row_work`.
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -12,7 +14,13 @@ from gpubsm._clock import Clock
 from gpubsm._inputs import check_entries, checked_choice, checked_number, to_host
 from gpubsm._machine import optional_module, require_memory, slices
 from gpubsm._types import Array, Floats, Ints
-from gpubsm.objectives.ingest import is_sparse, real_dtype, real_matrix, two_dimensional
+from gpubsm.objectives.ingest import (
+    fits_float32,
+    is_sparse,
+    real_dtype,
+    real_matrix,
+    two_dimensional,
+)
 from gpubsm.objectives.matrices import (
     BLOCK_CELLS,
     Block,
@@ -25,9 +33,12 @@ from gpubsm.objectives.matrices import (
 
 METRICS = ("cosine", "dot", "rbf", "euclidean")
 
+_FEW_FEATURES = 4  # Up to here, differences are quicker than a product.
+_CANCELLED = 1 / 32  # A squared distance below this part of the squared lengths is redone.
+
 
 class Similarities(Matrix):
-    """`items` and `targets` are normalized for "cosine", and centred for the distance metrics."""
+    """`items` and `targets` are normalized for "cosine". "euclidean" gives `scale` - |x - y|."""
 
     def __init__(self, x: Any, targets: Any, metric: str, gamma: float | None) -> None:
         self.metric = checked_choice(metric, "metric", METRICS)
@@ -44,41 +55,53 @@ class Similarities(Matrix):
         self.dtype = np.result_type(real_dtype(items.dtype), real_dtype(others.dtype))
         self.by_distance = metric in ("rbf", "euclidean")
         self.cell_work = (0.25 + width / 64) * (4 if self.by_distance else 1)
-        centre = others.mean(axis=0, dtype=np.float64) if self.by_distance and len(others) else 0.0
-        self.items, reach = self._normalized(items, centre)
-        self.targets, other_reach = (
-            (self.items, reach) if targets is None else self._normalized(others, centre)
-        )
-
-        # `scale` is gamma for "rbf", and a limit on the distances for "euclidean".
-        span = reach + other_reach
-        self.scale = span
-        error = (width + 8) * float(np.finfo(self.dtype).eps)
-        squared_error = (width + 8) * 2.0**-52 * span**2  # From expanding |x - y|^2 in float64.
+        self.scale = 0.0
         if metric == "rbf":
             self.scale = 1 / max(1, width) if gamma is None else checked_number(gamma, "gamma")
-            self.largest, self.entry_error = 1.0, error + 2 * self.scale * squared_error
-        elif metric == "euclidean":
-            self.largest, self.entry_error = span, error * span + 2 * squared_error**0.5
+        with np.errstate(over="ignore", invalid="ignore"):
+            centred = self.by_distance and len(others)
+            self.centre = others.mean(axis=0, dtype=np.float64) if centred else np.zeros(width)
+            reach = 1.0 if metric == "cosine" else self._longest(items, "x")
+            alike = metric == "cosine" or targets is None
+            other_reach = reach if alike else self._longest(others, "targets")
+        if self.by_distance and not fits_float32([reach + other_reach, self.scale]):
+            self.dtype = np.dtype(np.float64)
+        self.items = self._normalized(items)
+        self.targets = self.items if targets is None else self._normalized(others)
+
+        self.entry_error = (width + 8) * (float(np.finfo(self.dtype).eps) + 2.0**-52 / _CANCELLED)
+        if metric == "euclidean":
+            self.largest = reach + other_reach
+            self.underflow = math.sqrt(width * float(np.finfo(self.dtype).tiny))
         else:
-            self.largest = reach * other_reach * (1 + error)
-            self.entry_error = error * self.largest
+            self.largest = 1.0 if metric == "rbf" else reach * other_reach * (1 + self.entry_error)
 
     @property
     def nbytes(self) -> int:
         return self.items.nbytes + self.targets.nbytes
 
     def tile(self, items: Ints | slice, targets: slice, dtype: Any) -> Array:
-        # The expansion of a squared distance cancels, so it always runs in float64.
-        precision = np.float64 if self.by_distance else dtype
-        left = self.items[items].astype(precision, copy=False)
-        right = self.targets[targets].astype(precision, copy=False)
-        products = left @ right.T
+        left, right = self.items[items], self.targets[targets]
         if self.by_distance:
-            products *= -2
-            products += _squared_norms(left)[:, None]
-            products += _squared_norms(right)
-        return self._finished(products).astype(dtype, copy=False)
+            return self._finished(self._squared_distances(left, right)).astype(dtype, copy=False)
+        return self._finished(left.astype(dtype, copy=False) @ right.astype(dtype, copy=False).T)
+
+    def _squared_distances(self, left: Array, right: Array) -> Floats:
+        """In float64. Expanding the square lets BLAS do the work, but cancels for near pairs."""
+        squares = np.zeros((len(left), len(right)))
+        if left.shape[1] <= _FEW_FEATURES:
+            for xs, ys in zip(left.T, right.T, strict=True):
+                squares += np.square(np.subtract.outer(xs, ys, dtype=np.float64))
+            return squares
+        xs, ys = left - self.centre, right - self.centre
+        norms = _squared_norms(xs)[:, None] + _squared_norms(ys)
+        np.add(np.matmul(-2 * xs, ys.T, out=squares), norms, out=squares)
+        near = np.flatnonzero(squares < np.multiply(norms, _CANCELLED, out=norms))
+        for part in slices(len(near), BLOCK_CELLS // left.shape[1]):
+            rows, columns = np.divmod(near[part], len(right))
+            apart = np.subtract(left[rows], right[columns], dtype=np.float64)
+            squares[rows, columns] = _squared_norms(apart)
+        return squares
 
     def block(self, items: Ints) -> DenseBlock:
         entries = np.empty((len(items), self.shape[1]))
@@ -108,7 +131,7 @@ class Similarities(Matrix):
                 entries[rows, columns] = self.tile(rows, columns, self.dtype)
                 clock.check(rows.start / self.shape[0])
         kept = Dense(entries, self.largest)
-        kept.entry_error = self.entry_error
+        kept.entry_error, kept.underflow = self.entry_error, self.underflow
         return kept
 
     def nearest(self, n_neighbors: int) -> Deferred:
@@ -116,14 +139,21 @@ class Similarities(Matrix):
         optional_module("sklearn.neighbors", "sklearn")
         n_neighbors = min(n_neighbors, self.shape[0])
         require_memory(32.0 * n_neighbors * self.shape[1], "the graph", "lower n_neighbors")
-        return Deferred(partial(self._graph, n_neighbors), self)
+        full = copy.copy(self)
+        if self.metric == "euclidean":  # A missing entry is 0, so the others must be above it.
+            full.scale = self.largest
+        return Deferred(partial(full._graph, n_neighbors), full)
 
     def _graph(self, n_neighbors: int, clock: Clock) -> Sparse:
         from scipy.sparse import csc_array
         from sklearn.neighbors import NearestNeighbors
 
         items, targets = self.items, self.targets
-        if not self.by_distance:
+        if self.by_distance:
+            items, targets = (
+                np.asarray(rows - self.centre, self.dtype) for rows in (items, targets)
+            )
+        else:
             # With all items padded to one length, the nearest has the largest dot product.
             norms = _squared_norms(items)
             items = np.column_stack([items, np.sqrt(norms.max(initial=0) - norms)])
@@ -138,7 +168,7 @@ class Similarities(Matrix):
                 left = self.items[found[part]].astype(np.float64)
                 right = self.targets[part, None]
                 terms = np.square(left - right) if self.by_distance else left * right
-                entries[part] = self._finished(terms.sum(axis=2))
+                entries[part] = np.maximum(self._finished(terms.sum(axis=2)), 0)
                 clock.check(part.stop / len(found))
         offsets = np.arange(len(found) + 1) * n_neighbors
         graph = real_matrix(csc_array((entries.ravel(), found.ravel(), offsets), self.shape), "x")
@@ -147,27 +177,39 @@ class Similarities(Matrix):
 
     def _finished(self, products: Array) -> Array:
         """From dot products or squared distances, in place."""
-        np.maximum(products, 0, out=products)
         if self.metric == "rbf":
-            products *= -self.scale
-            np.exp(products, out=products)
-        elif self.metric == "euclidean":
-            np.subtract(self.scale, np.sqrt(products, out=products), out=products)
-            np.maximum(products, 0, out=products)
-        return products
+            with np.errstate(over="ignore"):
+                return np.exp(np.multiply(products, -self.scale, out=products), out=products)
+        if self.metric == "euclidean":
+            return np.subtract(self.scale, np.sqrt(products, out=products), out=products)
+        return np.maximum(products, 0, out=products)
 
-    def _normalized(self, features: Array, centre: Floats | float) -> tuple[Array, float]:
-        """A copy in the working dtype, and the length of its longest row."""
-        require_memory(features.size * self.dtype.itemsize, "the features", "use fewer of them")
-        result, reach = np.empty(features.shape, self.dtype), 0.0
+    def _longest(self, features: Array, name: str) -> float:
+        """The length of the longest row, from the centre."""
+        longest = widest = 0.0
         for part in slices(len(features), BLOCK_CELLS // max(1, features.shape[1])):
-            rows = features[part].astype(np.float64) - centre
-            if self.metric == "cosine":
-                rows /= np.maximum(np.abs(rows).max(axis=1, initial=0), 1e-300)[:, None]
-                rows /= np.maximum(np.sqrt(_squared_norms(rows)), 1)[:, None]
-            result[part] = rows
-            reach = max(reach, float(np.sqrt(_squared_norms(rows).max())))
-        return result, reach
+            rows = features[part] - self.centre
+            longest = max(longest, float(np.sqrt(_squared_norms(rows).max())))
+            widest = max(widest, float(np.abs(rows).max(initial=0)))
+        if not widest < 1e150 or (self.metric == "euclidean" and 0 < widest < 1e-140):
+            raise ValueError(
+                f"{name} spreads over {widest:g}, which float64 cannot square; scale it to between "
+                "1e-140 and 1e150"
+            )
+        return longest
+
+    def _normalized(self, features: Array) -> Array:
+        """A copy in the working dtype. Centring it would round small differences away."""
+        require_memory(features.size * self.dtype.itemsize, "the features", "use fewer of them")
+        if self.metric != "cosine":
+            return np.array(features, self.dtype, order="C")
+        result = np.empty(features.shape, self.dtype)
+        for part in slices(len(features), BLOCK_CELLS // max(1, features.shape[1])):
+            rows = features[part].astype(np.float64)
+            widest = np.abs(rows).max(axis=1, initial=0)
+            rows /= np.where(widest > 0, widest, 1)[:, None]
+            result[part] = rows / np.maximum(np.sqrt(_squared_norms(rows)), 1)[:, None]
+        return result
 
 
 def _features(data: Any, name: str) -> Array:

@@ -65,8 +65,8 @@ class FakeCupy(types.ModuleType):
         array._array[...] = host
         return array
 
-    def array(self, data):
-        return self.asarray(data).copy()
+    def array(self, data, **options):
+        return on_gpu(self, "array", np.array)(self.asarray(data), **options)
 
     def from_dlpack(self, tensor):
         if tensor.__dlpack_device__()[0] != 2:

@@ -69,7 +69,7 @@ def _patch(_: Any, metric: Any, rows: Any, panel: Any, depth: Any, scale: Any, o
         factor = xp.wrap(xp.splat(values[4]))
         for row, row_sums in enumerate(sums):
             for vector, total in enumerate(row_sums):
-                # States start at 0, so nothing needs clipping.
+                # No state is below 0 where an entry must not be, so nothing needs clipping.
                 entry = xp.wrap(builder.load(total))
                 if name == "rbf":
                     entry = xp.decay(entry * factor)
