@@ -138,7 +138,7 @@ def _result(search: Search, engine: Engine, distance: float | None, least: float
         check_bound(least, distance)
         optimal = distance - least <= DISTANCE_TIE * distance
         bound = max(value + (distance - least), np.nextafter(value, np.inf))
-    fault = next((backend.fault for backend in backends if backend.fault), None)
+    fault = next((backend.fault for backend in backends if backend.fault), objective._doubt)
     if not objective._trusted:
         fault = fault or _inconsistency(search, float(gains.sum()))
     ending = "finished" if search.finished else search.clock.status or "time-limit"

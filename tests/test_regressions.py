@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 import gpubsm
 from gpubsm import FacilityLocation, Modular, frontier, solve
+from gpubsm._machine import TooLargeError
 
 every_algorithm = pytest.mark.parametrize("algorithm", ["plain-greedy", "greedy+", "auto"])
 
@@ -116,3 +117,42 @@ def test_near_points_far_from_the_centre(backend, width, memory_limit, dtype, fa
     f = FacilityLocation.from_features(x, metric="rbf", gamma=1)
     result = solve(f, 2, backend=backend, memory_limit=memory_limit)
     assert result.value == pytest.approx(2 + np.exp(-1) + np.exp(-9), rel=1e-12)
+
+
+def indefinite_at_the_end():
+    kernel, root = 0.01 * np.eye(1100), 55**0.5
+    kernel[-3:, -3:] = [[10, root, root], [root, 5, 0], [root, 0, 5]]
+    return gpubsm.LogDeterminant(kernel), 2, [*[1] * 1097, 1.1, 1, 1]
+
+
+@every_algorithm
+def test_all_of_a_kernel_is_checked(algorithm):
+    with pytest.raises(ValueError, match="not positive semidefinite"):
+        solve(*indefinite_at_the_end(), algorithm=algorithm)
+
+
+def test_a_kernel_that_cannot_be_checked_gets_no_certificate(monkeypatch):
+    def refuse(*_):
+        raise TooLargeError
+
+    arguments = indefinite_at_the_end()
+    monkeypatch.setattr("gpubsm.objectives.log_determinant.require_memory", refuse)
+    with pytest.warns(RuntimeWarning, match="no time or memory to check"):
+        result = solve(*arguments, algorithm="greedy+")
+    assert (result.upper_bound, result.guarantee, len(result.selected)) == (np.inf, 0, 1)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_large_singular_kernel_is_certified(dtype):
+    x = np.random.default_rng(0).normal(size=(1100, 5)).astype(dtype) / 3
+    assert solve(gpubsm.LogDeterminant(x @ x.T), 3, algorithm="greedy+").certified_ratio > 0.8
+
+
+def test_values_beyond_float64_are_refused():
+    with pytest.raises(ValueError, match="scale its factors down"):
+        1e300 * Modular([1e10, 1e10, 3e10])
+    with pytest.raises(ValueError, match="scale the objective"):
+        solve(1e300 * gpubsm.SetFunction(lambda items: 1e10 * len(items), 3), 2)
+    x = np.random.default_rng(0).normal(size=(8, 2)) * 1e8
+    with pytest.raises(ValueError, match="lost in rounding; scale the kernel down"):
+        solve(gpubsm.LogDeterminant(x @ x.T), 5)

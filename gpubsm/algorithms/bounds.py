@@ -167,7 +167,7 @@ class _Descent:
         error = objective._error(0)
         gains = self._gains(columns, pool.items) * (1 + error)
         packing = pack(gains, pool, search.room)
-        constant = constant * (1 + 1e-14) + 2 * objective._absolute_error
+        constant = constant * (1 + 1e-14) + 2 * search.absolute_error
         exact = ColumnStates(columns, 1, search.clock)
         if len(self.forced):
             constant += exact.sweep(FIRST_RUN, self.forced).sum() * (1 + FLOAT64_ROUNDING)

@@ -50,7 +50,7 @@ def k_guess(search: Search, algorithm: str, size: int, enough: Callable[[], bool
     finally:
         search.guesses_skipped = listing.skipped()
     search.earn(search.entitlement(algorithm, size))
-    if size >= most and not search.backend.objective._absolute_error > 1e-12 * search.value:
+    if size >= most and not search.absolute_error > 1e-12 * search.value:
         search.tighten(search.value)  # Every maximal set was a guess.
 
 
@@ -131,7 +131,7 @@ def _run_wave(search: Search, algorithm: str, listing: _Listing, places: Ints) -
     pool, backend, policy = listing.pool, search.backend, search.policy
     items = np.where(places == NONE, NONE, pool.items[places])
     starts = Starts.of(items, search.room - _totals(pool.ticks, places))
-    margin = 4 * search.error * search.target + 2 * backend.objective._absolute_error
+    margin = 4 * search.error * search.target + 2 * search.absolute_error
     floor = search.target - search.base_value - margin
     if listing.pruning:
         policy = replace(policy, floor=floor)

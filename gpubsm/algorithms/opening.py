@@ -51,7 +51,7 @@ def first_run(search: Search, backend: Backend) -> None:
     if clock.status is None:
         # If all items fit or none gains anything, their value is the optimum, with no margin.
         if pool.most_items(search.room) == len(pool) or not pool.gains.any():
-            search.tighten(search.score(pool.items))
+            search.tighten(max(search.score(pool.items), search.value))
         search.earn(search.entitlement(options.first_algorithm, 0))
         search.opened = True
     clock.check()

@@ -85,7 +85,8 @@ class Search:
         self._check_bound()
 
     def _check_bound(self) -> None:
-        if self.objective._trusted:  # In a user's objective it is a fault, reported at the end.
+        # In a user's objective it is a fault, which is reported at the end.
+        if self.objective._trusted and not self.objective._doubt:
             check_bound(self.value, self.upper_bound)
 
     def apply(self, cut: Cut) -> float:
@@ -101,7 +102,7 @@ class Search:
         error = objective._error(size + len(self.problem.include) + 1)
         # A built-in objective's states are exact, except for the part of the error that grows.
         drift = error - objective._error(0) if objective._trusted else error
-        constant = value * (1 + drift) + 2 * objective._absolute_error
+        constant = value * (1 + drift) + 2 * self.absolute_error
         return Cut(constant, np.maximum(gains, 0) * (1 + error))
 
     def entitlement(self, algorithm: str, guesses: int) -> float:
@@ -115,9 +116,7 @@ class Search:
         if guarantee:
             # Greedy's choices are only as good as the gains that it saw.
             margin = 1 + 4 * self.error
-            self.tighten(
-                (self.value * margin + 4 * self.backend.objective._absolute_error) / guarantee
-            )
+            self.tighten((self.value * margin + 4 * self.absolute_error) / guarantee)
 
     def penalized(self) -> Pool:
         """The pool with penalties: a set is worth at most `cut_bound` less its items' penalties."""
@@ -141,6 +140,11 @@ class Search:
         return self.backend.objective._error(steps)
 
     @property
+    def absolute_error(self) -> float:
+        steps = self.pool.most_items(self.room) + len(self.problem.include)
+        return self.backend.objective._absolute_error(steps)
+
+    @property
     def effort(self) -> float:
         """The work that a stage gets when no time limit says otherwise."""
         return max(_LEAST_EFFORT, min(_EFFORT_IN_RUNS * self.run_work, _LARGE_RUN + self.run_work))
@@ -162,7 +166,7 @@ class Search:
     @property
     def sound(self) -> bool:
         """Nothing seen so far speaks against the objective's properties."""
-        return self.backend.fault is None
+        return not (self.backend.fault or self.objective._doubt)
 
     @property
     def satisfied(self) -> bool:

@@ -133,10 +133,14 @@ class Objective:
     def _run_bytes(self, n_steps: int) -> int:
         return 3 * int(getattr(self.empty_state(), "nbytes", 8))
 
-    @property
-    def _absolute_error(self) -> float:
+    def _absolute_error(self, n_added: int) -> float:
         """How far a backend's view of any set's value may be off, beyond `_error`."""
         return 0.0
+
+    @property
+    def _doubt(self) -> str | None:
+        """Why no certificate can be given, if that is known before any run."""
+        return None
 
     @property
     def _ceiling(self) -> float:

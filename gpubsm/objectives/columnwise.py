@@ -147,8 +147,7 @@ class ColumnObjective(Objective):
         with np.errstate(over="ignore"):
             return float(self._weights.sum())
 
-    @property
-    def _absolute_error(self) -> float:
+    def _absolute_error(self, n_added: int) -> float:
         error = (
             self._matrix.entry_error * self._ceiling + self._matrix.underflow * self._total_weight
         )

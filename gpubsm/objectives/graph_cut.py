@@ -33,7 +33,10 @@ class GraphCut(Objective):
         square = (
             matrix.entries if isinstance(matrix, Dense) else as_scipy(matrix).astype(np.float64)
         )
-        self._degrees = to_host(square.sum(axis=1, dtype=np.float64))
+        with np.errstate(over="ignore"):
+            self._degrees = to_host(square.sum(axis=1, dtype=np.float64))
+            if not np.isfinite(self._degrees.sum()):
+                raise ValueError("the values can overflow float64; scale the similarities down")
         diagonal = to_host(square.diagonal()).astype(np.float64)
         self._alone = self._degrees - self._redundancy * diagonal
 
@@ -60,8 +63,7 @@ class GraphCut(Objective):
     def _run_bytes(self, n_steps: int) -> int:
         return 24 * self.n_items
 
-    @property
-    def _absolute_error(self) -> float:
+    def _absolute_error(self, n_added: int) -> float:
         return self._asymmetry * self._matrix.n_cells
 
     @property

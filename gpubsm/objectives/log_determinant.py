@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
+from gpubsm._clock import Clock
 from gpubsm._inputs import axis_labels, check_entries, to_host
-from gpubsm._machine import require_memory
-from gpubsm._types import Array, Floats, Ints
+from gpubsm._machine import TooLargeError, require_memory, slices
+from gpubsm._types import Floats, Ints
 from gpubsm.objectives.base import FLOAT64_ROUNDING, Objective
 from gpubsm.objectives.ingest import (
     check_symmetric,
@@ -20,8 +22,8 @@ from gpubsm.objectives.ingest import (
 from gpubsm.objectives.matrices import Dense
 from gpubsm.objectives.states import States, Workspace
 
-# Factoring all of a larger kernel would take far longer than solving.
-_FULL_CHECK_ITEMS = 1024
+_STRIP = 1024  # Columns factored at once. The first strip is checked before any solve.
+_EPSILON = float(np.finfo(np.float64).eps)
 
 
 class LogDeterminant(Objective):
@@ -40,21 +42,34 @@ class LogDeterminant(Objective):
         check_symmetric(self._matrix, "kernel")
         self.n_items = len(array)
         self._diagonal = to_host(array.diagonal()).astype(np.float64)
-        self._tolerance = 8 * self.n_items * float(np.finfo(array.dtype).eps) * self._matrix.largest
-        self._require_semidefinite(self._diagonal)
-        corner = to_host(array[:_FULL_CHECK_ITEMS, :_FULL_CHECK_ITEMS]).astype(np.float64)
-        try:
-            np.linalg.cholesky(corner + (self._tolerance + 1e-300) * np.eye(len(corner)))
-        except np.linalg.LinAlgError:
-            self._require_semidefinite(np.linalg.eigvalsh(corner))
+        # A kernel is semidefinite only up to its rounding. These multiples of the identity may mend
+        # it, and the least that does widens the certificate.
+        unit, precision = 8 * self._matrix.largest, float(np.finfo(array.dtype).eps)
+        sizes = self.n_items * _EPSILON, self.n_items**0.5 * precision, self.n_items * precision
+        self._shifts = sorted({0.0, *(unit * size + 1e-300 for size in sizes)})
+        self._verified = False
+        self._verify(min(self.n_items, _STRIP), Clock())
 
-    def _require_semidefinite(self, residuals: Array) -> None:
-        if residuals.size and residuals.min() < -self._tolerance:
-            raise ValueError(
-                f"kernel is not positive semidefinite (it has a direction of variance "
-                f"{residuals.min():.3g}), so the objective is not monotone; pass a kernel such as "
-                "x @ x.T or an RBF, or add a multiple of the identity"
-            )
+    def _verify(self, size: int, clock: Clock) -> None:
+        """Drop the shifts that do not mend the first `size` items."""
+        shifts = self._shifts
+        while (item := _first_indefinite(self._matrix.entries, size, shifts[0], clock)) is not None:
+            shifts = shifts[1:]
+            if not shifts:
+                raise ValueError(
+                    f"kernel is not positive semidefinite (it fails within the first {item} items), "
+                    "so the objective is not monotone; pass a kernel such as x @ x.T or an RBF, or "
+                    "add a multiple of the identity"
+                )
+        self._shifts, self._verified = shifts, size == self.n_items
+
+    def _prepared(self, clock: Clock, memory_limit: int) -> Objective:
+        if not self._verified:
+            clock.begin("checking the kernel")
+            with clock.share(0.5), contextlib.suppress(TooLargeError):
+                require_memory(8.0 * self.n_items**2, "the factor", "")
+                self._verify(self.n_items, clock)
+        return self
 
     def _new_states(self, workspace: Workspace, n_runs: int) -> States:
         states = _CholeskyStates(self, workspace, n_runs)
@@ -74,11 +89,28 @@ class LogDeterminant(Objective):
         try:
             factor = np.linalg.cholesky(square + np.eye(len(items)))
         except np.linalg.LinAlgError:
-            self._require_semidefinite(np.linalg.eigvalsh(square))
-            raise
+            factor = np.zeros_like(square)
+        if (np.square(factor.diagonal()) <= 1e3 * _EPSILON * square.diagonal()).any():
+            raise ValueError(
+                f"kernel has entries of {square.max():.3g} and is singular on {len(items)} of its "
+                "items, so their log det(I + K) is lost in rounding; scale the kernel down"
+            )
         # Not from the factor's diagonal, where adding 1 has rounded small variances away.
-        gains: Floats = np.log1p(square.diagonal() - np.square(np.tril(factor, -1)).sum(axis=1))
+        variances = square.diagonal() - np.square(np.tril(factor, -1)).sum(axis=1)
+        gains: Floats = np.log1p(np.maximum(variances, 0))
         return gains
+
+    def _absolute_error(self, n_added: int) -> float:
+        # The shift moves a value by at most that much an item, and a gain by its own part of that.
+        return self._shifts[0] * n_added * (4 + min(self._matrix.largest, 2 * n_added))
+
+    @property
+    def _doubt(self) -> str | None:
+        if not self._verified:
+            return "a kernel that there was no time or memory to check for semidefiniteness"
+        if self._shifts[0] > 0.25:
+            return "a kernel whose rounding is as large as the identity; scale it down"
+        return None
 
     def _error(self, n_added: int) -> float:
         # A float32 kernel is symmetric and semidefinite only up to its own rounding.
@@ -93,7 +125,7 @@ class LogDeterminant(Objective):
 
     @property
     def _ceiling(self) -> float:
-        return float(np.log1p(np.maximum(self._diagonal, 0)).sum())
+        return float(np.log1p(np.maximum(self._diagonal + self._shifts[0], 0)).sum())
 
     @property
     def _row_work(self) -> float:
@@ -104,13 +136,31 @@ class LogDeterminant(Objective):
         return self._matrix.on_device
 
 
+def _first_indefinite(kernel: Any, size: int, shift: float, clock: Clock) -> int | None:
+    """Factor kernel + shift * I in strips. Returns the end of the first that fails."""
+    factor = np.empty((size, size))
+    for part in slices(size, _STRIP):
+        low, width = part.start, part.stop - part.start
+        strip = to_host(kernel[low:size, part]) - factor[low:, :low] @ factor[part, :low].T
+        try:
+            corner = np.linalg.cholesky(strip[:width] + shift * np.eye(width))
+        except np.linalg.LinAlgError:
+            return part.stop
+        if part.stop < size:
+            from scipy.linalg import solve_triangular
+
+            factor[part.stop :, part] = solve_triangular(corner, strip[width:].T, lower=True).T
+        clock.check(part.stop / size)
+    return None
+
+
 class _CholeskyStates(States):
     """Each run holds its rows of the factor, and every item's variance that they leave."""
 
     round_size = 64
 
     def __init__(self, objective: LogDeterminant, workspace: Workspace, n_runs: int) -> None:
-        self.objective, self.xp = objective, workspace.xp
+        self.xp = workspace.xp
         self.kernel = workspace.place(objective._matrix.entries)
         self.residuals = self.xp.tile(workspace.place(objective._diagonal), (n_runs, 1))
         self.factor = self.xp.zeros((n_runs, 4, objective.n_items))  # (runs, steps, items)
@@ -130,16 +180,15 @@ class _CholeskyStates(States):
         known = (
             (column[:, None] @ factor)[:, 0] if xp is np else (column[..., None] * factor).sum(1)
         )
-        row = (self.kernel[picked] - known) / xp.sqrt(1 + self.residuals[where, picked])[:, None]
+        variances = xp.maximum(self.residuals[where, picked], 0)
+        row = (self.kernel[picked] - known) / xp.sqrt(1 + variances)[:, None]
         self.factor[where, xp.asarray(steps)] = row
         self.residuals[where] -= row * row
-        self.residuals[where, picked] = np.inf  # Keeps items taken out of the check below.
         self.sizes[runs] += 1
-        self.objective._require_semidefinite(to_host(self.residuals[where].min(axis=1)))
 
     def sweep(self, runs: Ints, items: Ints) -> Floats:
         return self.gains(runs[:, None], items[None])
 
     def gains(self, runs: Ints, items: Ints) -> Floats:
         residuals = to_host(self.residuals[self.xp.asarray(runs), self.xp.asarray(items)])
-        return np.log1p(np.where(np.isinf(residuals), 0, np.maximum(residuals, 0)))
+        return np.log1p(np.maximum(residuals, 0))

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from gpubsm._clock import Clock
 from gpubsm._inputs import checked_number
@@ -30,6 +33,9 @@ class Mixture(Objective):
         self._coordinates = next((p._coordinates for p in parts if p._coordinates), None)
         self._trusted = all(part._trusted for part in parts)
         self._costly = any(part._costly for part in parts)
+        known = (c * part._ceiling for c, part in self._terms if math.isfinite(part._ceiling))
+        if not math.isfinite(sum(known) + max(c for c, _ in self._terms)):
+            raise ValueError("the mixture's values can overflow float64; scale its factors down")
 
     def _mixed(self, of: Callable[[Objective], Any]) -> Any:
         return sum(factor * of(part) for factor, part in self._terms)
@@ -63,9 +69,12 @@ class Mixture(Objective):
     def _run_bytes(self, n_steps: int) -> int:
         return sum(part._run_bytes(n_steps) for part in self._parts)
 
+    def _absolute_error(self, n_added: int) -> float:
+        return float(self._mixed(lambda part: part._absolute_error(n_added)))
+
     @property
-    def _absolute_error(self) -> float:
-        return float(self._mixed(lambda part: part._absolute_error))
+    def _doubt(self) -> str | None:
+        return next((part._doubt for part in self._parts if part._doubt), None)
 
     @property
     def _ceiling(self) -> float:
@@ -94,7 +103,8 @@ class _MixedStates(States):
         self.round_size = min(states.round_size for _, states in terms)
 
     def _mixed(self, of: Callable[[States], Floats]) -> Floats:
-        total: Any = sum(factor * of(states) for factor, states in self.terms)
+        with np.errstate(over="ignore"):  # The first sweep refuses values that large.
+            total: Any = sum(factor * of(states) for factor, states in self.terms)
         return total
 
     def add(self, runs: Ints, items: Ints) -> None:
