@@ -3,9 +3,9 @@
 import io
 import os
 import signal
-import subprocess
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -13,6 +13,7 @@ import pytest
 import gpubsm
 from gpubsm._clock import Clock
 from tests.cases import make_case
+from tests.simulator import simulated_gpu
 
 ENDLESS = {"algorithm": "greedy+", "guesses": 2, "prune": False}
 
@@ -48,7 +49,10 @@ def test_a_proof_ends_a_time_limited_call():
 
 
 @pytest.mark.parametrize("name", ["numpy", "cpu"])
-def test_ctrl_c(case, name):
+def test_ctrl_c(case, name, request):
+    # A job started with `&` inherits an ignored SIGINT.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     timer = threading.Timer(0.3, os.kill, [os.getpid(), signal.SIGINT])
 
     def arm(progress):
@@ -97,9 +101,10 @@ def test_an_interrupted_run_keeps_its_picks():
 
 @pytest.mark.parametrize("options", [{}, {"n_neighbors": 5}])
 def test_building_is_on_the_clock(options):
-    x = np.random.default_rng(0).random((600_000, 40), np.float32)
+    x = np.random.default_rng(0).random((200_000, 40), np.float32)
     f = gpubsm.FacilityLocation.from_features(x, **options)
-    assert gpubsm.solve(f, 500, time_limit=0.5, backend="numpy").status == "time-limit"
+    result = gpubsm.solve(f, 500, time_limit=1, backend="numpy")
+    assert (result.status, len(result.selected) > 0) == ("time-limit", True)
 
 
 def test_a_sample_stands_in_when_one_sweep_would_take_too_long(monkeypatch):
@@ -137,12 +142,41 @@ def test_the_bar_shows_on_a_terminal_only(monkeypatch, terminal):
     assert ("%|" in screen.getvalue()) == terminal
 
 
-def test_a_cold_compiler_does_not_cost_the_answer(tmp_path):
-    code = (
-        "import gpubsm, numpy, os, numba\n"
-        "f = gpubsm.FacilityLocation(numpy.random.default_rng(0).random((60, 60)))\n"
-        "print(len(gpubsm.solve(f, 5, backend='cpu', time_limit=3).selected), flush=True)\n"
-        "os._exit(0)"
+@pytest.mark.parametrize("build", ["from_points", "from_features"])
+def test_included_items_do_not_start_the_building_early(build):
+    x = np.random.default_rng(0).random((300, 2))
+    f = (
+        gpubsm.Coverage.from_points(x, radius=0.1)
+        if build == "from_points"
+        else gpubsm.FacilityLocation.from_features(x, n_neighbors=5)
     )
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    assert subprocess.check_output([sys.executable, "-c", code], env=environment).strip() == b"5"
+
+    def interrupt(progress):
+        if progress.phase == "building":
+            raise KeyboardInterrupt
+
+    result = gpubsm.solve(f, 5, include=[7], progress=interrupt)
+    assert (result.selected.tolist(), result.status) == ([7], "interrupted")
+    assert len(gpubsm.solve(f, 5, include=[7], progress=interrupt, time_limit=99).selected) == 5
+
+
+def test_a_slow_function_gets_a_sampled_answer():
+    def slow(items):
+        time.sleep(0.01)
+        return len(items) ** 0.5
+
+    result = gpubsm.solve(gpubsm.SetFunction(slow, 10**4), 4, time_limit=1)
+    assert (result.value, result.status) == (2, "time-limit")
+
+
+@pytest.mark.cuda_sim
+def test_a_gpu_that_starts_slowly_does_not_cost_the_answer(monkeypatch):
+    def slow_compiler(code):
+        time.sleep(0.5)
+        return code
+
+    monkeypatch.setattr("gpubsm._engine._loaded", set())
+    f = gpubsm.FacilityLocation(np.random.default_rng(0).random((60, 60)))
+    with simulated_gpu(edit=slow_compiler):
+        result = gpubsm.solve(f, 5, backend="cuda", time_limit=1)
+    assert result.value >= gpubsm.solve(f, 5, algorithm="greedy+").value

@@ -57,7 +57,7 @@ class LogDeterminant(Objective):
             shifts = shifts[1:]
             if not shifts:
                 raise ValueError(
-                    f"kernel is not positive semidefinite (it fails within the first {item} items), "
+                    f"kernel is not positive semidefinite (on its first {item} items), "
                     "so the objective is not monotone; pass a kernel such as x @ x.T or an RBF, or "
                     "add a multiple of the identity"
                 )

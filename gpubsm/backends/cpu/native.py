@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
+import os
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -31,7 +35,25 @@ _SOURCES = [
     Path(rules.__file__),
     Path(protocol.__file__),
 ]
-_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+# Numba keys its cache by these too, but only inside its index, where `cold` cannot see them.
+_TARGET = (
+    numba.__version__,
+    sys.version_info[:2],
+    numba.config.CPU_NAME or binding.get_host_cpu_name(),
+    numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten(),
+)
+_DIGEST = hashlib.sha256(
+    b"".join([repr(_TARGET).encode(), *(path.read_bytes() for path in _SOURCES)])
+).hexdigest()[:12]
+
+# A child forked in mid-compilation would inherit Numba's and LLVM's locks without their owner.
+_COMPILING = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_COMPILING.acquire,
+        after_in_parent=_COMPILING.release,
+        after_in_child=_COMPILING.release,
+    )
 
 # Inlined by LLVM, and without reference counts, which threads would contend for.
 helper = numba.njit(
@@ -52,38 +74,50 @@ class Compiled:
         # Numba names cache files after the function, and misses edits to other files.
         self._name = function.__qualname__ = f"{function.__name__}_{variant}_{_DIGEST}"
         self._function, self._signature, self._c = function, signature, c
-        self._future: Future[Any] | None = None
-        self._lock = threading.Lock()
+        self._loaded: Any = None
+        self._loading: dict[int, Future[Any]] = {}  # By process, since a fork loses the thread.
 
     @property
     def cold(self) -> bool:
         """Whether using it means compiling it."""
-        if self._future is not None and self._future.done():
-            return False
-        folder = self._cache_folder()
-        return folder is None or not any(folder.glob(f"*{self._name}*.nbc"))
+        return self._loaded is None and not any(path.suffix == ".nbc" for path in self._files())
 
     def load(self, clock: Clock) -> Any:
         """Compiling cannot be interrupted, so it has a thread of its own."""
-        with self._lock:
-            if self._future is None:
-                self._future = Future()
-                threading.Thread(target=self._compile, args=[self._future]).start()
-        while not self._future.done() and wait([self._future], POLL_SECONDS).not_done:
-            clock.check()
-        return self._future.result()
+        if self._loaded is None:
+            future = self._loading.setdefault(os.getpid(), new := Future())
+            if future is new:
+                threading.Thread(target=self._load, args=[future]).start()
+            while wait([future], POLL_SECONDS).not_done:
+                clock.check()
+            future.result()
+        return self._loaded
 
-    def _compile(self, future: Future[Any]) -> None:
-        options = {"cache": self._cache_folder() is not None, "error_model": "numpy"}
+    def _load(self, future: Future[Any]) -> None:
         try:
-            if self._c:
-                future.set_result(numba.cfunc(self._signature, **options)(self._function))
-            else:
-                future.set_result(
-                    numba.njit(self._signature, nogil=True, **options)(self._function)
-                )
+            with _COMPILING:
+                self._loaded = self._compile_or_repair()
+            future.set_result(None)
         except BaseException as error:
             future.set_exception(error)
+
+    def _compile_or_repair(self) -> Any:
+        for _ in range(2 if self._cache_folder() else 0):
+            try:
+                return self._compile(cache=True)
+            except Exception:  # A damaged file raises whatever unpickling it happens to.
+                with contextlib.suppress(OSError):
+                    for path in self._files():
+                        path.unlink()
+        return self._compile(cache=False)
+
+    def _compile(self, cache: bool) -> Any:
+        compiler = numba.cfunc if self._c else partial(numba.njit, nogil=True)
+        return compiler(self._signature, cache=cache, error_model="numpy")(self._function)
+
+    def _files(self) -> list[Path]:
+        folder = self._cache_folder()
+        return [] if folder is None else list(folder.glob(f"*{self._name}*.nb[ic]"))
 
     def _cache_folder(self) -> Path | None:
         try:
