@@ -1,12 +1,20 @@
 PYTHON ?= python3
+FUZZ ?= 2700
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-cuda fuzz lint bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/gpubsm demo
 
 test: .venv-test/ready
-	.venv-test/bin/pytest -n auto $(ARGS)
+	.venv-test/bin/pytest -n auto --dist worksteal -m 'not slow' $(ARGS)
+
+test-cuda: .venv-test/ready
+	.venv-test/bin/pytest -n auto --dist worksteal -m slow $(ARGS)
+
+# FUZZ instances for each of 18 objectives on each backend, and a tenth of that on the simulator.
+fuzz: .venv-test/ready
+	GPUBSM_FUZZ=$(FUZZ) .venv-test/bin/pytest -n auto --dist worksteal tests/properties $(ARGS)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
@@ -14,7 +22,7 @@ lint: .venv-test/ready
 	.venv-test/bin/mypy
 
 bench: .venv-bench/ready
-	.venv-bench/bin/pytest bench -q --benchmark-quiet --disable-warnings $(ARGS)
+	.venv-bench/bin/pytest bench -q --benchmark-quiet --disable-warnings --timeout 3600 $(ARGS)
 
 .venv-demo/ready: TARGET = .
 .venv-test/ready: TARGET = .[test]

@@ -10,6 +10,16 @@ os.environ["MPLBACKEND"] = "agg"
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("GPUBSM_DATA", ROOT.parent / "shared" / "data"))
+CUDA_SLICE = ("facility-dense-float32", "test_regressions", "launches_sync", "Max-False-float32")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each kernel variant takes seconds to build, so `make test` gets only a slice of them."""
+    for item in items:
+        cuda = item.get_closest_marker("cuda_sim") or item.get_closest_marker("nvrtc")
+        if cuda and not any(word in item.nodeid for word in CUDA_SLICE):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""A wrong certificate is the worst fault, so these run on thousands of instances."""
+"""A wrong certificate is the worst fault, so `properties/` adds thousands of instances to these."""
 
 import math
 
@@ -26,7 +26,7 @@ def check_bound(result, optimum):
 
 @every_form
 def test_bounds_hold_and_pruning_changes_no_value(form):
-    for seed in range(60):
+    for seed in range(6):
         case = make_case(form, seed, n=8, width=3 + seed % 9, ties=seed % 4 == 0)
         optimum, backend = case.optimum(), ("cpu", "cpu", "cpu", "cpu", "numpy")[seed % 5]
         options = {"algorithm": NAMED[seed // 3 % 3], "backend": backend}

@@ -84,5 +84,7 @@ def test_a_stored_selector_opens_and_fits_again(release):
     ],
 )
 def test_a_stored_selector_finds_the_class_that_it_names(module, name):
-    code = f"import pickle; print(pickle.loads(b'cgpubsm.objectives.{module}\\n{name}\\n.').__name__)"
+    code = (
+        f"import pickle; print(pickle.loads(b'cgpubsm.objectives.{module}\\n{name}\\n.').__name__)"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == name
