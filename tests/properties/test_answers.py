@@ -82,8 +82,8 @@ def check(kind, found, rules, noise, options, result, alone):
     optimum, value = max(map(f, rules.feasible)), f(chosen)
     scale = f(frozenset(range(len(rules.costs))))
     # Cosines are those of the rounded unit vectors, and a kernel is rounded input too.
-    loose = noise / 100 if kind in ("cosine", "logdet") else Decimal(1e-11)
-    slack = loose * (scale if kind == "euclidean" else optimum) + Decimal(1e-300)
+    loose = noise / 100 if kind in ("cosine", "logdet") else Decimal("1e-11")
+    slack = loose * (scale if kind == "euclidean" else optimum) + Decimal("1e-300")
     assert abs(Decimal(result.value) - value) <= slack
     assert Decimal(result.upper_bound) >= optimum - slack
     assert value >= Decimal(result.guarantee) * optimum - noise * scale
