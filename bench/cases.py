@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from gpubsm.io.files import Request, open_file
-from gpubsm.objectives.points import great_circle_km
+from gpubsm._io.files import Request, open_file
+from gpubsm._matrices.points import great_circle_km
 
 DATA = Path(os.environ.get("GPUBSM_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

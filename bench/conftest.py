@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import pytest
 
-from gpubsm.backends.cuda.device import Device, Unavailable
+from gpubsm._backends.cuda.device import Device, Unavailable
 
 TABLES = defaultdict(list)
 TIMES = "{:.3g}\N{MULTIPLICATION SIGN}"

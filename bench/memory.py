@@ -10,7 +10,7 @@ import numpy as np
 import gpubsm
 from bench import cases, workloads
 from bench.conftest import timed
-from gpubsm.io.files import Request, open_file
+from gpubsm._io.files import Request, open_file
 
 
 def in_new_process(job, size):

@@ -6,9 +6,9 @@ import pytest
 import gpubsm
 from bench import memory, peers, workloads
 from bench.conftest import TIMES, against, record, seconds, timed
-from gpubsm._clock import Clock
-from gpubsm._types import NO_ITEMS
-from gpubsm.backends.cpu.backend import CpuBackend
+from gpubsm._backends.cpu.backend import CpuBackend
+from gpubsm._support.clock import Clock
+from gpubsm._support.types import NO_ITEMS
 
 OBJECTIVES = {"D": gpubsm.FacilityLocation, "S": gpubsm.Coverage, "F": gpubsm.FeatureBased}
 

@@ -4,25 +4,26 @@ The names below, `gpubsm.theory` and `gpubsm.sklearn` are public. Everything els
 """
 
 import importlib as _importlib
+import sys as _sys
 
-from gpubsm._clock import Progress
-from gpubsm._frontier import Frontier, frontier
-from gpubsm._inputs import by_label
-from gpubsm._result import Result, Stats
-from gpubsm._solve import solve
-from gpubsm.objectives.base import Objective
-from gpubsm.objectives.check import ObjectiveCheck, check_objective
-from gpubsm.objectives.concave import (
+from gpubsm._models.graph_cut import GraphCut
+from gpubsm._models.log_determinant import LogDeterminant
+from gpubsm._models.set_function import SetFunction
+from gpubsm._objectives.base import Objective
+from gpubsm._objectives.check import ObjectiveCheck, check_objective
+from gpubsm._objectives.concave import (
     FeatureBased,
     Modular,
     ProbabilisticCoverage,
     SaturatedCoverage,
 )
-from gpubsm.objectives.coverage import Coverage
-from gpubsm.objectives.facility import FacilityLocation
-from gpubsm.objectives.graph_cut import GraphCut
-from gpubsm.objectives.log_determinant import LogDeterminant
-from gpubsm.objectives.set_function import SetFunction
+from gpubsm._objectives.coverage import Coverage
+from gpubsm._objectives.facility import FacilityLocation
+from gpubsm._solver.frontier import Frontier, frontier
+from gpubsm._solver.result import Result, Stats
+from gpubsm._solver.solve import solve
+from gpubsm._support.clock import Progress
+from gpubsm._support.inputs import by_label
 
 __version__ = "0.1.0"
 
@@ -47,6 +48,11 @@ __all__ = [
     "frontier",
     "solve",
 ]
+
+
+# A pickled SubsetSelector of release 0.1.0 may name an objective's class by its module.
+for _name in "", ".concave", ".coverage", ".facility", ".graph_cut", ".log_determinant":
+    _sys.modules[f"gpubsm.objectives{_name}"] = _sys.modules[__name__]
 
 
 def __getattr__(name: str) -> object:

@@ -1,3 +1,3 @@
-from gpubsm.cli.main import main
+from gpubsm._cli.main import main
 
 raise SystemExit(main())

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 import gpubsm
-from gpubsm._inputs import axis_labels, checked_choice, is_pandas
-from gpubsm._machine import optional_module
-from gpubsm.objectives.ingest import is_sparse
+from gpubsm._matrices.ingest import is_sparse
+from gpubsm._support.inputs import axis_labels, checked_choice, is_pandas
+from gpubsm._support.machine import optional_module
 
 optional_module("sklearn", "sklearn")
 

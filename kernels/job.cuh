@@ -1,5 +1,5 @@
 // The arguments that all greedy kernels share, and the decisions that they must agree on.
-// gpubsm/backends/cuda/launch.py mirrors the constants and the structs.
+// gpubsm/_backends/cuda/launch.py mirrors the constants and the structs.
 #pragma once
 #include "rules.cuh"
 

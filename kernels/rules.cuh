@@ -1,4 +1,4 @@
-// One functor per objective; gpubsm/objectives/rules.py says what each state means.
+// One functor per objective; gpubsm/_models/rules.py says what each state means.
 // `a` is a matrix entry and `s` its target's state. An entry of 0 gains nothing.
 #pragma once
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from gpubsm.backends.cuda.device import Device, Unavailable
+from gpubsm._backends.cuda.device import Device, Unavailable
 from tests.simulator import simulated_gpu
 
 os.environ["MPLBACKEND"] = "agg"

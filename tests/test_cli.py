@@ -11,7 +11,7 @@ import pytest
 
 from bench import cases
 from gpubsm import Coverage, solve
-from gpubsm.cli.main import main
+from gpubsm._cli.main import main
 from tests.conftest import ROOT
 
 STORES = ["Store_11", "Store_12", "Store_15", "Store_2"]
@@ -120,7 +120,7 @@ def test_demo_and_doctor(capsys):
 def test_nothing_heavy_is_imported_for_help_or_a_tiny_problem():
     code = """
 import contextlib, io, sys, gpubsm
-from gpubsm.cli.main import main
+from gpubsm._cli.main import main
 with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
     main(["--help"])
 gpubsm.solve(gpubsm.Coverage([[1, 0], [1, 1]]), 1)
@@ -147,6 +147,6 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path)
         assert "gpubsm/py.typed" in wheel.namelist()
-    code = "from gpubsm.backends.cuda import sources as s\n"
+    code = "from gpubsm._backends.cuda import sources as s\n"
     code += "print(s.__file__, 'step_tiles' in s.source())"
-    assert python(code, cwd=tmp_path) == f"{tmp_path}/gpubsm/backends/cuda/sources.py True"
+    assert python(code, cwd=tmp_path) == f"{tmp_path}/gpubsm/_backends/cuda/sources.py True"

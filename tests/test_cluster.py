@@ -9,7 +9,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import gpubsm
-from gpubsm.cli.main import main
+from gpubsm._cli.main import main
 from tests.cases import make_case
 
 

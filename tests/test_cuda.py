@@ -11,8 +11,9 @@ import scipy.sparse as sp
 
 import gpubsm
 from bench.workloads import blobs, costs
-from gpubsm.backends.cuda import device, launch, selfcheck, sources
-from gpubsm.cli.main import main
+from gpubsm._backends.cuda import device, launch, sources
+from gpubsm._cli.main import main
+from gpubsm._solver import selfcheck
 from tests.cases import RootOfSums, make_case
 from tests.conftest import ROOT
 from tests.simulator import kernels, simulated_gpu
@@ -128,7 +129,7 @@ def test_a_missing_bounds_check_is_caught():
 
 
 def test_doctor_checks_and_times_every_kernel(gpu, monkeypatch, capsys):
-    monkeypatch.setattr("gpubsm.cli.doctor.SHAPE", (11, 13))
+    monkeypatch.setattr("gpubsm._cli.doctor.SHAPE", (11, 13))
     assert main(["doctor"]) == 0
     report = capsys.readouterr().out
     assert report.count("\nok ") == len(sources.VARIANTS)
@@ -198,7 +199,7 @@ def test_kernels_stride_over_a_short_grid(gpu, monkeypatch):
 
 def test_offsets_beyond_32_bits(gpu, tmp_path):
     """A sparse file stands in for a matrix of more than 2**32 cells."""
-    from gpubsm.backends.cuda.launch import Job, all_gains
+    from gpubsm._backends.cuda.launch import Job, all_gains
     from tests.simulator.arrays import DeviceArray
 
     matrix = np.memmap(tmp_path / "big", np.uint8, "w+", shape=(2**22 + 5, 1024))
@@ -275,7 +276,7 @@ def test_a_users_objective_can_hold_device_arrays(gpu):
 def test_auto_takes_the_gpu_for_big_jobs_only(gpu, monkeypatch):
     f = gpubsm.Coverage(np.eye(5))
     assert gpubsm.solve(f, 2).backend == "numpy"
-    monkeypatch.setattr("gpubsm.backends.choice._GPU_WORK", 0)
+    monkeypatch.setattr("gpubsm._solver.choice._GPU_WORK", 0)
     assert gpubsm.solve(f, 2).backend == "cuda"
 
 
@@ -291,7 +292,7 @@ def broken_compiler(code):
     ],
 )
 def test_an_unusable_gpu(monkeypatch, edit, cause):
-    monkeypatch.setattr("gpubsm.backends.choice._GPU_WORK", 0)
+    monkeypatch.setattr("gpubsm._solver.choice._GPU_WORK", 0)
     f = gpubsm.Coverage(np.eye(5))
     with simulated_gpu(edit=edit):
         with pytest.warns(RuntimeWarning, match=cause):

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import gpubsm
-from gpubsm.backends.cuda import sources
-from gpubsm.backends.cuda.device import Device, Unavailable
+from gpubsm._backends.cuda import sources
+from gpubsm._backends.cuda.device import Device, Unavailable
 from tests.cases import FORMS, make_case
 from tests.conftest import ROOT
 from tests.simulator import arrays, simulated_gpu

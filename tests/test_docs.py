@@ -5,7 +5,7 @@ import shlex
 
 import pytest
 
-from gpubsm.cli.main import main
+from gpubsm._cli.main import main
 from tests.conftest import ROOT
 
 PAGES = ["README.md", "docs/examples.md", "docs/python.md", "docs/custom-objectives.md"]

@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 
-from gpubsm.cli.main import main
+from gpubsm._cli.main import main
 
 ROWS = [
     ["item", "target", "value", "cost"],

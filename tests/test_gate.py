@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gpubsm
-from gpubsm.algorithms.search import Search
-from gpubsm.backends.protocol import Runs
+from gpubsm._algorithms.incumbent import Search
+from gpubsm._backends.protocol import Runs
 
 F = gpubsm.Modular([1, 2, 3, 4])
 

@@ -32,8 +32,8 @@ def test_float32_is_read_in_place():
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-6), (np.float64, 2e-15)])
 def test_the_compiled_logarithm(dtype, tolerance):
-    from gpubsm._clock import Clock
-    from gpubsm.backends.cpu.backend import CpuBackend
+    from gpubsm._backends.cpu.backend import CpuBackend
+    from gpubsm._support.clock import Clock
 
     x, items = np.geomspace(1e-11, 1e11, 5000).astype(dtype), np.arange(5000)
     backend = CpuBackend(

@@ -11,7 +11,7 @@ import sys
 import pytest
 
 import gpubsm
-from gpubsm.cli.main import main
+from gpubsm._cli.main import main
 from tests.conftest import DATA
 
 RELEASES = sorted(path.parent for path in DATA.parent.glob("released/*/interface.json"))

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import gpubsm
 from gpubsm import FacilityLocation, Modular, frontier, solve
-from gpubsm._machine import TooLargeError
+from gpubsm._support.machine import TooLargeError
 
 every_algorithm = pytest.mark.parametrize("algorithm", ["plain-greedy", "greedy+", "auto"])
 
@@ -136,7 +136,7 @@ def test_a_kernel_that_cannot_be_checked_gets_no_certificate(monkeypatch):
         raise TooLargeError
 
     arguments = indefinite_at_the_end()
-    monkeypatch.setattr("gpubsm.objectives.log_determinant.require_memory", refuse)
+    monkeypatch.setattr("gpubsm._models.log_determinant.require_memory", refuse)
     with pytest.warns(RuntimeWarning, match="no time or memory to check"):
         result = solve(*arguments, algorithm="greedy+")
     assert (result.upper_bound, result.guarantee, len(result.selected)) == (np.inf, 0, 1)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import gpubsm
-from gpubsm._clock import Clock
+from gpubsm._support.clock import Clock
 from tests.cases import make_case
 from tests.simulator import simulated_gpu
 
@@ -109,7 +109,7 @@ def test_building_is_on_the_clock(options):
 
 def test_a_sample_stands_in_when_one_sweep_would_take_too_long(monkeypatch):
     monkeypatch.setenv("GPUBSM_NUM_THREADS", "2")
-    monkeypatch.setattr("gpubsm._engine._WORK_PER_SECOND", 1)
+    monkeypatch.setattr("gpubsm._solver.engine._WORK_PER_SECOND", 1)
 
     def interrupt(progress):
         if progress.phase == "first gains":
@@ -137,7 +137,7 @@ def test_the_bar_shows_on_a_terminal_only(monkeypatch, terminal):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr("gpubsm._clock._QUIET_SECONDS", 0)
+    monkeypatch.setattr("gpubsm._support.clock._QUIET_SECONDS", 0)
     gpubsm.solve(gpubsm.Modular([1, 2]), 1)
     assert ("%|" in screen.getvalue()) == terminal
 
@@ -175,7 +175,7 @@ def test_a_gpu_that_starts_slowly_does_not_cost_the_answer(monkeypatch):
         time.sleep(0.5)
         return code
 
-    monkeypatch.setattr("gpubsm._engine._loaded", set())
+    monkeypatch.setattr("gpubsm._solver.engine._loaded", set())
     f = gpubsm.FacilityLocation(np.random.default_rng(0).random((60, 60)))
     with simulated_gpu(edit=slow_compiler):
         result = gpubsm.solve(f, 5, backend="cuda", time_limit=1)

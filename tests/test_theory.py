@@ -6,7 +6,7 @@ import pytest
 
 import gpubsm
 from gpubsm import theory
-from gpubsm.cli.main import main
+from gpubsm._cli.main import main
 
 
 def test_z_solves_its_equation():

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm.algorithms.guarantees import ratio
+from gpubsm._algorithms.guarantees import ratio
 
 _ALGORITHMS = {
     "Plain Greedy": ("plain-greedy", 0),

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpubsm._inputs import checked_count, checked_number
-from gpubsm._types import Floats
-from gpubsm.objectives.base import Objective
+from gpubsm._objectives.base import Objective
+from gpubsm._support.inputs import checked_count, checked_number
+from gpubsm._support.types import Floats
 
 
 class HardInstance(NamedTuple):

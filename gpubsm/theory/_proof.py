@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpubsm._inputs import checked_count
-from gpubsm._machine import slices
-from gpubsm._types import Floats, Ints
+from gpubsm._support.inputs import checked_count
+from gpubsm._support.machine import slices
+from gpubsm._support.types import Floats, Ints
 
 _PAIRS_AT_ONCE = 1 << 12
 

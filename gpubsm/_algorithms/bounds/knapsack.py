@@ -1,0 +1,56 @@
+"""The fractional knapsack, which turns a linear overestimate of f into a bound."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpubsm._backends.protocol import Pool
+from gpubsm._support.types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Packing:
+    value: float
+    price: float  # The density, per tick, at which the knapsack fills.
+    places: Ints
+    fractions: Floats
+
+
+@dataclass(frozen=True)
+class Cut:
+    """Every set is worth at most `constant` plus the `gains` of its pool items."""
+
+    constant: float
+    gains: Floats
+
+
+def densities(gains: Floats, ticks: Ints) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(gains > 0, gains / ticks, 0.0)
+
+
+def largest(scores: Floats, count: int) -> Ints:
+    """The places of the `count` highest scores, in no order."""
+    if count >= len(scores):
+        return np.arange(len(scores))
+    return np.argpartition(scores, len(scores) - count)[len(scores) - count :]
+
+
+def pack(gains: Floats, pool: Pool, room: int) -> Packing:
+    density = densities(gains, pool.ticks)
+    top = largest(density, pool.most_items(room) + 1)
+    top = top[density[top] > 0]
+    top = top[np.argsort(-density[top])]
+    ticks = pool.ticks[top].astype(np.float64)
+    spent = ticks.cumsum()
+    whole = int(np.searchsorted(spent, room, "right"))
+    if whole == len(top):
+        return Packing(float(gains[top].sum()), 0.0, top, np.ones(whole))
+    fractions = np.ones(whole + 1)
+    fractions[-1] = (room - spent[whole] + ticks[whole]) / ticks[whole]
+    price = float(density[top[whole]])
+    # The dual form bounds the knapsack for any price, so rounding in `spent` cannot spoil it.
+    value = price * room + float(np.maximum(gains[top] - price * ticks, 0).sum())
+    return Packing(value, price, top[: whole + 1], fractions)

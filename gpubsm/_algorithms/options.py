@@ -1,0 +1,52 @@
+"""The options of `solve`, checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from gpubsm._support.inputs import checked_choice, checked_count, checked_number
+from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT
+
+ALGORITHMS = ("auto", "plain-greedy", "greedy", "greedy+")
+BACKENDS = ("auto", "cuda", "cpu", "numpy")
+
+
+@dataclass
+class Options:
+    algorithm: str = "auto"
+    guesses: int = 0
+    epsilon: float = 0.0
+    time_limit: float | None = None
+    gap: float | None = None
+    seed: int = 0
+    backend: str = "auto"
+    lazy: bool = True
+    prune: bool = True
+    memory_limit: int | None = None
+
+    def __post_init__(self) -> None:
+        checked_choice(self.algorithm, "algorithm", ALGORITHMS)
+        checked_choice(self.backend, "backend", BACKENDS)
+        self.guesses = checked_count(self.guesses, "guesses")
+        self.seed = checked_count(self.seed, "seed")
+        self.epsilon = checked_number(self.epsilon, "epsilon", below=1)
+        if self.time_limit is not None:
+            self.time_limit = checked_number(self.time_limit, "time_limit")
+        if self.gap is not None:
+            self.gap = checked_number(self.gap, "gap", below=1)
+        if self.memory_limit is not None:
+            size = checked_number(self.memory_limit, "memory_limit")
+            self.memory_limit = checked_count(int(size), "memory_limit", 1)
+        if self.guesses and self.algorithm == "auto":
+            raise ValueError(
+                f'guesses is {self.guesses}, but the algorithm "auto" chooses its own; name one, '
+                'such as "greedy+", or leave guesses at 0'
+            )
+
+    @property
+    def memory(self) -> int:
+        return self.memory_limit or DEFAULT_MEMORY_LIMIT
+
+    @property
+    def first_algorithm(self) -> str:
+        return "greedy+" if self.algorithm == "auto" else self.algorithm

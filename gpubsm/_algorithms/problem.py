@@ -1,0 +1,127 @@
+"""Costs, budgets, `include` and `exclude`, checked and in the form that the engine uses."""
+
+from __future__ import annotations
+
+import copy
+import math
+import numbers
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from gpubsm._backends.protocol import Pool
+from gpubsm._objectives.base import Objective
+from gpubsm._support.inputs import (
+    all_whole,
+    checked_number,
+    checked_vector,
+    index_labels,
+    is_pandas,
+    positions,
+)
+from gpubsm._support.types import Array, Floats, Ints
+
+_SLACK = Fraction(1, 10**12)
+_TICK_BITS = 61  # Two costs or budgets can be added without overflowing int64.
+
+
+def to_ticks(costs: Array, budget: Fraction) -> tuple[Ints, int, int]:
+    """The rule for what fits: a set fits if its ticks add up to at most the limit.
+
+    Integer sums are exact and the same in any order, so every backend agrees. Whole costs are their
+    own ticks. Fractional costs or budgets get a relative slack of 1e-12. Returns the ticks, the
+    limit, and the power of two that turns costs into ticks.
+    """
+    whole = all_whole(costs)
+    # Anything from twice the total up buys everything.
+    with np.errstate(over="ignore"):
+        plenty = Fraction(min(float(costs.sum(dtype=np.float64)), 1e308)) * 2
+    loose = min(budget * (1 + _SLACK), plenty)
+    limit = min(budget, plenty) if budget.denominator == 1 else loose
+    if whole and limit < 2**_TICK_BITS:
+        too_much = 2 << _TICK_BITS
+        ticks = np.where(costs.astype(np.float64) < too_much, costs, 0).astype(np.int64)
+        ticks[(ticks == 0) & (costs > 0)] = too_much
+        return ticks, math.floor(limit), 0
+    if costs.dtype.kind != "f":
+        raise ValueError(
+            f"budget is {int(limit)}; to compare exactly, scale it and costs below 2**61"
+        )
+    shift = _TICK_BITS - 1 - (loose.numerator.bit_length() - loose.denominator.bit_length())
+    with np.errstate(over="ignore"):
+        scaled = np.ceil(np.ldexp(costs.astype(np.float64), shift))
+    ticks = np.clip(scaled, costs > 0, 2.0 ** (_TICK_BITS + 1)).astype(np.int64)
+    room = math.floor(loose * Fraction(2) ** shift)
+    # Each cost was rounded up by under a tick. For millions of items the slack might not cover it.
+    cheapest = int(ticks.min(initial=1 << 62, where=ticks > 0))
+    lost = min(len(ticks), room // cheapest + 1) if room else 0
+    return ticks, room + max(0, lost - math.floor(room * _SLACK)), shift
+
+
+def exact_budget(budget: Any, name: str = "budget") -> Fraction:
+    number = checked_number(budget, name)
+    return Fraction(int(budget) if isinstance(budget, numbers.Integral) else number)
+
+
+class Problem:
+    """`room` is what `include` leaves of the budget, in ticks."""
+
+    def __init__(
+        self, objective: Objective, budget: Fraction, costs: Any, include: Any, exclude: Any
+    ) -> None:
+        if not isinstance(objective, Objective):
+            raise TypeError(
+                f"objective is a {type(objective).__name__}; wrap it in one, for example "
+                "gpubsm.Coverage(matrix) or gpubsm.SetFunction(function, n_items)"
+            )
+        if not hasattr(objective, "n_items"):
+            raise ValueError(f"{type(objective).__name__} has no n_items; set it in __init__")
+        self.objective = objective
+        n_items, labels = objective.n_items, objective._item_labels
+        given = np.ones(n_items, np.int64)
+        if costs is not None:
+            if labels is None and isinstance(costs, Mapping) and set(costs) != set(range(n_items)):
+                raise ValueError(
+                    "costs has names, but the items have none; pass a list in row order"
+                )
+            given = checked_vector(costs, "costs", n_items, labels, "item")
+            if labels is None and is_pandas(costs, "Series"):
+                labels = index_labels(costs.index)
+        self.labels = None if isinstance(labels, range) else labels
+        self.costs = given
+        self.include = positions(include, "include", n_items, labels, warn=True)
+        self.exclude = positions(exclude, "exclude", n_items, labels, warn=True)
+        for item in np.intersect1d(self.include, self.exclude)[:1]:
+            name = item if self.labels is None else repr(self.labels[item])
+            raise ValueError(f"item {name} is in both include and exclude; drop it from one")
+        self._set_budget(budget)
+
+    def with_budget(self, budget: Fraction) -> Problem:
+        """Each budget has ticks of its own, because a much larger one's would be too coarse."""
+        other = copy.copy(self)
+        other._set_budget(budget)
+        return other
+
+    def pool(self, items: Ints, gains: Floats) -> Pool:
+        costs = np.ldexp(self.costs[items].astype(np.float64, copy=False), self._shift)
+        return Pool(items, costs, self.ticks[items], gains, np.zeros(len(items)))
+
+    def _set_budget(self, budget: Fraction) -> None:
+        self.budget = budget
+        self.ticks, limit, self._shift = to_ticks(self.costs, budget)
+        self.room = limit - sum(self.ticks[self.include].tolist())
+        if self.room < 0:
+            raise ValueError(
+                f"include costs {sum(self.costs[self.include].tolist()):.12g}, more than the "
+                f"budget of {float(budget):.12g}; include less or raise the budget"
+            )
+        eligible = self.ticks <= self.room
+        eligible[self.include] = eligible[self.exclude] = False
+        self.candidates = np.flatnonzero(eligible)
+
+        # With costs of 2, a budget of 5 is one of 4. That tightens the bounds.
+        ticks = self.ticks[self.candidates]
+        if np.gcd.reduce(ticks[:64]) != 1 and (step := int(np.gcd.reduce(ticks))) > 1:
+            self.room -= self.room % step

@@ -1,0 +1,135 @@
+"""Drive the compiled kernels."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpubsm._backends.base import Backend
+from gpubsm._backends.cpu import greedy
+from gpubsm._backends.cpu.native import aligned_copy, run_threads
+from gpubsm._backends.cpu.states import CompiledStates, Table
+from gpubsm._backends.cpu.tiles import CompiledTileStates, packed_targets, tile_kernel
+from gpubsm._backends.protocol import Chains, Policy, Pool, Runs, Starts
+from gpubsm._matrices.layouts import Dense, Sparse
+from gpubsm._matrices.similarities import Similarities
+from gpubsm._models.columns import ColumnObjective
+from gpubsm._models.mixture import leaves
+from gpubsm._models.rules import COVER, MAX
+from gpubsm._models.states import Columns, States
+from gpubsm._support.types import Ints
+
+# Helpers spin while they wait, and a few of them already fill the memory bus.
+_MOST_HELPERS = 7
+_HELPER_WORK = 3e6  # A sweep of less is not worth sharing.
+_GRAIN_WORK = 2e3
+
+
+class CpuBackend(Backend):
+    name = "cpu"
+    slowdown = 1
+    _annealer: Any = None
+
+    @property
+    def cold(self) -> bool:
+        needed = [greedy.WORK] if self.stored_columns() else []
+        for part in leaves(self.objective):
+            if isinstance(part, ColumnObjective) and isinstance(part._matrix, Similarities):
+                needed.append(tile_kernel(part._matrix.metric, part._matrix.dtype.name))
+            elif isinstance(part, ColumnObjective):
+                kernels = self._table(part._start(self)).kernels
+                needed += [kernels.gains, kernels.add]
+        return any(function.cold for function in needed)
+
+    def column_states(self, columns: Columns, n_runs: int) -> States:
+        if isinstance(columns.matrix, Similarities):
+            panels = self.keep(columns.matrix, partial(packed_targets, columns.matrix))
+            return CompiledTileStates(columns, panels, n_runs, self.threads, self.clock)
+        return CompiledStates(self._table(columns), columns, n_runs, self.threads, self.clock)
+
+    def run(self, pool: Pool, starts: Starts, policy: Policy) -> Runs:
+        columns = self.stored_columns()
+        if columns is None or not policy.keeps_bounds:
+            return super().run(pool, starts, policy)
+        runs = Runs.blank(pool, starts)
+        with self.clock.guard():
+            self._run_lazily(columns, pool, starts, policy, runs)
+        return runs
+
+    def anneal(self, chains: Chains) -> list[Ints] | None:
+        columns = self.stored_columns()
+        if columns is None or columns.rule not in (COVER, MAX):
+            return None
+        from gpubsm._backends.cpu.chains import Annealer  # Spares other calls SciPy's import.
+
+        columns = replace(columns, matrix=self._table(columns).matrix)
+        if self._annealer is None or self._annealer.source is not chains.pool:
+            self._annealer = None
+            if Annealer.bytes_needed(columns, chains) > self.memory_limit:
+                return None
+            self._annealer = Annealer(columns, chains, self.clock)
+        found: list[Ints] = self._annealer.run(chains, self.threads)
+        return found
+
+    def _run_lazily(
+        self, columns: Columns, pool: Pool, starts: Starts, policy: Policy, runs: Runs
+    ) -> None:
+        table, row_work, clock = self._table(columns), self.objective._row_work, self.clock
+        work = greedy.WORK.load(clock)
+        desk_bytes = columns.state.nbytes + greedy.DESK_BYTES_PER_ITEM * len(pool)
+        leaders = max(1, min(self.threads, len(starts), self.memory_limit // desk_bytes))
+        shared = leaders == 1 and len(pool) * row_work > _HELPER_WORK
+        helpers = min(self.threads - 1, _MOST_HELPERS) if shared else 0
+        steps = runs.picks.shape[1]
+        signals = np.zeros(greedy.N_SIGNALS, np.int64)
+        signals[greedy.ROOM] = starts.rooms[0]
+        job = greedy.Job(
+            gains=table.kernels.gains.load(clock).address,
+            add=table.kernels.add.load(clock).address,
+            table=table.address,
+            start_state=columns.state.copy().view(np.uint8),
+            items=pool.items,
+            costs=pool.costs,
+            ticks=pool.ticks,
+            first_gains=pool.gains,
+            penalties=pool.penalties,
+            starts=np.array(starts.items, order="C"),
+            barred=np.array(pool.places(starts.barred), order="C"),
+            rooms=starts.rooms.copy(),
+            slacks=starts.slacks.copy(),
+            augment=policy.augment,
+            key_mask=policy.key_mask,
+            key_spread=policy.key_spread,
+            floor=float(policy.floor),
+            grain=2 * int(1 + _GRAIN_WORK / row_work / 2) if helpers else 0,
+            slice_rows=int(2 + 1e7 / row_work),
+            signals=signals,
+            values=runs.values,
+            picks=runs.picks,
+            path=np.empty(steps, np.int64),
+            last_gains=pool.gains.copy(),
+        )
+        desks = [
+            greedy.new_desk(aligned_copy(job.start_state)[0], len(pool), steps)
+            for _ in range(leaders)
+        ]
+
+        def done() -> float | None:
+            if starts.items.size:
+                return None  # Whoever sends start sets knows what part of the whole they are.
+            return float(1 - signals[greedy.ROOM] / max(1, starts.rooms[0]))
+
+        def serve(thread: int) -> None:
+            work(job, desks[thread % leaders], thread < leaders)
+
+        run_threads(serve, leaders + helpers, signals, clock, done)
+        self.evaluations += int(signals[greedy.EVALUATIONS])
+        runs.path, runs.last_gains = job.path[: signals[greedy.PATH_LENGTH]], job.last_gains
+
+    def _table(self, columns: Columns) -> Table:
+        matrix = self.keep(columns.matrix, columns.matrix.hosted)
+        assert isinstance(matrix, Dense | Sparse)
+        return Table(columns, matrix)

@@ -1,0 +1,95 @@
+"""A batch of greedy runs that stays on the device: two launches a step, and a rare look."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpubsm._backends.cuda.launch import RUN, VOTE_WORDS, Step
+from gpubsm._backends.cuda.states import Rows
+from gpubsm._backends.protocol import NONE, Policy, Pool, Runs, Starts, unpadded
+from gpubsm._support.clock import Clock
+from gpubsm._support.types import Array
+
+# Steps between two looks. Those after a run's end return at once. Full sweeps are slow enough
+# for the time limit to need earlier looks.
+LEAST_STEPS, FULL_STEPS, LAZY_STEPS = 16, 24, 48
+
+
+def run_batch(
+    rows: Rows, start_state: Array, pool: Pool, starts: Starts, policy: Policy, clock: Clock
+) -> tuple[Runs, int]:
+    """Returns the runs and the number of evaluations."""
+    device, result, lazy = rows.device, Runs.blank(pool, starts), policy.keeps_bounds
+    n_runs, most_steps = result.picks.shape
+    step = Step(rows.variant, rows.lengths(pool.items), n_runs, lazy)
+
+    records = np.zeros(n_runs, RUN)
+    records["room"] = records["last_room"] = starts.rooms
+    records["slack"] = records["last_slack"] = starts.slacks
+    records["extra_place"] = NONE
+    # One buffer holds all that the host reads back, so that takes one copy: the count of
+    # evaluations, the runs and their picks.
+    parts = [np.zeros(1, np.int64), records.view(np.int64), result.picks.ravel()]
+    ledger, picks_at = device.upload(np.concatenate(parts)), 1 + len(parts[1])
+    shape = n_runs, len(start_state)
+    states = device.empty(shape, start_state.dtype)
+    # Without laziness the stored bounds are the last state's gains, so that state is never read.
+    last_states = device.empty(shape, start_state.dtype) if lazy and policy.augment else states
+    job = replace(
+        rows.job_for(pool.items),
+        costs=device.upload(pool.costs),
+        ticks=device.upload(pool.ticks),
+        penalties=device.upload(pool.penalties),
+        tiles=device.upload(step.tiles),
+        n_tiles=len(step.tiles),
+        runs=ledger[1:picks_at],
+        states=states,
+        last_states=last_states if policy.augment else None,
+        bounds=device.empty((n_runs, len(pool)), np.float64),
+        votes=device.empty((n_runs, len(step.tiles), VOTE_WORDS), np.int64),
+        picks=ledger[picks_at:],
+        evaluations=ledger[:1],
+        n_runs=n_runs,
+        most_steps=most_steps,
+        key_mask=policy.key_mask,
+        key_spread=policy.key_spread,
+        least_value=policy.floor,
+        lazy=lazy,
+    )
+    arguments = job.arguments()
+    setup = [device.upload(start_state), device.upload(pool.gains)]
+    for sets in starts.items, pool.places(starts.barred):
+        setup += [device.upload(sets), np.int64(sets.shape[1])]
+    device.launch(rows.variant, "begin", n_runs, (*arguments, *setup))
+
+    interval = LAZY_STEPS if lazy else FULL_STEPS
+    issued, count, rooms = 0, min(interval, most_steps), starts.rooms
+    while count > 0:
+        with clock.guard():
+            for _ in range(count):
+                device.launch(rows.variant, step.kernel, step.blocks, arguments)
+                device.launch(rows.variant, "commit", n_runs, arguments)
+        host = device.download(ledger)
+        records = host[1:picks_at].view(RUN)
+        with clock.guard():
+            clock.check(
+                None if starts.items.size else 1 - records["room"][0] / max(1, starts.rooms[0])
+            )
+        going = records["done"] == 0
+        if clock.status is not None or not going.any():
+            break
+        # Look next when the slowest run should be out of budget, at the pace of these steps.
+        expected = (count * (records["room"] / np.maximum(1, rooms - records["room"])))[going].max()
+        issued, rooms = issued + count, records["room"]
+        count = min(int(np.clip(1.1 * expected + 3, LEAST_STEPS, interval)), most_steps - issued)
+
+    result.values, result.picks = records["value"].copy(), host[picks_at:].reshape(n_runs, -1)
+    if not starts.items.size:
+        result.path, result.last_gains = unpadded(result.picks[0]), device.download(job.bounds[0])
+    for run in np.flatnonzero(records["extra_value"] > records["value"]).tolist():
+        extra = records[run]
+        picks = result.picks[run, : extra["extra_step"]]
+        result.answer(run, np.append(picks, pool.items[extra["extra_place"]]), extra["extra_value"])
+    return result, int(host[0])

@@ -1,0 +1,1 @@
+"""The backend that needs neither a compiler nor a GPU."""

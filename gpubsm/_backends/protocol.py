@@ -1,0 +1,155 @@
+"""The one request that backends serve: run greedy from each of G start sets."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpubsm._support.types import NO_ITEMS, Floats, Ints
+
+NONE = -1  # Pads rows of items.
+
+# A move of ruin and repair drops up to this many items. Some moves also force a random item in,
+# because greedy repair alone never takes one of low density.
+MOST_DROPPED = 4
+NEWCOMER_CHANCE = 0.2
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The items that a run may pick, in ascending order, with one entry each in every field."""
+
+    items: Ints
+    costs: Floats  # In ticks, but not rounded up.
+    ticks: Ints
+    gains: Floats  # With only the included items taken, so they bound all later gains.
+    penalties: Floats  # A second cost, which a run pays from its `slack`.
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, kept: Any) -> Pool:
+        return Pool(*(getattr(self, column.name)[kept] for column in fields(self)))
+
+    def places(self, items: Ints) -> Ints:
+        """Each item's place in the pool, or NONE."""
+        if not len(self):
+            return np.full_like(items, NONE)
+        places = np.minimum(np.searchsorted(self.items, items), len(self) - 1)
+        return np.where(self.items[places] == items, places, NONE)
+
+    def most_items(self, room: int) -> int:
+        """The size of the largest set that fits."""
+        return int(np.searchsorted(self._cheapest_totals, room * (1 + 1e-9), "right"))
+
+    @cached_property
+    def _cheapest_totals(self) -> Floats:
+        return np.sort(self.ticks).cumsum(dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class Starts:
+    items: Ints  # (G, k): the sets to start from.
+    barred: Ints  # (G, b): items that a run may not pick. The start set is among them.
+    rooms: Ints  # (G,): ticks left after the start set.
+    slacks: Floats  # (G,): penalty left after the start set.
+
+    @classmethod
+    def of(cls, items: Ints, rooms: Ints) -> Starts:
+        return cls(items, items, rooms, np.full(len(rooms), np.inf))
+
+    @classmethod
+    def empty(cls, room: int) -> Starts:
+        """One run from the empty set."""
+        return cls.of(np.empty((1, 0), np.int64), np.array([room]))
+
+    def __len__(self) -> int:
+        return len(self.rooms)
+
+    def __getitem__(self, kept: Any) -> Starts:
+        return Starts(*(getattr(self, column.name)[kept] for column in fields(self)))
+
+
+@dataclass(frozen=True)
+class Policy:
+    augment: bool = False  # Greedy+: also try each S_i + v.
+    lazy: bool = True
+    epsilon: float = 0.0
+    floor: float = -math.inf  # A run that cannot reach this value may end early.
+    tolerance: float = math.inf  # A gain that rises or is negative by more is a fault.
+
+    @property
+    def key_mask(self) -> int:
+        """Candidates are ranked by their density's float64 bits under this mask, then by row.
+
+        Clearing low bits rounds densities down to thresholds less than a factor 1 - epsilon apart.
+        Taking the lowest row at the highest threshold is the thresholding algorithm: an evaluation
+        ends in a pick or moves its item to a lower threshold.
+        """
+        return -1 << (52 - self._kept_bits)
+
+    @property
+    def key_spread(self) -> float:
+        """A density is at most its key times this."""
+        return 1 + 2.0**-self._kept_bits
+
+    @property
+    def keeps_bounds(self) -> bool:
+        return self.lazy or self.epsilon > 0
+
+    @property
+    def _kept_bits(self) -> int:
+        return min(52, math.ceil(-math.log2(self.epsilon))) if self.epsilon else 52
+
+
+@dataclass
+class Runs:
+    """Values count from the included items on. A stopped batch holds what it had reached."""
+
+    values: Floats  # (G,)
+    picks: Ints  # (G, steps): what each run adds to its start set.
+    # Of the first run: its plain greedy picks, and a bound on every pool item's gain after them.
+    path: Ints = field(default_factory=lambda: NO_ITEMS)
+    last_gains: Floats = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def blank(cls, pool: Pool, starts: Starts) -> Runs:
+        steps = pool.most_items(int(starts.rooms.max())) + 1
+        picks = np.full((len(starts), steps), NONE)
+        return cls(np.full(len(starts), -np.inf), picks, NO_ITEMS, pool.gains)
+
+    def solution(self, starts: Starts, run: int) -> Ints:
+        return unpadded(np.concatenate([starts.items[run], self.picks[run]]))
+
+    def answer(self, run: int, picks: Ints, value: float) -> None:
+        """Replace all of a run's picks."""
+        self.picks[run] = np.pad(picks, (0, self.picks.shape[1] - len(picks)), constant_values=NONE)
+        self.values[run] = value
+
+    def put(self, part: slice, batch: Runs) -> None:
+        self.values[part] = batch.values
+        self.picks[part, : batch.picks.shape[1]] = batch.picks
+        if part.start == 0:
+            self.path, self.last_gains = batch.path, batch.last_gains
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Independent ruin-and-repair searches from one solution, whose items are all in `pool`."""
+
+    pool: Pool
+    items: Ints
+    room: int  # For the whole solution.
+    seeds: list[int]
+    work: float  # Each chain's limit; see `Objective._row_work`.
+    moves: int  # Its other limit.
+    temperatures: tuple[float, float]  # At the start and at the end.
+    goal: float  # A chain that gains this much over `items` stops.
+
+
+def unpadded(items: Ints) -> Ints:
+    return items[items != NONE]

@@ -1,0 +1,158 @@
+"""The arguments, and what happens to errors."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import gpubsm
+from gpubsm._algorithms.options import ALGORITHMS, BACKENDS
+from gpubsm._io.jobs import OBJECTIVES
+from gpubsm._io.layouts import FORMATS
+from gpubsm._matrices.similarities import METRICS
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today could clash with a later flag.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"gpubsm: error: {message}; see {self.prog} --help\n")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if options.command is None:
+        parser.print_help()
+        return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            status: int = importlib.import_module(f"gpubsm._cli.{options.command}").run(options)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:  # As with `| head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        _say("error", error)
+        return BAD_INPUT
+    return status
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"gpubsm: {kind}:", " ".join(str(message).splitlines()) or repr(message), file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="gpubsm", description="Choose the best items under a budget, with a certificate."
+    )
+    parser.add_argument("--version", action="version", version=f"gpubsm {gpubsm.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    solve = commands.add_parser(
+        "solve", help="solve the problem in a file", usage="gpubsm solve FILE --budget B [options]"
+    )
+    solve.add_argument(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="CSV, TSV, xlsx, Parquet, .npy, .npz, Matrix Market, an edge list, OR-Library or BMCP",
+    )
+    _add_problem(solve.add_argument_group("the problem").add_argument)
+    _add_reading(solve.add_argument_group("reading the file").add_argument)
+    demo = commands.add_parser("demo", help="solve a built-in placement problem")
+    demo.add_argument("--budget", default="150", help="one budget, or a list (default: 150)")
+    for command in solve, demo:
+        _add_solving(command.add_argument_group("solving").add_argument)
+        _add_output(command.add_argument_group("output").add_argument)
+    commands.add_parser("doctor", help="list the backends, and check and time the GPU kernels")
+    commands.add_parser("paper", help="recompute the paper's figures")
+    return parser
+
+
+def _add_problem(add: Any) -> None:
+    add("--budget", metavar="B", help="one budget, or a list such as 10,20,40")
+    add("--objective", choices=OBJECTIVES, metavar="NAME", help=", ".join(OBJECTIVES))
+    add("--costs", metavar="SOURCE", help="a column, or a FILE[:COLUMN] joined by item name")
+    add("--weights", metavar="SOURCE", help="a column, or a FILE[:COLUMN] joined by target name")
+    for flag, verb in ("--include", "must"), ("--exclude", "must not"):
+        add(
+            flag,
+            nargs="+",
+            action="extend",
+            default=[],
+            metavar="NAME",
+            help=f"items that {verb} be chosen",
+        )
+    add(
+        "--radius",
+        type=float,
+        metavar="R",
+        help="cover targets this near; km for latitude and longitude",
+    )
+    add("--metric", choices=METRICS, help="the similarity of features (default: cosine)")
+    add("--neighbors", type=int, metavar="K", help="keep only each target's K most similar items")
+    add("--concave", choices=["sqrt", "log1p", "sigmoid"], help="the curve of feature-based")
+    add("--caps", type=float, metavar="C", help="each target's limit in saturated-coverage")
+
+
+def _add_reading(add: Any) -> None:
+    add("--format", choices=FORMATS, help="how to read the file (default: by its content)")
+    columns = {
+        "item": "item names",
+        "target": "target names",
+        "value": "values or distances",
+        "lat": "latitudes",
+        "lon": "longitudes",
+    }
+    for flag, holds in columns.items():
+        add(f"--{flag}", metavar="COLUMN", help=f"the column of {holds}")
+    add("--features", metavar="A,B,...", help="the feature columns (default: all numeric ones)")
+    add("--encoding", metavar="NAME", help="such as cp1250, for text that is not Unicode")
+    add(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help="the decimal mark, where 1,234 is ambiguous",
+    )
+    add("--sheet", metavar="NAME", help="the Excel sheet (default: the first with data)")
+
+
+def _add_solving(add: Any) -> None:
+    add("--algorithm", choices=ALGORITHMS, default="auto")
+    add("--guesses", type=int, default=0, metavar="K", help="start from every set of K items")
+    add("--epsilon", type=float, default=0.0, metavar="E", help="use thresholding")
+    add(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="go on improving this long, and no longer",
+    )
+    add("--gap", type=float, metavar="G", help="stop once 1 - G of the optimum is certified")
+    add("--seed", type=int, default=0, metavar="N", help="for the improvement stage")
+    add("--backend", choices=BACKENDS, default="auto")
+    add("--memory-limit", type=float, metavar="BYTES", help="working memory, such as 4e9")
+    add("--scheduler", metavar="ADDRESS", help="spread the work over this Dask cluster")
+
+
+def _add_output(add: Any) -> None:
+    add("--json", action="store_true", help="print the result as JSON")
+    add(
+        "-o", "--output", type=Path, metavar="FILE", help="write the result to a .csv or .json file"
+    )
+    add("--plot", type=Path, metavar="FILE", help="draw the result in a .png, .svg or .pdf file")

@@ -1,0 +1,1 @@
+"""A caller's data as checked matrices: stored, deferred or computed."""

@@ -1,0 +1,203 @@
+"""Matrix layouts. Rows are items, and the arrays may lie on the host or on a GPU."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpubsm._support.clock import Clock
+from gpubsm._support.inputs import all_whole, namespace, on_device, to_host
+from gpubsm._support.machine import slices
+from gpubsm._support.types import Array, Floats, Ints
+
+BLOCK_CELLS = 1 << 16  # NumPy's temporaries for one block stay in the L2 cache.
+
+
+@dataclass
+class DenseBlock:
+    """A few rows on the host. `SparseBlock` has the same methods."""
+
+    entries: Array  # (rows, targets)
+
+    def at(self, vector: Array) -> Array:
+        """A per-target vector, lined up with the entries."""
+        return vector
+
+    def index(self, runs: Ints) -> Any:
+        """Where each entry's state is, when row r meets the state `runs[r]`."""
+        return runs
+
+    def row_sums(self, cells: Array) -> Array:
+        # Not BLAS: its rounding depends on a row's place, which would break ties.
+        sums: Array = cells.sum(axis=-1)
+        return sums
+
+    def column_sums(self, cells: Array, row_weights: Floats, out: Floats) -> None:
+        # These sums only steer a search, so single precision will do.
+        out += row_weights.astype(np.float32) @ cells.astype(np.float32, copy=False)
+
+    def fold(self, operation: np.ufunc, cells: Array, out: Floats) -> None:
+        operation(out, operation.reduce(cells, axis=0), out=out)
+
+
+@dataclass
+class SparseBlock:
+    entries: Array  # Flat, like `rows` and `targets`.
+    rows: Ints
+    targets: Array
+    n_rows: int
+
+    def at(self, vector: Array) -> Array:
+        return vector.take(self.targets)
+
+    def index(self, runs: Ints) -> Any:
+        return runs[self.rows], self.targets
+
+    def row_sums(self, cells: Array) -> Array:
+        return np.bincount(self.rows, cells, self.n_rows)
+
+    def column_sums(self, cells: Array, row_weights: Floats, out: Floats) -> None:
+        np.add.at(out, self.targets, cells * row_weights[self.rows])
+
+    def fold(self, operation: np.ufunc, cells: Array, out: Floats) -> None:
+        operation.at(out, self.targets, cells)
+
+
+Block = DenseBlock | SparseBlock
+
+
+class Matrix(ABC):
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    largest: float  # No entry is further from 0.
+    # How far a kernel's entry may be from `block`'s: as a part of the most that its target can be
+    # worth, and beyond that.
+    entry_error = underflow = 0.0
+    on_device: bool = False
+    cell_work = 0.25  # Of reading one cell; see `Objective._row_work`.
+
+    @property
+    def n_cells(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def row_cells(self) -> int:
+        return max(1, self.n_cells // max(1, self.shape[0]))
+
+    @property
+    def whole(self) -> bool:
+        return False
+
+    @abstractmethod
+    def block(self, items: Ints) -> Block: ...
+
+    def blocks(self, items: Ints, cells: int = BLOCK_CELLS) -> Iterator[tuple[slice, Block]]:
+        for part in slices(len(items), cells // self.row_cells):
+            yield part, self.block(items[part])
+
+    def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
+        """The form that the backends work on."""
+        return self
+
+    def at_hand(self) -> Matrix:
+        """A form whose rows can be read without building anything large."""
+        return self
+
+    def hosted(self) -> Matrix:
+        return self
+
+
+class Dense(Matrix):
+    def __init__(self, entries: Any, largest: float) -> None:
+        self.entries = entries
+        self.shape, self.dtype, self.largest = entries.shape, entries.dtype, largest
+        self.on_device = on_device(entries)
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.entries.nbytes)
+
+    @property
+    def whole(self) -> bool:
+        return not self.entry_error and all_whole(self.entries)
+
+    def block(self, items: Ints) -> DenseBlock:
+        return DenseBlock(_take(self.entries, items))
+
+    def hosted(self) -> Dense:
+        return Dense(to_host(self.entries), self.largest) if self.on_device else self
+
+
+class Sparse(Matrix):
+    """Canonical CSR. `entries` is None for a pattern of ones. `offsets` is always on the host."""
+
+    cell_work = 2.0
+
+    def __init__(
+        self, offsets: Ints, targets: Any, entries: Any, n_targets: int, largest: float
+    ) -> None:
+        self.offsets, self.targets, self.entries = offsets, targets, entries
+        self.shape, self.largest = (len(offsets) - 1, n_targets), largest
+        self.dtype = np.dtype(np.float64) if entries is None else entries.dtype
+        self.on_device = on_device(targets)
+
+    @property
+    def n_cells(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def nbytes(self) -> int:
+        entry_bytes = 0 if self.entries is None else self.dtype.itemsize
+        return self.offsets.nbytes + self.n_cells * (4 + entry_bytes)
+
+    @property
+    def whole(self) -> bool:
+        return self.entries is None or all_whole(self.entries)
+
+    def lengths(self, items: Ints) -> Ints:
+        return self.offsets[items + 1] - self.offsets[items]
+
+    def block(self, items: Ints) -> SparseBlock:
+        lengths = self.lengths(items)
+        rows = np.repeat(np.arange(len(items)), lengths)
+        places = np.arange(len(rows)) + (self.offsets[items + 1] - np.cumsum(lengths))[rows]
+        entries = np.ones(len(rows)) if self.entries is None else _take(self.entries, places)
+        return SparseBlock(entries, rows, _take(self.targets, places), len(items))
+
+    def hosted(self) -> Sparse:
+        if not self.on_device:
+            return self
+        entries = None if self.entries is None else to_host(self.entries)
+        return Sparse(self.offsets, to_host(self.targets), entries, self.shape[1], self.largest)
+
+
+class Deferred(Matrix):
+    """A sparse matrix built at first use, so that `solve`'s clock covers the building.
+
+    If the clock stops that, `stand_in` scores the answer. No entry of it may be smaller.
+    """
+
+    def __init__(self, build: Callable[[Clock], Sparse], stand_in: Matrix) -> None:
+        self._build, self._stand_in = build, stand_in
+        self._built: Sparse | None = None
+        self.shape, self.dtype, self.largest = stand_in.shape, stand_in.dtype, stand_in.largest
+
+    def at_hand(self) -> Matrix:
+        return self._built or self._stand_in
+
+    def block(self, items: Ints) -> SparseBlock:
+        return self.prepared(Clock(), 0).block(items)
+
+    def prepared(self, clock: Clock, memory_limit: int) -> Sparse:
+        if self._built is None:
+            clock.begin("building")
+            self._built = self._build(clock)
+        return self._built
+
+
+def _take(array: Any, places: Ints) -> Array:
+    return to_host(array.take(namespace(array).asarray(places), axis=0))

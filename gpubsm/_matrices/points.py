@@ -1,0 +1,120 @@
+"""Which sites reach which targets, found with a k-d tree."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpubsm._matrices.ingest import pattern_matrix, pattern_of_pairs, two_dimensional
+from gpubsm._matrices.layouts import Deferred, Matrix, Sparse, SparseBlock
+from gpubsm._support.clock import Clock
+from gpubsm._support.inputs import check_entries, checked_choice, checked_number, is_pandas, to_host
+from gpubsm._support.machine import require_memory, slices
+from gpubsm._support.types import Floats, Ints
+
+EARTH_RADIUS_KM = 6371.0088
+_PAIRS_AT_ONCE = 1 << 20
+
+
+class Reach(Matrix):
+    """Finds the rows that are asked for. `matrix()` finds them all, once."""
+
+    dtype, largest = np.dtype(np.float64), 1.0
+
+    def __init__(self, sites: Any, targets: Any, radius: float, metric: str) -> None:
+        from scipy.spatial import KDTree
+
+        self.metric = checked_choice(metric, "metric", ["euclidean", "haversine"])
+        self.sites = self._checked(sites, "sites")
+        self.targets = self.sites if targets is None else self._checked(targets, "targets")
+        if self.sites.shape[1] != self.targets.shape[1]:
+            raise ValueError(
+                f"sites have {self.sites.shape[1]} coordinates and targets have "
+                f"{self.targets.shape[1]}; pass the same columns for both"
+            )
+        radius = checked_number(radius, "radius")
+        if metric == "haversine":
+            radius = 2 * math.sin(min(radius / EARTH_RADIUS_KM, math.pi) / 2)  # The chord.
+        self._sites, ends = self._embedded(self.sites), self._embedded(self.targets)
+        # A distance equal to the radius counts, so allow for the rounding of the coordinates.
+        # That goes by each site's own size, or one outlier would widen every radius.
+        scales = np.abs(self._sites).max(axis=1, initial=0)
+        self._radii = radius * (1 + 1e-14) + (radius > 0) * 2e-15 * scales
+        self.shape = len(self.sites), len(self.targets)
+        self._tree = KDTree(ends)
+        some = slice(None, None, max(1, len(self._sites) // 128))
+        counts = self._tree.query_ball_point(
+            self._sites[some], self._radii[some], return_length=True
+        )
+        self._mean_count = float(np.sum(counts)) / max(1, len(counts))
+        pairs = self._mean_count * len(self._sites)
+        require_memory(
+            8 * pairs,
+            f"listing about {pairs:.3g} pairs within the radius",
+            "use a smaller radius or fewer sites, or merge nearby targets",
+        )
+
+    @property
+    def n_cells(self) -> int:
+        return int(self._mean_count * self.shape[0])
+
+    def matrix(self) -> Deferred:
+        return Deferred(self._build, self)
+
+    def block(self, items: Ints) -> SparseBlock:
+        return self._rows(items).block(np.arange(len(items)))
+
+    def _rows(self, items: Ints) -> Sparse:
+        from scipy.spatial import KDTree
+
+        tree, radii = KDTree(self._sites[items]), self._radii[items]
+        pairs = tree.sparse_distance_matrix(self._tree, radii.max(), output_type="ndarray")
+        near = pairs["v"] <= radii[pairs["i"]]
+        shape = len(items), self.shape[1]
+        rows = pattern_matrix(pattern_of_pairs(pairs["i"][near], pairs["j"][near], shape), "")
+        assert isinstance(rows, Sparse)
+        return rows
+
+    def _build(self, clock: Clock) -> Sparse:
+        lengths, targets = [np.zeros(1, np.int64)], [np.empty(0, np.int32)]
+        n_sites, n_targets = self.shape
+        for part in slices(n_sites, min(1 << 15, int(_PAIRS_AT_ONCE / (1 + self._mean_count)))):
+            rows = self._rows(np.arange(part.start, part.stop))
+            lengths.append(np.diff(rows.offsets))
+            targets.append(rows.targets)
+            clock.check(part.stop / n_sites)
+        return Sparse(np.concatenate(lengths).cumsum(), np.concatenate(targets), None, n_targets, 1)
+
+    def _checked(self, data: Any, name: str) -> Floats:
+        points = to_host(two_dimensional(data, name)).astype(np.float64)
+        if points.shape == (0, 0):
+            return np.empty((0, 2))
+        check_entries(points, name, signed=True)
+        if self.metric == "haversine":
+            order = "pass two columns, latitude then longitude, in degrees"
+            if points.shape[1] != 2:
+                raise ValueError(f"{name} has {points.shape[1]} columns; {order}")
+            if is_pandas(data, "DataFrame") and str(data.columns[1]).lower().startswith("lat"):
+                raise ValueError(f"{name} has {data.columns[1]!r} second; {order}")
+            for row, column in np.argwhere(np.abs(points) > [90, 360])[:1]:
+                raise ValueError(f"{name}[{row}, {column}] is {points[row, column]:g}; {order}")
+        return points
+
+    def _embedded(self, points: Floats) -> Floats:
+        return on_unit_sphere(points) if self.metric == "haversine" else points
+
+
+def on_unit_sphere(degrees: Floats) -> Floats:
+    latitude, longitude = np.radians(degrees).T
+    ring = np.cos(latitude)
+    return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+
+
+def great_circle_km(degrees: Floats) -> Floats:
+    from scipy.spatial.distance import cdist
+
+    points = on_unit_sphere(degrees)
+    distances: Floats = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(cdist(points, points) / 2, 1))
+    return distances

@@ -1,0 +1,1 @@
+"""Objectives as the engine sees them. `model.py` is the interface."""

@@ -1,0 +1,154 @@
+"""Batches of states: all that the greedy engine knows of an objective."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpubsm._matrices.layouts import BLOCK_CELLS, Block, Matrix
+from gpubsm._models.rules import Rule
+from gpubsm._support.clock import Clock
+from gpubsm._support.inputs import namespace, to_host
+from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT, slices
+from gpubsm._support.types import NO_ITEMS, Array, Floats, Ints
+
+T = TypeVar("T")
+
+FIRST_RUN: Ints = np.zeros(1, np.int64)
+
+
+class States(ABC):
+    """One state per run. Indices and gains are host arrays, wherever the states lie."""
+
+    round_size = 8  # Rows worth evaluating together in the first round of a lazy step.
+
+    @abstractmethod
+    def add(self, runs: Ints, items: Ints) -> None:
+        """Add `items[p]` to the run `runs[p]`. The runs are distinct."""
+
+    @abstractmethod
+    def sweep(self, runs: Ints, items: Ints) -> Floats:
+        """(runs, items) gains. An item's gain is unspecified once the run holds it."""
+
+    def gains(self, runs: Ints, items: Ints) -> Floats:
+        """The gain of `items[p]` in the run `runs[p]`. `runs` is sorted."""
+        gains = np.empty(len(items))
+        changes = (np.flatnonzero(runs[1:] != runs[:-1]) + 1).tolist()
+        for low, high in pairwise([0, *changes, len(runs)] if len(runs) else []):
+            gains[low:high] = self.sweep(runs[low : low + 1], items[low:high])[0]
+        return gains
+
+    def ceilings(self, items: Ints) -> Floats:
+        """Upper bounds on the first run's gains, as tight as is cheap."""
+        gains: Floats = self.sweep(FIRST_RUN, items)[0]
+        return gains
+
+    def add_to_all(self, items: Ints, n_runs: int) -> None:
+        for item in items:
+            self.add(np.arange(n_runs), np.full(n_runs, item))
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A rule over a matrix, with the per-target arrays that it starts from."""
+
+    matrix: Matrix
+    rule: Rule
+    weights: Array
+    state: Array
+
+    def cast(self, dtype: Any) -> Columns:
+        weights, state = (np.asarray(array, dtype) for array in (self.weights, self.state))
+        return Columns(self.matrix, self.rule, weights, state)
+
+    def cells(self, block: Block, states: Array) -> Array:
+        cells: Array = self.rule.gain(np, block.entries, states)
+        if self.rule.weighted:
+            cells *= block.at(self.weights)
+        return cells
+
+
+class ColumnStates(States):
+    """The NumPy form of the gain kernel."""
+
+    def __init__(self, columns: Columns, n_runs: int, clock: Clock) -> None:
+        self.columns, self.clock = columns, clock
+        self.states = np.tile(columns.state, (n_runs, 1))
+
+    def add(self, runs: Ints, items: Ints) -> None:
+        update = self.columns.rule.update
+        assert update is not None
+        for part, block in self.columns.matrix.blocks(items):
+            index = block.index(runs[part])
+            self.states[index] = update(np, self._entries(block).entries, self.states[index])
+
+    def sweep(self, runs: Ints, items: Ints) -> Floats:
+        gains = np.empty((len(runs), len(items)))
+        for part, block in self.columns.matrix.blocks(items):
+            self._entries(block)
+            if block.entries.ndim == 1:
+                for row, run in enumerate(runs):
+                    cells = self.columns.cells(block, block.at(self.states[run]))
+                    gains[row, part] = block.row_sums(cells)
+            else:
+                for group in slices(len(runs), BLOCK_CELLS // max(1, block.entries.size)):
+                    cells = self.columns.cells(block, self.states[runs[group], None])
+                    gains[group, part] = block.row_sums(cells)
+            self.clock.check()
+        return gains
+
+    def gains(self, runs: Ints, items: Ints) -> Floats:
+        if len(runs) and runs[0] == runs[-1]:
+            single: Floats = self.sweep(runs[:1], items)[0]
+            return single
+        gains = np.empty(len(items))
+        for part, block in self.columns.matrix.blocks(items):
+            states = self.states[block.index(runs[part])]
+            gains[part] = block.row_sums(self.columns.cells(self._entries(block), states))
+            self.clock.check()
+        return gains
+
+    def _entries(self, block: Block) -> Block:
+        block.entries = block.entries.astype(self.states.dtype, copy=False)
+        return block
+
+
+class Workspace:
+    """Where an objective keeps its states. Every state starts with the `given` items in it."""
+
+    xp: Any = np
+
+    def __init__(
+        self,
+        given: Ints = NO_ITEMS,
+        clock: Clock | None = None,
+        memory_limit: int = DEFAULT_MEMORY_LIMIT,
+    ) -> None:
+        self.given, self.clock, self.memory_limit = given, clock or Clock(), memory_limit
+        self._kept: dict[int, tuple[object, Any]] = {}
+
+    @classmethod
+    def beside(cls, array: Any, given: Ints) -> Workspace:
+        """A workspace that computes where `array` lies."""
+        workspace = cls(given)
+        workspace.xp = namespace(array)
+        return workspace
+
+    def keep(self, owner: object, make: Callable[[], T]) -> T:
+        """`make()`, computed once per `owner`."""
+        if id(owner) not in self._kept:
+            self._kept[id(owner)] = owner, make()  # Holding `owner` keeps its id unique.
+        kept: T = self._kept[id(owner)][1]
+        return kept
+
+    def place(self, array: Any) -> Any:
+        """An objective's constant array, where this workspace computes."""
+        return self.keep(array, lambda: to_host(array) if self.xp is np else self.xp.asarray(array))
+
+    def column_states(self, columns: Columns, n_runs: int) -> States:
+        return ColumnStates(columns, n_runs, self.clock)

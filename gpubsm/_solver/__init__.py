@@ -1,0 +1,1 @@
+"""`solve` and `frontier`: choose a backend, run the stages, and report."""

@@ -1,0 +1,106 @@
+"""What would more money buy? Value and bound for a list of budgets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from gpubsm._algorithms.options import Options
+from gpubsm._algorithms.problem import Problem, exact_budget
+from gpubsm._objectives.base import Objective
+from gpubsm._solver.result import FORMAT_VERSION, Result, number, percent, text_table
+from gpubsm._solver.solve import solve_all, timed
+from gpubsm._support.clock import ProgressOption
+from gpubsm._support.machine import optional_module
+from gpubsm._support.types import Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Frontier:
+    """One `Result` per budget, in the order given. It can be indexed and iterated over."""
+
+    __module__ = "gpubsm"
+
+    results: tuple[Result, ...]
+
+    @property
+    def budgets(self) -> Floats:
+        return np.array([result._budget for result in self])
+
+    @property
+    def values(self) -> Floats:
+        return np.array([result.value for result in self])
+
+    @property
+    def upper_bounds(self) -> Floats:
+        return np.array([result.upper_bound for result in self])
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self.results)
+
+    def __getitem__(self, index: int) -> Result:
+        return self.results[index]
+
+    def __repr__(self) -> str:
+        table = self._table()
+        table["certified_ratio"] = [percent(ratio) for ratio in table["certified_ratio"]]
+        table["budget"] = [number(budget) for budget in table["budget"]]
+        return text_table(table)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "results": [result.to_dict() for result in self]}
+
+    def to_frame(self) -> Any:
+        """A DataFrame with one row per budget."""
+        return optional_module("pandas", "tables").DataFrame(self._table())
+
+    def plot(self, path: Any = None) -> Any:
+        """A matplotlib Figure of value and bound against budget, saved to `path` if given."""
+        from gpubsm._solver.plot import plot_frontier
+
+        return plot_frontier(self, path)
+
+    def _table(self) -> dict[str, Any]:
+        names = "cost", "value", "upper_bound", "certified_ratio", "status"
+        return {
+            "budget": self.budgets,
+            "items": [len(result.selected) for result in self],
+            **{name: [getattr(result, name) for result in self] for name in names},
+        }
+
+
+def frontier(
+    objective: Objective,
+    budgets: Any,
+    costs: Any = None,
+    *,
+    include: Any = (),
+    exclude: Any = (),
+    client: Any = None,
+    progress: ProgressOption = None,
+    **options: Any,
+) -> Frontier:
+    """Solve for every budget; it takes `solve`'s options, and `time_limit` is for all together.
+
+    Each budget gets `solve`'s answer, or a smaller budget's if that is better, so neither values
+    nor bounds fall as the budget grows.
+    """
+    for name in options.keys() - {option.name for option in fields(Options)}:
+        raise TypeError(f"frontier() got an unexpected keyword argument {name!r}")
+    if not np.iterable(budgets) or isinstance(budgets, str):
+        raise ValueError(f"budgets is {budgets!r}; pass a list such as [10, 20, 40]")
+    wanted = [exact_budget(budget, f"budgets[{index}]") for index, budget in enumerate(budgets)]
+    if not wanted:
+        raise ValueError("budgets is empty; pass at least one")
+    ascending, checked = sorted(set(wanted)), Options(**options)
+    with timed(checked, progress) as clock:
+        first = Problem(objective, ascending[0], costs, include, exclude)
+        problems = [first, *map(first.with_budget, ascending[1:])]
+        results = dict(zip(ascending, solve_all(problems, checked, clock, client), strict=True))
+    return Frontier(tuple(results[budget] for budget in wanted))

@@ -1,0 +1,90 @@
+"""Pictures of results and frontiers."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpubsm._support.machine import optional_module
+
+if TYPE_CHECKING:
+    from gpubsm._solver.frontier import Frontier
+    from gpubsm._solver.result import Result
+
+_VALUE, _BOUND, _FAINT = "#1f5fa8", "#c2452d", "#a8a8a8"
+_MOST_NAMES = 15
+
+
+def plot_result(result: Result, path: Any) -> Any:
+    figure, axes = _canvas(result)
+    table = result._table()
+    start = table["total_value"][0] - result.gains[0] if len(result.gains) else result.value
+    spend, value = np.append(0, table["total_cost"]), np.append(start, table["total_value"])
+    marker = "o" if len(spend) <= 60 else ""
+    axes.plot(
+        spend, value, color=_VALUE, marker=marker, markersize=4, label="chosen items, in order"
+    )
+    if math.isfinite(result.upper_bound):
+        axes.axhline(result.upper_bound, color=_BOUND, linestyle="--", label="upper bound")
+    if result._budget <= 2 * result.cost:
+        axes.axvline(result._budget, color=_FAINT, linestyle=":", label="budget")
+    return _finish(figure, axes, "spend", result._verdict(), path)
+
+
+def plot_frontier(frontier: Frontier, path: Any) -> Any:
+    order = np.argsort(frontier.budgets)
+    figure, axes = _canvas(frontier[int(order[-1])])
+    budgets, values = frontier.budgets[order], frontier.values[order]
+    axes.plot(budgets, values, color=_VALUE, marker="o", markersize=4, label="value")
+    if np.isfinite(bounds := frontier.upper_bounds[order]).all():
+        axes.plot(budgets, bounds, color=_BOUND, linestyle="--", marker="_", label="upper bound")
+        axes.fill_between(budgets, values, bounds, color=_BOUND, alpha=0.12, linewidth=0)
+    return _finish(figure, axes, "budget", "What each budget buys", path)
+
+
+def _canvas(result: Result) -> tuple[Any, Any]:
+    pyplot = optional_module("matplotlib.pyplot", "plot")
+    if result._coordinates is None or result._coordinates[0].shape[1] != 2:
+        return pyplot.subplots(figsize=(7, 4.5), layout="constrained")
+    figure, axes = pyplot.subplots(1, 2, figsize=(13, 5), layout="constrained", width_ratios=[2, 3])
+    _draw_map(axes[1], result)
+    return figure, axes[0]
+
+
+def _draw_map(axes: Any, result: Result) -> None:
+    sites, targets, metric = result._coordinates
+    aspect, names = 1.0, ("x", "y")
+    if metric == "haversine":
+        sites, targets, names = sites[:, ::-1], targets[:, ::-1], ("longitude", "latitude")
+        middle = (targets[:, 1].min() + targets[:, 1].max()) / 2 if len(targets) else 0.0
+        aspect = 1 / max(0.2, math.cos(math.radians(middle)))
+    chosen = sites[result.selected]
+    axes.scatter(
+        *targets.T, s=2 if len(targets) > 5000 else 8, color=_FAINT, linewidths=0, label="targets"
+    )
+    size = 14 if len(chosen) > 50 else 45
+    axes.scatter(
+        *chosen.T, s=size, color=_VALUE, edgecolors="white", linewidths=0.5, label="chosen sites"
+    )
+    if result.labels is not None and len(chosen) <= _MOST_NAMES:
+        for name, point in zip(result.labels, chosen, strict=True):
+            offset = {"xytext": (4, 4), "textcoords": "offset points"}
+            axes.annotate(str(name), point, fontsize=8, parse_math=False, **offset)
+    axes.set(xlabel=names[0], ylabel=names[1], title=f"{len(chosen)} sites, cost {result.cost:g}")
+    axes.set_aspect(aspect)
+    axes.legend(frameon=False)
+
+
+def _finish(figure: Any, axes: Any, across: str, title: str, path: Any) -> Any:
+    axes.set(xlabel=across, ylabel="value")
+    axes.set_xlim(left=0)
+    axes.set_ylim(0, 1.03 * axes.get_ylim()[1])
+    axes.yaxis.set_major_formatter("{x:,.10g}")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False, loc="lower center")
+    figure.suptitle(title)
+    if path is not None:
+        figure.savefig(path, dpi=130)
+    return figure
