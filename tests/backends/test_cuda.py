@@ -61,7 +61,7 @@ def exercise(quick=False):
 
 def in_new_process(settings, call="exercise()", **environment):
     code = (
-        "from tests.test_cuda import *\n"
+        "from tests.backends.test_cuda import *\n"
         f"with simulated_gpu({settings}):\n    assert not (found := {call}), found"
     )
     return subprocess.run(
