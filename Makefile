@@ -20,6 +20,7 @@ lint: .venv-test/ready
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
+	.venv-test/bin/lint-imports
 
 bench: .venv-bench/ready
 	.venv-bench/bin/pytest bench -q --benchmark-quiet --disable-warnings --timeout 3600 $(ARGS)

@@ -7,6 +7,7 @@ import gpubsm
 from bench import memory, peers, workloads
 from bench.conftest import TIMES, against, record, seconds, timed
 from gpubsm._backends.cpu.backend import CpuBackend
+from gpubsm._objectives.base import model_of
 from gpubsm._support.clock import Clock
 from gpubsm._support.types import NO_ITEMS
 
@@ -76,7 +77,7 @@ def test_plain_greedy(measure, name):
 
 def test_gain_kernel(measure):
     matrix, everything = workloads.blobs(2000), np.arange(2000)
-    backend = CpuBackend(gpubsm.FacilityLocation(matrix), NO_ITEMS, Clock(), 1 << 30)
+    backend = CpuBackend(model_of(gpubsm.FacilityLocation(matrix)), NO_ITEMS, Clock(), 1 << 30)
     states = backend.states_at(everything[:128, None])[0]
     ours, gains = measure(lambda: states.sweep(everything[:128], everything), 20)
     broadcast, expected = timed(

@@ -6,9 +6,6 @@ The names below, `gpubsm.theory` and `gpubsm.sklearn` are public. Everything els
 import importlib as _importlib
 import sys as _sys
 
-from gpubsm._models.graph_cut import GraphCut
-from gpubsm._models.log_determinant import LogDeterminant
-from gpubsm._models.set_function import SetFunction
 from gpubsm._objectives.base import Objective
 from gpubsm._objectives.check import ObjectiveCheck, check_objective
 from gpubsm._objectives.concave import (
@@ -19,6 +16,7 @@ from gpubsm._objectives.concave import (
 )
 from gpubsm._objectives.coverage import Coverage
 from gpubsm._objectives.facility import FacilityLocation
+from gpubsm._objectives.others import GraphCut, LogDeterminant, SetFunction
 from gpubsm._solver.frontier import Frontier, frontier
 from gpubsm._solver.result import Result, Stats
 from gpubsm._solver.solve import solve
@@ -49,6 +47,11 @@ __all__ = [
     "solve",
 ]
 
+
+# Pickles name a class by its module, so this lets the private files move.
+for _name in __all__:
+    if isinstance(globals()[_name], type):
+        globals()[_name].__module__ = __name__
 
 # A pickled SubsetSelector of release 0.1.0 may name an objective's class by its module.
 for _name in "", ".concave", ".coverage", ".facility", ".graph_cut", ".log_determinant":

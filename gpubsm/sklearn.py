@@ -8,6 +8,7 @@ import numpy as np
 
 import gpubsm
 from gpubsm._matrices.ingest import is_sparse
+from gpubsm._objectives.base import model_of, name_items
 from gpubsm._support.inputs import axis_labels, checked_choice, is_pandas
 from gpubsm._support.machine import optional_module
 
@@ -70,7 +71,7 @@ class SubsetSelector(BaseEstimator):
         data = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32])
         check_consistent_length(data, y)
         objective = self._objective(data)
-        objective._item_labels = axis_labels(X)[0] or objective._item_labels
+        name_items(objective, axis_labels(X)[0] or model_of(objective).labels)
         seed = self.random_state
         if seed is None or isinstance(seed, np.random.RandomState):
             seed = int((seed or np.random.RandomState()).randint(2**31 - 1))

@@ -1,4 +1,4 @@
-"""The last check on every answer. It shares no code with the search, and knows nothing of ticks."""
+"""The last check on every answer. It shares no code with the search, and knows no ticks."""
 
 from __future__ import annotations
 
@@ -34,5 +34,5 @@ def check_feasible(
 
 
 def check_bound(value: float, bound: float) -> None:
-    if not value <= bound * (1 + 1e-11):
+    if not value <= bound + abs(bound) * 1e-11:
         raise InternalError(f"a value of {value:.17g}, above its own bound of {bound:.17g}")

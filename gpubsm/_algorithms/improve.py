@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
 
-from gpubsm._algorithms.bounds.knapsack import densities, largest
-from gpubsm._algorithms.incumbent import Search
+from gpubsm._algorithms import effort
+from gpubsm._algorithms.context import Context
+from gpubsm._algorithms.greedy import run_greedy
+from gpubsm._algorithms.knapsack import densities, largest
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import (
     MOST_DROPPED,
@@ -20,15 +23,10 @@ from gpubsm._backends.protocol import (
 )
 from gpubsm._support.types import Ints
 
-_CHAINS = 2  # Fixed, so that the answer does not depend on the machine.
-_MOVES_PER_SWAP = 40  # Ends the search early on small problems.
-
 # Temperatures, as parts of the mean gain of a chosen item.
 _HEATS = (0.03, 0.01, 0.06)
 _COOLING = 0.3
 
-# The core holds a few items for each chosen one, and more while their rows are short.
-_CORE_PER_CHOSEN, _CORE_ITEMS, _CORE_WORK = 4, 1500, 1e6
 _CORE_NOISE = 0.05
 
 _WAVE_WORK = 5e6
@@ -38,53 +36,71 @@ _WAVE_OVERHEAD = 1e6
 class Improvement:
     """Rounds of independent chains from the best set, on a core of promising items."""
 
-    def __init__(self, search: Search) -> None:
-        self.search, self.rounds = search, 0
-        self.random = np.random.default_rng(search.options.seed)
+    def __init__(self, context: Context) -> None:
+        self.context, self.rounds = context, 0
+        self.random = np.random.default_rng(context.options.seed)
 
     def run(self) -> None:
-        """The default effort. Short rounds come first, so that easy cases end early."""
-        core = self._core(1)
-        self._round(core, 0.1, _CHAINS, _HEATS[1])
-        self._round(core, 0.3, _CHAINS, _HEATS[0])
-        # Where rows are short, a wider core is cheap to set up.
-        if _CORE_ITEMS * self.search.backend.objective._row_work < _CORE_WORK:
-            core = self._core(3)
-        self._round(core, 0.6, _CHAINS, _HEATS[0])
+        # A wider core is only cheap to set up where rows are short.
+        short = effort.CORE_ITEMS * self.context.backend.row_work < effort.CORE_WORK
+        core_of = functools.cache(self._core)
+        for index, (length, scale) in enumerate(effort.ROUNDS):
+            if not self.context.satisfied:
+                self._round(
+                    core_of(scale if short else 1), length, effort.CHAINS, _HEATS[index == 0]
+                )
 
     def go_on(self) -> None:
         """One more round under a time limit, on a new core and at the next temperature."""
         self.rounds += 1
         heat, length = _HEATS[self.rounds % len(_HEATS)], 0.4 * (1 + self.rounds // 8)
-        self._round(self._core(2 ** (self.rounds % 4)), length, self.search.backend.threads, heat)
+        self._round(self._core(2 ** (self.rounds % 4)), length, self.context.backend.threads, heat)
 
     def _round(self, core: Pool, length: float, n_chains: int, heat: float) -> None:
-        search, size = self.search, len(self.search.items)
-        if search.satisfied or not size:
+        context, size = self.context, len(self.context.best.items)
+        if context.satisfied or not size:
             return
-        search.clock.begin("improvement")
-        hot = heat * (search.value - search.base_value) / size
-        goal = search.upper_bound * (1 - (search.options.gap or 0.0)) - search.value
-        work, moves = length * search.effort, math.ceil(length * _MOVES_PER_SWAP * len(core) * size)
+        context.clock.begin("improvement")
+        hot = heat * (context.best.value - context.best.base_value) / size
+        goal = context.best.upper_bound * (1 - (context.options.gap or 0.0)) - context.best.value
+        work, moves = (
+            length * effort.stage(context.run_work),
+            math.ceil(length * effort.MOVES_PER_SWAP * len(core) * size),
+        )
         tasks = [
-            Chains(core, search.items, search.room, seeds, work, moves, (hot, hot * _COOLING), goal)
-            for seeds in self.random.integers(2**62, size=(search.workers.count, n_chains)).tolist()
+            Chains(
+                core,
+                context.best.items,
+                context.problem.room,
+                seeds,
+                work,
+                moves,
+                (hot, hot * _COOLING),
+                goal,
+            )
+            for seeds in self.random.integers(
+                2**62, size=(context.workers.count, n_chains)
+            ).tolist()
         ]
-        for found in search.workers.map(search.backend, _run_chains, tasks):
+        for found in context.workers.map(context.backend, _run_chains, tasks):
             for items in found:
-                search.offer(items)
-        search.clock.check()
+                context.best.offer(items)
+        context.clock.check()
 
     def _core(self, scale: int) -> Pool:
-        search, pool = self.search, self.search.penalized()
-        affordable = int(_CORE_WORK / search.backend.objective._row_work)
-        size = max(scale * min(_CORE_ITEMS, affordable), _CORE_PER_CHOSEN * len(search.items), 64)
+        context, pool = self.context, self.context.cuts.penalized()
+        affordable = int(effort.CORE_WORK / context.backend.row_work)
+        size = max(
+            scale * min(effort.CORE_ITEMS, affordable),
+            effort.CORE_PER_CHOSEN * len(context.best.items),
+            64,
+        )
         noise = self.random.uniform(1, 1 + _CORE_NOISE, len(pool))
         kept = np.zeros(len(pool), bool)
-        kept[largest(densities(search.cut.gains, pool.ticks) * noise, size)] = True
-        if search.sound:
-            kept &= pool.penalties <= search.slack
-        kept[pool.places(search.items)] = True
+        kept[largest(densities(context.cuts.cut.gains, pool.ticks) * noise, size)] = True
+        if context.sound:
+            kept &= pool.penalties <= context.cuts.slack
+        kept[pool.places(context.best.items)] = True
         return pool[kept]
 
 
@@ -95,23 +111,23 @@ def _run_chains(backend: Backend, chains: Chains) -> list[Ints]:
 
 def _batched_chain(backend: Backend, chains: Chains) -> Ints:
     """One chain for any objective. Each move is the best of a batch of repairs."""
-    pool, objective = chains.pool, backend.objective
+    pool, model = chains.pool, backend.model
     random = np.random.default_rng(chains.seeds)
     best = current = chains.items
     start = backend.work
     with backend.clock.guard():
         first = best_value = value = float(backend.states_at(current[None])[1][0])
-        per_item = 2 * objective._row_work + objective._add_work(len(current)) / 8
-        repair_work = 2 * len(pool) * objective._row_work + len(current) * per_item
+        per_item = 2 * backend.row_work + model.estimates.add_work.at(len(current)) / 8
+        repair_work = 2 * len(pool) * backend.row_work + len(current) * per_item
         # Only one repair of a batch is followed up, so fewer of them are worth making.
         most_moves = 1 + chains.moves // 8
         width = int(np.clip(_WAVE_WORK / repair_work, 2, 32)) * backend.wave_scale
-        width = 1 if objective._costly else min(width, 4 + most_moves // 8)
+        width = 1 if model.costly else min(width, 4 + most_moves // 8)
         progress, moves = 0.0, 0
         while progress < 1 and best_value - first < chains.goal and len(current):
             backend.clock.check(progress)
             starts = _ruined(pool, current, chains.room, width, random)
-            runs = backend.run(pool, starts, Policy(augment=True))
+            runs = run_greedy(backend, pool, starts, Policy(augment=True))
             backend.clock.check()
             hot, cold = chains.temperatures
             temperature = hot * (cold / hot) ** progress if hot else 0.0

@@ -1,26 +1,20 @@
-"""The loop of the paper's Algorithm 1 for a batch of runs, as array operations over `States`."""
+"""Algorithm 1 without the evaluations that cannot matter: an old gain bounds the present one."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpubsm._backends.protocol import NONE, Policy, Pool, Runs, Starts, unpadded
+from gpubsm._backends.base import Backend
+from gpubsm._backends.protocol import NONE, ROUND_WORK, Policy, Pool, Runs, Starts, unpadded
 from gpubsm._support.types import Floats, Ints, Mask
 
-if TYPE_CHECKING:
-    from gpubsm._backends.base import Backend
-
-BYTES_PER_PAIR = 64  # Keys, bounds, stamps and their temporaries, per (run, item).
-ROUND_WORK = 1e5  # Of the NumPy calls around one batch of gains.
-
-_OUT = -1.0  # The key of an item that a run cannot pick.
+_OUT = float(NONE)  # The key of an item that a run cannot pick.
 _SEEDS = 8
 
 
-class BatchedGreedy:
+class LazyGreedy:
     def __init__(self, backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> None:
         self.backend, self.pool, self.starts, self.policy = backend, pool, starts, policy
         n_runs, size = len(starts), len(pool)
@@ -34,9 +28,8 @@ class BatchedGreedy:
         self.bounds = np.tile(pool.gains, (n_runs, 1))
         self.stamps = np.full((n_runs, size), -1 if starts.items.size else 0, np.int32)
         self.keys = np.full((n_runs, -(-size // _SEEDS) * _SEEDS), _OUT)
-        self.keys[:, :size] = self._keys(pool.gains, pool.costs)
-        barred = pool.places(starts.barred)
-        self.keys[np.nonzero(barred != NONE)[0], barred[barred != NONE]] = _OUT
+        first = policy.keys(pool.gains, pool.costs)
+        self.keys[:, :size] = np.where(starts.allowed(pool), first, _OUT)
         self.dearest = int(pool.ticks.max())
         self._retire(np.arange(n_runs))
 
@@ -49,12 +42,8 @@ class BatchedGreedy:
             self.states, result.values = self.backend.states_at(self.starts.items)
             active = np.arange(len(self.starts))
             while len(active):
-                alone = len(self.starts) == 1 and not self.starts.items.size
-                clock.check(1 - self.rooms[0] / max(1, self.starts.rooms[0]) if alone else None)
-                if self.policy.keeps_bounds:
-                    self._refresh_lazily(active)
-                else:
-                    self._refresh_all(active)
+                clock.check(self.starts.progress(self.rooms[0]))
+                self._refresh(active)
                 active = self._take_densest(active)
         result.path, result.last_gains = unpadded(result.picks[0]), self.bounds[0].copy()
         if self.policy.augment:
@@ -84,9 +73,7 @@ class BatchedGreedy:
         self.states.add(active, pool.items[places])
         self.history.append((before, *self._retire(active)))
         self.step += 1
-        size = self.step + self.starts.items.shape[1]
-        per_run = 5 * len(pool) + self.backend.objective._add_work(size)
-        self.backend.array_work += 3 * ROUND_WORK + len(active) * per_run
+        self.backend.count_step(len(active), len(pool), self.step + self.starts.items.shape[1])
         return active
 
     def _retire(self, active: Ints) -> tuple[Ints, Ints]:
@@ -103,20 +90,7 @@ class BatchedGreedy:
             self.keys[active[rows], spent] = _OUT
         return runs, places
 
-    def _refresh_all(self, active: Ints) -> None:
-        if self.step == 0 and not self.starts.items.size:
-            return
-        live = self.keys[active, : len(self.pool)] != _OUT
-        wanted = np.flatnonzero(live.any(axis=0))
-        rows, columns = _pairs(live[:, wanted])
-        if self.backend.objective._costly:
-            self._evaluate(active[rows], wanted[columns])
-        elif len(wanted):
-            gains = self.states.sweep(active, self.pool.items[wanted])
-            self.backend.evaluations += gains.size
-            self._store(active[rows], wanted[columns], gains[rows, columns])
-
-    def _refresh_lazily(self, active: Ints) -> None:
+    def _refresh(self, active: Ints) -> None:
         """Evaluate until each run's highest key is a fresh one."""
         keys = self._rows(self.keys, active)
         # The best of each eighth of the pool stands in for the best eight, and needs no sorting.
@@ -155,14 +129,7 @@ class BatchedGreedy:
             items, before = self.pool.items[places], self.bounds[runs, places]
             self.backend.watch(items, gains, before, self.policy.tolerance)
         self.bounds[runs, places], self.stamps[runs, places] = gains, self.step
-        self.keys[runs, places] = self._keys(gains, self.pool.costs[places])
-
-    def _keys(self, gains: Floats, costs: Floats) -> Floats:
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            densities = gains / costs
-        if self.policy.epsilon:
-            densities = (densities.view(np.int64) & self.policy.key_mask).view(np.float64)
-        return np.where(gains > 0, densities, _OUT)
+        self.keys[runs, places] = self.policy.keys(gains, self.pool.costs[places])
 
     def _augment(self) -> None:
         """Greedy+'s last line. S_i + v is worth trying only at the last i at which v fits."""

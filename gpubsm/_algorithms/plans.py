@@ -3,87 +3,94 @@
 from __future__ import annotations
 
 import contextlib
-import math
 
 import numpy as np
 
-from gpubsm._algorithms.bounds.descent import bound_by_prefixes, tighten_bound
+from gpubsm._algorithms import effort
+from gpubsm._algorithms.bounds.descent import Descent
+from gpubsm._algorithms.bounds.duals import dual_of
+from gpubsm._algorithms.bounds.prefixes import bound_by_prefixes
+from gpubsm._algorithms.context import Context
+from gpubsm._algorithms.greedy import run_greedy
 from gpubsm._algorithms.guarantees import ALPHA
 from gpubsm._algorithms.guesses import TooManyGuesses, k_guess
 from gpubsm._algorithms.improve import Improvement
-from gpubsm._algorithms.incumbent import Search
 from gpubsm._backends.protocol import Policy, Starts
 
-_LEAST_BOUND_WORK = 1e8
-_RANKING_SECONDS = 0.3
 
-
-def refine(search: Search) -> None:
-    options = search.options
-    if not len(search.problem.candidates):
-        search.tighten(search.value)
-        search.guarantee = search.entitlement(options.algorithm, options.guesses)
-    elif options.algorithm == "auto":
-        first = search.items
-        with search.clock.guard():
-            _auto(search)
-        if search.ratio >= ALPHA:
-            search.guarantee = search.entitlement("auto", 0)
-        stopped = search.clock.status is not None
-        if search.items is not first and not search.objective._costly:
-            _rank(search)
+def refine(context: Context) -> None:
+    options, best = context.options, context.best
+    if options.algorithm == "auto":
+        first = best.items
+        with context.clock.guard():
+            _auto(context)
+        if best.ratio >= ALPHA:
+            best.guarantee = ALPHA * (1 - options.epsilon)
+        stopped = context.clock.status is not None
+        if best.items is not first and not best.model.costly:
+            _rank(context)
         if stopped:
-            search.clock.check()
+            context.clock.check()
     elif options.guesses:
-        _named(search)
+        n_runs = effort.guess_runs(len(context.pool), options.guesses)
+        _Bound(context).run(effort.bound_for_guesses(n_runs, context.run_work, options.prune))
+        k_guess(
+            context,
+            options.algorithm,
+            options.guesses,
+            lambda: bool(options.gap) and context.satisfied,
+        )
 
 
-def _named(search: Search) -> None:
-    options = search.options
-    # The bound is worth a small part of the guesses that it could save.
-    count = min(math.comb(len(search.pool), min(options.guesses, 3)), 10**9)
-    part, least = (0.1, _LEAST_BOUND_WORK) if options.prune else (0.005, _LEAST_BOUND_WORK / 5)
-    _bound(search, min(max(part * count * search.run_work, least), 2 * search.effort))
-    k_guess(
-        search, options.algorithm, options.guesses, lambda: bool(options.gap) and search.satisfied
-    )
-
-
-def _auto(search: Search) -> None:
+def _auto(context: Context) -> None:
     def certified() -> bool:
-        return search.satisfied or search.ratio >= ALPHA or not search.sound
+        return context.satisfied or best.ratio >= ALPHA or not context.sound
 
-    _bound(search, search.effort)
-    improvement = Improvement(search)
-    if search.objective._costly:  # Only what the guarantee needs.
+    best, work = context.best, effort.stage(context.run_work)
+    bound, improvement = _Bound(context), Improvement(context)
+    bound.run(work)
+    if best.model.costly:  # Only what the guarantee needs.
         if not certified():
-            bound_by_prefixes(search, fresh=True)
-    elif not search.satisfied:
-        before = search.value
+            bound_by_prefixes(context, fresh=True)
+    else:
+        before = best.merit
         improvement.run()
-        if search.value > before:  # The bound's steps aim at the best value.
-            _bound(search, search.effort / 4)
+        if best.merit > before:  # The bound's steps aim at the best value.
+            bound.run(work / 4)
     if not certified():
         with contextlib.suppress(TooManyGuesses):
-            k_guess(search, "plain-greedy", 2, certified)
+            k_guess(context, "plain-greedy", 2, certified)
 
-    while search.clock.limited and len(search.items) and not search.satisfied:
+    while context.clock.limited and len(best.items) and not context.satisfied:
         improvement.go_on()
-        if improvement.rounds.bit_count() == 1 and not search.objective._costly:
-            _bound(search, improvement.rounds * search.effort / 4)
+        if improvement.rounds.bit_count() == 1 and not best.model.costly:
+            bound.run(improvement.rounds * work / 4)
 
 
-def _rank(search: Search) -> None:
+def _rank(context: Context) -> None:
     """Put an improved set in greedy's order, so that its first items are a good smaller answer."""
-    pool = search.pool[np.isin(search.pool.items, search.items)]
-    starts = Starts.empty(search.room)
-    with search.clock.overtime(_RANKING_SECONDS):
-        ranked = search.backend.run(pool, starts, Policy()).solution(starts, 0)
-        search.items = np.concatenate([ranked, search.items[~np.isin(search.items, ranked)]])
+    pool = context.pool[np.isin(context.pool.items, context.best.items)]
+    starts = Starts.empty(context.problem.room)
+    with context.clock.overtime(effort.RANKING_SECONDS):
+        context.best.reorder(
+            run_greedy(context.backend, pool, starts, Policy()).solution(starts, 0)
+        )
 
 
-def _bound(search: Search, work: float) -> None:
-    if not search.satisfied:
-        with search.clock.share(0.4):
-            tighten_bound(search, work)
-        search.clock.check()
+class _Bound:
+    """The tightest bound that the objective has. Each run goes on from the last."""
+
+    def __init__(self, context: Context) -> None:
+        dual = None if context.satisfied else dual_of(context.backend.model)
+        self.context, self.descent = context, Descent(context, dual) if dual else None
+
+    def run(self, work: float) -> None:
+        context = self.context
+        if not context.satisfied:
+            with context.clock.share(effort.BOUND_PART):
+                context.clock.begin("bound")
+                if self.descent:
+                    self.descent.run(work)
+                else:
+                    bound_by_prefixes(context, fresh=not context.best.model.costly)
+            context.clock.check()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpubsm._backends.protocol import Pool
-from gpubsm._objectives.base import Objective
+from gpubsm._models.model import Model
 from gpubsm._support.inputs import (
     all_whole,
     checked_number,
@@ -69,17 +69,9 @@ class Problem:
     """`room` is what `include` leaves of the budget, in ticks."""
 
     def __init__(
-        self, objective: Objective, budget: Fraction, costs: Any, include: Any, exclude: Any
+        self, model: Model, budget: Fraction, costs: Any, include: Any, exclude: Any
     ) -> None:
-        if not isinstance(objective, Objective):
-            raise TypeError(
-                f"objective is a {type(objective).__name__}; wrap it in one, for example "
-                "gpubsm.Coverage(matrix) or gpubsm.SetFunction(function, n_items)"
-            )
-        if not hasattr(objective, "n_items"):
-            raise ValueError(f"{type(objective).__name__} has no n_items; set it in __init__")
-        self.objective = objective
-        n_items, labels = objective.n_items, objective._item_labels
+        n_items, labels = model.n_items, model.labels
         given = np.ones(n_items, np.int64)
         if costs is not None:
             if labels is None and isinstance(costs, Mapping) and set(costs) != set(range(n_items)):
@@ -90,7 +82,7 @@ class Problem:
             if labels is None and is_pandas(costs, "Series"):
                 labels = index_labels(costs.index)
         self.labels = None if isinstance(labels, range) else labels
-        self.costs = given
+        self.costs, self.equal_costs = given, bool((given == given[:1]).all())
         self.include = positions(include, "include", n_items, labels, warn=True)
         self.exclude = positions(exclude, "exclude", n_items, labels, warn=True)
         for item in np.intersect1d(self.include, self.exclude)[:1]:

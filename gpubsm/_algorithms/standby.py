@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from gpubsm._algorithms.bounds.knapsack import densities
+from gpubsm._algorithms.greedy import run_greedy
+from gpubsm._algorithms.knapsack import densities
 from gpubsm._algorithms.problem import Problem
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import Policy, Starts
@@ -24,7 +25,7 @@ class Standby:
         gains, self.sampled, self.most = np.zeros(len(self.order)), 0, 1
         with clock.guard():
             clock.begin("greedy on a sample")
-            states, started = backend.objective._new_states(backend, 1), clock.seconds
+            states, started = backend.model.states(backend, 1), clock.seconds
             while not self.whole and clock.seconds - started <= seconds / _SWEEPS_PER_RUN:
                 part, before = (
                     slice(self.sampled, 2 * self.sampled + states.round_size),
@@ -40,7 +41,7 @@ class Standby:
         if self.sampled and not self.whole:  # Otherwise the real run is just as quick.
             with clock.share(min(1.0, seconds / max(clock.remaining, 1e-9))):
                 starts = Starts.empty(problem.room)
-                self.picks = backend.run(pool, starts, Policy()).solution(starts, 0)
+                self.picks = run_greedy(backend, pool, starts, Policy()).solution(starts, 0)
 
     @property
     def whole(self) -> bool:

@@ -1,1 +1,1 @@
-"""Where greedy runs: NumPy, compiled CPU code or CUDA, behind `base.Backend`. Private."""
+"""Where gains are computed: `numpy`, `cpu` or `cuda`, each behind `base.Backend`."""

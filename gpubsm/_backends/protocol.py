@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._support.types import NO_ITEMS, Floats, Ints
+from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 NONE = -1  # Pads rows of items.
+ROUND_WORK = 1e5  # Of the NumPy calls around one batch of gains.
 
 # A move of ruin and repair drops up to this many items. Some moves also force a random item in,
 # because greedy repair alone never takes one of low density.
@@ -67,6 +68,16 @@ class Starts:
         """One run from the empty set."""
         return cls.of(np.empty((1, 0), np.int64), np.array([room]))
 
+    def allowed(self, pool: Pool) -> Mask:
+        """(G, pool): the items that each run may pick, cost aside."""
+        allowed, barred = pool.penalties <= self.slacks[:, None], pool.places(self.barred)
+        allowed[np.nonzero(barred != NONE)[0], barred[barred != NONE]] = False
+        return allowed
+
+    def progress(self, room: int) -> float | None:
+        """Of the first run. Whoever sends start sets knows what part of the whole they are."""
+        return None if self.items.size else float(1 - room / max(1, self.rooms[0]))
+
     def __len__(self) -> int:
         return len(self.rooms)
 
@@ -81,6 +92,14 @@ class Policy:
     epsilon: float = 0.0
     floor: float = -math.inf  # A run that cannot reach this value may end early.
     tolerance: float = math.inf  # A gain that rises or is negative by more is a fault.
+
+    def keys(self, gains: Floats, costs: Floats) -> Floats:
+        """The densities as they are ranked, and NONE for an item that adds nothing."""
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            densities = gains / costs
+        if self.epsilon:
+            densities = (densities.view(np.int64) & self.key_mask).view(np.float64)
+        return np.where(gains > 0, densities, NONE)
 
     @property
     def key_mask(self) -> int:
@@ -145,7 +164,7 @@ class Chains:
     items: Ints
     room: int  # For the whole solution.
     seeds: list[int]
-    work: float  # Each chain's limit; see `Objective._row_work`.
+    work: float  # Each chain's limit; see `Estimates`.
     moves: int  # Its other limit.
     temperatures: tuple[float, float]  # At the start and at the end.
     goal: float  # A chain that gains this much over `items` stops.

@@ -9,6 +9,7 @@ import numpy as np
 import gpubsm
 from gpubsm._cli.solve import solve_and_report
 from gpubsm._io.jobs import Job
+from gpubsm._objectives.base import name_items
 
 _SITES, _HOMES, _TOWNS, _RADIUS_KM = 3000, 8000, 30, 6
 
@@ -26,7 +27,7 @@ def _masts() -> Job:
     to_town = np.linalg.norm(sites[:, None] - towns, axis=2).min(axis=1)
     costs = np.round(random.uniform(3, 7, _SITES) + 10 * np.exp(-to_town / 5))
     coverage = gpubsm.Coverage.from_points(sites, homes, radius=_RADIUS_KM)
-    coverage._item_labels = [f"site {number}" for number in range(_SITES)]
+    name_items(coverage, [f"site {number}" for number in range(_SITES)])
     description = (
         f"Placing masts: {_SITES:,} sites with costs, {_HOMES:,} homes, {_RADIUS_KM} km reach.\n"
         "The value is the number of homes covered."

@@ -14,11 +14,12 @@ from typing import Any, NoReturn
 
 import gpubsm
 from gpubsm._algorithms.options import ALGORITHMS, BACKENDS
+from gpubsm._cli.solve import INTERRUPTED
 from gpubsm._io.jobs import OBJECTIVES
 from gpubsm._io.layouts import FORMATS
 from gpubsm._matrices.similarities import METRICS
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT = 2
 
 
 class _Parser(argparse.ArgumentParser):

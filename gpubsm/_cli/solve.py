@@ -15,14 +15,16 @@ from typing import Any
 
 import gpubsm
 from gpubsm._algorithms.options import Options
-from gpubsm._cli.main import INTERRUPTED
 from gpubsm._io import output
 from gpubsm._io.files import Request
 from gpubsm._io.jobs import Job, load
 from gpubsm._io.table import as_text
-from gpubsm._solver.result import number, text_table
+from gpubsm._objectives.base import model_of
+from gpubsm._solver.frontier import frontier_table
+from gpubsm._solver.result import number, result_table, spending, text_table, verdict
 from gpubsm._support.machine import optional_module
 
+INTERRUPTED = 130
 _MOST_ROWS = 60
 
 
@@ -59,7 +61,10 @@ def solve_and_report(make_job: Callable[[], Job], options: Namespace, inputs: li
         results = gpubsm.frontier(job.objective, budgets, job.costs, client=client, **settings)
     answer = results if len(budgets) > 1 else results[0]
 
-    document, table = answer.to_dict(), answer._table()
+    document, table = (
+        answer.to_dict(),
+        frontier_table(results) if len(budgets) > 1 else result_table(results[0]),
+    )
     distances = _total_distances(job.objective, results)
     for part, distance in zip(document.get("results", [document]), distances, strict=False):
         part["total_distance"] = distance
@@ -94,7 +99,7 @@ def _positions(words: list[str], flag: str, objective: gpubsm.Objective) -> list
     if not words:
         return []
     places: dict[str, list[int]] = {}
-    for position, label in enumerate(objective._item_labels or range(objective.n_items)):
+    for position, label in enumerate(model_of(objective).labels or range(objective.n_items)):
         places.setdefault(str(label), []).append(position)
     words = [as_text(word) for word in words]
     names = [
@@ -104,7 +109,7 @@ def _positions(words: list[str], flag: str, objective: gpubsm.Objective) -> list
         if name not in places:
             close = difflib.get_close_matches(name, places, 1)
             hint = f"did you mean {close[0]!r}?" if close else "check the spelling"
-            if objective._item_labels is None:
+            if model_of(objective).labels is None:
                 hint = f"there are no names, so pass row numbers from 0 to {objective.n_items - 1}"
             raise ValueError(f"{flag}: there is no item {name!r}; {hint}")
         if len(places[name]) > 1:
@@ -122,7 +127,7 @@ def _client(address: str | None) -> Any:
 
 
 def _total_distances(objective: gpubsm.Objective, results: gpubsm.Frontier) -> list[float | None]:
-    if not isinstance(objective, gpubsm.FacilityLocation) or objective._reach is None:
+    if not isinstance(objective, gpubsm.FacilityLocation) or not model_of(objective).distance:
         return []
     return [objective.total_distance(r.selected) if len(r.selected) else None for r in results]
 
@@ -149,7 +154,7 @@ def _report(results: gpubsm.Frontier, distances: list[float | None]) -> str:
     if len(results) > 1:
         lines += [repr(results), ""]
     elif len(results[0].selected):
-        table = results[0]._table()
+        table = result_table(results[0])
         del table["item"]
         table["name"] = [" ".join(str(name).split()) for name in table["name"]]
         rows = text_table(table).split("\n")
@@ -157,7 +162,7 @@ def _report(results: gpubsm.Frontier, distances: list[float | None]) -> str:
             hidden = f"... {len(rows) - _MOST_ROWS - 1} more; -o FILE.csv writes them all ..."
             rows[_MOST_ROWS - 4 : -5] = [hidden]
         lines += [*rows, ""]
-    for result, distance in zip(results, distances, strict=False):
+    for result, budget, distance in zip(results, results.budgets, distances, strict=False):
         if distance is not None:
             least = max(0.0, distance - (result.upper_bound - result.value))
             proof = (
@@ -165,12 +170,10 @@ def _report(results: gpubsm.Frontier, distances: list[float | None]) -> str:
                 if result.status == "optimal"
                 else f"no less than {number(least)} is possible"
             )
-            lines.append(
-                f"total distance {number(distance)} at budget {number(result._budget)}, {proof}"
-            )
+            lines.append(f"total distance {number(distance)} at budget {number(budget)}, {proof}")
     last = results[-1]
     if len(results) == 1:
-        lines += [last._verdict(), last._spending()]
+        lines += [verdict(last), spending(last)]
     guesses = f", {last.stats.guesses_run:,} guesses run and {last.stats.guesses_skipped:,} skipped"
     lines.append(
         f"{last.backend} backend, {last.stats.seconds:.2f} s"

@@ -17,6 +17,7 @@ from gpubsm._io.joins import amounts
 from gpubsm._io.layouts import Data, interpret
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._matrices.points import great_circle_km
+from gpubsm._objectives.base import model_of, name_items
 from gpubsm._support.machine import require_memory
 
 OBJECTIVES = (
@@ -70,7 +71,7 @@ def load(path: Path, request: Request) -> Job:
             objective, detail = _of_points(name, data, request, weights)
         else:
             objective, detail = _of_matrix(name, data, request, weights)
-    objective._item_labels = data.items.names
+    name_items(objective, data.items.names)
     if data.table is not None:
         unused = [index for index in range(len(data.table.header)) if index not in data.table.used]
         data.notes += [f"columns not used: {data.table.listing(unused)}"] * bool(unused)
@@ -119,7 +120,7 @@ def _of_points(
         )
         distances = great_circle_km(points) if on_earth else cdist(points, points)
         median = gpubsm.FacilityLocation.from_distances(distances, weights=weights)
-        median._coordinates = points, points, metric
+        model_of(median).coordinates = points, points, metric
         return median, " in km" * on_earth
     if name == "facility-location" and not on_earth:
         similar = gpubsm.FacilityLocation.from_features(

@@ -77,8 +77,8 @@ class Matrix(ABC):
     # How far a kernel's entry may be from `block`'s: as a part of the most that its target can be
     # worth, and beyond that.
     entry_error = underflow = 0.0
-    on_device: bool = False
-    cell_work = 0.25  # Of reading one cell; see `Objective._row_work`.
+    home: Any = None  # One of its arrays, if they are on a GPU.
+    cell_work = 0.25  # Of reading one cell; see `Estimates`.
 
     @property
     def n_cells(self) -> int:
@@ -87,6 +87,15 @@ class Matrix(ABC):
     @property
     def row_cells(self) -> int:
         return max(1, self.n_cells // max(1, self.shape[0]))
+
+    @property
+    def on_device(self) -> bool:
+        return self.home is not None
+
+    @property
+    def longest_sum(self) -> float:
+        """The most float64 additions that one gain takes in a row."""
+        return self.shape[1] / 128
 
     @property
     def whole(self) -> bool:
@@ -98,6 +107,20 @@ class Matrix(ABC):
     def blocks(self, items: Ints, cells: int = BLOCK_CELLS) -> Iterator[tuple[slice, Block]]:
         for part in slices(len(items), cells // self.row_cells):
             yield part, self.block(items[part])
+
+    def fold(
+        self, operation: np.ufunc, lift: Callable[[Array], Array], items: Ints, totals: Floats
+    ) -> Floats:
+        """Fold the rows' lifted entries into `totals`."""
+        for _, block in self.blocks(items):
+            exact = operation is np.maximum and isinstance(block, DenseBlock)  # In any dtype.
+            entries = block.entries if exact else block.entries.astype(np.float64, copy=False)
+            block.fold(operation, lift(entries), totals)
+        return totals
+
+    def rises(self, items: Ints, floors: Floats, weights: Floats) -> Floats | None:
+        """How much each row in turn raises the weighted maxima, if the layout has a quick way."""
+        return None
 
     def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
         """The form that the backends work on."""
@@ -115,7 +138,7 @@ class Dense(Matrix):
     def __init__(self, entries: Any, largest: float) -> None:
         self.entries = entries
         self.shape, self.dtype, self.largest = entries.shape, entries.dtype, largest
-        self.on_device = on_device(entries)
+        self.home = entries if on_device(entries) else None
 
     @property
     def nbytes(self) -> int:
@@ -127,6 +150,15 @@ class Dense(Matrix):
 
     def block(self, items: Ints) -> DenseBlock:
         return DenseBlock(_take(self.entries, items))
+
+    def rises(self, items: Ints, floors: Floats, weights: Floats) -> Floats:
+        best, rises = floors.astype(self.dtype), np.empty(len(items))
+        for part, block in self.blocks(items):
+            for step, row in enumerate(block.entries, part.start):
+                won = np.flatnonzero(row > best)  # Soon a small part of the row.
+                rises[step] = (weights[won] * (row[won].astype(np.float64) - best[won])).sum()
+                best[won] = row[won]
+        return rises
 
     def hosted(self) -> Dense:
         return Dense(to_host(self.entries), self.largest) if self.on_device else self
@@ -143,7 +175,7 @@ class Sparse(Matrix):
         self.offsets, self.targets, self.entries = offsets, targets, entries
         self.shape, self.largest = (len(offsets) - 1, n_targets), largest
         self.dtype = np.dtype(np.float64) if entries is None else entries.dtype
-        self.on_device = on_device(targets)
+        self.home = targets if on_device(targets) else None
 
     @property
     def n_cells(self) -> int:
@@ -157,6 +189,10 @@ class Sparse(Matrix):
     @property
     def whole(self) -> bool:
         return self.entries is None or all_whole(self.entries)
+
+    @property
+    def longest_sum(self) -> float:
+        return int(np.diff(self.offsets).max(initial=0))
 
     def lengths(self, items: Ints) -> Ints:
         return self.offsets[items + 1] - self.offsets[items]

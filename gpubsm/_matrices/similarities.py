@@ -109,7 +109,19 @@ class Similarities(Matrix):
             entries[:, part] = self.tile(items, part, np.float64)
         return DenseBlock(entries)
 
-    def strips(self, items: Ints) -> Iterator[tuple[slice, Floats]]:
+    def fold(self, operation: np.ufunc, lift: Any, items: Ints, totals: Floats) -> Floats:
+        for targets, tile in self._strips(items):
+            totals[targets] = operation(totals[targets], operation.reduce(lift(tile), axis=0))
+        return totals
+
+    def rises(self, items: Ints, floors: Floats, weights: Floats) -> Floats:
+        rises = np.zeros(len(items))
+        for targets, tile in self._strips(items):
+            steps = np.diff(np.maximum.accumulate(np.vstack([floors[targets], tile])), axis=0)
+            rises += np.einsum("ij,j->i", steps, weights[targets])
+        return rises
+
+    def _strips(self, items: Ints) -> Iterator[tuple[slice, Floats]]:
         """All of `items` against a few targets at a time, in float64."""
         if len(items):
             for targets in slices(self.shape[1], max(64, BLOCK_CELLS // len(items))):

@@ -11,90 +11,89 @@ from typing import Any
 import numpy as np
 
 from gpubsm._matrices.ingest import fits_float32, widened
-from gpubsm._matrices.layouts import Deferred, Dense, DenseBlock, Matrix, Sparse, SparseBlock
+from gpubsm._matrices.layouts import Dense, DenseBlock, Matrix, Sparse, SparseBlock
+from gpubsm._models.model import FLOAT32_ROUNDING, FLOAT64_ROUNDING, Estimates, Growing, Model
 from gpubsm._models.rules import Rule
-from gpubsm._models.states import Columns, ColumnStates, States, Workspace
-from gpubsm._objectives.base import FLOAT32_ROUNDING, FLOAT64_ROUNDING, Objective
+from gpubsm._models.states import Columns, States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels, all_whole, per_target
 from gpubsm._support.types import NO_ITEMS, Array, Floats, Ints
 
 
-class ColumnObjective(Objective):
-    _trusted = True
-    _rule: Rule
-    _fold: np.ufunc = np.add
-    _keeps_whole = False  # Whole entries and weights give whole values.
+class ColumnModel(Model):
+    rule: Rule
+    fold: np.ufunc = np.add
+    drifts = True  # A state is rounded once for each item.
+    keeps_whole = False  # Whole entries and weights give whole values.
 
-    def _set_up(self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels]) -> None:
+    def __init__(self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels]) -> None:
         self.n_items, n_targets = matrix.shape
-        self._item_labels = labels[0]
-        self._weights: Floats = np.ones(n_targets)
+        self.labels = labels[0]
+        self.weights: Floats = np.ones(n_targets)
         scales = [matrix.largest]
         if weights is not None:
-            self._weights = per_target(weights, "weights", n_targets, labels[1])
-            positive = self._weights[self._weights > 0]
+            self.weights = per_target(weights, "weights", n_targets, labels[1])
+            positive = self.weights[self.weights > 0]
             scales += [positive.min(), positive.max()] if len(positive) else []
-        self._matrix = matrix
-        if self._real == np.float32 and not fits_float32(scales):
-            self._matrix = self._widened(matrix)
-        if not math.isfinite(self._ceiling):
+        self.matrix = matrix
+        if self.real == np.float32 and not fits_float32(scales):
+            if not isinstance(matrix, Dense | Sparse):
+                raise ValueError(
+                    "the features or weights are too extreme for float32; pass float64"
+                )
+            self.matrix = widened(matrix)
+        self.home = self.matrix.home
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.ceiling = float((self.weights * self.curve(self.highest_totals())).sum())
+        if not math.isfinite(self.ceiling):
             raise ValueError("the values can overflow float64; scale the entries or weights down")
 
-    def _widened(self, matrix: Matrix) -> Matrix:
-        if not isinstance(matrix, Dense | Sparse):
-            raise ValueError("the features or weights are too extreme for float32; pass float64")
-        return widened(matrix)
+    def highest_totals(self) -> Floats:
+        repeats = 1 if self.fold is np.maximum else max(1, self.n_items)
+        return self.lift(np.full(1, self.matrix.largest)) * repeats
 
-    def _lift(self, entries: Floats) -> Floats:
+    def lift(self, entries: Floats) -> Floats:
         """The entries as they are folded."""
         return entries
 
-    def _curve(self, totals: Floats) -> Floats:
+    def curve(self, totals: Floats) -> Floats:
         """Each target's value before weighting."""
         return totals
 
-    def _state(self, totals: Floats) -> Floats:
+    def state(self, totals: Floats) -> Floats:
         """The rule's state for these totals."""
         return totals
 
     @property
-    def _real(self) -> Any:
+    def real(self) -> Any:
         """The dtype of states and arithmetic."""
-        return self._matrix.dtype
+        return self.matrix.dtype
 
-    def _totals(self, items: Ints) -> Floats:
-        return self._folded(items, np.zeros(self._matrix.shape[1]))
+    def totals(self, items: Ints) -> Floats:
+        return self.matrix.fold(self.fold, self.lift, items, np.zeros(len(self.weights)))
 
-    def _folded(self, items: Ints, totals: Floats) -> Floats:
-        for _, block in self._matrix.blocks(items):
-            exact = self._fold is np.maximum and isinstance(block, DenseBlock)  # In any dtype.
-            entries = block.entries if exact else block.entries.astype(np.float64, copy=False)
-            block.fold(self._fold, self._lift(entries), totals)
-        return totals
-
-    def _columns(self, given: Ints) -> Columns:
+    def columns(self, given: Ints) -> Columns:
         """In float64."""
-        return Columns(self._matrix, self._rule, self._weights, self._state(self._totals(given)))
+        return Columns(self.matrix, self.rule, self.weights, self.state(self.totals(given)))
 
-    def _start(self, workspace: Workspace) -> Columns:
-        return workspace.keep(self, lambda: self._columns(workspace.given).cast(self._real))
+    def start(self, workspace: Workspace) -> Columns:
+        return workspace.keep(self, lambda: self.columns(workspace.given).cast(self.real))
 
-    def _new_states(self, workspace: Workspace, n_runs: int) -> States:
-        return workspace.column_states(self._start(workspace), n_runs)
+    def states(self, workspace: Workspace, n_runs: int) -> States:
+        return workspace.column_states(self.start(workspace), n_runs)
 
-    def _exact_states(self, given: Ints) -> States:
-        return ColumnStates(self._columns(given), 1, Clock())
+    def gains(self, given: Ints, items: Ints) -> Floats:
+        return self.columns(given).gains(items)
 
-    def _value_of(self, items: Ints) -> float:
-        return float((self._weights * self._curve(self._totals(items))).sum())
+    def value(self, items: Ints) -> float:
+        return float((self.weights * self.curve(self.totals(items))).sum())
 
-    def _gains_in_order(self, items: Ints) -> Floats:
-        columns = self._columns(NO_ITEMS)
+    def gains_in_order(self, items: Ints) -> Floats:
+        columns = self.columns(NO_ITEMS)
         rule, state = columns.rule, columns.state.copy()
         assert rule.update is not None
         gains = np.empty(len(items))
-        for part, block in self._matrix.blocks(items):
+        for part, block in self.matrix.blocks(items):
             entries = block.entries.astype(np.float64)
             if isinstance(block, SparseBlock):
                 before = np.empty_like(entries)
@@ -109,73 +108,42 @@ class ColumnObjective(Objective):
                     state = rule.update(np, entry, state)
         return gains
 
-    def _prepared(self, clock: Clock, memory_limit: int) -> Objective:
-        return self._over(self._matrix.prepared(clock, memory_limit))
+    def prepared(self, clock: Clock, memory_limit: int) -> Model:
+        return self._over(self.matrix.prepared(clock, memory_limit))
 
-    def _at_hand(self) -> Objective:
-        return self._over(self._matrix.at_hand())
+    def at_hand(self) -> Model:
+        return self._over(self.matrix.at_hand())
 
-    def _over(self, matrix: Matrix) -> Objective:
-        if matrix is self._matrix:
+    def _over(self, matrix: Matrix) -> Model:
+        if matrix is self.matrix:
             return self
         other = copy.copy(self)
-        other._matrix = matrix
-        vars(other).pop("_whole", None)
+        other.matrix = matrix
+        for cached in "whole", "estimates":
+            vars(other).pop(cached, None)
         return other
 
-    def _error(self, n_added: int) -> float:
+    @cached_property
+    def estimates(self) -> Estimates:
+        matrix, single = self.matrix, self.real == np.float32
+        slow = self.rule.name in ("Sqrt", "Log1p", "Sigmoid")
+        work = 30 + matrix.row_cells * (matrix.cell_work + 0.5 * slow)
         # Kernels add at most 256 cells in a row in the states' precision, and the rest in float64.
-        # A state is rounded once per item, except by a maximum.
-        steps = 0 if self._fold is np.maximum else 2 * n_added
-        n_targets = self._matrix.shape[1]
-        sparse = isinstance(self._matrix, Sparse | Deferred)
-        long_sums = 2.0**-53 * (self._longest_row if sparse else n_targets / 128)
-        rounding = FLOAT32_ROUNDING if self._real == np.float32 else FLOAT64_ROUNDING
-        return rounding * (1 + steps / 512) + long_sums
-
-    def _run_bytes(self, n_steps: int) -> int:
-        return int(self._matrix.shape[1] * np.dtype(self._real).itemsize)
-
-    @cached_property
-    def _longest_row(self) -> int:
-        if isinstance(self._matrix, Sparse):
-            return int(np.diff(self._matrix.offsets).max(initial=0))
-        return self._matrix.shape[1]
-
-    @cached_property
-    def _total_weight(self) -> float:
+        rounding = FLOAT32_ROUNDING if single else FLOAT64_ROUNDING
+        error = Growing(rounding + 2.0**-53 * matrix.longest_sum, rounding / 256 * self.drifts)
         with np.errstate(over="ignore"):
-            return float(self._weights.sum())
-
-    def _absolute_error(self, n_added: int) -> float:
-        error = (
-            self._matrix.entry_error * self._ceiling + self._matrix.underflow * self._total_weight
-        )
-        if self._real == np.float32 and self._matrix.largest > 0:
+            weight = min(float(self.weights.sum()), 1e308)
+        absolute = matrix.entry_error * self.ceiling + matrix.underflow * weight
+        if single and matrix.largest > 0:
             # GPUs flush float32 denormals. A square root magnifies what is lost.
-            lost = 1e-18 if self._rule.name == "Sqrt" else 1e-37
-            error += lost * self.n_items * (self._total_weight + len(self._weights))
-        return error
+            lost = 1e-18 if self.rule.name == "Sqrt" else 1e-37
+            absolute += lost * self.n_items * (weight + len(self.weights))
+        size = len(self.weights) * np.dtype(self.real).itemsize
+        return Estimates(work, Growing(8 * work), Growing(size), error, Growing(absolute))
 
     @cached_property
-    def _ceiling(self) -> float:
-        repeats = 1 if self._fold is np.maximum else self.n_items
-        with np.errstate(over="ignore", invalid="ignore"):
-            totals = self._lift(np.full(1, self._matrix.largest)) * max(1, repeats)
-            return float((self._weights * self._curve(totals)).sum())
-
-    @property
-    def _row_work(self) -> float:
-        slow = self._rule.name in ("Sqrt", "Log1p", "Sigmoid")
-        return 30 + self._matrix.row_cells * (self._matrix.cell_work + 0.5 * slow)
-
-    @cached_property
-    def _whole(self) -> bool:
-        return self._keeps_whole and all_whole(self._weights) and self._matrix.whole
-
-    @property
-    def _on_device(self) -> bool:
-        return self._matrix.on_device
+    def whole(self) -> bool:  # type: ignore[override]
+        return self.keeps_whole and all_whole(self.weights) and self.matrix.whole
 
 
 def _rounds(block: SparseBlock) -> list[Array]:

@@ -15,8 +15,8 @@ from gpubsm._matrices.ingest import (
     two_dimensional,
 )
 from gpubsm._matrices.layouts import Dense
+from gpubsm._models.model import FLOAT64_ROUNDING, Estimates, Growing, Model
 from gpubsm._models.states import States, Workspace
-from gpubsm._objectives.base import FLOAT64_ROUNDING, Objective
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import axis_labels, check_entries, to_host
 from gpubsm._support.machine import TooLargeError, require_memory, slices
@@ -26,34 +26,30 @@ _STRIP = 1024  # Columns factored at once. The first strip is checked before any
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
-class LogDeterminant(Objective):
-    """f(S) = log det(I + K_S), for a positive semidefinite kernel K. It rewards diversity."""
-
-    _trusted = True
-
+class DeterminantModel(Model):
     def __init__(self, kernel: Any) -> None:
-        self._item_labels = axis_labels(kernel)[0]
+        self.labels = axis_labels(kernel)[0]
         if is_sparse(kernel):
             require_memory(8.0 * kernel.shape[0] ** 2, "a dense kernel", "use fewer items")
             kernel = kernel.toarray()
         array = two_dimensional(kernel, "kernel")
         array = contiguous(array, real_dtype(array.dtype), "kernel")
-        self._matrix = Dense(array, max(0.0, check_entries(array, "kernel", signed=True)))
-        check_symmetric(self._matrix, "kernel")
+        self.matrix = Dense(array, max(0.0, check_entries(array, "kernel", signed=True)))
+        check_symmetric(self.matrix, "kernel")
         self.n_items = len(array)
-        self._diagonal = to_host(array.diagonal()).astype(np.float64)
+        self.diagonal = to_host(array.diagonal()).astype(np.float64)
         # A kernel is semidefinite only up to its rounding. These multiples of the identity may mend
         # it, and the least that does widens the certificate.
-        unit, precision = 8 * self._matrix.largest, float(np.finfo(array.dtype).eps)
+        unit, precision = 8 * self.matrix.largest, float(np.finfo(array.dtype).eps)
         sizes = self.n_items * _EPSILON, self.n_items**0.5 * precision, self.n_items * precision
-        self._shifts = sorted({0.0, *(unit * size + 1e-300 for size in sizes)})
-        self._verified = False
+        self.shifts = sorted({0.0, *(unit * size + 1e-300 for size in sizes)})
+        self.home = self.matrix.home
         self._verify(min(self.n_items, _STRIP), Clock())
 
     def _verify(self, size: int, clock: Clock) -> None:
         """Drop the shifts that do not mend the first `size` items."""
-        shifts = self._shifts
-        while (item := _first_indefinite(self._matrix.entries, size, shifts[0], clock)) is not None:
+        shifts = self.shifts
+        while (item := _first_indefinite(self.matrix.entries, size, shifts[0], clock)) is not None:
             shifts = shifts[1:]
             if not shifts:
                 raise ValueError(
@@ -61,30 +57,31 @@ class LogDeterminant(Objective):
                     "so the objective is not monotone; pass a kernel such as x @ x.T or an RBF, or "
                     "add a multiple of the identity"
                 )
-        self._shifts, self._verified = shifts, size == self.n_items
+        self.shifts, self.verified = shifts, size == self.n_items
+        self.ceiling = float(np.log1p(np.maximum(self.diagonal + shifts[0], 0)).sum())
+        self.doubt = None if self.verified else "a kernel that there was no time or memory to check"
+        if shifts[0] > 0.25:
+            self.doubt = "a kernel whose rounding is as large as the identity; scale it down"
 
-    def _prepared(self, clock: Clock, memory_limit: int) -> Objective:
-        if not self._verified:
+    def prepared(self, clock: Clock, memory_limit: int) -> Model:
+        if not self.verified:
             clock.begin("checking the kernel")
             with clock.share(0.5), contextlib.suppress(TooLargeError):
                 require_memory(8.0 * self.n_items**2, "the factor", "")
                 self._verify(self.n_items, clock)
         return self
 
-    def _new_states(self, workspace: Workspace, n_runs: int) -> States:
+    def states(self, workspace: Workspace, n_runs: int) -> States:
         states = _CholeskyStates(self, workspace, n_runs)
         states.add_to_all(workspace.given, n_runs)
         return states
 
-    def _exact_states(self, given: Ints) -> States:
-        return self._new_states(Workspace.beside(self._matrix.entries, given), 1)
+    def value(self, items: Ints) -> float:
+        return float(self.gains_in_order(items).sum())
 
-    def _value_of(self, items: Ints) -> float:
-        return float(self._gains_in_order(items).sum())
-
-    def _gains_in_order(self, items: Ints) -> Floats:
+    def gains_in_order(self, items: Ints) -> Floats:
         square = np.empty((len(items), len(items)))
-        for part, block in self._matrix.blocks(items):
+        for part, block in self.matrix.blocks(items):
             square[part] = block.entries[:, items]
         try:
             factor = np.linalg.cholesky(square + np.eye(len(items)))
@@ -100,40 +97,15 @@ class LogDeterminant(Objective):
         gains: Floats = np.log1p(np.maximum(variances, 0))
         return gains
 
-    def _absolute_error(self, n_added: int) -> float:
+    @property
+    def estimates(self) -> Estimates:
+        size, largest = self.n_items, self.matrix.largest
+        # A float32 kernel is symmetric only up to its own rounding.
+        step = 64 * float(np.finfo(self.matrix.dtype).eps) * (1 + largest)
         # The shift moves a value by at most that much an item, and a gain by its own part of that.
-        return self._shifts[0] * n_added * (4 + min(self._matrix.largest, 2 * n_added))
-
-    @property
-    def _doubt(self) -> str | None:
-        if not self._verified:
-            return "a kernel that there was no time or memory to check for semidefiniteness"
-        if self._shifts[0] > 0.25:
-            return "a kernel whose rounding is as large as the identity; scale it down"
-        return None
-
-    def _error(self, n_added: int) -> float:
-        # A float32 kernel is symmetric and semidefinite only up to its own rounding.
-        precision = float(np.finfo(self._matrix.dtype).eps)
-        return FLOAT64_ROUNDING + 64 * precision * (1 + n_added) * (1 + self._matrix.largest)
-
-    def _add_work(self, n_added: int) -> float:
-        return self.n_items * (40 + 2 * n_added)
-
-    def _run_bytes(self, n_steps: int) -> int:
-        return 8 * self.n_items * (4 + 3 * n_steps)
-
-    @property
-    def _ceiling(self) -> float:
-        return float(np.log1p(np.maximum(self._diagonal + self._shifts[0], 0)).sum())
-
-    @property
-    def _row_work(self) -> float:
-        return 200
-
-    @property
-    def _on_device(self) -> bool:
-        return self._matrix.on_device
+        shifted = Growing(0, self.shifts[0] * (4 + min(largest, 2 * size)))
+        adding, state = Growing(40 * size, 2 * size), Growing(32 * size, 24 * size)
+        return Estimates(200, adding, state, Growing(FLOAT64_ROUNDING + step, step), shifted)
 
 
 def _first_indefinite(kernel: Any, size: int, shift: float, clock: Clock) -> int | None:
@@ -159,11 +131,11 @@ class _CholeskyStates(States):
 
     round_size = 64
 
-    def __init__(self, objective: LogDeterminant, workspace: Workspace, n_runs: int) -> None:
+    def __init__(self, model: DeterminantModel, workspace: Workspace, n_runs: int) -> None:
         self.xp = workspace.xp
-        self.kernel = workspace.place(objective._matrix.entries)
-        self.residuals = self.xp.tile(workspace.place(objective._diagonal), (n_runs, 1))
-        self.factor = self.xp.zeros((n_runs, 4, objective.n_items))  # (runs, steps, items)
+        self.kernel = workspace.place(model.matrix.entries)
+        self.residuals = self.xp.tile(workspace.place(model.diagonal), (n_runs, 1))
+        self.factor = self.xp.zeros((n_runs, 4, model.n_items))  # (runs, steps, items)
         self.sizes = np.zeros(n_runs, np.int64)
 
     def add(self, runs: Ints, items: Ints) -> None:

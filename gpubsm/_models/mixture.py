@@ -3,98 +3,85 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
+from gpubsm._models.model import Estimates, Growing, Model
 from gpubsm._models.states import States, Workspace
-from gpubsm._objectives.base import Objective
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import checked_number
 from gpubsm._support.types import Floats, Ints
 
+T = TypeVar("T")
 
-class Mixture(Objective):
-    def __init__(self, terms: list[tuple[float, Objective]]) -> None:
-        self._terms: list[tuple[float, Objective]] = []
-        for factor, part in terms:
-            factor = checked_number(factor, "a mixture's factor")
-            inner = part._terms if isinstance(part, Mixture) else [(1.0, part)]
-            self._terms += [(factor * inner_factor, leaf) for inner_factor, leaf in inner]
-        self._parts = parts = [part for _, part in self._terms]
+
+class MixtureModel(Model):
+    def __init__(self, terms: Sequence[tuple[float, Model]]) -> None:
+        scaled = [(checked_number(factor, "a mixture's factor"), part) for factor, part in terms]
+        self._terms = [(c * inner, leaf) for c, part in scaled for inner, leaf in part.terms]
+        parts = [part for _, part in self._terms]
         sizes = sorted({part.n_items for part in parts})
         if len(sizes) > 1:
             raise ValueError(f"the objectives have {sizes} items; mix objectives of the same items")
-        names = [part._item_labels for part in parts if isinstance(part._item_labels, list)]
+        names = [part.labels for part in parts if isinstance(part.labels, list)]
         if any(labels != names[0] for labels in names):
             raise ValueError("the objectives name their items differently; put them in one order")
-        self.n_items, self._item_labels = sizes[0], names[0] if names else parts[0]._item_labels
-        self._coordinates = next((p._coordinates for p in parts if p._coordinates), None)
-        self._trusted = all(part._trusted for part in parts)
-        self._costly = any(part._costly for part in parts)
-        known = (c * part._ceiling for c, part in self._terms if math.isfinite(part._ceiling))
-        if not math.isfinite(sum(known) + max(c for c, _ in self._terms)):
+        self.n_items, self.labels = sizes[0], names[0] if names else parts[0].labels
+        for name in "coordinates", "doubt", "home":
+            found = (getattr(part, name) for part in parts)
+            setattr(self, name, next((one for one in found if one is not None), None))
+        self.trusted = all(part.trusted for part in parts)
+        self.costly = any(part.costly for part in parts)
+        self.ceiling = sum(factor * part.ceiling for factor, part in self._terms if factor)
+        known = sum(c * (part.ceiling if part.trusted else 1) for c, part in self._terms)
+        if not math.isfinite(known):
             raise ValueError("the mixture's values can overflow float64; scale its factors down")
 
-    def _mixed(self, of: Callable[[Objective], Any]) -> Any:
-        return sum(factor * of(part) for factor, part in self._terms)
+    @property
+    def terms(self) -> Sequence[tuple[float, Model]]:
+        return self._terms
 
-    def _new_states(self, workspace: Workspace, n_runs: int) -> States:
-        return _MixedStates([(c, part._new_states(workspace, n_runs)) for c, part in self._terms])
+    @property
+    def estimates(self) -> Estimates:
+        factors, each = [c for c, _ in self._terms], [part.estimates for _, part in self._terms]
+        return Estimates(
+            sum(one.row_work for one in each),
+            Growing(*np.sum([one.add_work for one in each], axis=0).tolist()),
+            Growing(*np.sum([one.state_bytes for one in each], axis=0).tolist()),
+            Growing(*np.max([one.error for one in each], axis=0).tolist()),
+            Growing(*np.dot(factors, [one.absolute_error for one in each]).tolist()),
+        )
 
-    def _exact_states(self, given: Ints) -> States:
-        return _MixedStates([(factor, part._exact_states(given)) for factor, part in self._terms])
+    @cached_property
+    def whole(self) -> bool:  # type: ignore[override]
+        return all(factor.is_integer() and part.whole for factor, part in self._terms)
 
-    def _value_of(self, items: Ints) -> float:
-        return float(self._mixed(lambda part: part._value_of(items)))
+    def states(self, workspace: Workspace, n_runs: int) -> States:
+        return _MixedStates([(c, part.states(workspace, n_runs)) for c, part in self._terms])
 
-    def _gains_in_order(self, items: Ints) -> Floats:
-        gains: Floats = self._mixed(lambda part: part._gains_in_order(items))
-        return gains
+    def value(self, items: Ints) -> float:
+        return float(_mixed(self._terms, lambda part: part.value(items)))
 
-    def _prepared(self, clock: Clock, memory_limit: int) -> Objective:
+    def gains(self, given: Ints, items: Ints) -> Floats:
+        return _mixed(self._terms, lambda part: part.gains(given, items))
+
+    def gains_in_order(self, items: Ints) -> Floats:
+        return _mixed(self._terms, lambda part: part.gains_in_order(items))
+
+    def prepared(self, clock: Clock, memory_limit: int) -> Model:
         share = memory_limit // len(self._terms)
-        return Mixture([(factor, part._prepared(clock, share)) for factor, part in self._terms])
+        return MixtureModel([(c, part.prepared(clock, share)) for c, part in self._terms])
 
-    def _at_hand(self) -> Objective:
-        return Mixture([(factor, part._at_hand()) for factor, part in self._terms])
-
-    def _error(self, n_added: int) -> float:
-        return max(part._error(n_added) for part in self._parts)
-
-    def _add_work(self, n_added: int) -> float:
-        return sum(part._add_work(n_added) for part in self._parts)
-
-    def _run_bytes(self, n_steps: int) -> int:
-        return sum(part._run_bytes(n_steps) for part in self._parts)
-
-    def _absolute_error(self, n_added: int) -> float:
-        return float(self._mixed(lambda part: part._absolute_error(n_added)))
-
-    @property
-    def _doubt(self) -> str | None:
-        return next((part._doubt for part in self._parts if part._doubt), None)
-
-    @property
-    def _ceiling(self) -> float:
-        return sum(factor * part._ceiling for factor, part in self._terms if factor)
-
-    @property
-    def _row_work(self) -> float:
-        return sum(part._row_work for part in self._parts)
-
-    @property
-    def _whole(self) -> bool:
-        return all(factor.is_integer() and part._whole for factor, part in self._terms)
-
-    @property
-    def _on_device(self) -> bool:
-        return any(part._on_device for part in self._parts)
+    def at_hand(self) -> Model:
+        return MixtureModel([(factor, part.at_hand()) for factor, part in self._terms])
 
 
-def leaves(objective: Objective) -> list[Objective]:
-    return objective._parts if isinstance(objective, Mixture) else [objective]
+def _mixed(terms: Sequence[tuple[float, T]], of: Callable[[T], Any]) -> Any:
+    with np.errstate(over="ignore"):  # The first sweep refuses values that large.
+        return sum(factor * of(part) for factor, part in terms)
 
 
 class _MixedStates(States):
@@ -102,20 +89,15 @@ class _MixedStates(States):
         self.terms = terms
         self.round_size = min(states.round_size for _, states in terms)
 
-    def _mixed(self, of: Callable[[States], Floats]) -> Floats:
-        with np.errstate(over="ignore"):  # The first sweep refuses values that large.
-            total: Any = sum(factor * of(states) for factor, states in self.terms)
-        return total
-
     def add(self, runs: Ints, items: Ints) -> None:
         for _, states in self.terms:
             states.add(runs, items)
 
     def sweep(self, runs: Ints, items: Ints) -> Floats:
-        return self._mixed(lambda states: states.sweep(runs, items))
+        return _mixed(self.terms, lambda states: states.sweep(runs, items))
 
     def gains(self, runs: Ints, items: Ints) -> Floats:
-        return self._mixed(lambda states: states.gains(runs, items))
+        return _mixed(self.terms, lambda states: states.gains(runs, items))
 
     def ceilings(self, items: Ints) -> Floats:
-        return self._mixed(lambda states: states.ceilings(items))
+        return _mixed(self.terms, lambda states: states.ceilings(items))

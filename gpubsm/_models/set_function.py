@@ -3,39 +3,35 @@
 from __future__ import annotations
 
 import bisect
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from gpubsm._models.model import FLOAT32_ROUNDING, FLOAT64_ROUNDING, Estimates, Growing, Model
 from gpubsm._models.states import States, Workspace
-from gpubsm._objectives.base import FLOAT32_ROUNDING, FLOAT64_ROUNDING, Objective
 from gpubsm._support.clock import Clock
 from gpubsm._support.types import Floats, Ints
 
 _MEMO_ENTRIES = 1 << 24  # Item positions over all remembered sets.
 
 
-class SetFunction(Objective):
-    """`function` takes a sorted list of positions and returns a number. `calls` counts its calls.
+class FunctionModel(Model):
+    """A prepared one has a memo. That lasts one `solve`, as the function may change in between."""
 
-    Within one `solve`, the function is asked about each set once.
-    """
+    trusted, costly = False, True
 
-    _costly = True
-
-    def __init__(self, function: Callable[[list[int]], float], n_items: int) -> None:
-        if not callable(function):
-            raise ValueError(f"function is {function!r}; pass a function of a list of positions")
-        super().__init__(n_items)
-        self.calls = 0
-        self._function = function
+    def __init__(self, function: Callable[[list[int]], float], n_items: int, owner: Any) -> None:
+        self.function, self.n_items, self.owner = function, n_items, owner
+        self.memo: dict[tuple[int, ...], float] | None = None
         self._single = False  # Whether it has returned a float32.
+        self._entries = 0
 
     def _call(self, items: tuple[int, ...]) -> float:
-        self.calls += 1
-        returned: Any = self._function(list(items))
+        self.owner.calls += 1
+        returned: Any = self.function(list(items))
         self._single |= str(getattr(returned, "dtype", "")).endswith("float32")
         try:
             value = float(returned)
@@ -47,58 +43,39 @@ class SetFunction(Objective):
             )
         return value
 
-    def _prepared(self, clock: Clock, memory_limit: int) -> Objective:
-        return _Remembered(self)
-
-    def _new_states(self, workspace: Workspace, n_runs: int) -> States:
-        return _Remembered(self)._new_states(workspace, n_runs)
-
-    def _value_of(self, items: Ints) -> float:
-        return self._call(tuple(items.tolist()))
-
-    def _error(self, n_added: int) -> float:
-        rounding = FLOAT32_ROUNDING if self._single else FLOAT64_ROUNDING
-        return rounding * (1 + n_added / 256)
-
-    def _run_bytes(self, n_steps: int) -> int:
-        return 64 + 8 * n_steps
-
-
-class _Remembered(Objective):
-    """A `SetFunction` with a memo. It lasts one `solve`, as the function may change between."""
-
-    _costly = True
-
-    def __init__(self, source: SetFunction) -> None:
-        self.n_items, self.source = source.n_items, source
-        self.memo: dict[tuple[int, ...], float] = {}
-        self.entries = 0
-
     def ask(self, items: tuple[int, ...]) -> float:
+        if self.memo is None:
+            return self._call(items)
         if items not in self.memo:
-            if self.entries > _MEMO_ENTRIES:
-                self.memo, self.entries = {}, 0
-            self.memo[items] = self.source._call(items)
-            self.entries += 16 + len(items)
+            if self._entries > _MEMO_ENTRIES:
+                self.memo, self._entries = {}, 0
+            self.memo[items] = self._call(items)
+            self._entries += 16 + len(items)
         return self.memo[items]
 
-    def _new_states(self, workspace: Workspace, n_runs: int) -> States:
-        return _SetStates(self, workspace, n_runs)
+    def prepared(self, clock: Clock, memory_limit: int) -> FunctionModel:
+        if self.memo is not None:
+            return self
+        remembering = copy.copy(self)
+        remembering.memo = {}
+        return remembering
 
-    def _value_of(self, items: Ints) -> float:
+    def states(self, workspace: Workspace, n_runs: int) -> States:
+        return _SetStates(self.prepared(workspace.clock, 0), workspace, n_runs)
+
+    def value(self, items: Ints) -> float:
         return self.ask(tuple(items.tolist()))
 
-    def _error(self, n_added: int) -> float:
-        return self.source._error(n_added)
-
-    def _run_bytes(self, n_steps: int) -> int:
-        return self.source._run_bytes(n_steps)
+    @property
+    def estimates(self) -> Estimates:
+        rounding = FLOAT32_ROUNDING if self._single else FLOAT64_ROUNDING
+        return Estimates(120, Growing(960), Growing(64, 8), Growing(rounding, rounding / 256))
 
 
 class _SetStates(States):
     round_size = 1
 
-    def __init__(self, function: _Remembered, workspace: Workspace, n_runs: int) -> None:
+    def __init__(self, function: FunctionModel, workspace: Workspace, n_runs: int) -> None:
         self.function, self.clock = function, workspace.clock
         self.sets = [tuple(sorted(workspace.given.tolist()))] * n_runs
         self.unread = self.sets[:1]  # The first run's sets since `ceilings` last looked.
@@ -123,7 +100,7 @@ class _SetStates(States):
 
     def ceilings(self, items: Ints) -> Floats:
         """The gains already paid for along this run."""
-        memo = self.function.memo
+        memo = self.function.memo or {}
         for held in self.unread:
             if held in memo:
                 self.clock.check()

@@ -1,4 +1,4 @@
-"""Batches of states: all that the greedy engine knows of an objective."""
+"""Batches of states: one for each run of greedy."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpubsm._matrices.layouts import BLOCK_CELLS, Block, Matrix
+from gpubsm._matrices.layouts import Block, Matrix
 from gpubsm._models.rules import Rule
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import namespace, to_host
-from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT, slices
+from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT
 from gpubsm._support.types import NO_ITEMS, Array, Floats, Ints
 
 T = TypeVar("T")
@@ -72,50 +72,12 @@ class Columns:
             cells *= block.at(self.weights)
         return cells
 
-
-class ColumnStates(States):
-    """The NumPy form of the gain kernel."""
-
-    def __init__(self, columns: Columns, n_runs: int, clock: Clock) -> None:
-        self.columns, self.clock = columns, clock
-        self.states = np.tile(columns.state, (n_runs, 1))
-
-    def add(self, runs: Ints, items: Ints) -> None:
-        update = self.columns.rule.update
-        assert update is not None
-        for part, block in self.columns.matrix.blocks(items):
-            index = block.index(runs[part])
-            self.states[index] = update(np, self._entries(block).entries, self.states[index])
-
-    def sweep(self, runs: Ints, items: Ints) -> Floats:
-        gains = np.empty((len(runs), len(items)))
-        for part, block in self.columns.matrix.blocks(items):
-            self._entries(block)
-            if block.entries.ndim == 1:
-                for row, run in enumerate(runs):
-                    cells = self.columns.cells(block, block.at(self.states[run]))
-                    gains[row, part] = block.row_sums(cells)
-            else:
-                for group in slices(len(runs), BLOCK_CELLS // max(1, block.entries.size)):
-                    cells = self.columns.cells(block, self.states[runs[group], None])
-                    gains[group, part] = block.row_sums(cells)
-            self.clock.check()
-        return gains
-
-    def gains(self, runs: Ints, items: Ints) -> Floats:
-        if len(runs) and runs[0] == runs[-1]:
-            single: Floats = self.sweep(runs[:1], items)[0]
-            return single
+    def gains(self, items: Ints) -> Floats:
         gains = np.empty(len(items))
-        for part, block in self.columns.matrix.blocks(items):
-            states = self.states[block.index(runs[part])]
-            gains[part] = block.row_sums(self.columns.cells(self._entries(block), states))
-            self.clock.check()
+        for part, block in self.matrix.blocks(items):
+            block.entries = block.entries.astype(self.state.dtype, copy=False)
+            gains[part] = block.row_sums(self.cells(block, block.at(self.state)))
         return gains
-
-    def _entries(self, block: Block) -> Block:
-        block.entries = block.entries.astype(self.states.dtype, copy=False)
-        return block
 
 
 class Workspace:
@@ -151,4 +113,4 @@ class Workspace:
         return self.keep(array, lambda: to_host(array) if self.xp is np else self.xp.asarray(array))
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
-        return ColumnStates(columns, n_runs, self.clock)
+        raise NotImplementedError  # Only a backend has a gain kernel.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpubsm._models.states import FIRST_RUN
-from gpubsm._objectives.base import Objective
+from gpubsm._models.model import Model
+from gpubsm._objectives.base import Objective, model_of
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import checked_count
 from gpubsm._support.types import Ints
@@ -20,8 +20,6 @@ class ObjectiveCheck:
     Otherwise `failure` is "monotonicity", "submodularity" or "agreement", shown by adding `item` to
     the set `smaller` or to its superset `larger`.
     """
-
-    __module__ = "gpubsm"
 
     message: str
     failure: str | None = None
@@ -47,30 +45,30 @@ def check_objective(objective: Objective, *, samples: int = 200, seed: int = 0) 
     """
     random = np.random.default_rng(checked_count(seed, "seed"))
     samples, n_items = checked_count(samples, "samples", 1), objective.n_items
-    objective = objective._prepared(Clock(), 0)
+    model = model_of(objective).prepared(Clock(), 0)
     for sample in range(samples if n_items else 0):
         # Sizes grow, so that the first counterexample is a small one.
         most = min(n_items, 1 + int(n_items ** min(1.0, 1.5 * (sample + 1) / samples)))
         order = random.choice(n_items, random.integers(1, most + 1), replace=False)
         item, larger = int(order[0]), order[1:]
         smaller = larger[: random.integers(max(1, len(larger)))]
-        if found := _failure(objective, item, np.sort(smaller), np.sort(larger)):
+        if found := _failure(model, item, np.sort(smaller), np.sort(larger)):
             sets = tuple(sorted(smaller.tolist())), tuple(sorted(larger.tolist()))
             return ObjectiveCheck(f"{found[0]} fails: {found[1]}", found[0], item, *sets)
     return ObjectiveCheck(f"no counterexample in {samples} samples")
 
 
-def _failure(
-    objective: Objective, item: int, smaller: Ints, larger: Ints
-) -> tuple[str, str] | None:
+def _failure(model: Model, item: int, smaller: Ints, larger: Ints) -> tuple[str, str] | None:
     rises, tolerance = [], 0.0
     for items in smaller, larger:
         before, after = (
-            objective._value_of(items),
-            objective._value_of(np.sort(np.append(items, item))),
+            model.value(items),
+            model.value(np.sort(np.append(items, item))),
         )
-        gain = float(objective._exact_states(items).gains(FIRST_RUN, np.array([item]))[0])
-        tolerance = max(tolerance, max(1e-9, objective._error(0)) * max(abs(before), abs(after)))
+        gain = float(model.gains(items, np.array([item]))[0])
+        tolerance = max(
+            tolerance, max(1e-9, model.estimates.error.base) * max(abs(before), abs(after))
+        )
         adding = f"adding item {item} to {items.tolist()}"
         if after < before - tolerance:
             return "monotonicity", f"{adding} lowers the value from {before:.9g} to {after:.9g}"

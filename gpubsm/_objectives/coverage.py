@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpubsm._algorithms.bounds import duals
 from gpubsm._matrices import graphs, points
 from gpubsm._matrices.ingest import is_sparse, pattern_matrix, pattern_of_pairs, two_dimensional
-from gpubsm._matrices.layouts import Matrix, Sparse, SparseBlock
-from gpubsm._models import rules
-from gpubsm._models.columns import ColumnObjective
+from gpubsm._models.curves import CoverageModel
+from gpubsm._objectives.base import BuiltIn, built
 from gpubsm._support.inputs import (
     Labels,
-    all_whole,
     axis_labels,
     check_entries,
     checked_number,
@@ -24,17 +20,14 @@ from gpubsm._support.inputs import (
     is_pandas,
     to_host,
 )
-from gpubsm._support.types import Floats, Ints
 
 
-class Coverage(ColumnObjective):
+class Coverage(BuiltIn):
     """f(S) = the weight of the targets j for which some i in S has a_ij != 0."""
 
-    _rule = rules.COVER
-    _fold = np.maximum
-
     def __init__(self, incidence: Any, weights: Any = None) -> None:
-        self._set_up(pattern_matrix(incidence, "incidence"), weights, axis_labels(incidence))
+        matrix = pattern_matrix(incidence, "incidence")
+        self._adopt(CoverageModel(matrix, weights, axis_labels(incidence)))
 
     @classmethod
     def from_sets(cls, sets: Any, *, weights: Any = None) -> Coverage:
@@ -68,7 +61,9 @@ class Coverage(ColumnObjective):
                 )
         items = np.repeat(np.arange(len(lengths)), lengths)
         incidence = pattern_of_pairs(items, targets, (len(lengths), len(names)))
-        return cls._of(pattern_matrix(incidence, "sets"), weights, (labels, names))
+        return built(
+            cls, CoverageModel(pattern_matrix(incidence, "sets"), weights, (labels, names))
+        )
 
     @classmethod
     def from_graph(cls, graph: Any, *, weights: Any = None) -> Coverage:
@@ -77,14 +72,16 @@ class Coverage(ColumnObjective):
         `graph` is a NetworkX graph, an (edges, 2) array of undirected edges or an adjacency matrix.
         """
         incidence, nodes = graphs.closed_neighbourhoods(graph)
-        return cls._of(pattern_matrix(incidence, "graph"), weights, (nodes, nodes))
+        return built(
+            cls, CoverageModel(pattern_matrix(incidence, "graph"), weights, (nodes, nodes))
+        )
 
     @classmethod
     def from_distances(cls, d: Any, *, radius: float, weights: Any = None) -> Coverage:
         """Item i covers target j when d[i, j] <= radius."""
         distances = checked_distances(d)
         incidence = distances <= checked_number(radius, "radius")
-        return cls._of(pattern_matrix(incidence, "d"), weights, axis_labels(d))
+        return built(cls, CoverageModel(pattern_matrix(incidence, "d"), weights, axis_labels(d)))
 
     @classmethod
     def from_points(
@@ -102,41 +99,9 @@ class Coverage(ColumnObjective):
         """
         reach = points.Reach(sites, targets, radius, metric)
         labels = axis_labels(sites)[0], axis_labels(sites if targets is None else targets)[0]
-        coverage = cls._of(reach.matrix(), weights, labels)
-        coverage._coordinates = reach.sites, reach.targets, metric
-        return coverage
-
-    @classmethod
-    def _of(cls, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels]) -> Coverage:
-        coverage = cls.__new__(cls)
-        coverage._set_up(matrix, weights, labels)
-        return coverage
-
-    @property
-    def _real(self) -> Any:
-        return np.float64  # The states are weights, whatever the matrix holds.
-
-    def _lift(self, entries: Floats) -> Floats:
-        return entries if isinstance(self._matrix, Sparse) else np.sign(entries)
-
-    def _state(self, totals: Floats) -> Floats:
-        return self._weights * (1 - totals)
-
-    def _gains_in_order(self, items: Ints) -> Floats:
-        if not isinstance(self._matrix, Sparse):
-            return super()._gains_in_order(items)
-        first = np.full(len(self._weights), len(items))  # The first item to cover each target.
-        for part, block in self._matrix.blocks(items):
-            assert isinstance(block, SparseBlock)
-            np.minimum.at(first, block.targets, block.rows + part.start)
-        return np.bincount(first, self._weights, len(items) + 1)[:-1].astype(np.float64)
-
-    def _dual(self) -> duals.Dual:
-        return duals.CoverDual(self)
-
-    @cached_property
-    def _whole(self) -> bool:
-        return all_whole(self._weights)
+        model = CoverageModel(reach.matrix(), weights, labels)
+        model.coordinates = reach.sites, reach.targets, metric
+        return built(cls, model)
 
 
 def checked_distances(d: Any) -> Any:

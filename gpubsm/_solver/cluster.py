@@ -10,11 +10,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from gpubsm._algorithms.incumbent import Workers
+from gpubsm._algorithms.context import Workers
 from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.problem import Problem
 from gpubsm._backends.base import Backend
-from gpubsm._objectives.base import Objective
+from gpubsm._models.model import Model
 from gpubsm._solver.choice import open_backend, preferred
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import optional_module
@@ -33,14 +33,14 @@ _GRACE_SECONDS = 0.5  # For workers to hand in what they have when the time is u
 class _Resident(distributed.WorkerPlugin):
     """The problem, sent once. The scheduler also gives it to workers that join or restart."""
 
-    def __init__(self, source: Objective, problem: Problem, options: Options) -> None:
+    def __init__(self, source: Model, problem: Problem, options: Options) -> None:
         self.source, self.options = source, options
         self.given, self.n_items = problem.include, len(problem.candidates)
 
     def setup(self, worker: Any) -> None:
         self.lock = threading.Lock()
         self.backends: dict[int, Backend] = {}  # One per worker thread.
-        self.objective: Any = None
+        self.model: Any = None
 
     def teardown(self, worker: Any) -> None:
         for backend in self.backends.values():
@@ -48,12 +48,12 @@ class _Resident(distributed.WorkerPlugin):
 
     def backend(self) -> Backend:
         with self.lock:
-            if self.objective is None:
-                self.objective = self.source._prepared(Clock(), self.options.memory)
+            if self.model is None:
+                self.model = self.source.prepared(Clock(), self.options.memory)
             if (thread := threading.get_ident()) not in self.backends:
-                names = preferred(self.objective, self.n_items, self.options)
+                names = preferred(self.model, self.n_items, self.options)
                 self.backends[thread] = open_backend(
-                    names, self.objective, self.given, self.options, Clock()
+                    names, self.model, self.given, self.options, Clock()
                 )
                 self.backends[thread].threads = 1  # Dask decides how many cores a worker uses.
             return self.backends[thread]
@@ -70,13 +70,11 @@ def _serve(name: str, function: Callable[..., Any], task: Any, seconds: float) -
 
 
 class ClusterWorkers(Workers):
-    def __init__(
-        self, client: Any, objective: Objective, problem: Problem, options: Options
-    ) -> None:
+    def __init__(self, client: Any, model: Model, problem: Problem, options: Options) -> None:
         if not isinstance(client, distributed.Client):
             raise ValueError(f"client is {client!r}; pass a dask.distributed.Client")
         self.client, self.name = client, f"gpubsm-{uuid.uuid4().hex}"
-        self.resident = _Resident(objective, problem, replace(options, time_limit=None))
+        self.resident = _Resident(model, problem, replace(options, time_limit=None))
         self.sent = False
         self.count = sum(client.nthreads().values())
         self.shares = _TASKS_PER_WORKER * self.count

@@ -10,9 +10,11 @@ import numpy as np
 
 from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.problem import Problem, exact_budget
-from gpubsm._objectives.base import Objective
+from gpubsm._objectives.base import Objective, model_of
+from gpubsm._solver import plot
 from gpubsm._solver.result import FORMAT_VERSION, Result, number, percent, text_table
-from gpubsm._solver.solve import solve_all, timed
+from gpubsm._solver.solve import timed
+from gpubsm._solver.stages import solve_all
 from gpubsm._support.clock import ProgressOption
 from gpubsm._support.machine import optional_module
 from gpubsm._support.types import Floats
@@ -21,8 +23,6 @@ from gpubsm._support.types import Floats
 @dataclass(frozen=True, eq=False, repr=False)
 class Frontier:
     """One `Result` per budget, in the order given. It can be indexed and iterated over."""
-
-    __module__ = "gpubsm"
 
     results: tuple[Result, ...]
 
@@ -48,7 +48,7 @@ class Frontier:
         return self.results[index]
 
     def __repr__(self) -> str:
-        table = self._table()
+        table = frontier_table(self)
         table["certified_ratio"] = [percent(ratio) for ratio in table["certified_ratio"]]
         table["budget"] = [number(budget) for budget in table["budget"]]
         return text_table(table)
@@ -58,21 +58,26 @@ class Frontier:
 
     def to_frame(self) -> Any:
         """A DataFrame with one row per budget."""
-        return optional_module("pandas", "tables").DataFrame(self._table())
+        return optional_module("pandas", "tables").DataFrame(frontier_table(self))
 
     def plot(self, path: Any = None) -> Any:
         """A matplotlib Figure of value and bound against budget, saved to `path` if given."""
-        from gpubsm._solver.plot import plot_frontier
+        return plot.plot_frontier(
+            self.budgets,
+            self.values,
+            self.upper_bounds,
+            self[int(self.budgets.argmax())]._map(),
+            path,
+        )
 
-        return plot_frontier(self, path)
 
-    def _table(self) -> dict[str, Any]:
-        names = "cost", "value", "upper_bound", "certified_ratio", "status"
-        return {
-            "budget": self.budgets,
-            "items": [len(result.selected) for result in self],
-            **{name: [getattr(result, name) for result in self] for name in names},
-        }
+def frontier_table(curve: Frontier) -> dict[str, Any]:
+    names = "cost", "value", "upper_bound", "certified_ratio", "status"
+    return {
+        "budget": curve.budgets,
+        "items": [len(result.selected) for result in curve],
+        **{name: [getattr(result, name) for result in curve] for name in names},
+    }
 
 
 def frontier(
@@ -100,7 +105,9 @@ def frontier(
         raise ValueError("budgets is empty; pass at least one")
     ascending, checked = sorted(set(wanted)), Options(**options)
     with timed(checked, progress) as clock:
-        first = Problem(objective, ascending[0], costs, include, exclude)
+        first = Problem(model := model_of(objective), ascending[0], costs, include, exclude)
         problems = [first, *map(first.with_budget, ascending[1:])]
-        results = dict(zip(ascending, solve_all(problems, checked, clock, client), strict=True))
+        results = dict(
+            zip(ascending, solve_all(model, problems, checked, clock, client), strict=True)
+        )
     return Frontier(tuple(results[budget] for budget in wanted))

@@ -3,64 +3,77 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpubsm._support.machine import optional_module
-
-if TYPE_CHECKING:
-    from gpubsm._solver.frontier import Frontier
-    from gpubsm._solver.result import Result
+from gpubsm._support.types import Floats, Ints
 
 _VALUE, _BOUND, _FAINT = "#1f5fa8", "#c2452d", "#a8a8a8"
 _MOST_NAMES = 15
 
 
-def plot_result(result: Result, path: Any) -> Any:
-    figure, axes = _canvas(result)
-    table = result._table()
-    start = table["total_value"][0] - result.gains[0] if len(result.gains) else result.value
+class Map(NamedTuple):
+    sites: Floats
+    targets: Floats
+    metric: str
+    selected: Ints
+    labels: list[Any] | None
+    cost: float
+
+
+def plot_result(
+    table: dict[str, Any],
+    total: float,
+    limits: tuple[float, float],
+    title: str,
+    places: Map | None,
+    path: Any,
+) -> Any:
+    (figure, axes), (budget, bound) = _canvas(places), limits
+    start = table["total_value"][0] - table["gain"][0] if len(table["gain"]) else total
     spend, value = np.append(0, table["total_cost"]), np.append(start, table["total_value"])
     marker = "o" if len(spend) <= 60 else ""
     axes.plot(
         spend, value, color=_VALUE, marker=marker, markersize=4, label="chosen items, in order"
     )
-    if math.isfinite(result.upper_bound):
-        axes.axhline(result.upper_bound, color=_BOUND, linestyle="--", label="upper bound")
-    if result._budget <= 2 * result.cost:
-        axes.axvline(result._budget, color=_FAINT, linestyle=":", label="budget")
-    return _finish(figure, axes, "spend", result._verdict(), path)
+    if math.isfinite(bound):
+        axes.axhline(bound, color=_BOUND, linestyle="--", label="upper bound")
+    if budget <= 2 * spend[-1]:
+        axes.axvline(budget, color=_FAINT, linestyle=":", label="budget")
+    return _finish(figure, axes, "spend", title, path)
 
 
-def plot_frontier(frontier: Frontier, path: Any) -> Any:
-    order = np.argsort(frontier.budgets)
-    figure, axes = _canvas(frontier[int(order[-1])])
-    budgets, values = frontier.budgets[order], frontier.values[order]
+def plot_frontier(
+    budgets: Floats, values: Floats, bounds: Floats, places: Map | None, path: Any
+) -> Any:
+    (figure, axes), order = _canvas(places), np.argsort(budgets)
+    budgets, values, bounds = budgets[order], values[order], bounds[order]
     axes.plot(budgets, values, color=_VALUE, marker="o", markersize=4, label="value")
-    if np.isfinite(bounds := frontier.upper_bounds[order]).all():
+    if np.isfinite(bounds).all():
         axes.plot(budgets, bounds, color=_BOUND, linestyle="--", marker="_", label="upper bound")
         axes.fill_between(budgets, values, bounds, color=_BOUND, alpha=0.12, linewidth=0)
     return _finish(figure, axes, "budget", "What each budget buys", path)
 
 
-def _canvas(result: Result) -> tuple[Any, Any]:
+def _canvas(places: Map | None) -> tuple[Any, Any]:
     pyplot = optional_module("matplotlib.pyplot", "plot")
-    if result._coordinates is None or result._coordinates[0].shape[1] != 2:
+    if places is None:
         return pyplot.subplots(figsize=(7, 4.5), layout="constrained")
     figure, axes = pyplot.subplots(1, 2, figsize=(13, 5), layout="constrained", width_ratios=[2, 3])
-    _draw_map(axes[1], result)
+    _draw_map(axes[1], places)
     return figure, axes[0]
 
 
-def _draw_map(axes: Any, result: Result) -> None:
-    sites, targets, metric = result._coordinates
+def _draw_map(axes: Any, places: Map) -> None:
+    sites, targets, metric = places[:3]
     aspect, names = 1.0, ("x", "y")
     if metric == "haversine":
         sites, targets, names = sites[:, ::-1], targets[:, ::-1], ("longitude", "latitude")
         middle = (targets[:, 1].min() + targets[:, 1].max()) / 2 if len(targets) else 0.0
         aspect = 1 / max(0.2, math.cos(math.radians(middle)))
-    chosen = sites[result.selected]
+    chosen = sites[places.selected]
     axes.scatter(
         *targets.T, s=2 if len(targets) > 5000 else 8, color=_FAINT, linewidths=0, label="targets"
     )
@@ -68,11 +81,11 @@ def _draw_map(axes: Any, result: Result) -> None:
     axes.scatter(
         *chosen.T, s=size, color=_VALUE, edgecolors="white", linewidths=0.5, label="chosen sites"
     )
-    if result.labels is not None and len(chosen) <= _MOST_NAMES:
-        for name, point in zip(result.labels, chosen, strict=True):
+    if places.labels is not None and len(chosen) <= _MOST_NAMES:
+        for name, point in zip(places.labels, chosen, strict=True):
             offset = {"xytext": (4, 4), "textcoords": "offset points"}
             axes.annotate(str(name), point, fontsize=8, parse_math=False, **offset)
-    axes.set(xlabel=names[0], ylabel=names[1], title=f"{len(chosen)} sites, cost {result.cost:g}")
+    axes.set(xlabel=names[0], ylabel=names[1], title=f"{len(chosen)} sites, cost {places.cost:g}")
     axes.set_aspect(aspect)
     axes.legend(frameon=False)
 

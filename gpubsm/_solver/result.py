@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._solver.plot import Map, plot_result
 from gpubsm._support.machine import optional_module
 from gpubsm._support.types import Floats, Ints
 
@@ -20,8 +21,6 @@ _NAMES_SHOWN = 10
 class Stats:
     """`evaluations` counts the (state, item) gains computed."""
 
-    __module__ = "gpubsm"  # Pickles then outlive any move of this file.
-
     evaluations: int
     guesses_run: int
     guesses_skipped: int
@@ -31,8 +30,6 @@ class Stats:
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The chosen items and a certificate: no feasible set is worth more than `upper_bound`."""
-
-    __module__ = "gpubsm"
 
     selected: Ints
     gains: Floats
@@ -50,9 +47,9 @@ class Result:
     _coordinates: Any = field(default=None)
 
     def __repr__(self) -> str:
-        names = self._names()
+        names = _names(self)
         shown = ", ".join(map(str, names[:_NAMES_SHOWN])) + ", ..." * (len(names) > _NAMES_SHOWN)
-        return f"{self._verdict()}\n{self._spending()}{': ' * bool(names)}{shown}"
+        return f"{verdict(self)}\n{spending(self)}{': ' * bool(names)}{shown}"
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. `upper_bound` is None where there is no certificate."""
@@ -74,48 +71,57 @@ class Result:
 
     def to_frame(self) -> Any:
         """A DataFrame with one row per chosen item, in the order taken."""
-        return optional_module("pandas", "tables").DataFrame(self._table())
+        return optional_module("pandas", "tables").DataFrame(result_table(self))
 
     def plot(self, path: Any = None) -> Any:
         """A matplotlib Figure of value against spend, and any sites' map; saved to `path`."""
-        from gpubsm._solver.plot import plot_result
+        limits = self._budget, self.upper_bound
+        return plot_result(result_table(self), self.value, limits, verdict(self), self._map(), path)
 
-        return plot_result(self, path)
+    def _map(self) -> Map | None:
+        if self._coordinates is None or self._coordinates[0].shape[1] != 2:
+            return None
+        sites, targets, metric = self._coordinates
+        return Map(sites, targets, metric, self.selected, self.labels, self.cost)
 
-    def _names(self) -> list[Any]:
-        return self.selected.tolist() if self.labels is None else self.labels
 
-    def _table(self) -> dict[str, Any]:
-        # f of the empty set may be above 0.
-        offset = self.value - self.gains.sum()
-        return {
-            "item": self.selected,
-            "name": self._names(),
-            "cost": self._costs,
-            "gain": self.gains,
-            "total_cost": self._costs.cumsum(),
-            "total_value": self.gains.cumsum() + (offset if offset > 1e-9 * self.value else 0.0),
-        }
+def _names(result: Result) -> list[Any]:
+    return result.selected.tolist() if result.labels is None else result.labels
 
-    def _spending(self) -> str:
-        count = len(self.selected)
-        return (
-            f"{count} item{'s' * (count != 1)}, cost {number(self.cost)} of {number(self._budget)}"
+
+def result_table(result: Result) -> dict[str, Any]:
+    # f of the empty set may be above 0.
+    offset = result.value - result.gains.sum()
+    return {
+        "item": result.selected,
+        "name": _names(result),
+        "cost": result._costs,
+        "gain": result.gains,
+        "total_cost": result._costs.cumsum(),
+        "total_value": result.gains.cumsum() + (offset if offset > 1e-9 * result.value else 0.0),
+    }
+
+
+def spending(result: Result) -> str:
+    count = len(result.selected)
+    return (
+        f"{count} item{'s' * (count != 1)}, cost {number(result.cost)} of {number(result._budget)}"
+    )
+
+
+def verdict(result: Result) -> str:
+    text = f"value {number(result.value)}, "
+    if result.status == "optimal":
+        return text + "proven optimal"
+    if math.isinf(result.upper_bound):
+        text += "no certificate"
+    else:
+        text += (
+            f"at least {percent(result.certified_ratio)} of the optimum "
+            f"(upper bound {number(result.upper_bound)})"
         )
-
-    def _verdict(self) -> str:
-        verdict = f"value {number(self.value)}, "
-        if self.status == "optimal":
-            return verdict + "proven optimal"
-        if math.isinf(self.upper_bound):
-            verdict += "no certificate"
-        else:
-            verdict += (
-                f"at least {percent(self.certified_ratio)} of the optimum "
-                f"(upper bound {number(self.upper_bound)})"
-            )
-        notes = {"time-limit": "; stopped at the time limit", "interrupted": "; interrupted"}
-        return verdict + notes.get(self.status, "")
+    notes = {"time-limit": "; stopped at the time limit", "interrupted": "; interrupted"}
+    return text + notes.get(result.status, "")
 
 
 def number(value: float) -> str:

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._algorithms.greedy import run_greedy
 from gpubsm._backends.base import Backend
 from gpubsm._backends.cuda.backend import CudaBackend
 from gpubsm._backends.cuda.device import Device
 from gpubsm._backends.cuda.sources import SimilarityVariant, Variant
+from gpubsm._backends.numpy.backend import NumpyBackend
 from gpubsm._backends.protocol import Policy, Pool, Starts
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._matrices.similarities import Similarities
-from gpubsm._models.columns import ColumnObjective
+from gpubsm._models.columns import ColumnModel
 from gpubsm._models.rules import CAP, CHANCE, COVER, RULES
 from gpubsm._models.states import Columns, Workspace
 from gpubsm._support.clock import Clock
@@ -23,7 +25,7 @@ from gpubsm._support.types import NO_ITEMS
 _RUN_COUNTS = (1, 3, 9)  # One for each step kernel.
 
 
-class _Probe(ColumnObjective):
+class _Probe(ColumnModel):
     """A seeded random problem that uses exactly one variant's kernels."""
 
     def __init__(self, variant: Variant | SimilarityVariant, shape: tuple[int, int]) -> None:
@@ -31,23 +33,23 @@ class _Probe(ColumnObjective):
         matrix: Matrix
         if isinstance(variant, SimilarityVariant):
             items, targets = (random.normal(size=(n, 19)).astype(variant.real) for n in shape)
-            matrix, self._rule = Similarities(items, targets, variant.metric, None), RULES["Max"]
+            matrix, self.rule = Similarities(items, targets, variant.metric, None), RULES["Max"]
         else:
-            self._rule = RULES[variant.rule]
+            self.rule = RULES[variant.rule]
             entries = random.random(shape) * (random.random(shape) < 0.2)
-            entries = (np.ceil(entries) if self._rule is COVER else entries).astype(variant.entry)
+            entries = (np.ceil(entries) if self.rule is COVER else entries).astype(variant.entry)
             matrix = Dense(entries, 1.0)
             if variant.sparse:
                 rows, columns = np.nonzero(entries)
                 offsets = np.searchsorted(rows, np.arange(shape[0] + 1))
-                stored = None if self._rule is COVER else entries[rows, columns]
+                stored = None if self.rule is COVER else entries[rows, columns]
                 matrix = Sparse(offsets, columns.astype(np.int32), stored, shape[1], 1.0)
-        self._set_up(matrix, random.uniform(1, 2, shape[1]), (None, None))
-        state = random.uniform(0.1, 0.9 if self._rule in (CAP, CHANCE, COVER) else 0.3, shape[1])
-        self.columns = Columns(matrix, self._rule, self._weights, state).cast(variant.real)
+        super().__init__(matrix, random.uniform(1, 2, shape[1]), (None, None))
+        state = random.uniform(0.1, 0.9 if self.rule in (CAP, CHANCE, COVER) else 0.3, shape[1])
+        self.first = Columns(matrix, self.rule, self.weights, state).cast(variant.real)
 
-    def _start(self, workspace: Workspace) -> Columns:
-        return self.columns
+    def start(self, workspace: Workspace) -> Columns:
+        return self.first
 
 
 def first_use_check(device: Device) -> str | None:
@@ -62,7 +64,7 @@ def check(
 ) -> str | None:
     """Run all of a variant's kernels. Returns the first difference from NumPy."""
     arguments = _Probe(variant, shape), NO_ITEMS, Clock(), DEFAULT_MEMORY_LIMIT
-    expected = _outcomes(Backend(*arguments), run_counts)
+    expected = _outcomes(NumpyBackend(*arguments), run_counts)
     for what, found in _outcomes(CudaBackend(*arguments, device), run_counts).items():
         if not np.allclose(
             found, expected[what], rtol=1e-4 if variant.real == "float32" else 1e-7, atol=1e-5
@@ -72,12 +74,12 @@ def check(
 
 
 def _outcomes(backend: Backend, run_counts: tuple[int, ...]) -> dict[str, Any]:
-    probe = backend.objective
+    probe = backend.model
     assert isinstance(probe, _Probe)
     items = np.arange(probe.n_items)
-    first_gains = backend.sweep(probe._new_states(backend, 1), items)
+    first_gains = backend.sweep(probe.states(backend, 1), items)
     outcomes = {"first gains": first_gains}
-    if probe._rule.update is None:
+    if probe.rule.update is None:
         return outcomes
     ticks = 3 + items % 5
     pool = Pool(items, ticks.astype(np.float64), ticks, first_gains, np.zeros(len(items)))
@@ -86,6 +88,6 @@ def _outcomes(backend: Backend, run_counts: tuple[int, ...]) -> dict[str, Any]:
         states = backend.states_at(starts.items)[0]
         outcomes[f"gains of {n_runs} states"] = states.sweep(np.arange(len(starts)), items)
         for lazy in True, False:
-            runs = backend.run(pool, starts, Policy(augment=True, lazy=lazy))
+            runs = run_greedy(backend, pool, starts, Policy(augment=True, lazy=lazy))
             outcomes[f"values of {n_runs} runs with lazy={lazy}"] = runs.values
     return outcomes

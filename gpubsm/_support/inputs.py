@@ -6,7 +6,7 @@ import math
 import numbers
 import sys
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -211,7 +211,7 @@ class _ByLabel:
     names: tuple[Hashable, ...]
 
 
-def by_label(labels: Iterable[Hashable]) -> Any:
+def by_label(labels: Any) -> Any:
     """Items by their labels, for `include`, `exclude` or `value`. Bare integers are positions."""
     single = isinstance(labels, str) or not np.iterable(labels)
     return _ByLabel((labels,) if single else tuple(labels))

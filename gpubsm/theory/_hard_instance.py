@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpubsm._objectives.base import Objective
+from gpubsm._objectives.base import Objective, name_items
 from gpubsm._support.inputs import checked_count, checked_number
 from gpubsm._support.types import Floats
 
@@ -27,12 +27,7 @@ class _Trap(Objective):
         self.alpha, self.share = alpha, 1 / (1 + 2 * epsilon)
         self.x_rate, self.y_rate = (1 - alpha) / n, (alpha / (1 - 2 * alpha) - 1) / n
         self.kinds = np.repeat(np.arange(4), [2, 1, n, n])
-        self._item_labels = [
-            "z1",
-            "z2",
-            "w",
-            *(f"{kind}{i + 1}" for kind in "xy" for i in range(n)),
-        ]
+        name_items(self, ["z1", "z2", "w", *(f"{kind}{i + 1}" for kind in "xy" for i in range(n))])
 
     def empty_state(self) -> Any:
         return self.xp.zeros(4)

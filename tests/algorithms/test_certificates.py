@@ -119,15 +119,15 @@ def test_the_default_repeats_exactly_and_gap_stops_it_early(weak_bound):
 
 
 def test_the_default_guesses_only_when_the_bound_needs_it(monkeypatch):
-    monkeypatch.setattr("gpubsm._algorithms.plans.tighten_bound", lambda *_: None)
+    monkeypatch.setattr("gpubsm._algorithms.plans._Bound.run", lambda *_: None)
     monkeypatch.setattr("gpubsm._algorithms.plans.Improvement.run", lambda *_: None)
     f, costs = gpubsm.Modular([1.1, 100, 100, 0.5]), [1, 100, 100, 150]
     result = gpubsm.solve(f, 200, costs)
     assert (result.value, result.guarantee) == (200, 1 - 1 / math.e)
     assert result.stats.guesses_run > 0
 
-    monkeypatch.setattr("gpubsm._algorithms.guesses.MOST_GUESSES", 0)
-    monkeypatch.setattr("gpubsm._algorithms.guesses._TRIAL_WORK", -1)
+    monkeypatch.setattr("gpubsm._algorithms.effort.MOST_GUESSES", 0)
+    monkeypatch.setattr("gpubsm._algorithms.effort.TRIAL_WORK", -1)
     refused = gpubsm.solve(f, 200, costs)
     assert (refused.value, refused.guarantee, refused.status) == (101.1, 0.5, "finished")
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpubsm
-from gpubsm._algorithms.incumbent import Search
+from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._backends.protocol import Runs
 
 F = gpubsm.Modular([1, 2, 3, 4])
@@ -29,7 +29,7 @@ def test_a_bad_set(monkeypatch, items, costs, budget, fault):
 
 
 def test_a_value_above_its_bound(monkeypatch):
-    tighten = Search.tighten
-    monkeypatch.setattr(Search, "tighten", lambda search, bound: tighten(search, 0.9 * bound))
+    tighten = Incumbent.tighten
+    monkeypatch.setattr(Incumbent, "tighten", lambda best, bound: tighten(best, 0.9 * bound))
     with pytest.raises(RuntimeError, match="above its own bound"):
         gpubsm.solve(F, 2)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import gpubsm
+from gpubsm._objectives.base import model_of
 from tests.cases import RootOfSums, every_form, make_case
 
 
@@ -27,7 +28,9 @@ def test_value_and_gains_follow_the_formula(form):
 
 def test_float32_is_read_in_place():
     matrix = np.ones((3, 4), np.float32)
-    assert np.shares_memory(gpubsm.FacilityLocation(matrix, [1.5, 2, 3, 4])._matrix.entries, matrix)
+    assert np.shares_memory(
+        model_of(gpubsm.FacilityLocation(matrix, [1.5, 2, 3, 4])).matrix.entries, matrix
+    )
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-6), (np.float64, 2e-15)])
@@ -37,9 +40,9 @@ def test_the_compiled_logarithm(dtype, tolerance):
 
     x, items = np.geomspace(1e-11, 1e11, 5000).astype(dtype), np.arange(5000)
     backend = CpuBackend(
-        gpubsm.FeatureBased(x[:, None], concave="log1p"), items[:0], Clock(), 10**6
+        model_of(gpubsm.FeatureBased(x[:, None], concave="log1p")), items[:0], Clock(), 10**6
     )
-    gains = backend.sweep(backend.objective._new_states(backend, 1), items)
+    gains = backend.sweep(backend.model.states(backend, 1), items)
     assert gains == pytest.approx(np.log1p(x.astype(float)), rel=tolerance, abs=0)
 
 

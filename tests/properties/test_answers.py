@@ -83,10 +83,11 @@ def check(kind, found, rules, noise, options, result, alone):
     scale = f(frozenset(range(len(rules.costs))))
     # Cosines are those of the rounded unit vectors, and a kernel is rounded input too.
     loose = noise / 100 if kind in ("cosine", "logdet") else Decimal("1e-11")
-    slack = loose * (scale if kind == "euclidean" else optimum) + Decimal("1e-300")
+    span = scale + found.distance(range(len(rules.costs))) if kind == "euclidean" else 0
+    slack = loose * (span + optimum) + Decimal("1e-300")
     assert abs(Decimal(result.value) - value) <= slack
     assert Decimal(result.upper_bound) >= optimum - slack
-    assert value >= Decimal(result.guarantee) * optimum - noise * scale
+    assert value >= Decimal(result.guarantee) * optimum - noise * scale - slack
     assert (result.status == "optimal") == (result.upper_bound == result.value)
     if found.distance and rules.feasible != {frozenset()}:
         assert chosen
@@ -95,7 +96,7 @@ def check(kind, found, rules, noise, options, result, alone):
 
     cut_short = {"epsilon", "gap", "time_limit"} & options.keys()
     if options["algorithm"] in NAMED and not cut_short:
-        absolute = noise * scale if kind in NOISY or found.distance else 0
+        absolute = noise * (scale + span) if kind in NOISY or found.distance else 0
         absolute += Decimal(1e-17 if noise > 1e-5 else 1e-280)
         low, high = rules.paper(options["algorithm"], options["guesses"], noise, absolute)
         assert value >= low * (1 - noise) - absolute

@@ -36,7 +36,7 @@ def test_a_larger_budget_keeps_a_better_answer_of_a_smaller_one(monkeypatch):
     improve = Improvement.run
 
     def only_for_the_smaller(self):
-        if self.search.problem.budget == 10:
+        if self.context.problem.budget == 10:
             improve(self)
 
     monkeypatch.setattr(Improvement, "run", only_for_the_smaller)

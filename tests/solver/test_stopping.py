@@ -109,7 +109,7 @@ def test_building_is_on_the_clock(options):
 
 def test_a_sample_stands_in_when_one_sweep_would_take_too_long(monkeypatch):
     monkeypatch.setenv("GPUBSM_NUM_THREADS", "2")
-    monkeypatch.setattr("gpubsm._solver.engine._WORK_PER_SECOND", 1)
+    monkeypatch.setattr("gpubsm._algorithms.effort.WORK_PER_SECOND", 1)
 
     def interrupt(progress):
         if progress.phase == "first gains":

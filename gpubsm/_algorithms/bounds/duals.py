@@ -9,38 +9,33 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpubsm._matrices.layouts import Block
 from gpubsm._models import rules
+from gpubsm._models.columns import ColumnModel
+from gpubsm._models.curves import CappedModel
+from gpubsm._models.model import Model
 from gpubsm._models.states import Columns
 from gpubsm._support.types import Array, Floats, Ints
-
-if TYPE_CHECKING:
-    from gpubsm._models.columns import ColumnObjective
 
 
 class Dual(ABC):
     highest = 1.0
 
-    def __init__(self, objective: ColumnObjective) -> None:
-        self.objective = objective
-        self.matrix, self.weights, self.real = (
-            objective._matrix,
-            objective._weights,
-            objective._real,
-        )
+    def __init__(self, model: ColumnModel) -> None:
+        self.model = model
+        self.matrix, self.weights, self.real = model.matrix, model.weights, model.real
 
     def start(self, items: Ints) -> Floats:
         """Levels to search from, given a good set."""
-        return self.objective._curve(self.objective._totals(items))
+        return self.model.curve(self.model.totals(items))
 
     def given(self, items: Ints) -> tuple[Floats | float, Ints]:
         """For sets that hold `items`: the lowest useful levels, and whose gains still count."""
-        if self.objective._fold is np.maximum:
-            return self.objective._totals(items), items[:0]  # From there up they gain nothing.
+        if self.model.fold is np.maximum:
+            return self.model.totals(items), items[:0]  # From there up they gain nothing.
         return 0.0, items
 
     @abstractmethod
@@ -67,16 +62,16 @@ class Dual(ABC):
 class MaxDual(Dual):
     """The Lagrangian dual of facility location."""
 
-    def __init__(self, objective: ColumnObjective, highest: float) -> None:
-        super().__init__(objective)
-        self.highest = highest
+    def __init__(self, model: ColumnModel) -> None:
+        super().__init__(model)
+        self.highest = float(model.highest_totals()[0])
 
     def start(self, items: Ints) -> Floats:
-        return self.objective._totals(items)
+        return self.model.totals(items)
 
     def at(self, levels: Floats) -> tuple[float, Columns]:
         state = self._representable(levels)
-        constant = float((self.weights * self.objective._curve(state)).sum())
+        constant = float((self.weights * self.model.curve(state)).sum())
         return constant, Columns(self.matrix, rules.MAX, self.weights, state)
 
     def load(self, block: Block, state: Array) -> Array:
@@ -101,12 +96,12 @@ class CoverDual(Dual):
 class CapDual(Dual):
     """min(cap, x) <= level * cap + (1 - level) * x, with each entry clipped at the cap."""
 
-    def __init__(self, objective: ColumnObjective, caps: Floats) -> None:
-        super().__init__(objective)
+    def __init__(self, model: ColumnModel, caps: Floats) -> None:
+        super().__init__(model)
         self.caps = caps
 
     def start(self, items: Ints) -> Floats:
-        return np.where(self.objective._totals(items) >= self.caps, 0.5, 0.0)
+        return np.where(self.model.totals(items) >= self.caps, 0.5, 0.0)
 
     def at(self, levels: Floats) -> tuple[float, Columns]:
         constant = float((self.weights * self.caps * levels).sum())
@@ -155,10 +150,10 @@ CHANCE_TANGENTS = Tangents(
 
 
 class TangentDual(Dual):
-    def __init__(self, objective: ColumnObjective, tangents: Tangents) -> None:
-        super().__init__(objective)
+    def __init__(self, model: ColumnModel, tangents: Tangents) -> None:
+        super().__init__(model)
         self.tangents = tangents
-        self.highest = min(tangents.highest, objective._ceiling / (objective._total_weight or 1))
+        self.highest = min(tangents.highest, float(model.curve(model.highest_totals())[0]))
 
     def at(self, levels: Floats) -> tuple[float, Columns]:
         state = self._representable(self.tangents.state(levels))
@@ -166,7 +161,7 @@ class TangentDual(Dual):
         return constant, Columns(self.matrix, self.tangents.rule, self.weights, state)
 
     def load(self, block: Block, state: Array) -> Array:
-        lift = self.objective._lift
+        lift = self.model.lift
         return _part_of(lift(block.entries), block.at(lift(state)))
 
     def slopes(self, levels: Floats) -> Floats:
@@ -177,6 +172,24 @@ class TangentDual(Dual):
         room = np.minimum(levels, 1 - levels) if self.tangents.highest < 1 else levels
         strides: Floats = room + 0.1 * room.mean() + 1e-9 * self.highest
         return strides
+
+
+_TANGENTS = {
+    rules.SQRT: SQRT_TANGENTS,
+    rules.LOG1P: LOG1P_TANGENTS,
+    rules.SIGMOID: SIGMOID_TANGENTS,
+    rules.CHANCE: CHANCE_TANGENTS,
+}
+
+
+def dual_of(model: Model) -> Dual | None:
+    if not isinstance(model, ColumnModel):
+        return None
+    if model.fold is np.maximum:
+        return MaxDual(model) if model.rule is rules.MAX else CoverDual(model)
+    if isinstance(model, CappedModel):
+        return CapDual(model, model.caps)
+    return TangentDual(model, _TANGENTS[model.rule]) if model.rule in _TANGENTS else None
 
 
 def _part_of(amounts: Array, wholes: Array) -> Array:

@@ -10,11 +10,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import types
 
-from gpubsm._backends.cpu.native import Compiled, atomic_read, helper
+from gpubsm._backends.cpu.native import Bytes, Compiled, Indices, atomic_read, helper
 from gpubsm._backends.protocol import MOST_DROPPED, NEWCOMER_CHANCE
-from gpubsm._support.types import Array, Floats, Ints
+from gpubsm._support.types import Floats, Ints
 
 _RIVAL_CHANCE = 0.5  # That a drop shares a target with the move's first item.
 _ITEM_BITS = (1 << 28) - 1
@@ -25,10 +24,10 @@ class Instance(NamedTuple):
     """The matrix by rows and by columns. Coverage has `weights`, facility location has entries."""
 
     row_offsets: Ints
-    row_targets: Array
+    row_targets: Indices
     row_entries: Floats
     column_offsets: Ints
-    column_items: Array
+    column_items: Indices
     column_entries: Floats  # Descending within each column.
     weights: Floats
     ticks: Ints
@@ -40,7 +39,7 @@ class Chain(NamedTuple):
     saved_gains: Floats
     rates: Floats  # 1 / cost with noise, or 0 while an item may not be picked.
     levels: Floats  # Per target: how many chosen items cover it, or their best entry.
-    chosen: Array  # Per item: 0 or 1.
+    chosen: Bytes  # Per item: 0 or 1.
     members: Ints  # The current set, and after it the candidate's additions.
     best: Ints
     counters: Ints  # The random state, and the work done.
@@ -237,9 +236,4 @@ def _anneal(
     return best_size
 
 
-_I, _F = types.int64, types.float64
-_INTS, _FLOATS, _INDICES = _I[::1], _F[::1], types.uint32[::1]
-_INSTANCE = types.NamedTuple([*[_INTS, _INDICES, _FLOATS] * 2, _FLOATS, _INTS, _INTS], Instance)
-_CHAIN = types.NamedTuple([*[_FLOATS] * 4, types.uint8[::1], *[_INTS] * 3], Chain)
-
-ANNEAL = Compiled(_anneal, _I(_INSTANCE, _CHAIN, _I, _I, _F, _I, _F, _F, _F))
+ANNEAL = Compiled(_anneal)

@@ -16,8 +16,6 @@ from gpubsm._backends.cpu.tiles import CompiledTileStates, packed_targets, tile_
 from gpubsm._backends.protocol import Chains, Policy, Pool, Runs, Starts
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._matrices.similarities import Similarities
-from gpubsm._models.columns import ColumnObjective
-from gpubsm._models.mixture import leaves
 from gpubsm._models.rules import COVER, MAX
 from gpubsm._models.states import Columns, States
 from gpubsm._support.types import Ints
@@ -30,17 +28,16 @@ _GRAIN_WORK = 2e3
 
 class CpuBackend(Backend):
     name = "cpu"
-    slowdown = 1
     _annealer: Any = None
 
     @property
     def cold(self) -> bool:
         needed = [greedy.WORK] if self.stored_columns() else []
-        for part in leaves(self.objective):
-            if isinstance(part, ColumnObjective) and isinstance(part._matrix, Similarities):
-                needed.append(tile_kernel(part._matrix.metric, part._matrix.dtype.name))
-            elif isinstance(part, ColumnObjective):
-                kernels = self._table(part._start(self)).kernels
+        for columns in self.column_parts():
+            if isinstance(columns.matrix, Similarities):
+                needed.append(tile_kernel(columns.matrix.metric, columns.matrix.dtype.name))
+            else:
+                kernels = self._table(columns).kernels
                 needed += [kernels.gains, kernels.add]
         return any(function.cold for function in needed)
 
@@ -50,10 +47,10 @@ class CpuBackend(Backend):
             return CompiledTileStates(columns, panels, n_runs, self.threads, self.clock)
         return CompiledStates(self._table(columns), columns, n_runs, self.threads, self.clock)
 
-    def run(self, pool: Pool, starts: Starts, policy: Policy) -> Runs:
+    def run(self, pool: Pool, starts: Starts, policy: Policy) -> Runs | None:
         columns = self.stored_columns()
         if columns is None or not policy.keeps_bounds:
-            return super().run(pool, starts, policy)
+            return None
         runs = Runs.blank(pool, starts)
         with self.clock.guard():
             self._run_lazily(columns, pool, starts, policy, runs)
@@ -77,7 +74,7 @@ class CpuBackend(Backend):
     def _run_lazily(
         self, columns: Columns, pool: Pool, starts: Starts, policy: Policy, runs: Runs
     ) -> None:
-        table, row_work, clock = self._table(columns), self.objective._row_work, self.clock
+        table, row_work, clock = self._table(columns), self.row_work, self.clock
         work = greedy.WORK.load(clock)
         desk_bytes = columns.state.nbytes + greedy.DESK_BYTES_PER_ITEM * len(pool)
         leaders = max(1, min(self.threads, len(starts), self.memory_limit // desk_bytes))
@@ -117,15 +114,12 @@ class CpuBackend(Backend):
             for _ in range(leaders)
         ]
 
-        def done() -> float | None:
-            if starts.items.size:
-                return None  # Whoever sends start sets knows what part of the whole they are.
-            return float(1 - signals[greedy.ROOM] / max(1, starts.rooms[0]))
-
         def serve(thread: int) -> None:
             work(job, desks[thread % leaders], thread < leaders)
 
-        run_threads(serve, leaders + helpers, signals, clock, done)
+        run_threads(
+            serve, leaders + helpers, signals, clock, lambda: starts.progress(signals[greedy.ROOM])
+        )
         self.evaluations += int(signals[greedy.EVALUATIONS])
         runs.path, runs.last_gains = job.path[: signals[greedy.PATH_LENGTH]], job.last_gains
 

@@ -10,10 +10,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import types
 
 from gpubsm._backends.cpu.native import (
+    Bytes,
     Compiled,
+    Grid,
+    Links,
     atomic_add,
     atomic_read,
     atomic_replace,
@@ -23,16 +25,8 @@ from gpubsm._backends.cpu.native import (
 from gpubsm._support.types import Array, Floats, Ints
 
 # Slots of the shared `signals` array. Those that spinning threads read have their own cache line.
-STOP, NEXT_RUN, EVALUATIONS, ROOM, PATH_LENGTH, UNCLAIMED, FINISHED, N_SIGNALS = (
-    0,
-    8,
-    9,
-    10,
-    11,
-    16,
-    24,
-    32,
-)
+STOP, UNCLAIMED, FINISHED, N_SIGNALS = 0, 16, 24, 32
+NEXT_RUN, EVALUATIONS, ROOM, PATH_LENGTH = range(8, 12)
 
 _BUCKET_SHIFT = 46  # 64 buckets each time the density halves.
 _BUCKETS = 2048
@@ -43,14 +37,14 @@ class Job(NamedTuple):
     gains: int  # The addresses of the two kernels, and of their table.
     add: int
     table: int
-    start_state: Array  # As bytes.
+    start_state: Bytes
     items: Ints
     costs: Floats
     ticks: Ints
     first_gains: Floats
     penalties: Floats
-    starts: Ints
-    barred: Ints  # As places.
+    starts: Grid
+    barred: Grid  # As places.
     rooms: Ints
     slacks: Floats
     augment: bool
@@ -61,7 +55,7 @@ class Job(NamedTuple):
     slice_rows: int  # The rows between two looks at STOP.
     signals: Ints
     values: Floats
-    picks: Ints
+    picks: Grid
     path: Ints  # This and `last_gains` are the first run's.
     last_gains: Floats
 
@@ -69,14 +63,14 @@ class Job(NamedTuple):
 class Desk(NamedTuple):
     """One thread's working memory. Helpers share their leader's."""
 
-    state: Array
+    state: Bytes
     rows: Ints  # The items to evaluate, and their gains.
     row_gains: Floats
     places: Ints  # Theirs in the pool.
     bounds: Floats  # Per place: the last gain computed, and the step at which it was.
-    stamps: Array
-    links: Array  # Per place: the next in its bucket.
-    heads: Array
+    stamps: Links
+    links: Links  # Per place: the next in its bucket.
+    heads: Links
     heap_keys: Ints
     heap_places: Ints
     step_values: Floats  # Per step: the value, room and slack before it.
@@ -364,19 +358,4 @@ def _work(job: Job, desk: Desk, leads: bool) -> None:
         atomic_add(job.signals, STOP, 1)
 
 
-_I, _F = types.int64, types.float64
-_INTS, _FLOATS, _GRID, _BYTES, _LINKS = (
-    _I[::1],
-    _F[::1],
-    _I[:, ::1],
-    types.uint8[::1],
-    types.int32[::1],
-)
-_JOB = [_I, _I, _I, _BYTES, _INTS, _FLOATS, _INTS, _FLOATS, _FLOATS, _GRID, _GRID, _INTS, _FLOATS]
-_JOB += [types.boolean, _I, _F, _F, _I, _I, _INTS, _FLOATS, _GRID, _INTS, _FLOATS]
-_DESK = [_BYTES, _INTS, _FLOATS, _INTS, _FLOATS, _LINKS, _LINKS, _LINKS, _INTS, _INTS]
-_DESK += [_FLOATS, _INTS, _FLOATS]
-
-WORK = Compiled(
-    _work, types.void(types.NamedTuple(_JOB, Job), types.NamedTuple(_DESK, Desk), types.boolean)
-)
+WORK = Compiled(_work)

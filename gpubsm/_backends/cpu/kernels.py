@@ -10,7 +10,6 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from numba import types
 
 from gpubsm._backends.cpu.native import Compiled, pointer, prefetch
 from gpubsm._backends.cpu.vector import cell, span_gains
@@ -70,15 +69,9 @@ def kernels_for(rule: str, sparse: bool, entry_name: str, real_name: str) -> Ker
                 pair += 1
 
     def dense_sweep(
-        table: int,
-        states: int,
-        runs: int,
-        n_runs: int,
-        items: int,
-        count: int,
-        out: int,
+        table: int, states: int, runs: int, n_runs: int, items: int, count: int, out: int,
         stride: int,
-    ) -> None:
+    ) -> None:  # fmt: skip
         # Both counts are multiples of TILE, and `out` starts at 0.
         layout = pointer(table, np.int64, 0)
         width, weights = layout[4], pointer(layout[3], real, 0)
@@ -147,10 +140,7 @@ def kernels_for(rule: str, sparse: bool, entry_name: str, real_name: str) -> Ker
                     rule, "update", 1 if pattern else entries[place], state[target]
                 )
 
-    def compiled(function: object, n_arguments: int) -> Compiled:
-        signature = types.void(*[types.int64] * n_arguments)
-        return Compiled(function, signature, f"{rule}_{entry_name}_{real_name}", c=True)
-
+    compiled = functools.partial(Compiled, variant=f"{rule}_{entry_name}_{real_name}", c=True)
     if sparse:
-        return Kernels(compiled(sparse_gains, 6), compiled(sparse_add, 5), None)
-    return Kernels(compiled(dense_gains, 6), compiled(dense_add, 5), compiled(dense_sweep, 8))
+        return Kernels(compiled(sparse_gains), compiled(sparse_add), None)
+    return Kernels(compiled(dense_gains), compiled(dense_add), compiled(dense_sweep))

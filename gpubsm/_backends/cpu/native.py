@@ -11,7 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, get_type_hints
 
 import numba
 import numpy as np
@@ -23,9 +23,7 @@ from numba.extending import intrinsic
 from gpubsm._backends import protocol
 from gpubsm._models import rules
 from gpubsm._support.clock import Clock
-from gpubsm._support.types import Array
-
-T = TypeVar("T")
+from gpubsm._support.types import Array, Floats, Ints
 
 POLL_SECONDS = 0.05
 
@@ -55,6 +53,14 @@ if hasattr(os, "register_at_fork"):
         after_in_child=_COMPILING.release,
     )
 
+Bytes = Annotated[Array, types.uint8[::1]]
+Indices = Annotated[Array, types.uint32[::1]]
+Links = Annotated[Array, types.int32[::1]]
+Grid = Annotated[Array, types.int64[:, ::1]]
+FloatGrid = Annotated[Array, types.float64[:, ::1]]
+_TYPES = {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.void}
+_TYPES |= {Ints: types.int64[::1], Floats: types.float64[::1]}
+
 # Inlined by LLVM, and without reference counts, which threads would contend for.
 helper = numba.njit(
     error_model="numpy",
@@ -66,14 +72,12 @@ helper = numba.njit(
 
 
 class Compiled:
-    """A function that is compiled, or loaded from disk, at first use."""
+    """A function that is compiled for its annotations, or loaded from disk, at first use."""
 
-    def __init__(
-        self, function: Any, signature: Any, variant: str = "", *, c: bool = False
-    ) -> None:
+    def __init__(self, function: Any, variant: str = "", *, c: bool = False) -> None:
         # Numba names cache files after the function, and misses edits to other files.
         self._name = function.__qualname__ = f"{function.__name__}_{variant}_{_DIGEST}"
-        self._function, self._signature, self._c = function, signature, c
+        self._function, self._c = function, c
         self._loaded: Any = None
         self._loading: dict[int, Future[Any]] = {}  # By process, since a fork loses the thread.
 
@@ -85,7 +89,8 @@ class Compiled:
     def load(self, clock: Clock) -> Any:
         """Compiling cannot be interrupted, so it has a thread of its own."""
         if self._loaded is None:
-            future = self._loading.setdefault(os.getpid(), new := Future())
+            new: Future[None] = Future()
+            future = self._loading.setdefault(os.getpid(), new)
             if future is new:
                 threading.Thread(target=self._load, args=[future]).start()
             while wait([future], POLL_SECONDS).not_done:
@@ -113,7 +118,10 @@ class Compiled:
 
     def _compile(self, cache: bool) -> Any:
         compiler = numba.cfunc if self._c else partial(numba.njit, nogil=True)
-        return compiler(self._signature, cache=cache, error_model="numpy")(self._function)
+        *arguments, result = map(
+            _numba_type, get_type_hints(self._function, include_extras=True).values()
+        )
+        return compiler(result(*arguments), cache=cache, error_model="numpy")(self._function)
 
     def _files(self) -> list[Path]:
         folder = self._cache_folder()
@@ -124,6 +132,13 @@ class Compiled:
             return Path(numba.njit(cache=True)(self._function).stats.cache_path)
         except RuntimeError:  # No folder is writable.
             return None
+
+
+def _numba_type(hint: Any) -> Any:
+    if hasattr(hint, "_fields"):
+        fields = get_type_hints(hint, include_extras=True).values()
+        return types.BaseTuple.from_types([*map(_numba_type, fields)], hint)
+    return _TYPES.get(hint) or hint.__metadata__[0]
 
 
 def run_threads(
@@ -163,6 +178,10 @@ def run_threads(
 
 def address(array: Array | None) -> int:
     return 0 if array is None else array.ctypes.data
+
+
+def indices(array: Array) -> Array:
+    return np.ascontiguousarray(array, np.int64)
 
 
 def aligned_empty(shape: tuple[int, int], dtype: np.dtype[Any]) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from gpubsm._backends.cpu.kernels import TILE, Kernels, kernels_for
-from gpubsm._backends.cpu.native import address, aligned_copy
+from gpubsm._backends.cpu.native import address, aligned_copy, indices
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._models.states import Columns, States
 from gpubsm._support.clock import Clock
@@ -40,12 +40,12 @@ class CompiledStates(States):
         self._head = table.address, address(self.states)
 
     def add(self, runs: Ints, items: Ints) -> None:
-        runs, items = _indices(runs), _indices(items)
+        runs, items = indices(runs), indices(items)
         add = self.table.kernels.add.load(self.clock).ctypes
         add(*self._head, address(runs), address(items), len(items))
 
     def gains(self, runs: Ints, items: Ints) -> Floats:
-        runs, items, gains = _indices(runs), _indices(items), np.empty(len(items))
+        runs, items, gains = indices(runs), indices(items), np.empty(len(items))
         kernel = self.table.kernels.gains.load(self.clock).ctypes
 
         def work(part: slice) -> None:
@@ -79,7 +79,3 @@ class CompiledStates(States):
         row_work = n_runs * (10 + matrix.row_cells * matrix.cell_work)
         work = min(max(count * row_work / (8 * self.threads), _SLICE_WORK), _LONGEST_SLICE)
         return max(1, int(work / row_work))
-
-
-def _indices(array: Ints) -> Ints:
-    return np.ascontiguousarray(array, np.int64)

@@ -21,6 +21,7 @@ from gpubsm._backends.cpu.native import (
     aligned_copy,
     aligned_empty,
     emit_prefetch,
+    indices,
     pointer,
 )
 from gpubsm._backends.cpu.vector import VECTOR_BYTES, Emitter, span_gains
@@ -82,10 +83,14 @@ def _patch(_: Any, metric: Any, rows: Any, panel: Any, depth: Any, scale: Any, o
     return types.void(metric, rows, panel, types.int64, out.dtype, out), emit
 
 
+def _panel_width(dtype: np.dtype[Any]) -> int:
+    return _VECTORS * VECTOR_BYTES // dtype.itemsize
+
+
 @functools.cache
 def tile_kernel(metric: str, real_name: str) -> Compiled:
     real = np.dtype(real_name).type
-    panel_width = _VECTORS * VECTOR_BYTES // np.dtype(real_name).itemsize
+    panel_width = _panel_width(np.dtype(real_name))
 
     def tile_gains(
         table: int, states: int, runs: int, n_runs: int, items: int, count: int,
@@ -132,13 +137,13 @@ def tile_kernel(metric: str, real_name: str) -> Compiled:
                         entries = (pointer(scratch, real, row * SPAN),)
                         gains[row] += span_gains("Max", entries, (state,), span, 0, length)[0]
 
-    return Compiled(tile_gains, types.void(*[types.int64] * 11), f"{metric}_{real_name}", c=True)
+    return Compiled(tile_gains, f"{metric}_{real_name}", c=True)
 
 
 def packed_targets(matrix: Similarities) -> Array:
     """(panels, features, targets of a panel), so that a patch reads its targets in one stream."""
     n_targets, depth = matrix.targets.shape
-    width = _VECTORS * VECTOR_BYTES // matrix.dtype.itemsize
+    width = _panel_width(matrix.dtype)
     padded = np.pad(matrix.targets, [(0, -n_targets % width), (0, 0)])
     return aligned_copy(
         padded.reshape(len(padded) // width, width, depth).transpose(0, 2, 1).ravel()
@@ -179,7 +184,7 @@ class CompiledTileStates(States):
         return gains
 
     def _for_tiles(self, runs: Ints, items: Ints, out: Floats | None) -> None:
-        runs, items = (np.ascontiguousarray(array, np.int64) for array in (runs, items))
+        runs, items = indices(runs), indices(items)
         head = address(self.table), address(self.states), address(runs), len(runs)
         row_work = 1 + self.matrix.shape[1] * (self.matrix.cell_work + len(runs) / 8)
         blocks = int(1 + _TASK_WORK * len(self.chunks) / row_work / _BLOCK_ROWS)

@@ -74,9 +74,7 @@ def run_batch(
         host = device.download(ledger)
         records = host[1:picks_at].view(RUN)
         with clock.guard():
-            clock.check(
-                None if starts.items.size else 1 - records["room"][0] / max(1, starts.rooms[0])
-            )
+            clock.check(starts.progress(records["room"][0]))
         going = records["done"] == 0
         if clock.status is not None or not going.any():
             break

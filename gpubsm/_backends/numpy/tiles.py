@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from gpubsm._matrices.similarities import Similarities
+from gpubsm._models.rules import MAX
 from gpubsm._models.states import Columns, States
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import slices
-from gpubsm._support.types import Array, Floats, Ints
+from gpubsm._support.types import Floats, Ints
 
 TILE_ITEMS, TILE_TARGETS = 256, 1024  # A tile is reduced while it is still in the L2 cache.
 
@@ -35,13 +36,7 @@ class TileStates(States):
             for targets in slices(self.matrix.shape[1], width):
                 tile = self.matrix.tile(items[part], targets, self.states.dtype)
                 for row, run in enumerate(runs):
-                    gains[row, part] += self._reduce(tile, run, targets)
+                    cells = MAX.gain(np, tile, self.states[run, targets])
+                    gains[row, part] += np.multiply(cells, self.weights[targets], out=cells).sum(1)
             self.clock.check()
         return gains
-
-    def _reduce(self, tile: Array, run: int, targets: slice) -> Array:
-        cells = tile - self.states[run, targets]
-        np.maximum(cells, 0, out=cells)
-        cells *= self.weights[targets]
-        sums: Array = cells.sum(axis=1)
-        return sums

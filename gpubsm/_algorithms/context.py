@@ -1,0 +1,66 @@
+"""What the stages after the first greedy run work with."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from gpubsm._algorithms import guarantees
+from gpubsm._algorithms.cuts import Cuts
+from gpubsm._algorithms.incumbent import Incumbent
+from gpubsm._algorithms.options import Options
+from gpubsm._algorithms.problem import Problem
+from gpubsm._backends.base import Backend
+from gpubsm._backends.protocol import Policy, Pool
+from gpubsm._support.clock import Clock
+
+T = TypeVar("T")
+
+
+class Workers:
+    """Runs `function(backend, task)` for each task: here, or in a subclass on a cluster."""
+
+    count = 1
+    shares = 1  # The tasks that a wave of guesses is split into.
+
+    def map(self, backend: Backend, function: Callable[..., T], tasks: Sequence[Any]) -> list[T]:
+        return [function(backend, task) for task in tasks]
+
+
+@dataclass
+class Tally:
+    guesses_run: int = 0
+    guesses_skipped: int = 0
+
+
+@dataclass(frozen=True)
+class Context:
+    problem: Problem
+    options: Options
+    clock: Clock
+    backend: Backend
+    workers: Workers
+    pool: Pool
+    policy: Policy
+    run_work: float  # What the first run took.
+    best: Incumbent
+    cuts: Cuts
+    tally: Tally
+
+    def earn(self, algorithm: str, guesses: int) -> None:
+        """Record a finished algorithm's worst-case ratio, which is a bound too."""
+        ratio = guarantees.ratio(algorithm, guesses, self.options.epsilon, self.problem.equal_costs)
+        best, cuts = self.best, self.cuts
+        best.guarantee = max(best.guarantee, ratio)
+        if ratio:  # Greedy's choices are only as good as the gains that it saw.
+            best.tighten((best.value * (1 + 4 * cuts.error) + 4 * cuts.absolute_error) / ratio)
+
+    @property
+    def sound(self) -> bool:
+        """Nothing seen so far speaks against the objective's properties."""
+        return not (self.backend.fault or self.best.model.doubt)
+
+    @property
+    def satisfied(self) -> bool:
+        return self.sound and self.best.ratio >= 1 - (self.options.gap or 0.0)

@@ -1,0 +1,91 @@
+"""All that the engine knows of an objective."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpubsm._models.states import FIRST_RUN, States, Workspace
+from gpubsm._support.clock import Clock
+from gpubsm._support.inputs import Labels
+from gpubsm._support.types import NO_ITEMS, Floats, Ints
+
+FLOAT64_ROUNDING = 512 * float(np.finfo(np.float64).eps)
+FLOAT32_ROUNDING = 512 * float(np.finfo(np.float32).eps)
+
+
+class Growing(NamedTuple):
+    """An amount that grows with the number of items in a state."""
+
+    base: float = 0.0
+    per_item: float = 0.0
+
+    def at(self, n_items: int) -> float:
+        return self.base + self.per_item * n_items
+
+
+_NOTHING = Growing()
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A unit of work is roughly a nanosecond on one core."""
+
+    row_work: float  # Of one evaluation.
+    add_work: Growing  # Of adding an item to a state with array operations.
+    state_bytes: Growing
+    error: Growing  # A limit on the relative error of a backend's gains.
+    absolute_error: Growing = _NOTHING  # How much further off its view of a value may be.
+
+
+class Model(ABC):
+    n_items: int
+    labels: Labels = None
+    coordinates: Any = None  # (sites, targets, metric) of point input, for maps.
+    trusted = True  # Known to be monotone and submodular.
+    doubt: str | None = None  # Why no certificate can be given, if that is known before any run.
+    costly = False  # Every evaluation is a call of the user's function.
+    whole = False  # Every value is known to be a whole number.
+    ceiling = math.inf  # A bound on every value that needs no evaluation.
+    distance = False  # A value is `ceiling` less a total distance.
+    home: Any = None  # An array on the GPU that holds the data, if one does.
+
+    @property
+    @abstractmethod
+    def estimates(self) -> Estimates: ...
+
+    @abstractmethod
+    def states(self, workspace: Workspace, n_runs: int) -> States:
+        """In the workspace's precision. The three methods below use float64."""
+
+    @abstractmethod
+    def value(self, items: Ints) -> float:
+        """Of sorted, distinct items."""
+
+    def gains(self, given: Ints, items: Ints) -> Floats:
+        return self.states(Workspace.beside(self.home, given), 1).sweep(FIRST_RUN, items)[0]
+
+    def gains_in_order(self, items: Ints) -> Floats:
+        states, gains = self.states(Workspace.beside(self.home, NO_ITEMS), 1), np.empty(len(items))
+        for step in range(len(items)):
+            gains[step] = states.gains(FIRST_RUN, items[step : step + 1])[0]
+            states.add(FIRST_RUN, items[step : step + 1])
+        return gains
+
+    @property
+    def terms(self) -> Sequence[tuple[float, Model]]:
+        """The parts of a mixture, with their factors."""
+        return [(1.0, self)]
+
+    def prepared(self, clock: Clock, memory_limit: int) -> Model:
+        """The model that one `solve` runs on, with deferred building and checking done."""
+        return self
+
+    def at_hand(self) -> Model:
+        """One that can score a few items now, even if deferred building has not been done."""
+        return self

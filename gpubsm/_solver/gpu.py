@@ -1,0 +1,64 @@
+"""Open the GPU, if it works and the problem fits."""
+
+from __future__ import annotations
+
+from gpubsm._backends.cuda.backend import USABLE, CudaBackend
+from gpubsm._backends.cuda.device import INSTALL, Device, Unavailable
+from gpubsm._models.model import Model
+from gpubsm._solver.selfcheck import first_use_check
+from gpubsm._support.clock import Clock
+from gpubsm._support.machine import format_bytes, warn_caller
+from gpubsm._support.types import Ints
+
+
+def open_cuda(
+    model: Model,
+    given: Ints,
+    clock: Clock,
+    memory_limit: int,
+    *,
+    required: bool,
+    capped: bool,
+) -> CudaBackend | None:
+    """None sends the job to the CPU, with a warning unless there simply is no GPU."""
+    try:
+        device = checked_device()
+    except Unavailable as error:
+        if required:
+            raise RuntimeError(f'backend="cuda" is unavailable: {error}') from error
+        if error.gpu_present:
+            warn_caller(f"using the CPU, because {error}")
+        return None
+    matrices = [getattr(part, "matrix", None) for _, part in model.terms]
+    needed = sum(matrix.nbytes for matrix in matrices if matrix and not matrix.on_device)
+    if needed > USABLE * (free := device.free_bytes()):
+        warn_caller(
+            f"using the CPU, because the matrix takes {format_bytes(needed)} and the GPU has "
+            f"{format_bytes(free)} free; float32 or a sparse matrix would take less"
+        )
+        return None
+    return CudaBackend(model, given, clock, memory_limit, device, capped)
+
+
+_verdicts: dict[tuple[object, int], str | None] = {}
+
+
+def checked_device() -> Device:
+    """The current GPU, once a tiny problem has come out on it as it does in NumPy."""
+    device = Device()
+    key = device.cupy, device.id
+    if key not in _verdicts:
+        try:
+            difference = first_use_check(device)
+            _verdicts[key] = (
+                difference and f"the GPU failed its check ({difference}); run gpubsm doctor"
+            )
+        except Exception as error:  # CuPy, NVRTC and the driver each have their own kinds.
+            reason = " ".join(str(error).split())[:300]
+            failure = (
+                f"the GPU cannot run the kernels ({type(error).__name__}: {reason}); {INSTALL}"
+            )
+            raise Unavailable(failure, True) from error
+    if verdict := _verdicts[key]:
+        raise Unavailable(verdict, True)
+    return device
