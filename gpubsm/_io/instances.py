@@ -106,6 +106,9 @@ def recognize(text: str) -> Instance | None:
     widths = [len(line) for line in lines]
     if len(lines) == 1 or (widths[0] == 2 and set(widths[1:3]) != {2}):
         return read_orlib(text)
+    n_targets, n_items = int(words[0]), int(words[1])
+    if len(words) > (n_items + 2) * (n_targets + 2) or 2 * n_items > len(text):
+        return None  # No file with that header is so long, or so short.
     try:  # Line breaks mean nothing, and a long table does not fit the format by chance.
         return read_orlib(text) if len(words) > 40 or widths[0] == 1 else None
     except ValueError:
