@@ -1,7 +1,5 @@
 """What the stages after the first greedy run work with."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar

@@ -1,7 +1,5 @@
 """The tightest cut so far. It prunes guesses, and picks the items that improvement tries."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

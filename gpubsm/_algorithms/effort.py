@@ -3,8 +3,6 @@
 Work is counted and not timed, so that a call repeats exactly. A unit is about a nanosecond.
 """
 
-from __future__ import annotations
-
 import math
 
 # A greedy run reads each row about this often, thanks to laziness.

@@ -1,7 +1,5 @@
 """The last check on every answer. It shares no code with the search, and knows no ticks."""
 
-from __future__ import annotations
-
 import math
 from fractions import Fraction
 

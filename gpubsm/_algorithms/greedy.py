@@ -1,7 +1,5 @@
 """The paper's Algorithm 1: Plain Greedy, Greedy and Greedy+, from many start sets at once."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

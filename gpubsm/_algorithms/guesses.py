@@ -1,7 +1,5 @@
 """The paper's Algorithm 2: run greedy from every set of k items, and keep the best answer."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Improvement by ruin and greedy repair, with annealing."""
 
-from __future__ import annotations
-
 import functools
 import math
 

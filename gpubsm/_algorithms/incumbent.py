@@ -1,7 +1,5 @@
 """The best set and the best bound for one budget, which every stage reads and improves."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The fractional knapsack, which turns a linear overestimate of f into a bound."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

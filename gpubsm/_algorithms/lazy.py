@@ -1,7 +1,5 @@
 """Algorithm 1 without the evaluations that cannot matter: an old gain bounds the present one."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """How every search opens: the algorithm without guesses, and the cheap bound."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

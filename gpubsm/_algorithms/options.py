@@ -1,7 +1,5 @@
 """The options of `solve`, checked."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from gpubsm._support.inputs import checked_choice, checked_count, checked_number

@@ -1,7 +1,5 @@
 """What follows the first greedy run, for a named algorithm and for "auto"."""
 
-from __future__ import annotations
-
 import contextlib
 
 import numpy as np

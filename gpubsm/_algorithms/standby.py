@@ -1,7 +1,5 @@
 """An answer from a sample of the items, kept ready in case the time limit cuts greedy short."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from gpubsm._algorithms.greedy import run_greedy

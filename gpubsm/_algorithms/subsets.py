@@ -1,7 +1,5 @@
 """List and count the sets of k items that fit, without visiting those that penalties rule out."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 

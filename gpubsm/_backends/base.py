@@ -1,7 +1,5 @@
 """What the algorithms ask of a backend: states, and if it has them, fused loops."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from gpubsm._backends.protocol import NONE, ROUND_WORK, Chains, Policy, Pool, Runs, Starts, unpadded

@@ -1,7 +1,5 @@
 """`gpubsm demo`."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 
 import numpy as np

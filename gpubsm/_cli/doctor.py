@@ -1,7 +1,5 @@
 """`gpubsm doctor`."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from dataclasses import astuple
 

@@ -1,7 +1,5 @@
 """The arguments, and what happens to errors."""
 
-from __future__ import annotations
-
 import argparse
 import importlib
 import io

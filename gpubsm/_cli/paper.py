@@ -1,7 +1,5 @@
 """`gpubsm paper`."""
 
-from __future__ import annotations
-
 import math
 from argparse import Namespace
 

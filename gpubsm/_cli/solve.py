@@ -1,7 +1,5 @@
 """`gpubsm solve`."""
 
-from __future__ import annotations
-
 import contextlib
 import difflib
 import re

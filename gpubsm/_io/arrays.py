@@ -1,7 +1,5 @@
 """Matrices without names: .npy, SciPy's .npz and Matrix Market. Nothing is unpickled."""
 
-from __future__ import annotations
-
 import io
 from pathlib import Path
 from typing import Any

@@ -1,7 +1,5 @@
 """Open a file by what it holds, whatever its name."""
 
-from __future__ import annotations
-
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager

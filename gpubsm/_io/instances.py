@@ -1,7 +1,5 @@
 """OR-Library set covering files, in both layouts, and BMCP files."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from itertools import islice

@@ -1,7 +1,5 @@
 """From a file and the options about it to an objective with its costs."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial

@@ -1,7 +1,5 @@
 """Costs and weights, from a column or from a file that is joined by name."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path

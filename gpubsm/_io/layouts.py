@@ -1,7 +1,5 @@
 """What a table means: pairs, a matrix, points, features or edges."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Numbers as people write them: 1234.5, 1,234.5, 1.234,5 and 1 234,5."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Write results so that a failure never leaves half a file."""
 
-from __future__ import annotations
-
 import csv
 import io
 import json

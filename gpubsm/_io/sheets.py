@@ -1,7 +1,5 @@
 """Delimited text, Excel and Parquet as a `Table`."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

@@ -1,7 +1,5 @@
 """A table of cells that stay as they were written until a column is asked for as numbers."""
 
-from __future__ import annotations
-
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field

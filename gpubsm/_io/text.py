@@ -1,7 +1,5 @@
 """The one place where bytes become text."""
 
-from __future__ import annotations
-
 import codecs
 import gzip
 import re

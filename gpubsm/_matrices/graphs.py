@@ -1,7 +1,5 @@
 """Who covers whom in a graph."""
 
-from __future__ import annotations
-
 import sys
 from typing import Any
 

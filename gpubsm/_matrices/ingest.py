@@ -1,7 +1,5 @@
 """Check a caller's matrix and give it a layout."""
 
-from __future__ import annotations
-
 import math
 import sys
 from typing import Any

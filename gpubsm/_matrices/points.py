@@ -1,7 +1,5 @@
 """Which sites reach which targets, found with a k-d tree."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

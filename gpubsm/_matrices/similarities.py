@@ -1,7 +1,5 @@
 """Similarities between feature vectors, computed as they are needed."""
 
-from __future__ import annotations
-
 import copy
 import math
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """What the objectives of the form sum_j w_j * curve(fold of column j) have in common."""
 
-from __future__ import annotations
-
 import copy
 import math
 from dataclasses import replace

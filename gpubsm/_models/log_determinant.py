@@ -1,7 +1,5 @@
 """The log-determinant objective, by incremental Cholesky factorization."""
 
-from __future__ import annotations
-
 import contextlib
 from typing import Any
 

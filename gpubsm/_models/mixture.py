@@ -1,7 +1,5 @@
 """Non-negative mixtures, made by `2 * f + g`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property

@@ -5,8 +5,6 @@ compiles these same lines to vector instructions. `kernels/rules.cuh` holds the 
 An entry of 0 must gain nothing and change nothing. No gain subtracts two rounded values.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

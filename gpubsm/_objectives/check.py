@@ -1,7 +1,5 @@
 """Look for counterexamples to what certificates assume of an objective."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Objectives that apply a concave curve to each target's total."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The objectives that are not sums over targets."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Pick and open a backend. Neither Numba nor CuPy is imported unless it is going to be used."""
 
-from __future__ import annotations
-
 from gpubsm._algorithms import effort
 from gpubsm._algorithms.options import Options
 from gpubsm._backends.base import Backend

@@ -1,7 +1,5 @@
 """Build a model, open its backends and make the first runs, all within the time limit."""
 
-from __future__ import annotations
-
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any

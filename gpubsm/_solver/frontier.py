@@ -1,7 +1,5 @@
 """What would more money buy? Value and bound for a list of budgets."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from typing import Any

@@ -1,7 +1,5 @@
 """Open the GPU, if it works and the problem fits."""
 
-from __future__ import annotations
-
 from gpubsm._backends.cuda.backend import USABLE, CudaBackend
 from gpubsm._backends.cuda.device import INSTALL, Device, Unavailable
 from gpubsm._models.model import Model

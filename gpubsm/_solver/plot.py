@@ -1,7 +1,5 @@
 """Pictures of results and frontiers."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """What `solve` returns."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable
 from dataclasses import asdict, dataclass, field

@@ -1,7 +1,5 @@
 """Compare the kernels with NumPy, at first use and for `gpubsm doctor`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Take each budget through the stages, and turn what they reach into a `Result`."""
 
-from __future__ import annotations
-
 import math
 from contextlib import ExitStack
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """The time limit, Ctrl-C and progress of one call."""
 
-from __future__ import annotations
-
 import math
 import sys
 import time

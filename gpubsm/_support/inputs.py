@@ -1,7 +1,5 @@
 """Turn what callers pass into checked arrays, without changing or needlessly copying it."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import sys

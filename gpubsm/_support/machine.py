@@ -1,7 +1,5 @@
 """The host's cores, memory and optional packages."""
 
-from __future__ import annotations
-
 import functools
 import importlib
 import math

@@ -1,7 +1,5 @@
 """The guarantees, and the functions behind that of 1-Guess Greedy+."""
 
-from __future__ import annotations
-
 from types import MappingProxyType
 from typing import Any
 

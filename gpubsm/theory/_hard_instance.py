@@ -1,7 +1,5 @@
 """The instance on which Greedy reaches no more than 0.462 of the optimum."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

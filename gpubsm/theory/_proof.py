@@ -1,7 +1,5 @@
 """The computer proof of Greedy's guarantee, from the paper's recurrence for m(i)."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

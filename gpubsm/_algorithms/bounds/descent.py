@@ -1,7 +1,5 @@
 """Tight upper bounds: the best cut that a search over the objective's overestimates finds."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from gpubsm._algorithms.bounds.duals import Dual

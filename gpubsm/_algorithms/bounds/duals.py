@@ -4,8 +4,6 @@ For any levels, every set obeys f(S) <= constant + the sum of its items' gains u
 Raising a target's level raises the constant, and lowers each gain by the entry's `load`.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass

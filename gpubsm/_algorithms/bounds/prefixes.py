@@ -1,7 +1,5 @@
 """The marginal-gain bound, which any objective has."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from gpubsm._algorithms.context import Context

@@ -4,8 +4,6 @@ Every item's gain is kept up to date through the transposed matrix, so a move to
 targets that it changes. Items go by their place in ascending order of cost.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

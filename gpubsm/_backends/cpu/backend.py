@@ -1,7 +1,5 @@
 """Drive the compiled kernels."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """Set up and run the chains of `anneal.py`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

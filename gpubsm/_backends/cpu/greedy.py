@@ -5,8 +5,6 @@ heap. A bucket is evaluated all at once as it comes up, which lets rows be prefe
 helper threads share them. Items go by their place in the pool.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

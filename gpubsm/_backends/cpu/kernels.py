@@ -4,8 +4,6 @@
 `runs` may be 0, which stands for the first state throughout.
 """
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """What Numba lacks: raw pointers, calls by address, atomics, and a cache that sees every edit."""
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import os

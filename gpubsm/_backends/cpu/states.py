@@ -1,7 +1,5 @@
 """Column-wise states whose gains come from the compiled kernels, on all cores."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from gpubsm._backends.cpu.kernels import TILE, Kernels, kernels_for

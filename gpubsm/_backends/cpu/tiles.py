@@ -3,8 +3,6 @@
 BLAS would write every tile out and leave its cores idle during the reduction.
 """
 
-from __future__ import annotations
-
 import functools
 from typing import Any
 

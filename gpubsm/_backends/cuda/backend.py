@@ -1,7 +1,5 @@
 """Size batches for the device, and decide whether to use it."""
 
-from __future__ import annotations
-
 from gpubsm._backends.base import Backend
 from gpubsm._backends.cuda.device import Device
 from gpubsm._backends.cuda.greedy import run_batch

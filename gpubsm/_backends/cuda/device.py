@@ -1,7 +1,5 @@
 """The thin layer over CuPy: find a GPU, allocate, copy, compile and launch."""
 
-from __future__ import annotations
-
 import ctypes
 import functools
 import sys

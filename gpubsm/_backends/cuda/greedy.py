@@ -1,7 +1,5 @@
 """A batch of greedy runs that stays on the device: two launches a step, and a rare look."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The kernels' source text, and every instance of them that the backend can ask for."""
 
-from __future__ import annotations
-
 import functools
 import re
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """States on the device, for the bounds and for objectives whose steps the host drives."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Gains as array operations."""
 
-from __future__ import annotations
-
 from gpubsm._backends.base import Backend
 from gpubsm._backends.numpy.states import ColumnStates
 from gpubsm._backends.numpy.tiles import TileStates

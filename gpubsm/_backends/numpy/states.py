@@ -1,7 +1,5 @@
 """The NumPy form of the gain kernel."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from gpubsm._matrices.layouts import BLOCK_CELLS, Block

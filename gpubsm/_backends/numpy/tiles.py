@@ -1,7 +1,5 @@
 """Gains over similarities that are never stored."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from gpubsm._matrices.similarities import Similarities
