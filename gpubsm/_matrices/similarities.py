@@ -15,15 +15,7 @@ from gpubsm._matrices.ingest import (
     real_matrix,
     two_dimensional,
 )
-from gpubsm._matrices.layouts import (
-    BLOCK_CELLS,
-    Block,
-    Deferred,
-    Dense,
-    DenseBlock,
-    Matrix,
-    Sparse,
-)
+from gpubsm._matrices.layouts import BLOCK_CELLS, Block, Deferred, Dense, DenseBlock, Matrix, Sparse
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import check_entries, checked_choice, checked_number, to_host
 from gpubsm._support.machine import optional_module, require_memory, slices

@@ -59,10 +59,7 @@ def check_objective(objective: Objective, *, samples: int = 200, seed: int = 0) 
 def _failure(model: Model, item: int, smaller: Ints, larger: Ints) -> tuple[str, str] | None:
     rises, tolerance = [], 0.0
     for items in smaller, larger:
-        before, after = (
-            model.value(items),
-            model.value(np.sort(np.append(items, item))),
-        )
+        before, after = (model.value(items), model.value(np.sort(np.append(items, item))))
         gain = float(model.gains(items, np.array([item]))[0])
         tolerance = max(
             tolerance, max(1e-9, model.estimates.error.base) * max(abs(before), abs(after))

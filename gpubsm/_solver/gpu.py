@@ -10,13 +10,7 @@ from gpubsm._support.types import Ints
 
 
 def open_cuda(
-    model: Model,
-    given: Ints,
-    clock: Clock,
-    memory_limit: int,
-    *,
-    required: bool,
-    capped: bool,
+    model: Model, given: Ints, clock: Clock, memory_limit: int, *, required: bool, capped: bool
 ) -> CudaBackend | None:
     """None sends the job to the CPU, with a warning unless there simply is no GPU."""
     try:
