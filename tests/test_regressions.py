@@ -156,3 +156,8 @@ def test_values_beyond_float64_are_refused():
     x = np.random.default_rng(0).normal(size=(8, 2)) * 1e8
     with pytest.raises(ValueError, match="lost in rounding; scale the kernel down"):
         solve(gpubsm.LogDeterminant(x @ x.T), 5)
+
+
+def test_similarities_that_underflow_are_not_refused(backend):
+    f = FacilityLocation.from_features([[25.5], [99]], [[0]], metric="rbf")
+    assert solve(f, 1, backend=backend, memory_limit=1).upper_bound >= f.value([0]) > 0

@@ -24,7 +24,9 @@ def first_run(best: Incumbent, backend: Backend, options: Options, workers: Work
     pool = problem.pool(problem.candidates, _first_gains(backend, problem.candidates))
     scale, tolerance = abs(best.base_value) + np.abs(pool.gains).max(), np.inf
     with np.errstate(over="ignore"):
-        if 0 < scale < _LEAST_VALUE or not scale + pool.gains.sum() < _MOST_VALUE:
+        # Below its absolute error, a value is allowed for in every bound anyway.
+        faint = model.estimates.absolute_error.base < scale < _LEAST_VALUE
+        if faint or not scale + pool.gains.sum() < _MOST_VALUE:
             raise ValueError(
                 f"the best item is worth {scale:g}, and float64 can certify values from "
                 f"{_LEAST_VALUE:g} to a total of {_MOST_VALUE:g}; scale the objective to fit"

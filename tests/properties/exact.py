@@ -30,6 +30,7 @@ class Formula:
     objective: gpubsm.Objective
     f: object
     distance: object = None
+    span: Decimal = ZERO  # What a value's rounding is relative to, beside the value.
 
 
 def exactly(array):
@@ -67,8 +68,8 @@ def _formula(kind, matrix, weights, layout):
     def best(entries):
         return summed(lambda x: x, lambda rows: rows.max(0, initial=ZERO), entries)
 
-    def nearest(objective, d, farthest):
-        return Formula(objective, best(farthest - d), lambda s: w @ d[sorted(s)].min(0))
+    def nearest(objective, d, farthest, span=ZERO):
+        return Formula(objective, best(farthest - d), lambda s: w @ d[sorted(s)].min(0), span)
 
     curves = {"sqrt": Decimal.sqrt, "log1p": log1p, "sigmoid": lambda x: x / (1 + x)}
     if kind in curves:
@@ -122,10 +123,10 @@ def _formula(kind, matrix, weights, layout):
     if kind == "euclidean":
         centre = y.sum(0) / len(y)
         span = sum(root(((z - centre) ** 2).sum(1)).max() for z in (a, y))
-        return nearest(objective, root(squares), span)
+        return nearest(objective, root(squares), span, span * w.sum())
     if kind == "cosine":
         a, y = (z / np.maximum(root((z**2).sum(1)), Decimal("1e-900"))[:, None] for z in (a, y))
-    return Formula(objective, best(a @ y.T))
+    return Formula(objective, best(a @ y.T), span=w.sum() * (kind == "cosine"))
 
 
 class Rules:

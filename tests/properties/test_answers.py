@@ -83,7 +83,7 @@ def check(kind, found, rules, noise, options, result, alone):
     scale = f(frozenset(range(len(rules.costs))))
     # Cosines are those of the rounded unit vectors, and a kernel is rounded input too.
     loose = noise / 100 if kind in ("cosine", "logdet") else Decimal("1e-11")
-    span = scale + found.distance(range(len(rules.costs))) if kind == "euclidean" else 0
+    span = found.span
     slack = loose * (span + optimum) + Decimal("1e-300")
     assert abs(Decimal(result.value) - value) <= slack
     assert Decimal(result.upper_bound) >= optimum - slack
