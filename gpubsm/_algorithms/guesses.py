@@ -45,9 +45,8 @@ def k_guess(context: Context, algorithm: str, size: int, enough: Callable[[], bo
     finally:
         context.tally.guesses_skipped = listing.skipped()
     context.earn(algorithm, size)
-    if size >= most and context.cuts.absolute_error + 1e-15 * best.offset <= 1e-12 * abs(
-        best.merit
-    ):
+    blur = context.cuts.absolute_error + 1e-15 * best.offset
+    if size >= most and blur <= 1e-12 * abs(best.merit):
         best.tighten_merit(best.merit)  # Every maximal set was a guess.
 
 

@@ -25,10 +25,8 @@ class Standby:
             clock.begin("greedy on a sample")
             states, started = backend.model.states(backend, 1), clock.seconds
             while not self.whole and clock.seconds - started <= seconds / _SWEEPS_PER_RUN:
-                part, before = (
-                    slice(self.sampled, 2 * self.sampled + states.round_size),
-                    clock.seconds,
-                )
+                part = slice(self.sampled, 2 * self.sampled + states.round_size)
+                before = clock.seconds
                 gains[part] = backend.sweep(states, self.order[part])
                 self.sampled += (count := len(gains[part]))
                 rate = count / (clock.seconds - before + 1e-9)

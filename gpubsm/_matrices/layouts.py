@@ -138,11 +138,7 @@ class Dense(Matrix):
     def __init__(self, entries: Any, largest: float) -> None:
         self.entries = entries
         self.shape, self.dtype, self.largest = entries.shape, entries.dtype, largest
-        self.home = entries if on_device(entries) else None
-
-    @property
-    def nbytes(self) -> int:
-        return int(self.entries.nbytes)
+        self.home, self.nbytes = entries if on_device(entries) else None, int(entries.nbytes)
 
     @property
     def whole(self) -> bool:
@@ -176,15 +172,11 @@ class Sparse(Matrix):
         self.shape, self.largest = (len(offsets) - 1, n_targets), largest
         self.dtype = np.dtype(np.float64) if entries is None else entries.dtype
         self.home = targets if on_device(targets) else None
+        self.nbytes = sum(part.nbytes for part in (offsets, targets, entries) if part is not None)
 
     @property
     def n_cells(self) -> int:
         return int(self.offsets[-1])
-
-    @property
-    def nbytes(self) -> int:
-        entry_bytes = 0 if self.entries is None else self.dtype.itemsize
-        return self.offsets.nbytes + self.n_cells * (4 + entry_bytes)
 
     @property
     def whole(self) -> bool:

@@ -58,6 +58,7 @@ class Similarities(Matrix):
             self.dtype = np.dtype(np.float64)
         self.items = self._normalized(items)
         self.targets = self.items if targets is None else self._normalized(others)
+        self.nbytes = self.items.nbytes + self.targets.nbytes
 
         self.entry_error = (width + 8) * (float(np.finfo(self.dtype).eps) + 2.0**-52 / _CANCELLED)
         if metric == "euclidean":
@@ -65,10 +66,6 @@ class Similarities(Matrix):
             self.underflow = math.sqrt(width * float(np.finfo(self.dtype).tiny))
         else:
             self.largest = 1.0 if metric == "rbf" else reach * other_reach * (1 + self.entry_error)
-
-    @property
-    def nbytes(self) -> int:
-        return self.items.nbytes + self.targets.nbytes
 
     def tile(self, items: Ints | slice, targets: slice, dtype: Any) -> Array:
         left, right = self.items[items], self.targets[targets]

@@ -55,9 +55,8 @@ class FacilityModel(ColumnModel):
             reach = np.minimum(-self.floors, 2 * distance / self.weights)
         reach = np.ceil(reach) if self.whole else reach
         rounded, other = reach.astype(self.real), copy.copy(self)
-        other.floors = -np.where(rounded < reach, np.nextafter(rounded, np.inf), rounded).astype(
-            float
-        )
+        rounded = np.where(rounded < reach, np.nextafter(rounded, np.inf), rounded)
+        other.floors = -rounded.astype(float)
         other.ceiling = float((self.weights * -other.floors).sum())
         vars(other).pop("estimates", None)
         return other

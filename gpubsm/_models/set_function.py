@@ -93,9 +93,8 @@ class _SetStates(States):
             held = self.sets[run]
             for column, item in enumerate(items.tolist()):
                 self.clock.check()
-                gains[row, column] = self.function.ask(_joined(held, item)) - self.function.ask(
-                    held
-                )
+                after = self.function.ask(_joined(held, item))
+                gains[row, column] = after - self.function.ask(held)
         return gains
 
     def ceilings(self, items: Ints) -> Floats:

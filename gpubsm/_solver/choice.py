@@ -43,8 +43,7 @@ def open_backend(
     if "cuda" in names:
         from gpubsm._solver.gpu import open_cuda
 
-        required, capped = options.backend == "cuda", bool(options.memory_limit)
-        if gpu := open_cuda(*arguments, required=required, capped=capped):
+        if gpu := open_cuda(model, options, *arguments[1:]):
             return gpu
     if "cpu" in names:
         if (reason := cpu_obstacle()) is None:

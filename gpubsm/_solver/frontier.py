@@ -1,6 +1,7 @@
 """What would more money buy? Value and bound for a list of budgets."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -11,9 +12,8 @@ from gpubsm._algorithms.problem import Problem, exact_budget
 from gpubsm._objectives.base import Objective, model_of
 from gpubsm._solver import plot
 from gpubsm._solver.result import FORMAT_VERSION, Result, number, percent, text_table
-from gpubsm._solver.solve import timed
 from gpubsm._solver.stages import solve_all
-from gpubsm._support.clock import ProgressOption
+from gpubsm._support.clock import Clock, ProgressOption
 from gpubsm._support.machine import optional_module
 from gpubsm._support.types import Floats
 
@@ -60,13 +60,8 @@ class Frontier:
 
     def plot(self, path: Any = None) -> Any:
         """A matplotlib Figure of value and bound against budget, saved to `path` if given."""
-        return plot.plot_frontier(
-            self.budgets,
-            self.values,
-            self.upper_bounds,
-            self[int(self.budgets.argmax())]._map(),
-            path,
-        )
+        places = self[int(self.budgets.argmax())]._map()
+        return plot.plot_frontier(self.budgets, self.values, self.upper_bounds, places, path)
 
 
 def frontier_table(curve: Frontier) -> dict[str, Any]:
@@ -102,7 +97,7 @@ def frontier(
     if not wanted:
         raise ValueError("budgets is empty; pass at least one")
     ascending, checked = sorted(set(wanted)), Options(**options)
-    with timed(checked, progress) as clock:
+    with closing(Clock(checked.time_limit, progress)) as clock:
         first = Problem(model := model_of(objective), ascending[0], costs, include, exclude)
         problems = [first, *map(first.with_budget, ascending[1:])]
         results = dict(

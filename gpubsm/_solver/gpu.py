@@ -1,22 +1,21 @@
 """Open the GPU, if it works and the problem fits."""
 
+from typing import Any
+
+from gpubsm._algorithms.options import Options
 from gpubsm._backends.cuda.backend import USABLE, CudaBackend
 from gpubsm._backends.cuda.device import INSTALL, Device, Unavailable
 from gpubsm._models.model import Model
 from gpubsm._solver.selfcheck import first_use_check
-from gpubsm._support.clock import Clock
 from gpubsm._support.machine import format_bytes, warn_caller
-from gpubsm._support.types import Ints
 
 
-def open_cuda(
-    model: Model, given: Ints, clock: Clock, memory_limit: int, *, required: bool, capped: bool
-) -> CudaBackend | None:
+def open_cuda(model: Model, options: Options, *arguments: Any) -> CudaBackend | None:
     """None sends the job to the CPU, with a warning unless there simply is no GPU."""
     try:
         device = checked_device()
     except Unavailable as error:
-        if required:
+        if options.backend == "cuda":
             raise RuntimeError(f'backend="cuda" is unavailable: {error}') from error
         if error.gpu_present:
             warn_caller(f"using the CPU, because {error}")
@@ -29,7 +28,7 @@ def open_cuda(
             f"{format_bytes(free)} free; float32 or a sparse matrix would take less"
         )
         return None
-    return CudaBackend(model, given, clock, memory_limit, device, capped)
+    return CudaBackend(device, bool(options.memory_limit), model, *arguments)
 
 
 _verdicts: dict[tuple[object, int], str | None] = {}

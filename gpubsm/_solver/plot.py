@@ -22,16 +22,9 @@ class Map(NamedTuple):
 
 
 def plot_result(
-    table: dict[str, Any],
-    total: float,
-    limits: tuple[float, float],
-    title: str,
-    places: Map | None,
-    path: Any,
+    spend: Floats, value: Floats, budget: float, bound: float, title: str, places: Any, path: Any
 ) -> Any:
-    (figure, axes), (budget, bound) = _canvas(places), limits
-    start = table["total_value"][0] - table["gain"][0] if len(table["gain"]) else total
-    spend, value = np.append(0, table["total_cost"]), np.append(start, table["total_value"])
+    figure, axes = _canvas(places)
     marker = "o" if len(spend) <= 60 else ""
     axes.plot(
         spend, value, color=_VALUE, marker=marker, markersize=4, label="chosen items, in order"

@@ -73,8 +73,10 @@ class Result:
 
     def plot(self, path: Any = None) -> Any:
         """A matplotlib Figure of value against spend, and any sites' map; saved to `path`."""
+        spend, value = (np.append(0, steps.cumsum()) for steps in (self._costs, self.gains))
+        value += self.value - value[-1]  # f of the empty set may be above 0.
         limits = self._budget, self.upper_bound
-        return plot_result(result_table(self), self.value, limits, verdict(self), self._map(), path)
+        return plot_result(spend, value, *limits, verdict(self), self._map(), path)
 
     def _map(self) -> Map | None:
         if self._coordinates is None or self._coordinates[0].shape[1] != 2:

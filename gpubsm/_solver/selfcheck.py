@@ -63,7 +63,7 @@ def check(
     """Run all of a variant's kernels. Returns the first difference from NumPy."""
     arguments = _Probe(variant, shape), NO_ITEMS, Clock(), DEFAULT_MEMORY_LIMIT
     expected = _outcomes(NumpyBackend(*arguments), run_counts)
-    for what, found in _outcomes(CudaBackend(*arguments, device), run_counts).items():
+    for what, found in _outcomes(CudaBackend(device, False, *arguments), run_counts).items():
         if not np.allclose(
             found, expected[what], rtol=1e-4 if variant.real == "float32" else 1e-7, atol=1e-5
         ):

@@ -1,7 +1,6 @@
 """`solve`: its arguments."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing
 from typing import Any
 
 from gpubsm._algorithms.options import Options
@@ -51,19 +50,8 @@ def solve(
     options = Options(
         algorithm, guesses, epsilon, time_limit, gap, seed, backend, lazy, prune, memory_limit
     )
-    with timed(options, progress) as clock:
+    with closing(Clock(options.time_limit, progress)) as clock:
         problem = Problem(
             model := model_of(objective), exact_budget(budget), costs, include, exclude
         )
         return solve_all(model, [problem], options, clock, client)[0]
-
-
-@contextmanager
-def timed(options: Options, progress: ProgressOption) -> Iterator[Clock]:
-    if not (progress is None or isinstance(progress, bool) or callable(progress)):
-        raise ValueError(f"progress is {progress!r}; pass True, False or a callable")
-    clock = Clock(options.time_limit, progress)
-    try:
-        yield clock
-    finally:
-        clock.close()

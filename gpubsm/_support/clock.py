@@ -34,6 +34,8 @@ class Clock:
     """Long loops call `check`. Code that can salvage partial work runs under `guard`."""
 
     def __init__(self, time_limit: float | None = None, progress: ProgressOption = False) -> None:
+        if not (progress is None or isinstance(progress, bool) or callable(progress)):
+            raise ValueError(f"progress is {progress!r}; pass True, False or a callable")
         self.started = time.perf_counter()
         self.limited = time_limit is not None
         self.deadline = math.inf if time_limit is None else self.started + time_limit

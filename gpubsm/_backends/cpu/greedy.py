@@ -235,11 +235,8 @@ def _plain_greedy(job: Job, desk: Desk, run: int, top: int, cheapest: int) -> tu
                 desk.step_values[step], desk.step_rooms[step] = value, room
                 desk.step_slacks[step] = slack
                 job.picks[run, step] = job.items[place]
-                value, room, slack = (
-                    value + bounds[place],
-                    room - ticks[place],
-                    slack - penalties[place],
-                )
+                value, room = value + bounds[place], room - ticks[place]
+                slack -= penalties[place]
                 bounds[place] = 0.0
                 _add(job, desk, job.items[place])
                 step += 1

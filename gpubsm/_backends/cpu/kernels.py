@@ -60,9 +60,8 @@ def kernels_for(rule: str, sparse: bool, entry_name: str, real_name: str) -> Ker
                 pair += 2
             else:
                 for low in range(0, width, SPAN):
-                    first += span_gains(rule, (row,), state, weights, low, min(low + SPAN, width))[
-                        0
-                    ]
+                    high = min(low + SPAN, width)
+                    first += span_gains(rule, (row,), state, weights, low, high)[0]
                 gains[pair] = first
                 pair += 1
 

@@ -55,7 +55,6 @@ Bytes = Annotated[Array, types.uint8[::1]]
 Indices = Annotated[Array, types.uint32[::1]]
 Links = Annotated[Array, types.int32[::1]]
 Grid = Annotated[Array, types.int64[:, ::1]]
-FloatGrid = Annotated[Array, types.float64[:, ::1]]
 _TYPES = {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.void}
 _TYPES |= {Ints: types.int64[::1], Floats: types.float64[::1]}
 

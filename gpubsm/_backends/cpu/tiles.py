@@ -55,9 +55,7 @@ def _patch(_: Any, metric: Any, rows: Any, panel: Any, depth: Any, scale: Any, o
         with cgutils.for_range(builder, values[3]) as loop:
             line = builder.gep(values[2], [builder.mul(loop.index, _I64(_VECTORS * xp.width))])
             targets = [xp.load(line, _I64(vector * xp.width), real) for vector in range(_VECTORS)]
-            for vector in range(
-                0, _VECTORS, 64 // VECTOR_BYTES
-            ):  # The same line of the next panel.
+            for vector in range(0, _VECTORS, 64 // VECTOR_BYTES):  # This line of the next panel.
                 ahead = builder.add(panel_size, _I64(vector * xp.width))
                 emit_prefetch(builder, builder.gep(line, [ahead]), level=2)
             for start, row_sums in zip(starts, sums, strict=True):
@@ -113,14 +111,8 @@ def tile_kernel(metric: str, real_name: str) -> Compiled:
                             pointer(features, real, item[min(row + 4, size - 1)] * depth),
                             pointer(features, real, item[min(row + 5, size - 1)] * depth),
                         )
-                        _patch(
-                            metric,
-                            rows,
-                            panel,
-                            depth,
-                            scale,
-                            pointer(scratch, real, row * SPAN + column),
-                        )
+                        corner = pointer(scratch, real, row * SPAN + column)
+                        _patch(metric, rows, panel, depth, scale, corner)
                 for run in range(n_runs):
                     state = pointer(states, real, pointer(runs, np.int64, run)[0] * width + low)
                     if not out:

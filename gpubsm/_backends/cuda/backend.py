@@ -1,16 +1,15 @@
 """Size batches for the device, and decide whether to use it."""
 
+from typing import Any
+
 from gpubsm._backends.base import Backend
 from gpubsm._backends.cuda.device import Device
 from gpubsm._backends.cuda.greedy import run_batch
 from gpubsm._backends.cuda.states import CELLS_AT_ONCE, ComputedRows, DeviceStates, Rows, variant_of
 from gpubsm._backends.protocol import Policy, Pool, Runs, Starts
 from gpubsm._matrices.similarities import Similarities
-from gpubsm._models.model import Model
 from gpubsm._models.states import Columns, States
-from gpubsm._support.clock import Clock
 from gpubsm._support.machine import TooLargeError, format_bytes
-from gpubsm._support.types import Ints
 
 USABLE = 0.8  # Of the free memory; the rest is left to fragmentation and other users.
 
@@ -19,16 +18,9 @@ class CudaBackend(Backend):
     name = "cuda"
     wave_scale = 64
 
-    def __init__(
-        self,
-        model: Model,
-        given: Ints,
-        clock: Clock,
-        memory_limit: int,
-        device: Device,
-        capped: bool = False,
-    ) -> None:
-        super().__init__(model, given, clock, memory_limit)
+    def __init__(self, device: Device, capped: bool, *arguments: Any) -> None:
+        """Unless `capped`, batches may use the free device memory, whatever the memory limit."""
+        super().__init__(*arguments)
         self.device, self.xp, self.capped = device, device.cupy, capped
 
     @property

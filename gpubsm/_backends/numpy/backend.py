@@ -1,8 +1,7 @@
 """Gains as array operations."""
 
 from gpubsm._backends.base import Backend
-from gpubsm._backends.numpy.states import ColumnStates
-from gpubsm._backends.numpy.tiles import TileStates
+from gpubsm._backends.numpy.states import ColumnStates, TileStates
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.states import Columns, States
 
