@@ -111,6 +111,19 @@ class Clock:
         finally:
             self.deadline, self.status = deadline, status or self.status
 
+    @contextmanager
+    def waiting(self, reason: str | None) -> Iterator[None]:
+        """Report a wait in place of the phase. A bar shows it at once."""
+        phase = self._phase
+        try:
+            if reason:
+                self._phase, self._next_report = reason, 0.0
+                if isinstance(self._listener, _Bar):
+                    self._listener.quiet_seconds = 0.0
+            yield
+        finally:
+            self._phase = phase
+
     def close(self) -> None:
         if isinstance(self._listener, _Bar):
             self._listener.close()
@@ -129,9 +142,10 @@ class Clock:
 class _Bar:
     def __init__(self) -> None:
         self._bar: Any = None
+        self.quiet_seconds = _QUIET_SECONDS
 
     def __call__(self, progress: Progress) -> None:
-        if progress.seconds < _QUIET_SECONDS:
+        if progress.seconds < self.quiet_seconds:
             return
         if self._bar is None:
             from tqdm import tqdm

@@ -9,7 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpubsm._backends.cpu.native import Bytes, Compiled, Indices, atomic_read, helper
+from gpubsm._backends.cpu.chance import below, uniform
+from gpubsm._backends.cpu.intrinsics import atomic_read, helper, routine
+from gpubsm._backends.cpu.native import Compiled
+from gpubsm._backends.cpu.records import Bytes, Indices
 from gpubsm._backends.protocol import MOST_DROPPED, NEWCOMER_CHANCE
 from gpubsm._support.types import Floats, Ints
 
@@ -29,6 +32,8 @@ class Instance(NamedTuple):
     column_entries: Floats  # Descending within each column.
     weights: Floats
     ticks: Ints
+    size: int
+    covers: int
     stop: Ints
 
 
@@ -57,33 +62,23 @@ def new_chain(instance: Instance, first_gains: Floats, members: Ints, seed: int)
     )
 
 
-@helper
-def _uniform(chain: Chain) -> float:
-    """SplitMix64, because Numba's own generator is shared with the caller's code."""
-    chain.counters[0] += -0x61C8864680B583EB
-    bits = np.uint64(chain.counters[0])
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float(bits >> np.uint64(11)) * 2.0**-53
-
-
-@helper
+@routine
 def _toggle(instance: Instance, chain: Chain, item: int, track: bool) -> None:
     """Put an item in or take it out. Unless `track`, the gains are left as they are."""
     adding = chain.chosen[item] == 0
     chain.chosen[item] = adding
     gains, levels, column_items = chain.gains, chain.levels, instance.column_items
-    low, high = np.uint64(instance.row_offsets[item]), np.uint64(instance.row_offsets[item + 1])
+    low, high = instance.row_offsets[item], instance.row_offsets[item + 1]
     work = 2 * np.int64(high - low)
     for place in range(low, high):
         target = instance.row_targets[place]
         before = levels[target]
-        if len(instance.weights):
+        if instance.covers:
             levels[target] = after = before + 1 if adding else before - 1
             if track and before + after == 1:
                 change = (before - after) * instance.weights[target]
                 first, last = instance.column_offsets[target], instance.column_offsets[target + 1]
-                for other in range(np.uint64(first), np.uint64(last)):
+                for other in range(first, last):
                     gains[column_items[other]] += change
                 work += 15 + last - first
             continue
@@ -93,7 +88,7 @@ def _toggle(instance: Instance, chain: Chain, item: int, track: bool) -> None:
         first, last = instance.column_offsets[target], instance.column_offsets[target + 1]
         if not adding:
             after = 0.0
-            for other in range(np.uint64(first), np.uint64(last)):
+            for other in range(first, last):
                 if chain.chosen[column_items[other]]:
                     after = instance.column_entries[other]
                     break
@@ -101,7 +96,7 @@ def _toggle(instance: Instance, chain: Chain, item: int, track: bool) -> None:
         work += 60
         if track:
             lower, sign = min(before, after), -1.0 if adding else 1.0
-            for other in range(np.uint64(first), np.uint64(last)):
+            for other in range(first, last):
                 if instance.column_entries[other] <= lower:
                     break
                 gains[column_items[other]] += sign * (
@@ -113,27 +108,27 @@ def _toggle(instance: Instance, chain: Chain, item: int, track: bool) -> None:
 
 @helper
 def _release(instance: Instance, chain: Chain, item: int) -> None:
-    chain.rates[item] = (1 + _NOISE * _uniform(chain)) / (instance.ticks[item] + 1e-9)
+    chain.rates[item] = (1 + _NOISE * uniform(chain.counters)) / (instance.ticks[item] + 1e-9)
 
 
 @helper
 def _next_pick(instance: Instance, chain: Chain, room: int, least_gain: float) -> int:
     ticks, gains, rates = instance.ticks, chain.gains, chain.rates
-    count, high = 0, len(ticks)
+    count, high = 0, instance.size
     while count < high:
         middle = (count + high) // 2
         count, high = (middle + 1, high) if ticks[middle] <= room else (count, middle)
     chain.counters[1] += 30 + count // 2
     # With the item in the score's low bits, the arg-max is a maximum, which vectorizes.
     top = 0
-    for item in range(np.uint64(count)):
+    for item in range(count):
         score = np.float64(gains[item] * rates[item] * (gains[item] > least_gain)).view(np.int64)
         top = max(top, score & ~_ITEM_BITS | np.int64(item))
     if top <= _ITEM_BITS:
         return -1
     if room - ticks[top & _ITEM_BITS] < ticks[0]:  # The last pick goes by gain.
         top = 0
-        for item in range(np.uint64(count)):
+        for item in range(count):
             score = np.float64(gains[item] * (rates[item] > 0)).view(np.int64)
             top = max(top, score & ~_ITEM_BITS | np.int64(item))
     return top & _ITEM_BITS
@@ -145,9 +140,9 @@ def _rival(instance: Instance, chain: Chain, item: int) -> int:
     low, high = instance.row_offsets[item], instance.row_offsets[item + 1]
     if low == high:
         return item
-    target = instance.row_targets[low + int(_uniform(chain) * (high - low))]
+    target = instance.row_targets[low + below(chain.counters, high - low)]
     low, high = instance.column_offsets[target], instance.column_offsets[target + 1]
-    return np.int64(instance.column_items[low + int(_uniform(chain) * (high - low))])
+    return np.int64(instance.column_items[low + below(chain.counters, high - low)])
 
 
 def _anneal(
@@ -158,14 +153,14 @@ def _anneal(
     ticks, gains, members = instance.ticks, chain.gains, chain.members
     track, untracked = np.bool_(True), np.bool_(False)
     least_gain = 0.0
-    for item in range(len(ticks)):
+    for item in range(instance.size):
         _release(instance, chain, item)
         least_gain = max(least_gain, 1e-9 * gains[item])  # Less is what rounding leaves of 0.
     for at in range(size):
         chain.best[at], chain.rates[members[at]] = members[at], 0.0
         room -= ticks[members[at]]
         _toggle(instance, chain, members[at], track)
-    for item in range(len(ticks)):
+    for item in range(instance.size):
         chain.saved_gains[item] = gains[item]
     best_size, value, best_value = size, 0.0, 0.0
 
@@ -175,16 +170,16 @@ def _anneal(
             break
         # Dropped members move to members[kept:size], and additions follow up to `end`.
         kept, end, left, change = size, size, room, 0.0
-        drops, focus = 1 + int(_uniform(chain) * MOST_DROPPED), -1
-        if _uniform(chain) < NEWCOMER_CHANCE:
-            item = int(_uniform(chain) * len(ticks))
+        drops, focus = 1 + below(chain.counters, MOST_DROPPED), -1
+        if uniform(chain.counters) < NEWCOMER_CHANCE:
+            item = below(chain.counters, instance.size)
             if not chain.chosen[item]:
                 members[end], chain.rates[item], focus = item, 0.0, item
                 end, left, change, drops = end + 1, left - ticks[item], gains[item], drops // 2
                 _toggle(instance, chain, item, track)
         while kept and (size - kept < drops or left < 0):
-            at = int(_uniform(chain) * kept)
-            if focus >= 0 and _uniform(chain) < _RIVAL_CHANCE:
+            at = below(chain.counters, kept)
+            if focus >= 0 and uniform(chain.counters) < _RIVAL_CHANCE:
                 for _ in range(16):
                     item = _rival(instance, chain, focus)
                     if (
@@ -211,14 +206,14 @@ def _anneal(
             _toggle(instance, chain, item, track)
 
         temperature = hot * (cold / hot) ** progress
-        chain.counters[1] += 200 + len(ticks) // 4
-        if left >= 0 and change >= temperature * math.log(_uniform(chain) + 1e-300):
+        chain.counters[1] += 200 + instance.size // 4
+        if left >= 0 and change >= temperature * math.log(uniform(chain.counters)):
             for at in range(kept, size):
                 _release(instance, chain, members[at])
             for at in range(size, end):
                 members[kept + at - size] = members[at]
             size, room, value = kept + end - size, left, value + change
-            for item in range(len(ticks)):
+            for item in range(instance.size):
                 chain.saved_gains[item] = gains[item]
             if value > best_value + least_gain:
                 best_size, best_value = size, value
@@ -229,7 +224,7 @@ def _anneal(
                 _toggle(instance, chain, members[at], untracked)
             for at in range(size, end):
                 _release(instance, chain, members[at])
-            for item in range(len(ticks)):
+            for item in range(instance.size):
                 gains[item] = chain.saved_gains[item]
     return best_size
 

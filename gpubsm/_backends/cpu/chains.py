@@ -38,6 +38,7 @@ class Annealer:
             self.arrays += [matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32)]
             self.arrays.append(np.empty(0) if cover else matrix.data)
         self.arrays += [columns.state.copy() if cover else np.empty(0), self.pool.ticks]
+        self.arrays += [len(self.pool), cover]
 
     @staticmethod
     def bytes_needed(columns: Columns, chains: Chains) -> int:

@@ -9,17 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpubsm._backends.cpu.native import (
-    Bytes,
-    Compiled,
-    Grid,
-    Links,
+from gpubsm._backends.cpu.intrinsics import (
+    address_of,
     atomic_add,
     atomic_read,
     atomic_replace,
     call,
+    from_index,
     helper,
+    routine,
 )
+from gpubsm._backends.cpu.native import Compiled
+from gpubsm._backends.cpu.records import Bytes, Links
 from gpubsm._support.types import Array, Floats, Ints
 
 # Slots of the shared `signals` array. Those that spinning threads read have their own cache line.
@@ -36,16 +37,22 @@ class Job(NamedTuple):
     add: int
     table: int
     start_state: Bytes
+    state_bytes: int
+    size: int  # Of the pool.
     items: Ints
     costs: Floats
     ticks: Ints
     first_gains: Floats
     penalties: Floats
-    starts: Grid
-    barred: Grid  # As places.
+    n_runs: int
+    start_size: int  # The widths of `starts`, `barred` and `picks`, which have a row for each run.
+    n_barred: int
+    most_steps: int
+    starts: Ints
+    barred: Ints  # As places.
     rooms: Ints
     slacks: Floats
-    augment: bool
+    augment: int
     key_mask: int
     key_spread: float
     floor: float
@@ -53,7 +60,7 @@ class Job(NamedTuple):
     slice_rows: int  # The rows between two looks at STOP.
     signals: Ints
     values: Floats
-    picks: Grid
+    picks: Ints
     path: Ints  # This and `last_gains` are the first run's.
     last_gains: Floats
 
@@ -99,8 +106,8 @@ DESK_BYTES_PER_ITEM = 56
 
 @helper
 def _evaluate_rows(job: Job, desk: Desk, low: int, count: int) -> None:
-    rows, out = np.int64(desk.rows.ctypes.data), np.int64(desk.row_gains.ctypes.data)
-    state = np.int64(desk.state.ctypes.data)
+    rows, out = address_of(desk.rows), address_of(desk.row_gains)
+    state = address_of(desk.state)
     call(job.gains, (job.table, state, np.int64(0), rows + 8 * low, count, out + 8 * low))
 
 
@@ -117,7 +124,7 @@ def _claim_rows(job: Job, desk: Desk) -> bool:
     return True
 
 
-@helper
+@routine
 def _evaluate(job: Job, desk: Desk, count: int) -> bool:
     """Fill `row_gains`. False if the run has to stop."""
     if 0 < job.grain < count:
@@ -135,21 +142,22 @@ def _evaluate(job: Job, desk: Desk, count: int) -> bool:
 @helper
 def _add(job: Job, desk: Desk, item: int) -> None:
     desk.rows[0] = item
-    state, rows = np.int64(desk.state.ctypes.data), np.int64(desk.rows.ctypes.data)
+    state, rows = address_of(desk.state), address_of(desk.rows)
     call(job.add, (job.table, state, np.int64(0), rows, np.int64(1)))
 
 
-@helper
+@routine
 def _restart(job: Job, desk: Desk, run: int) -> tuple[float, int]:
     """Set the state to the run's start set. Returns its value and size."""
-    for byte in range(len(desk.state)):
+    for byte in range(job.state_bytes):
         desk.state[byte] = job.start_state[byte]
     value, size = 0.0, 0
-    for column in range(job.starts.shape[1]):
-        if job.starts[run, column] >= 0:
-            desk.rows[0] = job.starts[run, column]
+    for column in range(job.start_size):
+        item = job.starts[run * job.start_size + column]
+        if item >= 0:
+            desk.rows[0] = item
             _evaluate_rows(job, desk, np.int64(0), np.int64(1))
-            _add(job, desk, job.starts[run, column])
+            _add(job, desk, item)
             value, size = value + desk.row_gains[0], size + 1
     return value, size
 
@@ -182,21 +190,23 @@ def _sift_down(keys: Ints, places: Ints, size: int, at: int, key: int, place: in
     keys[at], places[at] = key, place
 
 
-@helper
+@routine
 def _plain_greedy(job: Job, desk: Desk, run: int, top: int, cheapest: int) -> tuple[int, int]:
     """Returns the number of picks and of evaluations."""
     bounds, stamps, links, heads = desk.bounds, desk.stamps, desk.links, desk.heads
     keys, places, ticks, penalties = desk.heap_keys, desk.heap_places, job.ticks, job.penalties
     room, slack = job.rooms[run], job.slacks[run]
+    picks = from_index(job.picks, run * job.most_steps)
     value, evaluations = _restart(job, desk, run)
-    for place in range(len(bounds)):
+    for place in range(job.size):
         bounds[place], stamps[place] = job.first_gains[place], -1 if evaluations else 0
-    for column in range(job.barred.shape[1]):
-        if job.barred[run, column] >= 0:
-            bounds[job.barred[run, column]] = 0.0
+    for column in range(job.n_barred):
+        place = job.barred[run * job.n_barred + column]
+        if place >= 0:
+            bounds[place] = 0.0
     for bucket in range(_BUCKETS):
         heads[bucket] = -1
-    for place in range(len(bounds) - 1, -1, -1):
+    for place in range(job.size - 1, -1, -1):
         if bounds[place] > 0 and ticks[place] <= room and penalties[place] <= slack:
             bucket = _bucket(top, _key(job, bounds[place], place))
             links[place], heads[bucket] = heads[bucket], place
@@ -234,7 +244,7 @@ def _plain_greedy(job: Job, desk: Desk, run: int, top: int, cheapest: int) -> tu
                     break
                 desk.step_values[step], desk.step_rooms[step] = value, room
                 desk.step_slacks[step] = slack
-                job.picks[run, step] = job.items[place]
+                picks[step] = job.items[place]
                 value, room = value + bounds[place], room - ticks[place]
                 slack -= penalties[place]
                 bounds[place] = 0.0
@@ -274,14 +284,15 @@ def _plain_greedy(job: Job, desk: Desk, run: int, top: int, cheapest: int) -> tu
     return step, evaluations
 
 
-@helper
+@routine
 def _augment(job: Job, desk: Desk, run: int, steps: int) -> int:
     """Greedy+'s last line. S_i + v is worth trying only at the last i at which v fits."""
     best, best_step, best_place = max(job.values[run], job.floor), -1, -1
+    picks = from_index(job.picks, run * job.most_steps)
     rooms, waiting = desk.step_rooms, desk.heap_places  # Per step: a list of places, by `links`.
     for step in range(steps):
         waiting[step] = -1
-    for place in range(len(desk.bounds)):
+    for place in range(job.size):
         if desk.bounds[place] > 0 and rooms[steps] < job.ticks[place] <= rooms[0]:
             step, stride = steps - 1, 1
             while rooms[step] < job.ticks[place]:  # Most items fit until near the end.
@@ -299,7 +310,7 @@ def _augment(job: Job, desk: Desk, run: int, steps: int) -> int:
             if replayed < 0:
                 _restart(job, desk, run)
             for earlier in range(max(replayed, 0), step):
-                _add(job, desk, job.picks[run, earlier])
+                _add(job, desk, picks[earlier])
             replayed = step
         while place >= 0:
             count = np.int64(0)
@@ -317,34 +328,34 @@ def _augment(job: Job, desk: Desk, run: int, steps: int) -> int:
                 if value > best or tied:
                     best, best_step, best_place = value, step, desk.places[row]
     if best_step >= 0:
-        job.values[run], job.picks[run, best_step] = best, job.items[best_place]
+        job.values[run], picks[best_step] = best, job.items[best_place]
         for step in range(best_step + 1, steps):
-            job.picks[run, step] = -1
+            picks[step] = -1
     return evaluations
 
 
-def _work(job: Job, desk: Desk, leads: bool) -> None:
+def _work(job: Job, desk: Desk, leads: int) -> None:
     """A leader takes runs until none is left. A helper evaluates rows for its leader."""
     if not leads:
         while not atomic_read(job.signals, STOP):
             _claim_rows(job, desk)
         return
     top, cheapest = np.int64(0), job.ticks[0]
-    for place in range(len(job.items)):
+    for place in range(job.size):
         cheapest = min(cheapest, job.ticks[place])
         key = _key(job, job.first_gains[place], place)
         if top < key < _INFINITE_KEY:
             top = key
     while not atomic_read(job.signals, STOP):
         run = atomic_add(job.signals, NEXT_RUN, 1)
-        if run >= len(job.rooms):
+        if run >= job.n_runs:
             break
         steps, evaluations = _plain_greedy(job, desk, run, top, cheapest)
         if run == 0:
             job.signals[PATH_LENGTH] = steps
             for step in range(steps):
-                job.path[step] = job.picks[0, step]
-            for place in range(len(job.items)):
+                job.path[step] = job.picks[step]
+            for place in range(job.size):
                 job.last_gains[place] = desk.bounds[place]
         if job.augment and steps:
             evaluations += _augment(job, desk, run, steps)

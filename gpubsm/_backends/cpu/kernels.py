@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpubsm._backends.cpu.native import Compiled, pointer, prefetch
+from gpubsm._backends.cpu.intrinsics import pointer, prefetch
+from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.vector import cell, span_gains
 from gpubsm._models.rules import RULES
 
@@ -137,7 +138,7 @@ def kernels_for(rule: str, sparse: bool, entry_name: str, real_name: str) -> Ker
                     rule, "update", 1 if pattern else entries[place], state[target]
                 )
 
-    compiled = functools.partial(Compiled, variant=f"{rule}_{entry_name}_{real_name}", c=True)
+    compiled = functools.partial(Compiled, variant=f"{rule}_{entry_name}_{real_name}")
     if sparse:
         return Kernels(compiled(sparse_gains), compiled(sparse_add), None)
     return Kernels(compiled(dense_gains), compiled(dense_add), compiled(dense_sweep))

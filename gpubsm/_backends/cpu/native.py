@@ -1,31 +1,30 @@
-"""What Numba lacks: raw pointers, calls by address, atomics, and a cache that sees every edit."""
+"""Compile functions to C, cache them so that every edit is seen, and run them on threads."""
 
 import contextlib
+import ctypes
 import hashlib
 import os
 import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, get_type_hints
+from types import FunctionType
+from typing import Any, get_type_hints
 
 import numba
 import numpy as np
-from llvmlite import binding, ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from llvmlite import binding
 
 from gpubsm._backends import protocol
+from gpubsm._backends.cpu.records import c_type, numba_type, packed
 from gpubsm._models import rules
 from gpubsm._support.clock import Clock
-from gpubsm._support.types import Array, Floats, Ints
+from gpubsm._support.types import Array
 
 POLL_SECONDS = 0.05
+COMPILING = "compiling for this machine, once (gpubsm doctor does it ahead of time)"
 
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
 _SOURCES = [
     *sorted(Path(__file__).parent.glob("*.py")),
     Path(rules.__file__),
@@ -51,31 +50,32 @@ if hasattr(os, "register_at_fork"):
         after_in_child=_COMPILING.release,
     )
 
-Bytes = Annotated[Array, types.uint8[::1]]
-Indices = Annotated[Array, types.uint32[::1]]
-Links = Annotated[Array, types.int32[::1]]
-Grid = Annotated[Array, types.int64[:, ::1]]
-_TYPES = {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.void}
-_TYPES |= {Ints: types.int64[::1], Floats: types.float64[::1]}
 
-# Inlined by LLVM, and without reference counts, which threads would contend for.
-helper = numba.njit(
-    error_model="numpy",
-    forceinline=True,
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    _nrt=False,
-)
+class Native:
+    """A C function, which runs without the GIL. Records are packed for each call."""
+
+    def __init__(self, function: Any, hints: list[Any]) -> None:
+        self._function, self.address = function, function.address
+        self.ctypes = ctypes.CFUNCTYPE(c_type(hints[-1]), *map(c_type, hints[:-1]))(self.address)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.ctypes(*(packed(one) if isinstance(one, tuple) else one for one in arguments))
 
 
 class Compiled:
-    """A function that is compiled for its annotations, or loaded from disk, at first use."""
+    """A function that is compiled for its annotations, or loaded from disk, at first use.
 
-    def __init__(self, function: Any, variant: str = "", *, c: bool = False) -> None:
+    `hints` replace some annotations. Numba drops the branches that a hint of None rules out.
+    """
+
+    def __init__(self, function: Any, variant: str = "", **hints: Any) -> None:
+        self._hints = [*(get_type_hints(function, include_extras=True) | hints).values()]
+        self._function = FunctionType(
+            function.__code__, function.__globals__, closure=function.__closure__
+        )
         # Numba names cache files after the function, and misses edits to other files.
-        self._name = function.__qualname__ = f"{function.__name__}_{variant}_{_DIGEST}"
-        self._function, self._c = function, c
-        self._loaded: Any = None
+        self._name = self._function.__qualname__ = f"{function.__name__}_{variant}_{_DIGEST}"
+        self._loaded: Native | None = None
         self._loading: dict[int, Future[Any]] = {}  # By process, since a fork loses the thread.
 
     @property
@@ -83,16 +83,18 @@ class Compiled:
         """Whether using it means compiling it."""
         return self._loaded is None and not any(path.suffix == ".nbc" for path in self._files())
 
-    def load(self, clock: Clock) -> Any:
+    def load(self, clock: Clock) -> Native:
         """Compiling cannot be interrupted, so it has a thread of its own."""
         if self._loaded is None:
             new: Future[None] = Future()
             future = self._loading.setdefault(os.getpid(), new)
-            if future is new:
-                threading.Thread(target=self._load, args=[future]).start()
-            while wait([future], POLL_SECONDS).not_done:
-                clock.check()
+            with clock.waiting(COMPILING if self.cold else None):
+                if future is new:
+                    threading.Thread(target=self._load, args=[future]).start()
+                while wait([future], POLL_SECONDS).not_done:
+                    clock.check()
             future.result()
+        assert self._loaded is not None
         return self._loaded
 
     def _load(self, future: Future[Any]) -> None:
@@ -103,7 +105,7 @@ class Compiled:
         except BaseException as error:
             future.set_exception(error)
 
-    def _compile_or_repair(self) -> Any:
+    def _compile_or_repair(self) -> Native:
         for _ in range(2 if self._cache_folder() else 0):
             try:
                 return self._compile(cache=True)
@@ -113,12 +115,10 @@ class Compiled:
                         path.unlink()
         return self._compile(cache=False)
 
-    def _compile(self, cache: bool) -> Any:
-        compiler = numba.cfunc if self._c else partial(numba.njit, nogil=True)
-        *arguments, result = map(
-            _numba_type, get_type_hints(self._function, include_extras=True).values()
-        )
-        return compiler(result(*arguments), cache=cache, error_model="numpy")(self._function)
+    def _compile(self, cache: bool) -> Native:
+        *arguments, result = map(numba_type, self._hints)
+        compiler = numba.cfunc(result(*arguments), cache=cache, error_model="numpy")
+        return Native(compiler(self._function), self._hints)
 
     def _files(self) -> list[Path]:
         folder = self._cache_folder()
@@ -129,13 +129,6 @@ class Compiled:
             return Path(numba.njit(cache=True)(self._function).stats.cache_path)
         except RuntimeError:  # No folder is writable.
             return None
-
-
-def _numba_type(hint: Any) -> Any:
-    if hasattr(hint, "_fields"):
-        fields = get_type_hints(hint, include_extras=True).values()
-        return types.BaseTuple.from_types([*map(_numba_type, fields)], hint)
-    return _TYPES.get(hint) or hint.__metadata__[0]
 
 
 def run_threads(
@@ -193,82 +186,3 @@ def aligned_copy(vector: Array, repeats: int = 1) -> Array:
     copy = aligned_empty((repeats, len(vector)), vector.dtype)
     copy[:] = vector
     return copy
-
-
-@intrinsic
-def pointer(_: Any, location: Any, dtype: Any, offset: Any) -> Any:
-    """A pointer to element `offset` of the array at an integer address."""
-    kind = types.CPointer(dtype.instance_type)
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.gep(builder.inttoptr(values[0], context.get_value_type(kind)), [values[2]])
-
-    return kind(types.int64, dtype, types.int64), emit
-
-
-@intrinsic
-def call(_: Any, function: Any, arguments: Any) -> Any:
-    """Call a C function of int64 arguments by its address."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [_I64] * len(arguments))
-        target = builder.inttoptr(values[0], kind.as_pointer())
-        builder.call(target, cgutils.unpack_tuple(builder, values[1]))
-        return context.get_dummy_value()
-
-    return types.void(types.int64, types.UniTuple(types.int64, len(arguments))), emit
-
-
-def emit_prefetch(builder: Any, location: Any, level: int = 1) -> None:
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(
-        function, [builder.bitcast(location, cgutils.voidptr_t), _I32(0), _I32(4 - level), _I32(1)]
-    )
-
-
-@intrinsic
-def prefetch(_: Any, location: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        emit_prefetch(builder, builder.inttoptr(values[0], cgutils.voidptr_t))
-        return context.get_dummy_value()
-
-    return types.void(types.int64), emit
-
-
-def _slot(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.gep(
-        context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]]
-    )
-
-
-@intrinsic
-def atomic_read(_: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load_atomic(
-            _slot(context, builder, signature, values), "acquire", 8, typ=_I64
-        )
-
-    return types.int64(array, types.int64), emit
-
-
-@intrinsic
-def atomic_add(_: Any, array: Any, index: Any, amount: Any) -> Any:
-    """Returns the value before."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        slot = _slot(context, builder, signature, values)
-        return builder.atomic_rmw("add", slot, values[2], "acq_rel")
-
-    return types.int64(array, types.int64, types.int64), emit
-
-
-@intrinsic
-def atomic_replace(_: Any, array: Any, index: Any, old: Any, new: Any) -> Any:
-    """Store `new` if the slot holds `old`, and say whether it did."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        slot = _slot(context, builder, signature, values)
-        return builder.extract_value(builder.cmpxchg(slot, *values[2:], "acq_rel", "acquire"), 1)
-
-    return types.boolean(array, types.int64, types.int64, types.int64), emit

@@ -12,16 +12,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from gpubsm._backends.cpu.intrinsics import emit_prefetch, pointer
 from gpubsm._backends.cpu.kernels import SPAN
-from gpubsm._backends.cpu.native import (
-    Compiled,
-    address,
-    aligned_copy,
-    aligned_empty,
-    emit_prefetch,
-    indices,
-    pointer,
-)
+from gpubsm._backends.cpu.native import Compiled, address, aligned_copy, aligned_empty, indices
 from gpubsm._backends.cpu.vector import VECTOR_BYTES, Emitter, span_gains
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.states import Columns, States
@@ -127,7 +120,7 @@ def tile_kernel(metric: str, real_name: str) -> Compiled:
                         entries = (pointer(scratch, real, row * SPAN),)
                         gains[row] += span_gains("Max", entries, (state,), span, 0, length)[0]
 
-    return Compiled(tile_gains, f"{metric}_{real_name}", c=True)
+    return Compiled(tile_gains, f"{metric}_{real_name}")
 
 
 def packed_targets(matrix: Similarities) -> Array:

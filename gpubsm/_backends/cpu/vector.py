@@ -16,7 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gpubsm._backends.cpu.native import emit_prefetch
+from gpubsm._backends.cpu.intrinsics import emit_prefetch
 from gpubsm._models.rules import RULES, Rule
 
 VECTOR_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
