@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._matrices.pieces import MOST_ROWS, Piece, assembled
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import all_whole, namespace, on_device, to_host
-from gpubsm._support.machine import slices
+from gpubsm._support.machine import Crew, slices
 from gpubsm._support.types import Array, Floats, Ints
 
 BLOCK_CELLS = 1 << 16  # NumPy's temporaries for one block stay in the L2 cache.
@@ -78,6 +79,7 @@ class Matrix(ABC):
     # worth, and beyond that.
     entry_error = underflow = 0.0
     home: Any = None  # One of its arrays, if they are on a GPU.
+    computed = False  # Its entries come from features, and are not stored.
     cell_work = 0.25  # Of reading one cell; see `Estimates`.
 
     @property
@@ -118,9 +120,65 @@ class Matrix(ABC):
             block.fold(operation, lift(entries), totals)
         return totals
 
-    def rises(self, items: Ints, floors: Floats, weights: Floats) -> Floats | None:
-        """How much each row in turn raises the weighted maxima, if the layout has a quick way."""
-        return None
+    def rises(self, items: Ints, floors: Floats, weights: Floats) -> Floats:
+        """How much each row in turn raises the weighted maxima."""
+        best, rises, low = floors.copy(), np.empty(len(items)), 0
+        while low < len(items):  # A batch as large as all before it has few entries above those.
+            batch = items[low : 2 * low + 1 + BLOCK_CELLS // max(1, len(floors))]
+            held = self.holding(self.pieces(np.sort(batch), best, Crew(), np.float64), np.float64)
+            for step, item in enumerate(batch.tolist(), low):
+                row = slice(held.offsets[item], held.offsets[item + 1])
+                targets, entries = held.targets[row], held.entries[row]
+                rises[step] = (np.maximum(entries - best[targets], 0) * weights[targets]).sum()
+                best[targets] = np.maximum(entries, best[targets])
+            low += len(batch)
+        return rises
+
+    def pieces(self, items: Ints, floors: Floats, crew: Crew, dtype: Any) -> list[Piece]:
+        """The entries of sorted items that lie above their targets' floors, in one pass.
+
+        `dtype` is the one in which entries are computed, where they are not stored.
+        """
+        bars = floors.astype(self.dtype) if self.dtype.kind == "f" else floors
+        bars = np.where(bars > floors, np.nextafter(bars, -np.inf), bars)
+
+        def sift(some: Ints) -> Piece:
+            block = self.block(some)
+            if isinstance(block, SparseBlock):
+                piece = Piece(some, block.rows.astype(np.uint16), block.targets, block.entries)
+                return (
+                    piece.only(kept)
+                    if not (kept := block.entries > block.at(bars)).all()
+                    else piece
+                )
+            found = np.flatnonzero(block.entries > bars)
+            rows, targets = np.divmod(found, max(1, len(bars)))
+            return Piece(
+                some, rows.astype(np.uint16), targets.astype(np.int32), block.entries.ravel()[found]
+            )
+
+        size = min(MOST_ROWS, (1 << 18) // self.row_cells)
+        work = 4 * len(items) * self.row_cells * self.cell_work
+        return crew.map(sift, [items[part] for part in slices(len(items), size)], work)
+
+    def holding(self, pieces: list[Piece], dtype: Any) -> Sparse:
+        """A matrix of this shape with only those entries. It empties the list."""
+        return Sparse(*assembled(pieces, self.shape[0], dtype), self.shape[1], self.largest)
+
+    def dense(self, items: Ints, targets: Ints, crew: Crew, dtype: Any) -> Array:
+        """Of a dense or computed matrix: the entries of some items for some targets."""
+        raise NotImplementedError
+
+    def ranked(self, items: Ints, targets: Ints, rank: int, crew: Crew, dtype: Any) -> Array:
+        """Of a dense or computed matrix: each target's `rank`-th highest entry among the items."""
+
+        def select(some: Ints) -> Array:
+            return highest_of(self.dense(items, some, crew, dtype).T.copy(), rank).min(axis=1)
+
+        parts = [targets[part] for part in slices(len(targets), max(64, (1 << 17) // len(items)))]
+        return np.concatenate(
+            [np.empty(0, dtype), *crew.map(select, parts, 8.0 * len(items) * len(targets))]
+        )
 
     def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
         """The form that the backends work on."""
@@ -146,6 +204,12 @@ class Dense(Matrix):
 
     def block(self, items: Ints) -> DenseBlock:
         return DenseBlock(_take(self.entries, items))
+
+    def dense(self, items: Ints, targets: Ints, crew: Crew, dtype: Any) -> Array:
+        put = namespace(self.entries).asarray
+        if len(targets) and targets[-1] - targets[0] == len(targets) - 1:
+            return to_host(self.entries[put(items), int(targets[0]) : int(targets[-1]) + 1])
+        return to_host(self.entries[put(items)[:, None], put(targets)])
 
     def rises(self, items: Ints, floors: Floats, weights: Floats) -> Floats:
         best, rises = floors.astype(self.dtype), np.empty(len(items))
@@ -225,6 +289,15 @@ class Deferred(Matrix):
             clock.begin("building")
             self._built = self._build(clock)
         return self._built
+
+
+def highest_of(rows: Array, count: int) -> Array:
+    """The `count` highest of each row, in no order. It reorders `rows`."""
+    if count == 1:
+        return rows.max(axis=1, keepdims=True)
+    if count < rows.shape[1]:
+        rows.partition(-count, axis=1)
+    return rows[:, -count:]
 
 
 def _take(array: Any, places: Ints) -> Array:

@@ -7,13 +7,61 @@ import numpy as np
 
 from gpubsm._matrices.ingest import pattern_matrix, pattern_of_pairs, two_dimensional
 from gpubsm._matrices.layouts import Deferred, Matrix, Sparse, SparseBlock
+from gpubsm._matrices.measures import EARTH_RADIUS_KM
 from gpubsm._support.clock import Clock
-from gpubsm._support.inputs import check_entries, checked_choice, checked_number, is_pandas, to_host
+from gpubsm._support.inputs import (
+    axis_labels,
+    check_entries,
+    checked_choice,
+    checked_number,
+    is_pandas,
+    to_host,
+)
 from gpubsm._support.machine import require_memory, slices
 from gpubsm._support.types import Floats, Ints
 
-EARTH_RADIUS_KM = 6371.0088
 _PAIRS_AT_ONCE = 1 << 20
+
+
+class Places:
+    """Checked coordinates. Without targets, the sites are the targets."""
+
+    def __init__(self, sites: Any, targets: Any, metric: str) -> None:
+        self.metric = checked_choice(metric, "metric", ["euclidean", "haversine"])
+        self.sites = self._checked(sites, "sites")
+        self.targets = self.sites if targets is None else self._checked(targets, "targets")
+        self.labels = axis_labels(sites)[0], axis_labels(sites if targets is None else targets)[0]
+        if self.sites.shape[1] != self.targets.shape[1]:
+            raise ValueError(
+                f"sites have {self.sites.shape[1]} coordinates and targets have "
+                f"{self.targets.shape[1]}; pass the same columns for both"
+            )
+
+    @property
+    def coordinates(self) -> tuple[Floats, Floats, str]:
+        return self.sites, self.targets, self.metric
+
+    def embedded(self) -> tuple[Floats, Floats]:
+        """In a space where nearer in a straight line means nearer."""
+        if self.metric != "haversine":
+            return self.sites, self.targets
+        sites = on_unit_sphere(self.sites)
+        return sites, sites if self.targets is self.sites else on_unit_sphere(self.targets)
+
+    def _checked(self, data: Any, name: str) -> Floats:
+        points = to_host(two_dimensional(data, name)).astype(np.float64)
+        if points.shape == (0, 0):
+            return np.empty((0, 2))
+        check_entries(points, name, signed=True)
+        if self.metric == "haversine":
+            order = "pass two columns, latitude then longitude, in degrees"
+            if points.shape[1] != 2:
+                raise ValueError(f"{name} has {points.shape[1]} columns; {order}")
+            if is_pandas(data, "DataFrame") and str(data.columns[1]).lower().startswith("lat"):
+                raise ValueError(f"{name} has {data.columns[1]!r} second; {order}")
+            for row, column in np.argwhere(np.abs(points) > [90, 360])[:1]:
+                raise ValueError(f"{name}[{row}, {column}] is {points[row, column]:g}; {order}")
+        return points
 
 
 class Reach(Matrix):
@@ -21,26 +69,18 @@ class Reach(Matrix):
 
     dtype, largest = np.dtype(np.float64), 1.0
 
-    def __init__(self, sites: Any, targets: Any, radius: float, metric: str) -> None:
+    def __init__(self, places: Places, radius: float) -> None:
         from scipy.spatial import KDTree
 
-        self.metric = checked_choice(metric, "metric", ["euclidean", "haversine"])
-        self.sites = self._checked(sites, "sites")
-        self.targets = self.sites if targets is None else self._checked(targets, "targets")
-        if self.sites.shape[1] != self.targets.shape[1]:
-            raise ValueError(
-                f"sites have {self.sites.shape[1]} coordinates and targets have "
-                f"{self.targets.shape[1]}; pass the same columns for both"
-            )
         radius = checked_number(radius, "radius")
-        if metric == "haversine":
+        if places.metric == "haversine":
             radius = 2 * math.sin(min(radius / EARTH_RADIUS_KM, math.pi) / 2)  # The chord.
-        self._sites, ends = self._embedded(self.sites), self._embedded(self.targets)
+        self._sites, ends = places.embedded()
         # A distance equal to the radius counts, so allow for the rounding of the coordinates.
         # That goes by each site's own size, or one outlier would widen every radius.
         scales = np.abs(self._sites).max(axis=1, initial=0)
         self._radii = radius * (1 + 1e-14) + (radius > 0) * 2e-15 * scales
-        self.shape = len(self.sites), len(self.targets)
+        self.shape = len(self._sites), len(ends)
         self._tree = KDTree(ends)
         some = slice(None, None, max(1, len(self._sites) // 128))
         counts = self._tree.query_ball_point(
@@ -84,24 +124,6 @@ class Reach(Matrix):
             targets.append(rows.targets)
             clock.check(part.stop / n_sites)
         return Sparse(np.concatenate(lengths).cumsum(), np.concatenate(targets), None, n_targets, 1)
-
-    def _checked(self, data: Any, name: str) -> Floats:
-        points = to_host(two_dimensional(data, name)).astype(np.float64)
-        if points.shape == (0, 0):
-            return np.empty((0, 2))
-        check_entries(points, name, signed=True)
-        if self.metric == "haversine":
-            order = "pass two columns, latitude then longitude, in degrees"
-            if points.shape[1] != 2:
-                raise ValueError(f"{name} has {points.shape[1]} columns; {order}")
-            if is_pandas(data, "DataFrame") and str(data.columns[1]).lower().startswith("lat"):
-                raise ValueError(f"{name} has {data.columns[1]!r} second; {order}")
-            for row, column in np.argwhere(np.abs(points) > [90, 360])[:1]:
-                raise ValueError(f"{name}[{row}, {column}] is {points[row, column]:g}; {order}")
-        return points
-
-    def _embedded(self, points: Floats) -> Floats:
-        return on_unit_sphere(points) if self.metric == "haversine" else points
 
 
 def on_unit_sphere(degrees: Floats) -> Floats:

@@ -1,39 +1,43 @@
 """Similarities between feature vectors, computed as they are needed."""
 
-import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpubsm._matrices.ingest import (
-    fits_float32,
-    is_sparse,
-    real_dtype,
-    real_matrix,
-    two_dimensional,
-)
-from gpubsm._matrices.layouts import BLOCK_CELLS, Block, Deferred, Dense, DenseBlock, Matrix, Sparse
+from gpubsm._matrices.ingest import fits_float32, is_sparse, real_dtype, two_dimensional
+from gpubsm._matrices.layouts import BLOCK_CELLS, Block, Dense, DenseBlock, Matrix, highest_of
+from gpubsm._matrices.measures import CANCELLED, Measure, Side, squared_norms
+from gpubsm._matrices.pieces import Piece
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import check_entries, checked_choice, checked_number, to_host
-from gpubsm._support.machine import optional_module, require_memory, slices
+from gpubsm._support.machine import Crew, require_memory, slices
 from gpubsm._support.types import Array, Floats, Ints
 
 METRICS = ("cosine", "dot", "rbf", "euclidean")
 
-_FEW_FEATURES = 4  # Up to here, differences are quicker than a product.
-_CANCELLED = 1 / 32  # A squared distance below this part of the squared lengths is redone.
+
+class Patch(NamedTuple):
+    """One task of a pass: `function(left, right)` for a block of items and one of targets."""
+
+    items: Ints
+    targets: Ints
+    item_floors: Any = None  # Given where the patch also stands for its mirror image.
+    floors: Any = None
 
 
 class Similarities(Matrix):
-    """`items` and `targets` are normalized for "cosine". "euclidean" gives `scale` - |x - y|."""
+    """`items` and `targets` are normalized for "cosine". They are one array if no targets came."""
+
+    computed = True
+    side = 2048  # Of a patch.
 
     def __init__(self, x: Any, targets: Any, metric: str, gamma: float | None) -> None:
-        self.metric = checked_choice(metric, "metric", METRICS)
-        items = _features(x, "x")
-        others = items if targets is None else _features(targets, "targets")
+        checked_choice(metric, "metric", METRICS)
+        items = self._checked(x, "x")
+        others = items if targets is None else self._checked(targets, "targets")
         width = items.shape[1]
         if others.shape[1] != width:
             raise ValueError(
@@ -41,82 +45,126 @@ class Similarities(Matrix):
             )
         if gamma is not None and metric != "rbf":
             raise ValueError(f'gamma has no effect on {metric!r}; drop it or pass metric="rbf"')
+        gamma = 1 / max(1, width) if gamma is None else checked_number(gamma, "gamma")
+        self.measure = measure = Measure(metric, gamma if metric == "rbf" else 0.0)
         self.shape = len(items), len(others)
         self.dtype = np.result_type(real_dtype(items.dtype), real_dtype(others.dtype))
-        self.by_distance = metric in ("rbf", "euclidean")
-        self.cell_work = (0.25 + width / 64) * (4 if self.by_distance else 1)
-        self.scale = 0.0
-        if metric == "rbf":
-            self.scale = 1 / max(1, width) if gamma is None else checked_number(gamma, "gamma")
-        with np.errstate(over="ignore", invalid="ignore"):
-            centred = self.by_distance and len(others)
-            self.centre = others.mean(axis=0, dtype=np.float64) if centred else np.zeros(width)
-            reach = 1.0 if metric == "cosine" else self._longest(items, "x")
-            alike = metric == "cosine" or targets is None
-            other_reach = reach if alike else self._longest(others, "targets")
-        if self.by_distance and not fits_float32([reach + other_reach, self.scale]):
+        self.cell_work = (0.25 + width / 64) * (4 if measure.by_distance else 1)
+        reach = other_reach = 1.0
+        if metric != "cosine":
+            with np.errstate(over="ignore", invalid="ignore"):
+                centred = measure.by_distance and len(others)
+                centre = np.asarray(others.mean(axis=0, dtype=np.float64)) if centred else 0.0
+                reach = self._longest(items, centre, "x")
+                other_reach = reach if targets is None else self._longest(others, centre, "targets")
+        if measure.by_distance and not fits_float32([reach + other_reach, measure.scale]):
             self.dtype = np.dtype(np.float64)
         self.items = self._normalized(items)
         self.targets = self.items if targets is None else self._normalized(others)
-        self.nbytes = self.items.nbytes + self.targets.nbytes
+        self.nbytes = self.items.nbytes + self.targets.nbytes * (targets is not None)
 
-        self.entry_error = (width + 8) * (float(np.finfo(self.dtype).eps) + 2.0**-52 / _CANCELLED)
+        self.entry_error = (width + 8) * (float(np.finfo(self.dtype).eps) + 2.0**-52 / CANCELLED)
         if metric == "euclidean":
             self.largest = reach + other_reach
             self.underflow = math.sqrt(width * float(np.finfo(self.dtype).tiny))
         else:
             self.largest = 1.0 if metric == "rbf" else reach * other_reach * (1 + self.entry_error)
 
-    def tile(self, items: Ints | slice, targets: slice, dtype: Any) -> Array:
-        left, right = self.items[items], self.targets[targets]
-        if self.by_distance:
-            return self._finished(self._squared_distances(left, right)).astype(dtype, copy=False)
-        return self._finished(left.astype(dtype, copy=False) @ right.astype(dtype, copy=False).T)
+    def merit_error(self, dtype: Any, weights: Floats, distance: float) -> float:
+        """How far entries computed in `dtype` can move a value, or a total distance of that size."""
+        by_distance, weight = self.measure.by_distance, float(weights.sum())
+        rounding = float(np.finfo(dtype).eps) + by_distance * 2.0**-52 / CANCELLED
+        scale = (
+            weight * self.largest
+            if self.measure.metric in ("cosine", "dot", "rbf")
+            else abs(distance)
+        )
+        return (self.items.shape[1] + 8) * rounding * scale
 
-    def _squared_distances(self, left: Array, right: Array) -> Floats:
-        """In float64. Expanding the square lets BLAS do the work, but cancels for near pairs."""
-        squares = np.zeros((len(left), len(right)))
-        if left.shape[1] <= _FEW_FEATURES:
-            for xs, ys in zip(left.T, right.T, strict=True):
-                squares += np.square(np.subtract.outer(xs, ys, dtype=np.float64))
-            return squares
-        xs, ys = left - self.centre, right - self.centre
-        norms = _squared_norms(xs)[:, None] + _squared_norms(ys)
-        np.add(np.matmul(-2 * xs, ys.T, out=squares), norms, out=squares)
-        near = np.flatnonzero(squares < np.multiply(norms, _CANCELLED, out=norms))
-        for part in slices(len(near), BLOCK_CELLS // left.shape[1]):
-            rows, columns = np.divmod(near[part], len(right))
-            apart = np.subtract(left[rows], right[columns], dtype=np.float64)
-            squares[rows, columns] = _squared_norms(apart)
-        return squares
+    def tile(self, items: Ints | slice, targets: slice, dtype: Any) -> Array:
+        return self.measure.tile(self.items[items], self.targets[targets], dtype)
+
+    def dense(self, items: Ints, targets: Ints, crew: Crew, dtype: Any) -> Array:
+        entries = np.empty((len(items), len(targets)), dtype)
+        columns = list(slices(len(targets), self.side))
+        for rows in slices(len(items), max(512, (1 << 23) // max(1, len(targets)))):
+            patches = [Patch(items[rows], targets[part]) for part in columns]
+            tiles = self.map(
+                partial(_tile, self.measure, dtype), patches, Crew(threads=crew.threads)
+            )
+            for part, tile in zip(columns, tiles, strict=True):
+                entries[rows, part] = tile
+            crew.clock.check(rows.stop / len(items))
+        return entries
 
     def block(self, items: Ints) -> DenseBlock:
-        entries = np.empty((len(items), self.shape[1]))
-        for part in slices(self.shape[1], 4096):
-            entries[:, part] = self.tile(items, part, np.float64)
-        return DenseBlock(entries)
-
-    def fold(self, operation: np.ufunc, lift: Any, items: Ints, totals: Floats) -> Floats:
-        for targets, tile in self._strips(items):
-            totals[targets] = operation(totals[targets], operation.reduce(lift(tile), axis=0))
-        return totals
-
-    def rises(self, items: Ints, floors: Floats, weights: Floats) -> Floats:
-        rises = np.zeros(len(items))
-        for targets, tile in self._strips(items):
-            steps = np.diff(np.maximum.accumulate(np.vstack([floors[targets], tile])), axis=0)
-            rises += np.einsum("ij,j->i", steps, weights[targets])
-        return rises
-
-    def _strips(self, items: Ints) -> Iterator[tuple[slice, Floats]]:
-        """All of `items` against a few targets at a time, in float64."""
-        if len(items):
-            for targets in slices(self.shape[1], max(64, BLOCK_CELLS // len(items))):
-                yield targets, self.tile(items, targets, np.float64)
+        return DenseBlock(self.dense(items, np.arange(self.shape[1]), Crew(), np.float64))
 
     def blocks(self, items: Ints, cells: int = BLOCK_CELLS) -> Iterator[tuple[slice, Block]]:
         # A product with few rows would spend its time reading the targets.
         return super().blocks(items, max(cells, min(32 * self.shape[1], 1 << 22)))
+
+    def fold(self, operation: np.ufunc, lift: Any, items: Ints, totals: Floats) -> Floats:
+        assert operation is np.maximum
+        if len(items):
+            every = np.arange(self.shape[1])
+            np.maximum(totals, self.ranked(items, every, 1, Crew(), np.float64), out=totals)
+        return totals
+
+    def ranked(self, items: Ints, targets: Ints, rank: int, crew: Crew, dtype: Any) -> Array:
+        patches = [Patch(items, targets[part]) for part in slices(len(targets), self.side)]
+        found = self.map(partial(_ranked, self.measure, rank, dtype), patches, crew)
+        return np.concatenate([np.empty(0, dtype), *found])
+
+    def pieces(self, items: Ints, floors: Floats, crew: Crew, dtype: Any) -> list[Piece]:
+        found = self.map(
+            partial(self.measure.above, dtype=dtype), self._patches(items, floors), crew
+        )
+        return [piece for pieces in found for piece in pieces]
+
+    def gains(self, items: Ints, floors: Floats, weights: Floats, crew: Crew, dtype: Any) -> Floats:
+        """What each item adds to the floors. It keeps no entry."""
+        gains, patches = np.zeros(self.shape[0]), self._patches(np.unique(items), floors)
+        for parts in self.map(partial(_gains, self.measure, floors, weights, dtype), patches, crew):
+            for places, part in parts:
+                gains[places] += part
+        return gains[items]
+
+    def map(
+        self, function: Callable[[Side, Side], Any], patches: Sequence[Patch], crew: Crew
+    ) -> list[Any]:
+        def work(patch: Patch) -> Any:
+            left = Side(patch.items, _rows(self.items, patch.items), patch.item_floors)
+            return function(
+                left, Side(patch.targets, _rows(self.targets, patch.targets), patch.floors)
+            )
+
+        cells = sum(len(patch.items) * len(patch.targets) for patch in patches)
+        return crew.map(work, patches, cells * self.cell_work, blas=True)
+
+    def _patches(self, items: Ints, floors: Floats) -> list[Patch]:
+        """They cover `items` against the targets whose floors are finite."""
+        patches, targets = [], np.flatnonzero(floors < np.inf)
+        if self.targets is self.items and len(items) > self.side:
+            both = np.intersect1d(items, targets, assume_unique=True)
+            blocks = [both[part] for part in slices(len(both), self.side // 2)]
+            for index, left in enumerate(blocks):
+                patches.append(Patch(left, left, None, floors[left]))
+                patches += [
+                    Patch(left, right, floors[left], floors[right]) for right in blocks[:index]
+                ]
+            patches += self._grid(both, np.setdiff1d(targets, both, assume_unique=True), floors)
+            items = np.setdiff1d(items, both, assume_unique=True)
+        return patches + self._grid(items, targets, floors)
+
+    def _grid(self, items: Ints, targets: Ints, floors: Floats) -> list[Patch]:
+        width = self.side * max(1, min(8, 256 // max(1, len(items))))
+        blocks = [targets[part] for part in slices(len(targets), width)]
+        return [
+            Patch(items[part], block, None, floors[block])
+            for part in slices(len(items), self.side)
+            for block in blocks
+        ]
 
     def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
         size = self.n_cells * self.dtype.itemsize
@@ -124,103 +172,82 @@ class Similarities(Matrix):
             return self
         require_memory(size, "keeping the similarities", "lower memory_limit to compute in tiles")
         clock.begin("building")
-        entries = np.empty(self.shape, self.dtype)
-        for rows in slices(self.shape[0], 256):
-            for columns in slices(self.shape[1], 1024):
-                entries[rows, columns] = self.tile(rows, columns, self.dtype)
-                clock.check(rows.start / self.shape[0])
-        kept = Dense(entries, self.largest)
+        items, targets = map(np.arange, self.shape)
+        kept = Dense(self.dense(items, targets, Crew(clock), self.dtype), self.largest)
         kept.entry_error, kept.underflow = self.entry_error, self.underflow
         return kept
 
-    def nearest(self, n_neighbors: int) -> Deferred:
-        """The graph in which each target keeps its `n_neighbors` most similar items."""
-        optional_module("sklearn.neighbors", "sklearn")
-        n_neighbors = min(n_neighbors, self.shape[0])
-        require_memory(32.0 * n_neighbors * self.shape[1], "the graph", "lower n_neighbors")
-        full = copy.copy(self)
-        if self.metric == "euclidean":  # A missing entry is 0, so the others must be above it.
-            full.scale = self.largest
-        return Deferred(partial(full._graph, n_neighbors), full)
-
-    def _graph(self, n_neighbors: int, clock: Clock) -> Sparse:
-        from scipy.sparse import csc_array
-        from sklearn.neighbors import NearestNeighbors
-
-        items, targets = self.items, self.targets
-        if self.by_distance:
-            items, targets = (
-                np.asarray(rows - self.centre, self.dtype) for rows in (items, targets)
+    def _checked(self, data: Any, name: str) -> Any:
+        if is_sparse(data):
+            size = 2.0 * data.shape[0] * data.shape[1] * np.dtype(real_dtype(data.dtype)).itemsize
+            require_memory(
+                size, f"a dense copy of {name}", "reduce its dimension, or use FeatureBased"
             )
-        else:
-            # With all items padded to one length, the nearest has the largest dot product.
-            norms = _squared_norms(items)
-            items = np.column_stack([items, np.sqrt(norms.max(initial=0) - norms)])
-            targets = np.pad(targets, [(0, 0), (0, 1)])
-        found = np.empty((self.shape[1], n_neighbors), np.int64)
-        entries = np.empty(found.shape, self.dtype)
-        if found.size:
-            index = NearestNeighbors(n_neighbors=n_neighbors).fit(items)
-            size = min((1 << 32) // items.size, (1 << 23) // (n_neighbors * items.shape[1]))
-            for part in slices(len(found), size):
-                found[part] = index.kneighbors(targets[part], return_distance=False)
-                left = self.items[found[part]].astype(np.float64)
-                right = self.targets[part, None]
-                terms = np.square(left - right) if self.by_distance else left * right
-                entries[part] = np.maximum(self._finished(terms.sum(axis=2)), 0)
-                clock.check(part.stop / len(found))
-        offsets = np.arange(len(found) + 1) * n_neighbors
-        graph = real_matrix(csc_array((entries.ravel(), found.ravel(), offsets), self.shape), "x")
-        assert isinstance(graph, Sparse)
-        return graph
+            data = data.toarray()
+        features = to_host(two_dimensional(data, name))
+        check_entries(features, name, signed=True)
+        return features
 
-    def _finished(self, products: Array) -> Array:
-        """From dot products or squared distances, in place."""
-        if self.metric == "rbf":
-            with np.errstate(over="ignore"):
-                return np.exp(np.multiply(products, -self.scale, out=products), out=products)
-        if self.metric == "euclidean":
-            return np.subtract(self.scale, np.sqrt(products, out=products), out=products)
-        return np.maximum(products, 0, out=products)
-
-    def _longest(self, features: Array, name: str) -> float:
+    def _longest(self, features: Any, centre: Any, name: str) -> float:
         """The length of the longest row, from the centre."""
-        longest = widest = 0.0
-        for part in slices(len(features), BLOCK_CELLS // max(1, features.shape[1])):
-            rows = features[part] - self.centre
-            longest = max(longest, float(np.sqrt(_squared_norms(rows).max())))
-            widest = max(widest, float(np.abs(rows).max(initial=0)))
-        if not widest < 1e150 or (self.metric == "euclidean" and 0 < widest < 1e-140):
+        longest, widest = self._extent(features, centre)
+        if not widest < 1e150 or (self.measure.metric == "euclidean" and 0 < widest < 1e-140):
             raise ValueError(
                 f"{name} spreads over {widest:g}, which float64 cannot square; scale it to between "
                 "1e-140 and 1e150"
             )
         return longest
 
-    def _normalized(self, features: Array) -> Array:
-        """A copy in the working dtype. Centring it would round small differences away."""
+    def _extent(self, features: Any, centre: Any) -> tuple[float, float]:
+        return extent(features, centre)
+
+    def _normalized(self, features: Any) -> Any:
         require_memory(features.size * self.dtype.itemsize, "the features", "use fewer of them")
-        if self.metric != "cosine":
-            return np.array(features, self.dtype, order="C")
-        result = np.empty(features.shape, self.dtype)
-        for part in slices(len(features), BLOCK_CELLS // max(1, features.shape[1])):
-            rows = features[part].astype(np.float64)
-            widest = np.abs(rows).max(axis=1, initial=0)
-            rows /= np.where(widest > 0, widest, 1)[:, None]
-            result[part] = rows / np.maximum(np.sqrt(_squared_norms(rows)), 1)[:, None]
-        return result
+        return normalized(features, self.measure.metric, self.dtype)
 
 
-def _features(data: Any, name: str) -> Array:
-    if is_sparse(data):
-        size = 2.0 * data.shape[0] * data.shape[1] * np.dtype(real_dtype(data.dtype)).itemsize
-        require_memory(size, f"a dense copy of {name}", "reduce its dimension, or use FeatureBased")
-        data = data.toarray()
-    features = to_host(two_dimensional(data, name))
-    check_entries(features, name, signed=True)
-    return features
+def extent(features: Array, centre: Any) -> tuple[float, float]:
+    """The longest row from the centre, and the largest coordinate."""
+    longest = widest = 0.0
+    for part in slices(len(features), BLOCK_CELLS // max(1, features.shape[1])):
+        rows = np.subtract(features[part], centre, dtype=np.float64)
+        longest = max(longest, float(np.sqrt(squared_norms(rows).max())))
+        widest = max(widest, float(np.abs(rows).max(initial=0)))
+    return longest, widest
 
 
-def _squared_norms(rows: Array) -> Array:
-    norms: Array = np.einsum("ij,ij->i", rows, rows)
-    return norms
+def normalized(features: Array, metric: str, dtype: Any) -> Array:
+    """A copy in the working dtype. Centring it would round small differences away."""
+    if metric != "cosine":
+        return np.array(features, dtype, order="C")
+    result = np.empty(features.shape, dtype)
+    for part in slices(len(features), BLOCK_CELLS // max(1, features.shape[1])):
+        rows = features[part].astype(np.float64)
+        widest = np.abs(rows).max(axis=1, initial=0)
+        rows /= np.where(widest > 0, widest, 1)[:, None]
+        result[part] = rows / np.maximum(np.sqrt(squared_norms(rows)), 1)[:, None]
+    return result
+
+
+def _rows(features: Array, places: Ints) -> Array:
+    if len(places) and (np.diff(places) == 1).all():
+        return features[places[0] : places[-1] + 1]
+    return features[places]
+
+
+def _tile(measure: Measure, dtype: Any, left: Side, right: Side) -> Array:
+    return measure.tile(left.features, right.features, dtype)
+
+
+def _ranked(measure: Measure, rank: int, dtype: Any, left: Side, right: Side) -> Array:
+    parts = [
+        measure.highest(left.features[part], right.features, rank, dtype)
+        for part in slices(len(left.places), max(2048, 4 * rank))
+    ]
+    return highest_of(np.hstack(parts), rank).min(axis=1)
+
+
+def _gains(
+    measure: Measure, floors: Floats, weights: Floats, dtype: Any, left: Side, right: Side
+) -> list[tuple[Ints, Floats]]:
+    return [(p.items, p.gains(floors, weights)) for p in measure.above(left, right, dtype)]

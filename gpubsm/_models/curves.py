@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._matrices.layouts import Matrix, Sparse, SparseBlock
+from gpubsm._matrices.layouts import Dense, Matrix, Sparse, SparseBlock
 from gpubsm._models import rules
 from gpubsm._models.columns import ColumnModel
 from gpubsm._support.inputs import Labels, all_whole
@@ -42,12 +42,25 @@ class FacilityModel(ColumnModel):
         return self.matrix.fold(np.maximum, self.lift, items, self.floors.copy())
 
     def gains_in_order(self, items: Ints) -> Floats:
-        rises = self.matrix.rises(items, self.floors, self.weights)
-        return super().gains_in_order(items) if rises is None else rises
+        if self.matrix.computed or isinstance(self.matrix, Dense):
+            return self.matrix.rises(items, self.floors, self.weights)
+        return super().gains_in_order(items)
 
     def total_distance(self, items: Ints) -> float:
         """Each target counts at most its reach."""
         return 0.0 - float((self.weights * self.totals(items)).sum())
+
+    def value_and_distance(self, items: Ints) -> tuple[float, float]:
+        totals = self.totals(items)
+        distance = 0.0 - float((self.weights * totals).sum()) if len(items) else np.inf
+        return float((self.weights * self.curve(totals)).sum()), distance
+
+    def over(self, matrix: Sparse, floors: Floats) -> FacilityModel:
+        """With other floors, and only the entries above them."""
+        other = self._over(matrix)
+        assert isinstance(other, FacilityModel)
+        other.floors = floors
+        return other
 
     def narrowed(self, distance: float) -> FacilityModel:
         """Without the distances that no set whose total is below `distance` could use."""
@@ -143,6 +156,7 @@ class ModularModel(ColumnModel):
     """One target whose cap is never reached, so every column-wise kernel serves."""
 
     rule, drifts, keeps_whole = rules.CAP, False, True
+    caps = np.full(1, np.finfo(np.float64).max)
 
     def state(self, totals: Floats) -> Floats:
         return np.full(1, np.inf)

@@ -97,10 +97,9 @@ class Coverage(BuiltIn):
 
         With `metric="haversine"`, points are (latitude, longitude) in degrees, `radius` in km.
         """
-        reach = points.Reach(sites, targets, radius, metric)
-        labels = axis_labels(sites)[0], axis_labels(sites if targets is None else targets)[0]
-        model = CoverageModel(reach.matrix(), weights, labels)
-        model.coordinates = reach.sites, reach.targets, metric
+        places = points.Places(sites, targets, metric)
+        model = CoverageModel(points.Reach(places, radius).matrix(), weights, places.labels)
+        model.coordinates = places.coordinates
         return built(cls, model)
 
 

@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._matrices.distances import Distances
 from gpubsm._matrices.ingest import real_dtype, real_matrix
 from gpubsm._matrices.layouts import Dense
+from gpubsm._matrices.neighbours import nearest
+from gpubsm._matrices.points import Places
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.curves import FacilityModel
 from gpubsm._objectives.base import BuiltIn, built
@@ -34,6 +37,19 @@ class FacilityLocation(BuiltIn):
         negated *= -1
         farthest = -float(negated.min()) + 0.0 if negated.size else 0.0
         return built(cls, FacilityModel(Dense(negated, farthest), weights, axis_labels(d), True))
+
+    @classmethod
+    def from_points(
+        cls, sites: Any, targets: Any = None, *, metric: str = "euclidean", weights: Any = None
+    ) -> FacilityLocation:
+        """The p-median problem on coordinates. The targets are by default the sites.
+
+        With `metric="haversine"`, points are (latitude, longitude) in degrees, distances in km.
+        """
+        places = Places(sites, targets, metric)
+        model = FacilityModel(Distances(places), weights, places.labels, True)
+        model.coordinates = places.coordinates
+        return built(cls, model)
 
     @classmethod
     def from_features(
@@ -64,7 +80,7 @@ class FacilityLocation(BuiltIn):
         matrix = (
             similarities
             if n_neighbors is None
-            else similarities.nearest(checked_count(n_neighbors, "n_neighbors", 1))
+            else nearest(similarities, checked_count(n_neighbors, "n_neighbors", 1))
         )
         labels = axis_labels(x)[0], axis_labels(x if targets is None else targets)[0]
         distance = metric == "euclidean" and n_neighbors is None

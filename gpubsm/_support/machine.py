@@ -1,5 +1,6 @@
 """The host's cores, memory and optional packages."""
 
+import contextlib
 import functools
 import importlib
 import math
@@ -7,14 +8,17 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from gpubsm._support.clock import Clock
 
 # A constant, so that the same call takes the same path on every machine.
 DEFAULT_MEMORY_LIMIT = 1 << 30
+_THREAD_WORK = 2e6  # Less is done before a thread has started.
+
+T = TypeVar("T")
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -70,6 +74,57 @@ def for_slices(
         helper.join()
     if errors:
         raise errors[0]
+
+
+class Crew:
+    """The threads that share a stage's tasks, and the clock that they answer to."""
+
+    def __init__(self, clock: Clock | None = None, threads: int | None = None) -> None:
+        self.clock, self.threads = clock or Clock(), threads
+
+    def map(
+        self, function: Callable[[Any], T], tasks: Sequence[Any], work: float, blas: bool = False
+    ) -> list[T]:
+        """The results in order. With `blas`, each thread's products keep to that thread."""
+        results: list[Any] = [None] * len(tasks)
+        threads = min(self.threads or thread_count(), len(tasks)) if work > _THREAD_WORK else 1
+        leader = threading.get_ident()
+
+        def serve(part: slice) -> None:
+            results[part.start] = function(tasks[part.start])
+            if threading.get_ident() == leader and len(tasks) > 1:
+                self.clock.check(part.stop / len(tasks))
+
+        with _one_blas_thread if blas and threads > 1 else contextlib.nullcontext():
+            for_slices(serve, len(tasks), 1, threads, self.clock)
+        return results
+
+
+class _OneBlasThread:
+    """The setting is the process's, so the last of several calls to leave restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.controller: Any = None
+        self.limit: Any = None
+
+    def __enter__(self) -> None:
+        from threadpoolctl import ThreadpoolController
+
+        with self.lock:
+            self.controller = self.controller or ThreadpoolController()
+            if not self.users:
+                self.limit = self.controller.limit(limits=1, user_api="blas")
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limit.restore_original_limits()
+
+
+_one_blas_thread = _OneBlasThread()
 
 
 def require_memory(size: float, purpose: str, options: str) -> None:

@@ -143,12 +143,16 @@ class CompiledTileStates(States):
         self.matrix = matrix = columns.matrix
         self.threads, self.clock = threads, clock
         self.states = aligned_copy(columns.state, n_runs)
-        self.held = panels, aligned_copy(columns.weights), np.array([matrix.scale], matrix.dtype)
+        self.held = (
+            panels,
+            aligned_copy(columns.weights),
+            np.array([matrix.measure.scale], matrix.dtype),
+        )
         sizes = matrix.items.shape[1], matrix.shape[1]
         self.table = np.array(
             [address(matrix.items), address(panels), *sizes, *map(address, self.held[1:])]
         )
-        self.kernel = tile_kernel(matrix.metric, matrix.dtype.name).load(clock).ctypes
+        self.kernel = tile_kernel(matrix.measure.metric, matrix.dtype.name).load(clock).ctypes
         self.chunks = list(
             slices(matrix.shape[1], SPAN * (4 + matrix.shape[1] // SPAN // _MOST_CHUNKS))
         )

@@ -64,11 +64,14 @@ class ComputedRows(Rows):
     def job_for(self, items: Ints) -> Job:
         matrix, device, job = self.matrix, self.device, super().job_for(items)
         tile = device.empty((len(items), job.width), matrix.dtype)
-        sizes = np.int64(len(items)), np.int64(job.width), np.float64(matrix.scale)
+        sizes = np.int64(len(items)), np.int64(job.width), np.float64(matrix.measure.scale)
         arguments = *self.stored, np.int64(matrix.items.shape[1]), job.items, *sizes, tile
         blocks = -(-len(items) // _PATCH) * -(-job.width // _PATCH)
         device.launch(
-            SimilarityVariant(matrix.metric, matrix.dtype.name), "similarities", blocks, arguments
+            SimilarityVariant(matrix.measure.metric, matrix.dtype.name),
+            "similarities",
+            blocks,
+            arguments,
         )
         return replace(job, entries=tile, items=device.upload(np.arange(len(items))))
 
