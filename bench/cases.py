@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.sparse.csgraph import shortest_path
+from scipy.spatial.distance import cdist
 
 from gpubsm._io.files import Request, open_file
 from gpubsm._matrices.points import great_circle_km
@@ -52,3 +54,27 @@ def highs_items(incidence, weights, costs, budget, seconds):
         options={"time_limit": seconds, "mip_rel_gap": 0},
     )
     return [] if found.x is None else np.flatnonzero(found.x[:n_items] > 0.5)
+
+
+def medians():
+    """The rows of the p-median table, each with its distance matrix."""
+    folder = DATA / "pmedian"
+    for case in csv.DictReader((folder / "cases.csv").read_text().splitlines()):
+        lines = (folder / case["file"]).read_text().splitlines()
+        if case["file"].endswith(".tsp"):
+            points = np.array(
+                [line.split()[1:] for line in lines if line.split()[0].isdigit()], float
+            )
+            yield case, cdist(points, points)
+            continue
+        graph = np.zeros((int(lines[0].split()[0]),) * 2)
+        for u, v, length in np.array(" ".join(lines[1:]).split(), int).reshape(-1, 3):
+            graph[u - 1, v - 1] = graph[v - 1, u - 1] = length
+        yield case, shortest_path(sp.csr_array(graph))
+
+
+def cities(stride=1):
+    """Latitudes and longitudes, and populations."""
+    lines = (DATA / "places" / "cities15000.txt").read_text().splitlines()[::stride]
+    table = np.array([[line.split("\t")[column] for column in (4, 5, 14)] for line in lines], float)
+    return table[:, :2], table[:, 2]

@@ -43,3 +43,16 @@ def workload(name):
         return random_cover(30_000), costs(30_000), 1000
     features = np.random.default_rng(0).gamma(0.3, size=(100_000, 128)).astype(np.float32)
     return features, costs(100_000), 1000
+
+
+def embeddings(n, seed=0):
+    """E(n), like sentence embeddings."""
+    random = np.random.default_rng(seed)
+    odds = 1 / np.arange(1, 201)
+    centres = random.standard_normal((200, 48))[random.choice(200, n, p=odds / odds.sum())]
+    points = (centres + random.standard_normal((n, 48))) / np.arange(1, 49) ** 0.3
+    x = points.astype(np.float32) @ random.standard_normal((48, 384), np.float32)
+    for low in range(0, n, 4096):
+        x[low : low + 4096] += 1.5 * random.standard_normal(x[low : low + 4096].shape, np.float32)
+    x += 2 * random.standard_normal(384, np.float32)
+    return x

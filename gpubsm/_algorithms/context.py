@@ -30,6 +30,7 @@ class Workers:
 class Tally:
     guesses_run: int = 0
     guesses_skipped: int = 0
+    compiled: bool = False  # Whether the compiled search took part.
 
 
 @dataclass(frozen=True)
@@ -61,4 +62,4 @@ class Context:
 
     @property
     def satisfied(self) -> bool:
-        return self.sound and self.best.ratio >= 1 - (self.options.gap or 0.0)
+        return self.sound and self.best.within(self.options.gap)

@@ -27,7 +27,7 @@ def algorithm_1(backend: Backend, pool: Pool, starts: Starts, policy: Policy) ->
             # While some item outside S_i fits the budget, and adds anything:
             fits = free & (pool.ticks <= rooms[:, None])
             known = step == 0 and not starts.items.size
-            gains = pool.gains * fits if known else _gains(backend, states, pool, fits)
+            gains = pool.gains * fits if known else fitting_gains(backend, states, pool, fits)
             if policy.tolerance < np.inf:
                 backend.watch(pool.items, gains[0], runs.last_gains, policy.tolerance)
             runs.last_gains = np.where(fits[0], gains[0], runs.last_gains)
@@ -65,7 +65,7 @@ def greedy(backend: Backend, algorithm: str, pool: Pool, starts: Starts, policy:
                 values = pool.gains * fits
                 if batch.items.size:
                     states, before = backend.states_at(batch.items)
-                    values = before[:, None] + _gains(backend, states, pool, fits)
+                    values = before[:, None] + fitting_gains(backend, states, pool, fits)
                 values[~fits] = -np.inf
                 for row, place in enumerate(values.argmax(axis=1).tolist()):
                     if values[row, place] > runs.values[part.start + row]:
@@ -85,7 +85,7 @@ def run_greedy(backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> 
     return runs
 
 
-def _gains(backend: Backend, states: States, pool: Pool, fits: Mask) -> Floats:
+def fitting_gains(backend: Backend, states: States, pool: Pool, fits: Mask) -> Floats:
     """0 where an item does not fit."""
     gains = np.zeros(fits.shape)
     if backend.model.costly:

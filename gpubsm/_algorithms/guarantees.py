@@ -9,7 +9,11 @@ ONE_GUESS_GREEDY_PLUS = (3 - math.log(4)) / (4 - math.log(4))
 
 
 def ratio(algorithm: str, guesses: int, epsilon: float, equal_costs: bool) -> float:
-    if algorithm == "auto" or guesses >= 2 or (algorithm == "plain-greedy" and equal_costs):
+    if (
+        algorithm in ("auto", "exact")
+        or guesses >= 2
+        or (algorithm == "plain-greedy" and equal_costs)
+    ):
         exact = ALPHA
     elif guesses == 1:
         # With y the best item of the optimum, the lemma behind Theorem 1 gives Plain Greedy

@@ -1,7 +1,8 @@
-"""Improvement by ruin and greedy repair, with annealing."""
+"""Improvement for any objective: ruin and greedy repair, with annealing."""
 
 import functools
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,15 +11,7 @@ from gpubsm._algorithms.context import Context
 from gpubsm._algorithms.greedy import run_greedy
 from gpubsm._algorithms.knapsack import densities, largest
 from gpubsm._backends.base import Backend
-from gpubsm._backends.protocol import (
-    MOST_DROPPED,
-    NEWCOMER_CHANCE,
-    NONE,
-    Chains,
-    Policy,
-    Pool,
-    Starts,
-)
+from gpubsm._backends.protocol import NONE, Policy, Pool, Starts
 from gpubsm._support.types import Ints
 
 # Temperatures, as parts of the mean gain of a chosen item.
@@ -27,8 +20,27 @@ _COOLING = 0.3
 
 _CORE_NOISE = 0.05
 
+# A move drops up to this many items. Some moves also force a random item in, because greedy repair
+# alone never takes one of low density.
+_MOST_DROPPED = 4
+_NEWCOMER_CHANCE = 0.2
+
 _WAVE_WORK = 5e6
 _WAVE_OVERHEAD = 1e6
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """A search from one solution, whose items are all in `pool`."""
+
+    pool: Pool
+    items: Ints
+    room: int  # For the whole solution.
+    seed: list[int]
+    work: float
+    moves: int
+    heat: float  # The first temperature.
+    goal: float  # It stops once it has gained this much over `items`.
 
 
 class Improvement:
@@ -61,28 +73,13 @@ class Improvement:
         context.clock.begin("improvement")
         hot = heat * (context.best.value - context.best.base_value) / size
         goal = context.best.upper_bound * (1 - (context.options.gap or 0.0)) - context.best.value
-        work, moves = (
-            length * effort.stage(context.run_work),
-            math.ceil(length * effort.MOVES_PER_SWAP * len(core) * size),
-        )
-        tasks = [
-            Chains(
-                core,
-                context.best.items,
-                context.problem.room,
-                seeds,
-                work,
-                moves,
-                (hot, hot * _COOLING),
-                goal,
-            )
-            for seeds in self.random.integers(
-                2**62, size=(context.workers.count, n_chains)
-            ).tolist()
-        ]
-        for found in context.workers.map(context.backend, _run_chains, tasks):
-            for items in found:
-                context.best.offer(items)
+        work = length * n_chains * effort.stage(context.run_work)
+        moves = math.ceil(length * effort.MOVES_PER_SWAP * len(core) * size)
+        seeds = self.random.integers(2**62, size=(context.workers.count, 2)).tolist()
+        start = core, context.best.items, context.problem.room
+        chains = [_Chain(*start, seed, work, moves, hot, goal) for seed in seeds]
+        for items in context.workers.map(context.backend, _run_chain, chains):
+            context.best.offer(items)
         context.clock.check()
 
     def _core(self, scale: int) -> Pool:
@@ -102,33 +99,27 @@ class Improvement:
         return pool[kept]
 
 
-def _run_chains(backend: Backend, chains: Chains) -> list[Ints]:
-    found = backend.anneal(chains)
-    return [_batched_chain(backend, chains)] if found is None else found
-
-
-def _batched_chain(backend: Backend, chains: Chains) -> Ints:
-    """One chain for any objective. Each move is the best of a batch of repairs."""
-    pool, model = chains.pool, backend.model
-    random = np.random.default_rng(chains.seeds)
-    best = current = chains.items
+def _run_chain(backend: Backend, chain: _Chain) -> Ints:
+    """Each move is the best of a batch of repairs."""
+    pool, model = chain.pool, backend.model
+    random = np.random.default_rng(chain.seed)
+    best = current = chain.items
     start = backend.work
     with backend.clock.guard():
         first = best_value = value = float(backend.states_at(current[None])[1][0])
         per_item = 2 * backend.row_work + model.estimates.add_work.at(len(current)) / 8
         repair_work = 2 * len(pool) * backend.row_work + len(current) * per_item
         # Only one repair of a batch is followed up, so fewer of them are worth making.
-        most_moves = 1 + chains.moves // 8
+        most_moves = 1 + chain.moves // 8
         width = int(np.clip(_WAVE_WORK / repair_work, 2, 32)) * backend.wave_scale
         width = 1 if model.costly else min(width, 4 + most_moves // 8)
         progress, moves = 0.0, 0
-        while progress < 1 and best_value - first < chains.goal and len(current):
+        while progress < 1 and best_value - first < chain.goal and len(current):
             backend.clock.check(progress)
-            starts = _ruined(pool, current, chains.room, width, random)
+            starts = _ruined(pool, current, chain.room, width, random)
             runs = run_greedy(backend, pool, starts, Policy(augment=True))
             backend.clock.check()
-            hot, cold = chains.temperatures
-            temperature = hot * (cold / hot) ** progress if hot else 0.0
+            temperature = chain.heat * _COOLING**progress
             # Gumbel noise samples the repairs, and staying put, by their Boltzmann weights.
             values = np.append(runs.values, value)
             choice = int((values + temperature * random.gumbel(size=width + 1)).argmax())
@@ -138,18 +129,18 @@ def _batched_chain(backend: Backend, chains: Chains) -> Ints:
                 current, value = runs.solution(starts, choice), float(values[choice])
             moves += width
             work = (backend.work - start) / backend.wave_scale + moves / width * _WAVE_OVERHEAD
-            progress = max(work / (chains.work * len(chains.seeds)), moves / most_moves)
+            progress = max(work / chain.work, moves / most_moves)
     return best
 
 
 def _ruined(pool: Pool, items: Ints, room: int, count: int, random: np.random.Generator) -> Starts:
     """Copies of `items`, each without a few of them, which its repair may not take back."""
     places = random.integers(len(pool), size=count)
-    joins = (random.random(count) < NEWCOMER_CHANCE) & ~np.isin(pool.items[places], items)
+    joins = (random.random(count) < _NEWCOMER_CHANCE) & ~np.isin(pool.items[places], items)
     rooms = room - joins * pool.ticks[places]
     shuffled = random.permuted(np.tile(items, (count, 1)), axis=1)
     ticks = pool.ticks[pool.places(shuffled)]
-    n_kept = len(items) - random.integers(1, MOST_DROPPED + 1, count) // (1 + joins)
+    n_kept = len(items) - random.integers(1, _MOST_DROPPED + 1, count) // (1 + joins)
     kept = (np.arange(len(items)) < n_kept[:, None]) & (ticks.cumsum(axis=1) <= rooms[:, None])
     newcomers = np.where(joins, pool.items[places], NONE)
     starts = np.column_stack([np.where(kept, shuffled, NONE), newcomers])

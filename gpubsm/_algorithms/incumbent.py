@@ -1,6 +1,7 @@
 """The best set and the best bound for one budget, which every stage reads and improves."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,16 @@ from gpubsm._support.types import NO_ITEMS, Ints
 TIE, DISTANCE_TIE = 4e-12, 1e-9
 
 
+class Margin(NamedTuple):
+    """How much better than a known set another must be for a proof to care: the larger of two."""
+
+    unit: float
+    rate: float
+
+    def cutoff(self, merit: float) -> float:
+        return merit + max(self.unit, self.rate * abs(merit))
+
+
 class Incumbent:
     """Sets are compared by their merit, which is their value less `offset`.
 
@@ -26,6 +37,7 @@ class Incumbent:
         self.problem, self.model, self.clock = problem, model, clock
         self.offset = model.ceiling if model.distance else 0.0
         self.whole = model.whole and self.offset < 2**52
+        self.tie = DISTANCE_TIE if model.distance else TIE
         self.items: Ints = NO_ITEMS  # Beside the included ones.
         self.merit, self.merit_bound = self.merit_of(NO_ITEMS), math.inf
         self.base_value, self.guarantee = self.value, 0.0
@@ -59,7 +71,7 @@ class Incumbent:
         self.tighten_merit(bound - self.offset * (1 - 1e-13))
 
     def tighten_merit(self, bound: float) -> None:
-        if self.whole and abs(bound) < 2**52:
+        if self._countable(bound):
             bound = math.floor(bound + abs(bound) * 1e-13)
         self.merit_bound = min(self.merit_bound, float(bound))
         self.clock.value, self.clock.upper_bound = self.value, self.upper_bound
@@ -75,13 +87,36 @@ class Incumbent:
     def upper_bound(self) -> float:
         return self.merit_bound + self.offset
 
+    def margin(self, gap: float | None, error: float = 0.0) -> Margin:
+        """For a proof to within `gap`, among merits that may be off by `error`."""
+        loose = 0.999 * gap / (1 + gap) if gap else 0.0
+        if self._countable(self.merit_bound) and self._countable(self.merit):
+            return Margin(1.0, loose)
+        return Margin(max(error, 1e-301), max(self.tie / 2, loose))
+
+    def tighten_by_tree(self, bound: float, merit: float, margin: Margin, error: float) -> None:
+        """A tree has ruled out all sets from `merit`'s cutoff up, except those within `bound`."""
+        cutoff = margin.cutoff(merit)
+        if self._countable(cutoff) and bound < cutoff and margin.unit == 1 and error < 0.5:
+            self.merit_bound = min(self.merit_bound, math.ceil(cutoff) - 1.0)
+        self.tighten_merit(max(bound, cutoff) + error)
+
+    def within(self, gap: float | None, merit: float | None = None) -> bool:
+        """Whether the best set, or one of the given merit, is as near the bound as asked for."""
+        merit, gap = self.merit if merit is None else merit, gap or 0.0
+        part = 1 + gap if self.model.distance else 1 - gap
+        return self.merit_bound < self._above(merit) or merit >= part * self.merit_bound
+
+    def _countable(self, merit: float) -> bool:
+        return self.whole and abs(merit) < 2**52
+
+    def _above(self, merit: float) -> float:
+        return merit + (1 if self._countable(merit) else max(abs(merit) * self.tie, 1e-300))
+
     @property
     def merit_target(self) -> float:
         """The least merit that would be an improvement."""
-        if self.whole and abs(self.merit) < 2**52:
-            return self.merit + 1
-        tie = DISTANCE_TIE if self.model.distance else TIE
-        return self.merit + max(abs(self.merit) * tie, 1e-300)
+        return self._above(self.merit)
 
     @property
     def target(self) -> float:

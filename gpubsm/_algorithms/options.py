@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from gpubsm._support.inputs import checked_choice, checked_count, checked_number
 from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT
 
-ALGORITHMS = ("auto", "plain-greedy", "greedy", "greedy+")
+ALGORITHMS = ("auto", "exact", "plain-greedy", "greedy", "greedy+")
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 
 
@@ -35,10 +35,10 @@ class Options:
         if self.memory_limit is not None:
             size = checked_number(self.memory_limit, "memory_limit")
             self.memory_limit = checked_count(int(size), "memory_limit", 1)
-        if self.guesses and self.algorithm == "auto":
+        if self.guesses and self.searches:
             raise ValueError(
-                f'guesses is {self.guesses}, but the algorithm "auto" chooses its own; name one, '
-                'such as "greedy+", or leave guesses at 0'
+                f'guesses is {self.guesses}, but the algorithm "{self.algorithm}" chooses its own; '
+                'name one, such as "greedy+", or leave guesses at 0'
             )
 
     @property
@@ -46,5 +46,10 @@ class Options:
         return self.memory_limit or DEFAULT_MEMORY_LIMIT
 
     @property
+    def searches(self) -> bool:
+        """It is not one of the paper's algorithms."""
+        return self.algorithm in ("auto", "exact")
+
+    @property
     def first_algorithm(self) -> str:
-        return "greedy+" if self.algorithm == "auto" else self.algorithm
+        return "greedy+" if self.searches else self.algorithm

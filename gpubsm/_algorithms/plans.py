@@ -1,29 +1,49 @@
-"""What follows the first greedy run, for a named algorithm and for "auto"."""
+"""What follows the first greedy run, for a named algorithm and for "auto" and "exact"."""
 
 import contextlib
+import itertools
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from gpubsm._algorithms import effort
-from gpubsm._algorithms.bounds.descent import Descent
-from gpubsm._algorithms.bounds.duals import dual_of
 from gpubsm._algorithms.bounds.prefixes import bound_by_prefixes
-from gpubsm._algorithms.context import Context
+from gpubsm._algorithms.context import Context, Tally
+from gpubsm._algorithms.general import Bound, GeneralSearch
 from gpubsm._algorithms.greedy import run_greedy
 from gpubsm._algorithms.guarantees import ALPHA
 from gpubsm._algorithms.guesses import TooManyGuesses, k_guess
-from gpubsm._algorithms.improve import Improvement
+from gpubsm._algorithms.incumbent import Incumbent
+from gpubsm._algorithms.knapsack import Cut
+from gpubsm._algorithms.options import Options
+from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import Policy, Starts
+from gpubsm._models.columns import ColumnModel
 
 
-def refine(context: Context) -> None:
+class _Search(Protocol):
+    work: float
+
+    @property
+    def satisfied(self) -> bool: ...
+    @property
+    def exhausted(self) -> bool: ...
+    @property
+    def promising(self) -> bool: ...
+    def go_on(self, index: int) -> bool: ...
+    def prove(self, work: float, sure: bool) -> None: ...
+
+
+def refine(context: Context, compiles: Callable[[], bool]) -> None:
+    """`compiles` says whether compiled code may be used. Asking loads Numba."""
     options, best = context.options, context.best
-    if options.algorithm == "auto":
+    if options.searches:
         first = best.items
         with context.clock.guard():
-            _auto(context)
-        if best.ratio >= ALPHA:
-            best.guarantee = ALPHA * (1 - options.epsilon)
+            if not context.satisfied:
+                _search(context, compiles())
+        _earn(best, options)
         stopped = context.clock.status is not None
         if best.items is not first and not best.model.costly:
             _rank(context)
@@ -31,7 +51,7 @@ def refine(context: Context) -> None:
             context.clock.check()
     elif options.guesses:
         n_runs = effort.guess_runs(len(context.pool), options.guesses)
-        _Bound(context).run(effort.bound_for_guesses(n_runs, context.run_work, options.prune))
+        Bound(context).run(effort.bound_for_guesses(n_runs, context.run_work, options.prune))
         k_guess(
             context,
             options.algorithm,
@@ -40,29 +60,90 @@ def refine(context: Context) -> None:
         )
 
 
-def _auto(context: Context) -> None:
-    def certified() -> bool:
-        return context.satisfied or best.ratio >= ALPHA or not context.sound
+def floors_first(best: Incumbent, backend: Backend, options: Options, tally: Tally) -> None:
+    """Without a greedy run on the full problem, which would take many passes over it."""
+    from gpubsm._algorithms.search.columns import ColumnSearch
+    from gpubsm._algorithms.search.core import Core
 
-    best, work = context.best, effort.stage(context.run_work)
-    bound, improvement = _Bound(context), Improvement(context)
-    bound.run(work)
-    if best.model.costly:  # Only what the guarantee needs.
-        if not certified():
-            bound_by_prefixes(context, fresh=True)
+    core, clock, tally.compiled = Core(best, backend, options), backend.clock, True
+    with clock.guard():
+        core.open(None)
+        search = ColumnSearch(core)
+        search.run()
+        if core.merit + best.offset >= ALPHA * best.upper_bound:
+            _go_on(search, best, options)
+    core.hand_in()
+    _earn(best, options)
+    if len(best.items):
+        with clock.overtime(effort.RANKING_SECONDS):
+            best.reorder(core.order())
+
+
+def _search(context: Context, compiles: bool) -> None:
+    best, clock = context.best, context.clock
+    if compiles and isinstance(best.model, ColumnModel):
+        from gpubsm._algorithms.search import columns
+        from gpubsm._algorithms.search.core import Core
+
+        if clock.limited and columns.is_cold(best.model):  # Compiling may take all the time.
+            with clock.share(0.5):
+                GeneralSearch(context, False).run()
+            if context.satisfied:
+                return
+        core, cut, context.tally.compiled = (
+            Core(best, context.backend, context.options),
+            context.cuts.cut,
+            True,
+        )
+        try:
+            core.learn(Cut(cut.constant - best.offset * (1 - 1e-13), cut.gains))
+            core.open(cut.gains)
+            search = columns.ColumnSearch(core)
+            search.run()
+            core.hand_in()
+            _certify(context)
+            _go_on(search, best, context.options)
+        finally:
+            core.hand_in()
     else:
-        before = best.merit
-        improvement.run()
-        if best.merit > before:  # The bound's steps aim at the best value.
-            bound.run(work / 4)
+        general = GeneralSearch(context, compiles)
+        try:
+            general.run()
+            _certify(context)
+            _go_on(general, best, context.options)
+        finally:
+            context.tally.compiled = general.compiled
+
+
+def _certify(context: Context) -> None:
+    """Guess until the bound or the paper's theorem gives the guarantee."""
+
+    def certified() -> bool:
+        return context.satisfied or context.best.ratio >= ALPHA or not context.sound
+
+    if context.best.model.costly and not certified():
+        bound_by_prefixes(context, fresh=True)
     if not certified():
         with contextlib.suppress(TooManyGuesses):
             k_guess(context, "plain-greedy", 2, certified)
 
-    while context.clock.limited and len(best.items) and not context.satisfied:
-        improvement.go_on()
-        if improvement.rounds.bit_count() == 1 and not best.model.costly:
-            bound.run(improvement.rounds * work / 4)
+
+def _go_on(search: _Search, best: Incumbent, options: Options) -> None:
+    """Until there is a proof or the time is up. The longer the answer stalls, the more proof."""
+    exact, stalls = options.algorithm == "exact", 0
+    for index in itertools.count(1) if exact or best.clock.limited else ():
+        if search.satisfied or search.exhausted:
+            return
+        best.clock.check()
+        part = effort.proof_part(stalls, search.promising, exact)
+        if part:
+            search.prove(part * search.work, sure=True)
+        stalls = 0 if not search.exhausted and search.go_on(index) else stalls + 1
+
+
+def _earn(best: Incumbent, options: Options) -> None:
+    if best.ratio >= ALPHA:
+        best.guarantee = ALPHA * (1 - options.epsilon)
 
 
 def _rank(context: Context) -> None:
@@ -73,22 +154,3 @@ def _rank(context: Context) -> None:
         context.best.reorder(
             run_greedy(context.backend, pool, starts, Policy()).solution(starts, 0)
         )
-
-
-class _Bound:
-    """The tightest bound that the objective has. Each run goes on from the last."""
-
-    def __init__(self, context: Context) -> None:
-        dual = None if context.satisfied else dual_of(context.backend.model)
-        self.context, self.descent = context, Descent(context, dual) if dual else None
-
-    def run(self, work: float) -> None:
-        context = self.context
-        if not context.satisfied:
-            with context.clock.share(effort.BOUND_PART):
-                context.clock.begin("bound")
-                if self.descent:
-                    self.descent.run(work)
-                else:
-                    bound_by_prefixes(context, fresh=not context.best.model.costly)
-            context.clock.check()

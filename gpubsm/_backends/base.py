@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gpubsm._backends.protocol import NONE, ROUND_WORK, Chains, Policy, Pool, Runs, Starts, unpadded
-from gpubsm._matrices.layouts import Dense, Sparse
+from gpubsm._backends.protocol import NONE, ROUND_WORK, Policy, Pool, Runs, Starts, unpadded
+from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.model import Model
 from gpubsm._models.states import FIRST_RUN, Columns, States, Workspace
@@ -13,7 +13,7 @@ from gpubsm._support.types import Floats, Ints
 
 
 class Backend(Workspace):
-    """Serves one model. A backend writes `column_states`, and may write `run` and `anneal`."""
+    """Serves one model. A backend writes `column_states`, and may write `run` and `passing`."""
 
     name: str
     wave_scale = 1  # How much more work than one CPU it takes at once.
@@ -42,9 +42,9 @@ class Backend(Workspace):
         """Algorithm 1 as a fused loop, or None. If the clock stops it, it returns what it has."""
         return None
 
-    def anneal(self, chains: Chains) -> list[Ints] | None:
-        """Each chain's best set, or None if this backend has no faster way than greedy runs."""
-        return None
+    def passing(self, matrix: Matrix) -> Matrix:
+        """The same matrix, whose passes run where this backend is fastest."""
+        return matrix
 
     def column_parts(self) -> list[Columns]:
         """Where the model's column-wise parts start."""

@@ -12,12 +12,8 @@ import numpy as np
 from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 NONE = -1  # Pads rows of items.
+FREE, IN, OUT = range(3)  # An item's role in a node of a search tree.
 ROUND_WORK = 1e5  # Of the NumPy calls around one batch of gains.
-
-# A move of ruin and repair drops up to this many items. Some moves also force a random item in,
-# because greedy repair alone never takes one of low density.
-MOST_DROPPED = 4
-NEWCOMER_CHANCE = 0.2
 
 
 @dataclass(frozen=True)
@@ -154,20 +150,6 @@ class Runs:
         self.picks[part, : batch.picks.shape[1]] = batch.picks
         if part.start == 0:
             self.path, self.last_gains = batch.path, batch.last_gains
-
-
-@dataclass(frozen=True)
-class Chains:
-    """Independent ruin-and-repair searches from one solution, whose items are all in `pool`."""
-
-    pool: Pool
-    items: Ints
-    room: int  # For the whole solution.
-    seeds: list[int]
-    work: float  # Each chain's limit; see `Estimates`.
-    moves: int  # Its other limit.
-    temperatures: tuple[float, float]  # At the start and at the end.
-    goal: float  # A chain that gains this much over `items` stops.
 
 
 def unpadded(items: Ints) -> Ints:

@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import math
 import re
 import sys
 import time
@@ -19,7 +20,7 @@ from gpubsm._io.jobs import Job, load
 from gpubsm._io.table import as_text
 from gpubsm._objectives.base import model_of
 from gpubsm._solver.frontier import frontier_table
-from gpubsm._solver.result import number, result_table, spending, text_table, verdict
+from gpubsm._solver.result import distances_in_order, result_table, spending, text_table, verdict
 from gpubsm._support.machine import optional_module
 
 INTERRUPTED = 130
@@ -63,16 +64,13 @@ def solve_and_report(make_job: Callable[[], Job], options: Namespace, inputs: li
         answer.to_dict(),
         frontier_table(results) if len(budgets) > 1 else result_table(results[0]),
     )
-    distances = _total_distances(job.objective, results)
-    for part, distance in zip(document.get("results", [document]), distances, strict=False):
-        part["total_distance"] = distance
-    if distances and answer is results:
-        table["total_distance"] = distances
+    for name in {"total_distance", "distance_bound"} & table.keys():
+        table[name] = [None if math.isinf(total) else total for total in table[name]]
     try:  # A file that cannot be written must not cost the answer, nor a closed pipe the file.
         _save(answer, document, table, options)
     finally:
         print(job.description, file=sys.stderr if options.json else sys.stdout)
-        sys.stdout.write(output.as_json(document) if options.json else _report(results, distances))
+        sys.stdout.write(output.as_json(document) if options.json else _report(results))
     return INTERRUPTED if any(result.status == "interrupted" for result in results) else 0
 
 
@@ -124,12 +122,6 @@ def _client(address: str | None) -> Any:
     return optional_module("distributed", "dask").Client(address, timeout=10)
 
 
-def _total_distances(objective: gpubsm.Objective, results: gpubsm.Frontier) -> list[float | None]:
-    if not isinstance(objective, gpubsm.FacilityLocation) or not model_of(objective).distance:
-        return []
-    return [objective.total_distance(r.selected) if len(r.selected) else None for r in results]
-
-
 def _save(
     answer: gpubsm.Result | gpubsm.Frontier,
     document: dict[str, Any],
@@ -147,28 +139,22 @@ def _save(
             answer.plot(path)
 
 
-def _report(results: gpubsm.Frontier, distances: list[float | None]) -> str:
+def _report(results: gpubsm.Frontier) -> str:
     lines = [""]
     if len(results) > 1:
         lines += [repr(results), ""]
     elif len(results[0].selected):
         table = result_table(results[0])
         del table["item"]
+        if results[0].total_distance is not None:
+            del table["gain"], table["total_value"]
+            table["total_distance"] = distances_in_order(results[0])
         table["name"] = [" ".join(str(name).split()) for name in table["name"]]
         rows = text_table(table).split("\n")
         if len(rows) > _MOST_ROWS + 2:
             hidden = f"... {len(rows) - _MOST_ROWS - 1} more; -o FILE.csv writes them all ..."
             rows[_MOST_ROWS - 4 : -5] = [hidden]
         lines += [*rows, ""]
-    for result, budget, distance in zip(results, results.budgets, distances, strict=False):
-        if distance is not None:
-            least = max(0.0, distance - (result.upper_bound - result.value))
-            proof = (
-                "the least possible"
-                if result.status == "optimal"
-                else f"no less than {number(least)} is possible"
-            )
-            lines.append(f"total distance {number(distance)} at budget {number(budget)}, {proof}")
     last = results[-1]
     if len(results) == 1:
         lines += [verdict(last), spending(last)]

@@ -5,13 +5,15 @@ from gpubsm._algorithms.options import Options
 from gpubsm._backends.base import Backend
 from gpubsm._backends.numpy.backend import NumpyBackend
 from gpubsm._models.columns import ColumnModel
+from gpubsm._models.curves import FacilityModel
 from gpubsm._models.model import Model
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import warn_caller
 from gpubsm._support.types import Ints
 
 # Up to these, NumPy is done before Numba has been imported.
-_TINY_ITEMS, _TINY_WORK, _TINY_RUN_WORK, _TINY_GUESS_WORK = 256, 1e5, 2e6, 3e7
+_TINY_ITEMS, _TINY_RUN_WORK, _TINY_GUESS_WORK = 2048, 2e6, 3e7
+_TINY_SEARCH_ITEMS, _TINY_SEARCH_WORK = 20, 1e5
 # Below this, starting CUDA and copying the matrix take longer than the CPU needs.
 _GPU_WORK = 2e9
 
@@ -22,18 +24,38 @@ def preferred(model: Model, n_items: int, options: Options) -> tuple[str, ...]:
         return (options.backend,)
     parts, sweep = [part for _, part in model.terms], n_items * model.estimates.row_work
     runs = effort.guess_runs(n_items, options.guesses)
-    work = effort.SWEEPS_PER_RUN * sweep * (16 if options.algorithm == "auto" else runs)
-    if options.algorithm == "auto":
-        tiny = n_items <= _TINY_ITEMS and sweep <= _TINY_WORK
-    else:
-        most = _TINY_GUESS_WORK if options.guesses else _TINY_RUN_WORK
-        tiny = work <= most and n_items <= 8 * _TINY_ITEMS
-    compiles = any(isinstance(part, ColumnModel) for part in parts)
+    work, compiles = (
+        effort.SWEEPS_PER_RUN * sweep * runs,
+        any(isinstance(part, ColumnModel) for part in parts),
+    )
+    tiny = (
+        work <= (_TINY_GUESS_WORK if options.guesses else _TINY_RUN_WORK) and n_items <= _TINY_ITEMS
+    )
+    if options.searches and not isinstance(
+        model, ColumnModel
+    ):  # Its search is made of greedy runs.
+        work, tiny = 16 * work, n_items <= _TINY_ITEMS / 8 and sweep <= _TINY_SEARCH_WORK
     host = "cpu" if compiles and not tiny else "numpy"
     # Code written for NumPy may not run on CuPy, so only its author sends it to the GPU.
     if options.backend == "cuda" or model.home is not None or (model.trusted and work > _GPU_WORK):
         return "cuda", host
     return (host,)
+
+
+def compiles_search(model: Model, n_items: int, options: Options) -> bool:
+    """Whether the default call searches and proves in compiled code, whatever ran greedy."""
+    tiny = n_items <= _TINY_SEARCH_ITEMS and n_items * model.estimates.row_work <= _TINY_SEARCH_WORK
+    if options.backend == "numpy" or not model.trusted or (tiny and options.backend == "auto"):
+        return False
+    return cpu_obstacle() is None
+
+
+def starts_from_floors(model: Model, n_items: int, options: Options) -> bool:
+    """Whether greedy on the full problem would take much longer than the whole search."""
+    if not (options.searches and isinstance(model, FacilityModel) and model.matrix.computed):
+        return False
+    large = n_items * model.matrix.shape[1] >= effort.FLOORS_FIRST_CELLS
+    return large and compiles_search(model, n_items, options)
 
 
 def open_backend(

@@ -1,20 +1,22 @@
 """Build a model, open its backends and make the first runs, all within the time limit."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from gpubsm._algorithms import effort
-from gpubsm._algorithms.context import Context, Workers
+from gpubsm._algorithms.context import Context, Tally, Workers
+from gpubsm._algorithms.guarantees import ALPHA
 from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._algorithms.opening import first_run
 from gpubsm._algorithms.options import Options
+from gpubsm._algorithms.plans import floors_first
 from gpubsm._algorithms.problem import Problem
 from gpubsm._algorithms.standby import Standby
 from gpubsm._backends.base import Backend
 from gpubsm._backends.numpy.backend import NumpyBackend
 from gpubsm._models.model import Model
-from gpubsm._solver.choice import open_backend, preferred
+from gpubsm._solver.choice import open_backend, preferred, starts_from_floors
 from gpubsm._support.clock import Clock
 
 _loaded: set[tuple[str, ...]] = {("numpy",)}  # The choices that have made a run in this process.
@@ -26,8 +28,18 @@ class Attempt:
 
     best: Incumbent
     standby: Standby | None
+    from_floors: bool
     context: Context | None = None  # Once a first run has finished.
     finished: bool = False
+    tally: Tally = field(default_factory=Tally)
+
+    def fall_back(self) -> None:
+        """Have an answer even if the clock stopped the first run."""
+        searched = self.from_floors and len(self.best.items)
+        if not self.context and not searched and (standby := self.standby) and standby.sampled:
+            cut = self.best.items
+            for picks in [standby.picks, cut][: 1 + bool(len(cut))]:
+                self.best.offer(standby.completed(picks))
 
 
 class Engine:
@@ -50,24 +62,39 @@ class Engine:
         return ClusterWorkers(client, self.source, self.problems[-1], self.options)
 
     def open(self, workers: Workers) -> list[Attempt]:
-        """One attempt for each budget, with an answer even if the clock stops the first run."""
+        """One attempt for each budget, after its first run unless it starts from floors."""
         clock, standbys, model = self.clock, {}, None
+        direct = [
+            starts_from_floors(self.model, len(p.candidates), self.options) for p in self.problems
+        ]
         with clock.guard():
             if clock.limited:
                 standbys = {problem: self._quick_standby(problem) for problem in self.problems}
-            model = self.model.prepared(clock, self.options.memory)
+            if not all(direct):
+                model = self.model.prepared(clock, self.options.memory)
         scorer = self.model.at_hand()
-        attempts = [Attempt(Incumbent(p, scorer, clock), standbys.get(p)) for p in self.problems]
+        attempts = [
+            Attempt(Incumbent(problem, scorer, clock), standbys.get(problem), from_floors)
+            for problem, from_floors in zip(self.problems, direct, strict=True)
+        ]
         for stage in (self._run_before_loading, self._first_run) if model else ():
             for attempt in attempts:
                 with clock.guard():
-                    stage(attempt, model, workers)
-        for attempt in attempts:
-            if not attempt.context and (standby := attempt.standby) and standby.sampled:
-                cut = attempt.best.items
-                for picks in [standby.picks, cut][: 1 + bool(len(cut))]:
-                    attempt.best.offer(standby.completed(picks))
+                    if not attempt.from_floors:
+                        stage(attempt, model, workers)
         return attempts
+
+    def search_from_floors(self, attempt: Attempt, workers: Workers) -> None:
+        """If that does not earn the guarantee, the usual first run follows."""
+        best, clock, options = attempt.best, self.clock, self.options
+        names = preferred(self.model, len(best.problem.candidates), options)
+        self.used.append(self._backend(names, self.model))
+        floors_first(best, self.used[-1], options, attempt.tally)
+        if clock.status is not None:
+            clock.check()
+        attempt.finished = best.ratio >= ALPHA or best.within(options.gap)
+        if not attempt.finished:
+            self._first_run(attempt, self.model, workers)
 
     def _quick_standby(self, problem: Problem) -> Standby:
         loaded = preferred(self.model, len(problem.candidates), self.options) in _loaded
@@ -88,7 +115,7 @@ class Engine:
 
     def _first_run(self, attempt: Attempt, model: Model, workers: Workers) -> None:
         problem, options, clock = attempt.best.problem, self.options, self.clock
-        last = options.algorithm != "auto" and not options.guesses
+        last = not options.searches and not options.guesses
         if attempt.context and last and options.backend == "auto":
             return
         clock.begin("first gains")

@@ -11,11 +11,13 @@ from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.problem import Problem, exact_budget
 from gpubsm._objectives.base import Objective, model_of
 from gpubsm._solver import plot
-from gpubsm._solver.result import FORMAT_VERSION, Result, number, percent, text_table
+from gpubsm._solver.result import FORMAT_VERSION, Result, excess, number, percent, text_table
 from gpubsm._solver.stages import solve_all
 from gpubsm._support.clock import Clock, ProgressOption
 from gpubsm._support.machine import optional_module
 from gpubsm._support.types import Floats
+
+_DISTANCES = "total_distance", "distance_bound"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +50,13 @@ class Frontier:
     def __repr__(self) -> str:
         table = frontier_table(self)
         table["certified_ratio"] = [percent(ratio) for ratio in table["certified_ratio"]]
+        if "total_distance" in table:
+            names = "budget", "items", "cost", "total_distance", "distance_bound"
+            above = {
+                "above_the_least": [excess(result) for result in self],
+                "status": table["status"],
+            }
+            table = {name: table[name] for name in names} | above
         table["budget"] = [number(budget) for budget in table["budget"]]
         return text_table(table)
 
@@ -61,15 +70,23 @@ class Frontier:
     def plot(self, path: Any = None) -> Any:
         """A matplotlib Figure of value and bound against budget, saved to `path` if given."""
         places = self[int(self.budgets.argmax())]._map()
-        return plot.plot_frontier(self.budgets, self.values, self.upper_bounds, places, path)
+        table, curve = (
+            frontier_table(self),
+            plot.Curve(self.budgets, self.values, self.upper_bounds, "value"),
+        )
+        if "total_distance" in table:
+            distances, bounds = (np.array(table[name]) for name in _DISTANCES)
+            curve = plot.Curve(self.budgets, distances, bounds, plot.DISTANCE)
+        return plot.plot_frontier(curve, places, path)
 
 
 def frontier_table(curve: Frontier) -> dict[str, Any]:
     names = "cost", "value", "upper_bound", "certified_ratio", "status"
+    distances = _DISTANCES if curve[0].total_distance is not None else ()
     return {
         "budget": curve.budgets,
         "items": [len(result.selected) for result in curve],
-        **{name: [getattr(result, name) for result in curve] for name in names},
+        **{name: [getattr(result, name) for result in curve] for name in (*names, *distances)},
     }
 
 

@@ -10,6 +10,7 @@ from gpubsm._support.types import Floats, Ints
 
 _VALUE, _BOUND, _FAINT = "#1f5fa8", "#c2452d", "#a8a8a8"
 _MOST_NAMES = 15
+DISTANCE = "total distance"
 
 
 class Map(NamedTuple):
@@ -21,31 +22,37 @@ class Map(NamedTuple):
     cost: float
 
 
-def plot_result(
-    spend: Floats, value: Floats, budget: float, bound: float, title: str, places: Any, path: Any
-) -> Any:
+class Curve(NamedTuple):
+    spend: Floats
+    heights: Floats
+    bounds: Any  # One for all, or one each.
+    measure: str
+
+    @property
+    def bound_name(self) -> str:
+        return "lower bound" if self.measure == DISTANCE else "upper bound"
+
+
+def plot_result(curve: Curve, budget: float, title: str, places: Map | None, path: Any) -> Any:
     figure, axes = _canvas(places)
-    marker = "o" if len(spend) <= 60 else ""
-    axes.plot(
-        spend, value, color=_VALUE, marker=marker, markersize=4, label="chosen items, in order"
-    )
-    if math.isfinite(bound):
-        axes.axhline(bound, color=_BOUND, linestyle="--", label="upper bound")
-    if budget <= 2 * spend[-1]:
+    marker = "o" if len(curve.spend) <= 60 else ""
+    axes.plot(*curve[:2], color=_VALUE, marker=marker, markersize=4, label="chosen items, in order")
+    if math.isfinite(curve.bounds):
+        axes.axhline(curve.bounds, color=_BOUND, linestyle="--", label=curve.bound_name)
+    if budget <= 2 * curve.spend.max(initial=0):
         axes.axvline(budget, color=_FAINT, linestyle=":", label="budget")
-    return _finish(figure, axes, "spend", title, path)
+    return _finish(figure, axes, "spend", curve.measure, title, path)
 
 
-def plot_frontier(
-    budgets: Floats, values: Floats, bounds: Floats, places: Map | None, path: Any
-) -> Any:
-    (figure, axes), order = _canvas(places), np.argsort(budgets)
-    budgets, values, bounds = budgets[order], values[order], bounds[order]
-    axes.plot(budgets, values, color=_VALUE, marker="o", markersize=4, label="value")
+def plot_frontier(curve: Curve, places: Map | None, path: Any) -> Any:
+    (figure, axes), order = _canvas(places), np.argsort(curve.spend)
+    order = order[np.isfinite(curve.heights[order])]
+    budgets, values, bounds = (array[order] for array in curve[:3])
+    axes.plot(budgets, values, color=_VALUE, marker="o", markersize=4, label=curve.measure)
     if np.isfinite(bounds).all():
-        axes.plot(budgets, bounds, color=_BOUND, linestyle="--", marker="_", label="upper bound")
+        axes.plot(budgets, bounds, color=_BOUND, linestyle="--", marker="_", label=curve.bound_name)
         axes.fill_between(budgets, values, bounds, color=_BOUND, alpha=0.12, linewidth=0)
-    return _finish(figure, axes, "budget", "What each budget buys", path)
+    return _finish(figure, axes, "budget", curve.measure, "What each budget buys", path)
 
 
 def _canvas(places: Map | None) -> tuple[Any, Any]:
@@ -81,13 +88,13 @@ def _draw_map(axes: Any, places: Map) -> None:
     axes.legend(frameon=False)
 
 
-def _finish(figure: Any, axes: Any, across: str, title: str, path: Any) -> Any:
-    axes.set(xlabel=across, ylabel="value")
+def _finish(figure: Any, axes: Any, across: str, up: str, title: str, path: Any) -> Any:
+    axes.set(xlabel=across, ylabel=up)
     axes.set_xlim(left=0)
     axes.set_ylim(0, 1.03 * axes.get_ylim()[1])
     axes.yaxis.set_major_formatter("{x:,.10g}")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="lower center")
+    axes.legend(frameon=False, loc="upper right" if up == DISTANCE else "lower center")
     figure.suptitle(title)
     if path is not None:
         figure.savefig(path, dpi=130)

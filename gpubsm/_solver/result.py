@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._solver.plot import Map, plot_result
+from gpubsm._solver.plot import DISTANCE, Curve, Map, plot_result
 from gpubsm._support.machine import optional_module
 from gpubsm._support.types import Floats, Ints
 
@@ -27,7 +27,10 @@ class Stats:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The chosen items and a certificate: no feasible set is worth more than `upper_bound`."""
+    """The chosen items and a certificate: no feasible set is worth more than `upper_bound`.
+
+    In a distance problem, none has a total distance below `distance_bound`.
+    """
 
     selected: Ints
     gains: Floats
@@ -43,6 +46,8 @@ class Result:
     _budget: float
     _costs: Floats  # Of the selected items.
     _coordinates: Any = field(default=None)
+    total_distance: float | None = None
+    distance_bound: float | None = None
 
     def __repr__(self) -> str:
         names = _names(self)
@@ -51,6 +56,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. `upper_bound` is None where there is no certificate."""
+        distances = {"total_distance": self.total_distance, "distance_bound": self.distance_bound}
         return {
             "format_version": FORMAT_VERSION,
             "selected": self.selected.tolist(),
@@ -59,12 +65,13 @@ class Result:
             "value": self.value,
             "cost": self.cost,
             "budget": self._budget,
-            "upper_bound": self.upper_bound if math.isfinite(self.upper_bound) else None,
+            "upper_bound": _finite(self.upper_bound),
             "certified_ratio": self.certified_ratio,
             "guarantee": self.guarantee,
             "status": self.status,
             "backend": self.backend,
             "stats": asdict(self.stats),
+            **{name: _finite(total) for name, total in distances.items() if total is not None},
         }
 
     def to_frame(self) -> Any:
@@ -75,8 +82,10 @@ class Result:
         """A matplotlib Figure of value against spend, and any sites' map; saved to `path`."""
         spend, value = (np.append(0, steps.cumsum()) for steps in (self._costs, self.gains))
         value += self.value - value[-1]  # f of the empty set may be above 0.
-        limits = self._budget, self.upper_bound
-        return plot_result(spend, value, *limits, verdict(self), self._map(), path)
+        curve = Curve(spend, value, self.upper_bound, "value")
+        if self.distance_bound is not None:
+            curve = Curve(spend[1:], distances_in_order(self), self.distance_bound, DISTANCE)
+        return plot_result(curve, self._budget, verdict(self), self._map(), path)
 
     def _map(self) -> Map | None:
         if self._coordinates is None or self._coordinates[0].shape[1] != 2:
@@ -87,6 +96,17 @@ class Result:
 
 def _names(result: Result) -> list[Any]:
     return result.selected.tolist() if result.labels is None else result.labels
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def distances_in_order(result: Result) -> Floats:
+    """The total distance once each item has joined."""
+    assert result.total_distance is not None
+    later = np.append(result.gains[:0:-1].cumsum()[::-1], 0.0)
+    return result.total_distance + later[: len(result.gains)]
 
 
 def result_table(result: Result) -> dict[str, Any]:
@@ -110,11 +130,20 @@ def spending(result: Result) -> str:
 
 
 def verdict(result: Result) -> str:
-    text = f"value {number(result.value)}, "
+    distance = result.total_distance
+    if distance == math.inf:
+        return "no site is within the budget"
+    text = (
+        f"value {number(result.value)}, "
+        if distance is None
+        else f"total distance {grouped(distance)}, "
+    )
     if result.status == "optimal":
         return text + "proven optimal"
-    if math.isinf(result.upper_bound):
+    if math.isinf(result.upper_bound) or result.distance_bound == 0:
         text += "no certificate"
+    elif distance is not None:
+        text += f"at most {excess(result)} above the least possible"
     else:
         text += (
             f"at least {percent(result.certified_ratio)} of the optimum "
@@ -128,6 +157,26 @@ def number(value: float) -> str:
     if value == round(value, 0) and abs(value) < 1e15:
         return f"{value:.0f}"
     return f"{value:.2f}" if 1e4 <= abs(value) < 1e15 else f"{value:.6g}"
+
+
+def grouped(value: float) -> str:
+    """With thousands separators, for prose."""
+    return f"{value:,.0f}" if 1e4 <= value < 1e15 else f"{value:,.6g}"
+
+
+def excess(result: Result) -> str:
+    """How far the total distance may lie above the least. Rounded up, as it follows "at most"."""
+    distance, least = result.total_distance, result.distance_bound
+    assert distance is not None and least is not None
+    if distance == least:
+        return "0%"
+    part = distance / least - 1 if least else math.inf
+    digits = 1 if part >= 1e-3 else 2
+    return (
+        f"{math.ceil(part * 10 ** (digits + 2)) / 10**digits:,.{digits}f}%"
+        if part < 1e15
+        else "unknown"
+    )
 
 
 def percent(ratio: float) -> str:

@@ -34,12 +34,14 @@ def solve(
     """Choose the most valuable items that fit the budget, and bound how far from optimal they are.
 
     costs         one per item; 1 each by default
-    algorithm     "auto", or the paper's "plain-greedy", "greedy" or "greedy+"
+    algorithm     "auto"; "exact", which goes on until it has a proof; or the paper's
+                  "plain-greedy", "greedy" or "greedy+"
     guesses       run a named algorithm from every set of this many items
     epsilon       above 0, use thresholding, which loses at most a factor 1 - epsilon
     include       items that must be chosen, and `exclude` those that must not: positions or a mask
     time_limit    seconds; "auto" uses all of them unless it proves the optimum or reaches `gap`
-    gap           stop once the certified ratio reaches 1 - gap
+    gap           stop once the certified ratio reaches 1 - gap, or a total distance is within a
+                  factor 1 + gap of the least
     seed          for the improvement stage of "auto"
     backend       "auto", "cuda", "cpu" or "numpy"
     lazy, prune   skip evaluations and guesses that cannot matter

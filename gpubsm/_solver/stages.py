@@ -1,20 +1,23 @@
 """Take each budget through the stages, and turn what they reach into a `Result`."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from gpubsm._algorithms import guarantees
-from gpubsm._algorithms.context import Tally
+from gpubsm._algorithms.context import Workers
 from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.plans import refine
 from gpubsm._algorithms.problem import Problem
 from gpubsm._models.curves import FacilityModel
 from gpubsm._models.model import Model
+from gpubsm._solver.choice import compiles_search
 from gpubsm._solver.engine import Attempt, Engine
 from gpubsm._solver.result import Result, Stats
 from gpubsm._support.clock import Clock
@@ -31,7 +34,8 @@ def solve_all(
         attempts = engine.open(workers)
         for index, attempt in enumerate(attempts):
             with clock.share(1 / (len(attempts) - index)):
-                attempts[index] = _settled(attempt, engine, client)
+                attempts[index] = _settled(attempt, engine, workers, client)
+            attempts[index].fall_back()
     bests = [attempt.best for attempt in attempts]
     for best in bests:
         if model.distance and not len(best.with_included(best.items)):
@@ -44,37 +48,43 @@ def solve_all(
     return [_result(attempt, engine) for attempt in attempts]
 
 
-def _settled(attempt: Attempt, engine: Engine, client: Any) -> Attempt:
+def _settled(attempt: Attempt, engine: Engine, workers: Workers, client: Any) -> Attempt:
     """Run the stages, starting over whenever a distance problem needs a shorter reach."""
     options, clock, problem = engine.options, engine.clock, attempt.best.problem
+    compiles = partial(compiles_search, attempt.best.model, len(problem.candidates), options)
     if not len(problem.candidates):
         attempt.best.tighten_merit(attempt.best.merit)
         request = options.algorithm, options.guesses, options.epsilon, problem.equal_costs
         attempt.best.guarantee, attempt.finished = guarantees.ratio(*request), True
     with clock.guard(), ExitStack() as stack:
+        if attempt.from_floors:
+            engine.search_from_floors(attempt, workers)
         while context := attempt.context:
-            if model := _narrowed(attempt.best, options):
+            if model := _narrowed(attempt.best, options, compiles):
                 again, before = Engine(model, [problem], options, clock), attempt.best
                 (attempt,) = again.open(stack.enter_context(again.workers(client)))
                 attempt.best.offer(before.items)
+                attempt.from_floors = False
                 attempt.best.tighten_merit(max(before.merit_bound, attempt.best.merit))
                 attempt.best.guarantee = max(attempt.best.guarantee, before.guarantee)
                 engine.used += again.used
             elif attempt.finished:
                 break
             else:
-                refine(context)
+                refine(context, compiles)
                 attempt.finished = True
     return attempt
 
 
-def _narrowed(best: Incumbent, options: Options) -> Model | None:
+def _narrowed(best: Incumbent, options: Options, compiles: Callable[[], bool]) -> Model | None:
     """The model with a shorter reach, if its constant is swallowing the distance."""
     model = best.model
     if not isinstance(model, FacilityModel) or not model.distance or not best.merit:
         return None
     # A named algorithm keeps the paper's value, so it starts over only within its rounding error.
-    part = max(model.estimates.error.base, 1e-10 if options.algorithm != "auto" else 1e-3)
+    # So does the compiled search, which shortens the reach itself.
+    in_arrays = options.searches and not compiles()
+    part = max(model.estimates.error.base, 1e-3 if in_arrays else 1e-10)
     if -best.merit >= part * model.ceiling:
         return None
     shorter = model.narrowed(-best.merit)
@@ -86,8 +96,10 @@ def _result(attempt: Attempt, engine: Engine) -> Result:
     problem, selected = best.problem, best.with_included(best.items)
     gains = model.gains_in_order(selected)
     value, bound = best.value, best.upper_bound
-    if model.distance:
-        value = model.value(np.sort(selected))
+    distance = least = None
+    if isinstance(model, FacilityModel) and model.distance:
+        value, distance = model.value_and_distance(np.sort(selected))
+        least = distance if best.optimal else min(distance, max(0.0, -best.merit_bound))
         bound = max(value + (best.merit_bound - best.merit), math.nextafter(value, math.inf))
     fault = next((backend.fault for backend in backends if backend.fault), model.doubt)
     if not model.trusted:
@@ -105,8 +117,9 @@ def _result(attempt: Attempt, engine: Engine) -> Result:
         advice = "; gpubsm.check_objective looks for a counterexample" * (not model.trusted)
         warn_caller(f"the objective is {fault}. The certificate and guarantee are withheld{advice}")
         bound, ratio, guarantee = math.inf, 0.0, 0.0
-    tally = attempt.context.tally if attempt.context else Tally()
+    tally = attempt.context.tally if attempt.context else attempt.tally
     evaluations = sum(backend.evaluations for backend in set(backends))
+    name = backends[-1].name if backends else "numpy"
     costs = problem.costs[selected].astype(np.float64)
     return Result(
         selected=selected,
@@ -118,11 +131,13 @@ def _result(attempt: Attempt, engine: Engine) -> Result:
         certified_ratio=ratio,
         guarantee=guarantee,
         status=status,
-        backend=backends[-1].name if backends else "numpy",
+        backend="cpu" if name == "numpy" and tally.compiled else name,
         stats=Stats(evaluations, tally.guesses_run, tally.guesses_skipped, engine.clock.seconds),
         _budget=float(problem.budget),
         _costs=costs,
         _coordinates=model.coordinates,
+        total_distance=distance,
+        distance_bound=least,
     )
 
 

@@ -1,8 +1,6 @@
 """Drive the compiled kernels."""
 
-from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,12 +9,10 @@ from gpubsm._backends.cpu import greedy
 from gpubsm._backends.cpu.native import aligned_copy, run_threads
 from gpubsm._backends.cpu.states import CompiledStates, Table
 from gpubsm._backends.cpu.tiles import CompiledTileStates, packed_targets, tile_kernel
-from gpubsm._backends.protocol import Chains, Policy, Pool, Runs, Starts
+from gpubsm._backends.protocol import Policy, Pool, Runs, Starts
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._matrices.similarities import Similarities
-from gpubsm._models.rules import COVER, MAX
 from gpubsm._models.states import Columns, States
-from gpubsm._support.types import Ints
 
 # Helpers spin while they wait, and a few of them already fill the memory bus.
 _MOST_HELPERS = 7
@@ -26,14 +22,13 @@ _GRAIN_WORK = 2e3
 
 class CpuBackend(Backend):
     name = "cpu"
-    _annealer: Any = None
 
     @property
     def cold(self) -> bool:
         needed = [greedy.WORK] if self.stored_columns() else []
         for columns in self.column_parts():
             if isinstance(columns.matrix, Similarities):
-                needed.append(tile_kernel(columns.matrix.metric, columns.matrix.dtype.name))
+                needed.append(tile_kernel(columns.matrix.measure.metric, columns.matrix.dtype.name))
             else:
                 kernels = self._table(columns).kernels
                 needed += [kernels.gains, kernels.add]
@@ -53,21 +48,6 @@ class CpuBackend(Backend):
         with self.clock.guard():
             self._run_lazily(columns, pool, starts, policy, runs)
         return runs
-
-    def anneal(self, chains: Chains) -> list[Ints] | None:
-        columns = self.stored_columns()
-        if columns is None or columns.rule not in (COVER, MAX):
-            return None
-        from gpubsm._backends.cpu.chains import Annealer  # Spares other calls SciPy's import.
-
-        columns = replace(columns, matrix=self._table(columns).matrix)
-        if self._annealer is None or self._annealer.source is not chains.pool:
-            self._annealer = None
-            if Annealer.bytes_needed(columns, chains) > self.memory_limit:
-                return None
-            self._annealer = Annealer(columns, chains, self.clock)
-        found: list[Ints] = self._annealer.run(chains, self.threads)
-        return found
 
     def _run_lazily(
         self, columns: Columns, pool: Pool, starts: Starts, policy: Policy, runs: Runs

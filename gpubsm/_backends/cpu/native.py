@@ -20,9 +20,11 @@ from gpubsm._backends import protocol
 from gpubsm._backends.cpu.records import c_type, numba_type, packed
 from gpubsm._models import rules
 from gpubsm._support.clock import Clock
+from gpubsm._support.machine import Crew, thread_count
 from gpubsm._support.types import Array
 
 POLL_SECONDS = 0.05
+_INLINE_WORK = 3e6  # Less is not worth starting threads for.
 COMPILING = "compiling for this machine, once (gpubsm doctor does it ahead of time)"
 
 _SOURCES = [
@@ -164,6 +166,29 @@ def run_threads(
     for future in futures:
         if future.done():
             future.result()
+
+
+def run_tasks(
+    serve: Callable[[int, int], object],
+    count: int,
+    work: float,
+    stop: Array,
+    crew: Crew,
+    done: Callable[[], float | None] = lambda: None,
+) -> None:
+    """Call `serve(thread, task)` for tasks of about `work` each. A stop leaves some undone."""
+    tasks, stop[0] = iter(range(count)), 0
+
+    def drain(thread: int) -> None:
+        for task in tasks:
+            if not stop[0]:
+                serve(thread, task)
+
+    threads = min(count, crew.threads or thread_count())
+    if count * work < (_INLINE_WORK if threads > 1 else 10 * _INLINE_WORK):
+        drain(0)
+    else:
+        run_threads(drain, threads, stop, crew.clock, done)
 
 
 def address(array: Array | None) -> int:

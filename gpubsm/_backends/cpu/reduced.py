@@ -1,0 +1,69 @@
+"""The reduced problem, as the compiled search and proof see it, and what both do with it.
+
+Their `curve` argument is None for facility location and coverage, where a target is worth its best
+entry. Otherwise it names the concave curve of the sum of a target's entries.
+"""
+
+import math
+from typing import NamedTuple
+
+from gpubsm._backends.cpu.intrinsics import helper, summing
+from gpubsm._backends.cpu.records import Indices
+from gpubsm._support.types import Floats, Ints
+
+CAP, SQRT, LOG1P, SIGMOID, CHANCE = range(5)
+
+
+class Reduced(NamedTuple):
+    """Sparse rows in float64. Without a curve, entries and `base` are weighted already."""
+
+    n_items: int
+    n_targets: int
+    offsets: Ints
+    targets: Indices
+    entries: Floats
+    ticks: Ints
+    room: int
+    most_items: int  # In a set that fits.
+    rounding: float  # A limit on the relative error of a bound.
+    base: Floats  # Per target: its floor, or the total of the included items.
+    tops: Floats  # The highest level that can be of use.
+    scales: Floats  # How far its level should move, relative to the others.
+    weights: Floats
+    caps: Floats
+    stop: Ints
+
+
+@helper
+def height(curve: int, total: float, cap: float) -> float:
+    if curve == CAP:
+        return min(total, cap)
+    if curve == SQRT:
+        return math.sqrt(total)
+    if curve == SIGMOID:
+        return total / (1 + total)
+    return math.log1p(total) if curve == LOG1P else -math.expm1(-total)
+
+
+@summing
+def fill_price(keys: Floats, costs: Floats, count: int, room: float) -> float:
+    """The density at which a fractional knapsack fills, or 0. It overwrites both arrays."""
+    price = 0.0
+    while count:
+        pivot, over, tied = keys[count // 2], 0.0, 0.0
+        for at in range(count):
+            over += costs[at] * (keys[at] > pivot)
+            tied += costs[at] * (keys[at] == pivot)
+        sign, kept = 1.0, 0
+        if over + tied < room:
+            sign, room = -1.0, room - over - tied
+        else:
+            price = pivot
+            if over < room:
+                break
+        for at in range(count):
+            key = keys[at]
+            keys[kept], costs[kept] = key, costs[at]
+            kept += sign * key > sign * pivot
+        count = kept
+    return price
