@@ -99,7 +99,7 @@ def core_size(
 
 def sweeps(sweep_work: float, work: float) -> int:
     """Over all items, to certify a core and to find what it lacks."""
-    return int(min(3 + work / sweep_work, 10))
+    return int(min(4 + work / sweep_work, 10))
 
 
 def tolerated_loss(gap: float, merit: float, sweep_work: float) -> float:
@@ -107,9 +107,9 @@ def tolerated_loss(gap: float, merit: float, sweep_work: float) -> float:
     return max(0.1 * gap, 2e-4 * abs(merit) * (sweep_work > PRECISE_WORK) * (gap > 0))
 
 
-def root_steps(n_items: int, complete: bool) -> int:
+def root_steps(n_items: int) -> int:
     """Few on small problems, where branching is quicker."""
-    return min(1500 if complete else 120, 20 + n_items)
+    return min(1500, 20 + n_items)
 
 
 def candidates(n_chosen: int, gap_in_items: float) -> int:

@@ -40,7 +40,8 @@ class ColumnSearch:
             gap, entries = self._gap(), core.reduction.rows.n_cells
             if core.satisfied or not effort.round_pays(index, gap, closed, entries):
                 break
-            if self.improve(length * work, scale, heat, effort.CHAINS) or not core.root.settled:
+            better = self.improve(length * work, scale, heat, effort.CHAINS)
+            if better or not core.root.settled or not core.root.fixes:
                 self.bound(work * (max(length, 0.5) if self._gap() > effort.NEAR else 0.1))
             closed = 1 - self._gap() / gap
             if index == 0:
@@ -59,40 +60,34 @@ class ColumnSearch:
         ):
             self.core.take_all()
         if (index.bit_count() == 1 or self.core.root.node.bound == math.inf) and self.tree is None:
-            self.sweeps = 0
+            self.sweeps = min(self.sweeps, 2)
             self.bound(index * self.work / 4)
         return better
 
     def bound(self, work: float) -> None:
-        """Descend at the root, and mend the floors and the core for as long as that pays."""
+        """Descend at the root. A core's levels then bound all items, if that is worth a sweep."""
+        core = self.core
+        self._descend(work)
+        root, reach = core.root, max(core.root.node.bound, core.value)
+        lacking = core.best.merit_bound - reach > 0.2 * (reach - core.merit)
+        affordable = self.sweeps < effort.sweeps(core.sweep_work, self.work)
+        if not core.satisfied and not root.fixes and lacking and affordable:
+            self.sweeps += 1
+            core.widen(rough=core.cut is None and self.sweeps == 1)
+            if core.root is not root:
+                self._descend(work / 4)
+
+    def _descend(self, work: float) -> None:
         core = self.core
         for _ in range(effort.MENDINGS):
-            if core.satisfied:
-                return
-            self.clock.begin("bound")
-            root, rough = core.root, not core.complete and core.cut is None and not self.sweeps
-            if not root.closed:
-                steps = effort.root_steps(core.reduction.record.n_items, root.fixes)
-                places = root.descend(
-                    core.value, work / (1 + 3 * (not root.fixes)), steps, core.crew
-                )
-                self.packed = core.reduction.items[places]
+            if not core.satisfied and not (root := core.root).closed:
+                self.clock.begin("bound")
+                steps = effort.root_steps(len(core.reduction.items))
+                self.packed = core.reduction.items[root.descend(core.value, work, steps, core.crew)]
                 core.adopt(self.packed)
                 core.prove(root.node.bound, core.value)
-            self.clock.check()
-            if self._mended():
-                continue
-            reach = max(root.node.bound, core.value)
-            lacking = core.best.merit_bound - reach > 0.2 * (reach - core.merit)
-            if (
-                root.fixes
-                or not lacking
-                or self.sweeps >= effort.sweeps(core.sweep_work, self.work)
-            ):
-                return
-            self.sweeps += 1
-            core.widen(rough and core.floors.matrix.computed)
-            if core.root is root:
+                self.clock.check()
+            if not self._mended():
                 return
 
     def improve(self, work: float, scale: int, heat: float, chains: int) -> bool:
@@ -113,7 +108,7 @@ class ColumnSearch:
             core.adopt(reduction.items[places])
         self.clock.check()
         if self._mended():
-            self.bound(self.work / 8)
+            self._descend(self.work / 8)
         return core.merit > before
 
     def prove(self, work: float, sure: bool = False) -> None:
@@ -136,7 +131,7 @@ class ColumnSearch:
             self.clock.check((tree.work - outlook.start) / work)
             if self._mended(tree.bound):
                 self.tree = None
-                self.bound(self.work / 8)
+                self._descend(self.work / 8)
                 return self.prove(work + outlook.start - tree.work, sure)
 
     @property

@@ -205,10 +205,11 @@ class Core:
         self._plant(levels)
 
     def _plant(self, levels: Floats | None) -> None:
+        pace = 1.0 if levels is None else 0.25
         if levels is None:
             levels = self.reduction.start_levels(self.reduction.places(self.chosen))
         margin = self.best.margin(self.options.gap, self.error)
-        self.root = Root(self.reduction, levels, margin, self.complete)
+        self.root = Root(self.reduction, levels, pace, margin, self.complete)
 
     def _greedy(self) -> Ints:
         model, problem, floors = self.model, self.best.problem, self.floors

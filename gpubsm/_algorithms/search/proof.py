@@ -20,12 +20,14 @@ _LEAST_PACE = 2e-3
 class Root:
     """Unless it `fixes` items, its reduction may lack some that a better set needs."""
 
-    def __init__(self, reduction: Reduction, levels: Floats, margin: Margin, fixes: bool) -> None:
+    def __init__(
+        self, reduction: Reduction, levels: Floats, pace: float, margin: Margin, fixes: bool
+    ) -> None:
         self.reduction, self.margin, self.fixes = reduction, margin, fixes
         self.desk = desk = new_desk(reduction.record, reduction.curved, 2)
         desk.bounds[0], desk.roles[0] = math.inf, FREE
-        desk.levels[0], desk.numbers[PACE] = np.minimum(levels, reduction.record.tops), 1.0
-        self.closed = False
+        desk.levels[0], desk.numbers[PACE] = np.minimum(levels, reduction.record.tops), pace
+        self.closed, self.work = False, 0.0
 
     @property
     def node(self) -> Node:
@@ -57,7 +59,7 @@ class Root:
         desk.numbers[[WORK, CUTOFF, FOUND]] = 0.0, self.margin.cutoff(value), -math.inf
         plan = Plan(
             steps=steps, patience=patience, pace=pace, least_pace=_LEAST_PACE,
-            period=8, reach=0.15, screens=1, fixes=self.fixes, branches=0, work=work, aim=value,
+            period=8, reach=0.15, screens=1, resumes=self.work > 0 and not self.settled, fixes=self.fixes, branches=0, work=work, aim=value,
             unit=self.margin.unit, rate=self.margin.rate,
         )  # fmt: skip
 
@@ -66,6 +68,7 @@ class Root:
 
         likely = min(work, 2.0 * steps * (len(record.entries) + 20 * record.n_items))
         run_tasks(serve, 1, likely, record.stop, crew, lambda: desk.numbers[WORK] / work)
+        self.work += desk.numbers[WORK]
         return np.flatnonzero(desk.found == IN)
 
 
@@ -85,7 +88,7 @@ class LevelTree(Tree):
 
     def dive(self, desk: Desk, work: float) -> int:
         plan = Plan(
-            steps=10, patience=4, pace=1.4, least_pace=0.0, period=16, reach=0.2, screens=0,
+            steps=10, patience=4, pace=1.4, least_pace=0.0, period=16, reach=0.2, screens=0, resumes=0,
             fixes=1, branches=1, work=work, aim=self.value, unit=self.margin.unit,
             rate=self.margin.rate,
         )  # fmt: skip

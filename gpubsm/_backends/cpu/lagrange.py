@@ -15,7 +15,6 @@ from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.records import Bytes
 from gpubsm._backends.cpu.reduced import Reduced, height
 from gpubsm._backends.protocol import FREE, IN, NONE, OUT
-from gpubsm._support.types import Floats
 
 
 class Plan(NamedTuple):
@@ -26,6 +25,7 @@ class Plan(NamedTuple):
     period: int  # Steps between two calls of `confine`,
     reach: float  # and its argument.
     screens: int  # Only the first step of a period sees every item, and the rest the densest.
+    resumes: int  # From the levels that the desk was left at, and not from the best.
     fixes: int
     branches: int  # Otherwise it only works on the one node's bound.
     work: float
@@ -35,18 +35,17 @@ class Plan(NamedTuple):
 
 
 @routine
-def _open(problem: Reduced, curve: int | None, desk: Desk, roles: Bytes, start: Floats) -> int:
+def _open(problem: Reduced, curve: int | None, desk: Desk, roles: Bytes) -> int:
     """Lay out a node on the desk. Returns the number of free items."""
     for target in range(problem.n_targets):
-        desk.state[target], desk.current[target] = problem.base[target], start[target]
-        desk.direction[target] = 0.0
+        desk.state[target] = problem.base[target]
     room, count = problem.room, 0
     for item in range(problem.n_items):
         if roles[item] == IN and room >= 0:
             fold(problem, curve, desk.state, item)
             room -= problem.ticks[item]
     for item in range(problem.n_items):
-        desk.shares[item], desk.warm[item], desk.free[count] = 0.0, 0, item
+        desk.shares[item], desk.free[count] = 0.0, item
         count += (roles[item] == FREE) & (problem.ticks[item] <= room)
     desk.room[0] = room
     desk.numbers[WORK] += 10 * (problem.n_items + problem.n_targets)
@@ -133,7 +132,9 @@ def _settle(problem: Reduced, curve: int | None, desk: Desk, plan: Plan, top: in
     """Work on a node's bound. Returns the item to branch on, or NONE once the node is closed."""
     roles, numbers = from_index(desk.roles, top * problem.n_items), desk.numbers
     best_levels = from_index(desk.levels, top * problem.n_targets)
-    count = n_warm = _open(problem, curve, desk, roles, best_levels)
+    count = n_warm = _open(problem, curve, desk, roles)
+    for at in range(0 if plan.resumes else problem.n_targets):
+        desk.current[at], desk.direction[at] = best_levels[at], 0.0
     lowest, record, stalled, numbers[PACE] = math.inf, math.inf, 0, plan.pace
     for step in range(plan.steps):
         if desk.room[0] < 0:
