@@ -1,5 +1,6 @@
 """Seeded instances of every objective, each with its formula written out independently."""
 
+import contextlib
 import functools
 import math
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import pytest
 from scipy.sparse import csr_array
 
 import gpubsm
+from gpubsm._algorithms import effort
 from tests import reference
 
 COLUMNWISE = ("facility", "coverage", "chance", "sqrt", "log1p", "sigmoid", "saturated")
@@ -23,6 +25,18 @@ FORMS = [
 every_form = pytest.mark.parametrize(
     "form", FORMS, ids=[f"{k}-{'sparse' if s else 'dense'}-{d}" for k, s, d in FORMS]
 )
+
+
+@contextlib.contextmanager
+def reducing(on=True, part=0.4, core=3):
+    """Give small problems what large ones get: high floors, a core, and no first greedy run."""
+    with pytest.MonkeyPatch.context() as patch:
+        if on:
+            patch.setattr(effort, "kept_part", lambda *_: part)
+            patch.setattr(effort, "core_size", lambda n_items, *_: min(n_items, core))
+            patch.setattr(effort, "FLOORS_FIRST_CELLS", 1)
+            patch.setattr(effort, "SCORING_WORK", 0)
+        yield
 
 
 class RootOfSums(gpubsm.Objective):

@@ -11,6 +11,7 @@ from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.problem import Problem
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import Policy, Pool
+from gpubsm._models.model import Model
 from gpubsm._support.clock import Clock
 
 T = TypeVar("T")
@@ -21,6 +22,10 @@ class Workers:
 
     count = 1
     shares = 1  # The tasks that a wave of guesses is split into.
+
+    def spread(self, model: Model) -> Model:
+        """The model, with its passes over computed similarities run by these workers."""
+        return model
 
     def map(self, backend: Backend, function: Callable[..., T], tasks: Sequence[Any]) -> list[T]:
         return [function(backend, task) for task in tasks]

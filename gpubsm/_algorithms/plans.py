@@ -64,6 +64,7 @@ def floors_first(best: Incumbent, backend: Backend, options: Options, tally: Tal
     """Without a greedy run on the full problem, which would take many passes over it."""
     from gpubsm._algorithms.search.columns import ColumnSearch
     from gpubsm._algorithms.search.core import Core
+    from gpubsm._algorithms.search.greedily import greedy_order
 
     core, clock, tally.compiled = Core(best, backend, options), backend.clock, True
     with clock.guard():
@@ -76,7 +77,7 @@ def floors_first(best: Incumbent, backend: Backend, options: Options, tally: Tal
     _earn(best, options)
     if len(best.items):
         with clock.overtime(effort.RANKING_SECONDS):
-            best.reorder(core.order())
+            best.reorder(greedy_order(core.floors, best.problem, best.items))
 
 
 def _search(context: Context, compiles: bool) -> None:

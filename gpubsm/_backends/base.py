@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpubsm._backends.protocol import NONE, ROUND_WORK, Policy, Pool, Runs, Starts, unpadded
-from gpubsm._matrices.layouts import Dense, Matrix, Sparse
+from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.model import Model
 from gpubsm._models.states import FIRST_RUN, Columns, States, Workspace
@@ -41,10 +41,6 @@ class Backend(Workspace):
     def run(self, pool: Pool, starts: Starts, policy: Policy) -> Runs | None:
         """Algorithm 1 as a fused loop, or None. If the clock stops it, it returns what it has."""
         return None
-
-    def passing(self, matrix: Matrix) -> Matrix:
-        """The same matrix, whose passes run where this backend is fastest."""
-        return matrix
 
     def column_parts(self) -> list[Columns]:
         """Where the model's column-wise parts start."""

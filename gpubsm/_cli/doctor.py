@@ -1,6 +1,7 @@
 """`gpubsm doctor`."""
 
 from argparse import Namespace
+from contextlib import closing
 from dataclasses import astuple
 
 import numpy as np
@@ -9,12 +10,29 @@ from gpubsm._backends.cuda import sources
 from gpubsm._backends.cuda.device import INSTALL, Device, Unavailable
 from gpubsm._solver import selfcheck
 from gpubsm._solver.choice import cpu_obstacle
+from gpubsm._support.clock import Clock
 from gpubsm._support.machine import format_bytes, thread_count
 
 SHAPE = 1003, 1100
 
 
 def run(options: Namespace) -> int:
+    failed = _check_backends()
+    return int(failed or not (options.no_compile or cpu_obstacle() or _compile()))
+
+
+def _compile() -> bool:
+    from gpubsm._backends.cpu.ahead import compile_all
+
+    print("\nCompiling the CPU backend, which takes a few minutes the first time", flush=True)
+    with closing(Clock(progress=None)) as clock:
+        missing = compile_all(clock)
+    advice = f"{missing} functions could not be stored; set NUMBA_CACHE_DIR to a writable folder"
+    print(advice if missing else "Everything is compiled for this CPU model")
+    return not missing
+
+
+def _check_backends() -> int:
     print(f"numpy  ready: NumPy {np.__version__}")
     if obstacle := cpu_obstacle():
         print(f"cpu    missing: {obstacle}")

@@ -79,7 +79,8 @@ def _parser() -> argparse.ArgumentParser:
     for command in solve, demo:
         _add_solving(command.add_argument_group("solving").add_argument)
         _add_output(command.add_argument_group("output").add_argument)
-    commands.add_parser("doctor", help="list the backends, and check and time the GPU kernels")
+    doctor = commands.add_parser("doctor", help="check the backends, and compile ahead of time")
+    doctor.add_argument("--no-compile", action="store_true", help="leave that to the first use")
     commands.add_parser("paper", help="recompute the paper's figures")
     return parser
 

@@ -38,7 +38,7 @@ class Distances(Similarities):
         """Each leaf of a tree of the targets, with the sites that could reach any of them."""
         targets = np.flatnonzero(floors < np.inf)
         if len(items) <= _FEW_ITEMS or not len(targets):
-            return self._grid(items, targets, floors)
+            return self._grid(items, targets)
         from scipy.spatial import KDTree
 
         sites, patches = KDTree(self.items[items], 64), []
@@ -48,9 +48,7 @@ class Distances(Similarities):
             centre = (points.min(axis=0) + points.max(axis=0)) / 2
             radius = (np.linalg.norm(points - centre, axis=1) + reach[leaf]).max() * (1 + 1e-9)
             near = items[sites.query_ball_point(centre, radius, return_sorted=True)]
-            patches += [
-                Patch(near[part], leaf, None, floors[leaf]) for part in slices(len(near), 8192)
-            ]
+            patches += [Patch(near[part], leaf) for part in slices(len(near), 8192)]
         return patches
 
 

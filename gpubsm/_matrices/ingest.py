@@ -11,6 +11,7 @@ from gpubsm._support.inputs import check_entries, namespace, numeric_array, on_d
 from gpubsm._support.machine import require_memory, slices
 
 _SPARSE_BELOW = 1 / 8  # An index and a gather cost about as much as eight dense cells.
+_LARGE_CELLS = 1 << 23
 _FLOAT32_RANGE = 1e12  # Beyond this factor from 1, float32 products could overflow or vanish.
 
 
@@ -19,12 +20,22 @@ def is_sparse(data: Any) -> bool:
     return any(module is not None and module.issparse(data) for module in modules)
 
 
-def real_matrix(data: Any, name: str, most: float = math.inf) -> Dense | Sparse:
+def is_dask(data: Any) -> bool:
+    module = sys.modules.get("dask.array")
+    return module is not None and isinstance(data, module.Array)
+
+
+def real_matrix(data: Any, name: str, most: float = math.inf, sums: bool = False) -> Dense | Sparse:
+    """With `sums`, checking a large dense matrix also bounds the sums of its rows."""
     if is_sparse(data):
         return _from_sparse(data, name, most, pattern=False)
     array = two_dimensional(data, name)
     array = contiguous(array, real_dtype(array.dtype), name)
-    return Dense(array, check_entries(array, name, most=most))
+    found = np.full(len(array), np.nan) if sums and array.size > _LARGE_CELLS else None
+    matrix = Dense(array, check_entries(array, name, most=most, row_sums=found))
+    if found is not None and np.isfinite(found).all():
+        matrix.row_ceilings = found * (1 + array.shape[1] * float(np.finfo(array.dtype).eps))
+    return matrix
 
 
 def pattern_matrix(data: Any, name: str) -> Dense | Sparse:

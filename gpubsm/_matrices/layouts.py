@@ -79,6 +79,7 @@ class Matrix(ABC):
     # worth, and beyond that.
     entry_error = underflow = 0.0
     home: Any = None  # One of its arrays, if they are on a GPU.
+    row_ceilings: Floats | None = None  # Upper bounds on the sums of its rows, where known.
     computed = False  # Its entries come from features, and are not stored.
     cell_work = 0.25  # Of reading one cell; see `Estimates`.
 
@@ -179,6 +180,16 @@ class Matrix(ABC):
         return np.concatenate(
             [np.empty(0, dtype), *crew.map(select, parts, 8.0 * len(items) * len(targets))]
         )
+
+    def part_above(self, items: Ints, floors: Floats, crew: Crew) -> float:
+        """Of a dense or computed matrix: about what part of these rows is above the floors."""
+        random = np.random.default_rng(0)
+        rows, targets = (
+            np.sort(random.choice(places, min(len(places), 384), replace=False))
+            for places in (items, np.arange(len(floors)))
+        )
+        above = self.dense(rows, targets, crew, self.dtype) > floors[targets]
+        return float(above.sum() / max(1, above.size))
 
     def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
         """The form that the backends work on."""

@@ -22,7 +22,8 @@ class Side(NamedTuple):
 
     places: Ints
     features: Array
-    floors: Any = None  # Where its rows serve as targets.
+    floors: Any = None  # These two are given where its rows serve as targets.
+    weights: Any = None
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,7 @@ def _blur(features: Array) -> float:
 
 
 def _expanded(left: Array, right: Array, low: bool = False) -> tuple[Floats, Floats, Floats]:
-    """Squared distances by BLAS, and squared lengths. If `low`, rounding cannot make one too high."""
+    """Squared distances by BLAS, and squared lengths. If `low`, no distance is too high."""
     centre = right.mean(axis=0, dtype=np.float64)
     xs, ys = (np.ones((len(rows), rows.shape[1] + 2)) for rows in (left, right))
     x_norms = squared_norms(np.subtract(left, centre, out=xs[:, 2:]))

@@ -23,7 +23,7 @@ class Piece(NamedTuple):
 
     def gains(self, floors: Array, weights: Floats) -> Floats:
         rises = np.subtract(self.entries, floors[self.targets], dtype=np.float64)
-        return np.bincount(self.rows, rises * weights[self.targets], len(self.items))
+        return np.bincount(self.rows, rises * weights[self.targets], len(self.items)).astype(float)
 
 
 def assembled(pieces: list[Piece], n_items: int, dtype: Any) -> tuple[Ints, Array, Array]:

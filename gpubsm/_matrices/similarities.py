@@ -20,12 +20,14 @@ METRICS = ("cosine", "dot", "rbf", "euclidean")
 
 
 class Patch(NamedTuple):
-    """One task of a pass: `function(left, right)` for a block of items and one of targets."""
+    """One task of a pass: a block of items and one of targets."""
 
     items: Ints
     targets: Ints
-    item_floors: Any = None  # Given where the patch also stands for its mirror image.
-    floors: Any = None
+    mirrored: bool = False  # It also stands for its mirror image.
+
+
+Task = Callable[[Side, Side], Any]
 
 
 class Similarities(Matrix):
@@ -33,6 +35,7 @@ class Similarities(Matrix):
 
     computed = True
     side = 2048  # Of a patch.
+    cluster: Any = None  # Runs a pass elsewhere, or returns None to leave it here.
 
     def __init__(self, x: Any, targets: Any, metric: str, gamma: float | None) -> None:
         checked_choice(metric, "metric", METRICS)
@@ -71,7 +74,7 @@ class Similarities(Matrix):
             self.largest = 1.0 if metric == "rbf" else reach * other_reach * (1 + self.entry_error)
 
     def merit_error(self, dtype: Any, weights: Floats, distance: float) -> float:
-        """How far entries computed in `dtype` can move a value, or a total distance of that size."""
+        """How far entries computed in `dtype` can move a value, or such a total distance."""
         by_distance, weight = self.measure.by_distance, float(weights.sum())
         rounding = float(np.finfo(dtype).eps) + by_distance * 2.0**-52 / CANCELLED
         scale = (
@@ -81,8 +84,10 @@ class Similarities(Matrix):
         )
         return (self.items.shape[1] + 8) * rounding * scale
 
-    def tile(self, items: Ints | slice, targets: slice, dtype: Any) -> Array:
-        return self.measure.tile(self.items[items], self.targets[targets], dtype)
+    @property
+    def has_kernels(self) -> bool:
+        """Whether the backends' own kernels can compute its rows."""
+        return self.measure.metric in METRICS
 
     def dense(self, items: Ints, targets: Ints, crew: Crew, dtype: Any) -> Array:
         entries = np.empty((len(items), len(targets)), dtype)
@@ -117,30 +122,47 @@ class Similarities(Matrix):
         return np.concatenate([np.empty(0, dtype), *found])
 
     def pieces(self, items: Ints, floors: Floats, crew: Crew, dtype: Any) -> list[Piece]:
-        found = self.map(
-            partial(self.measure.above, dtype=dtype), self._patches(items, floors), crew
-        )
+        task = partial(self.measure.above, dtype=dtype)
+        found = self.map(task, self._patches(items, floors), crew, floors)
         return [piece for pieces in found for piece in pieces]
 
     def gains(self, items: Ints, floors: Floats, weights: Floats, crew: Crew, dtype: Any) -> Floats:
-        """What each item adds to the floors. It keeps no entry."""
+        """What each item adds to floors that few entries exceed. It keeps no entry."""
         gains, patches = np.zeros(self.shape[0]), self._patches(np.unique(items), floors)
-        for parts in self.map(partial(_gains, self.measure, floors, weights, dtype), patches, crew):
-            for places, part in parts:
+        found = self.map(partial(_gains, self.measure, dtype), patches, crew, floors, weights)
+        for patch, parts in zip(patches, found, strict=True):
+            for places, part in zip(patch[:2], parts, strict=False):
                 gains[places] += part
         return gains[items]
 
-    def map(
-        self, function: Callable[[Side, Side], Any], patches: Sequence[Patch], crew: Crew
-    ) -> list[Any]:
-        def work(patch: Patch) -> Any:
-            left = Side(patch.items, _rows(self.items, patch.items), patch.item_floors)
-            return function(
-                left, Side(patch.targets, _rows(self.targets, patch.targets), patch.floors)
-            )
+    def sweep(self, items: Ints, states: Array, weights: Array, crew: Crew) -> Floats:
+        """(states, items) gains, in the states' precision."""
+        gains, (rows, back) = (
+            np.zeros((len(states), self.shape[0])),
+            np.unique(items, return_inverse=True),
+        )
+        patches = self._grid(rows, np.arange(self.shape[1]))
+        found = self.map(partial(_sweep, self.measure), patches, crew, states.T, weights)
+        for patch, part in zip(patches, found, strict=True):
+            gains[:, patch.items] += part
+        return gains[:, rows[back]]
 
-        cells = sum(len(patch.items) * len(patch.targets) for patch in patches)
-        return crew.map(work, patches, cells * self.cell_work, blas=True)
+    def map(
+        self, task: Task, patches: Sequence[Patch], crew: Crew, *per_target: Array
+    ) -> list[Any]:
+        """`task(left, right)` for each patch. Each side gets its part of the floors and weights."""
+        work = self.cell_work * sum(len(patch.items) * len(patch.targets) for patch in patches)
+        if (
+            self.cluster
+            and (found := self.cluster(task, patches, crew, per_target, work)) is not None
+        ):
+            return found
+
+        def serve(patch: Patch) -> Any:
+            features = _rows(self.items, patch.items), _rows(self.targets, patch.targets)
+            return task(*sides(patch, features, per_target))
+
+        return crew.map(serve, patches, work, blas=True)
 
     def _patches(self, items: Ints, floors: Floats) -> list[Patch]:
         """They cover `items` against the targets whose floors are finite."""
@@ -149,22 +171,16 @@ class Similarities(Matrix):
             both = np.intersect1d(items, targets, assume_unique=True)
             blocks = [both[part] for part in slices(len(both), self.side // 2)]
             for index, left in enumerate(blocks):
-                patches.append(Patch(left, left, None, floors[left]))
-                patches += [
-                    Patch(left, right, floors[left], floors[right]) for right in blocks[:index]
-                ]
-            patches += self._grid(both, np.setdiff1d(targets, both, assume_unique=True), floors)
+                patches += [Patch(left, right, right is not left) for right in blocks[: index + 1]]
+            patches += self._grid(both, np.setdiff1d(targets, both, assume_unique=True))
             items = np.setdiff1d(items, both, assume_unique=True)
-        return patches + self._grid(items, targets, floors)
+        return patches + self._grid(items, targets)
 
-    def _grid(self, items: Ints, targets: Ints, floors: Floats) -> list[Patch]:
+    def _grid(self, items: Ints, targets: Ints) -> list[Patch]:
         width = self.side * max(1, min(8, 256 // max(1, len(items))))
-        blocks = [targets[part] for part in slices(len(targets), width)]
-        return [
-            Patch(items[part], block, None, floors[block])
-            for part in slices(len(items), self.side)
-            for block in blocks
-        ]
+        rows = [items[part] for part in slices(len(items), self.side)]
+        columns = [targets[part] for part in slices(len(targets), width)]
+        return [Patch(left, right) for left in rows for right in columns]
 
     def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
         size = self.n_cells * self.dtype.itemsize
@@ -229,6 +245,15 @@ def normalized(features: Array, metric: str, dtype: Any) -> Array:
     return result
 
 
+def sides(
+    patch: Patch, features: Sequence[Any], per_target: tuple[Array, ...]
+) -> tuple[Side, Side]:
+    left = Side(
+        patch.items, features[0], *(array[patch.items] for array in per_target * patch.mirrored)
+    )
+    return left, Side(patch.targets, features[1], *(array[patch.targets] for array in per_target))
+
+
 def _rows(features: Array, places: Ints) -> Array:
     if len(places) and (np.diff(places) == 1).all():
         return features[places[0] : places[-1] + 1]
@@ -247,7 +272,30 @@ def _ranked(measure: Measure, rank: int, dtype: Any, left: Side, right: Side) ->
     return highest_of(np.hstack(parts), rank).min(axis=1)
 
 
-def _gains(
-    measure: Measure, floors: Floats, weights: Floats, dtype: Any, left: Side, right: Side
-) -> list[tuple[Ints, Floats]]:
-    return [(p.items, p.gains(floors, weights)) for p in measure.above(left, right, dtype)]
+def _gains(measure: Measure, dtype: Any, left: Side, right: Side) -> list[Floats]:
+    """Of the left rows, and of the right ones if the patch is mirrored."""
+    n_left, mirrored = len(left.places), left.floors is not None
+    places = np.split(np.arange(n_left + len(right.places)), [n_left])
+    floors, weights = (
+        np.append(first if mirrored else np.zeros(n_left), second)
+        for first, second in zip(left[2:], right[2:], strict=True)
+    )
+    gains = np.zeros(len(floors))
+    for piece in measure.above(
+        left._replace(places=places[0]), right._replace(places=places[1]), dtype
+    ):
+        gains[piece.items] += piece.gains(floors, weights)
+    return np.split(gains, [n_left])[: 1 + mirrored]
+
+
+def _sweep(measure: Measure, left: Side, right: Side) -> Floats:
+    states = np.ascontiguousarray(right.floors.T)
+    gains = np.zeros((len(states), len(left.places)))
+    for rows in slices(len(left.places), 256):  # A tile is reduced while it is in the cache.
+        for part in slices(len(right.places), (1 << 18) // (rows.stop - rows.start)):
+            tile = measure.tile(left.features[rows], right.features[part], states.dtype)
+            for run, state in enumerate(states[:, part]):
+                cells = np.maximum(tile, state)
+                cells -= state
+                gains[run, rows] += np.multiply(cells, right.weights[part], out=cells).sum(axis=1)
+    return gains

@@ -10,11 +10,14 @@ import numpy as np
 
 from gpubsm._matrices.ingest import fits_float32, widened
 from gpubsm._matrices.layouts import Dense, DenseBlock, Matrix, Sparse, SparseBlock
+from gpubsm._matrices.similarities import Similarities
+from gpubsm._models.computed import FlooredStates
 from gpubsm._models.model import FLOAT32_ROUNDING, FLOAT64_ROUNDING, Estimates, Growing, Model
 from gpubsm._models.rules import Rule
 from gpubsm._models.states import Columns, States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels, all_whole, per_target
+from gpubsm._support.machine import Crew
 from gpubsm._support.types import NO_ITEMS, Array, Floats, Ints
 
 
@@ -78,10 +81,15 @@ class ColumnModel(Model):
         return workspace.keep(self, lambda: self.columns(workspace.given).cast(self.real))
 
     def states(self, workspace: Workspace, n_runs: int) -> States:
+        if self.matrix.computed:
+            return FlooredStates(self.start(workspace), n_runs, workspace)
         return workspace.column_states(self.start(workspace), n_runs)
 
     def gains(self, given: Ints, items: Ints) -> Floats:
-        return self.columns(given).gains(items)
+        columns = self.columns(given)
+        if isinstance(self.matrix, Similarities):
+            return self.matrix.sweep(items, columns.state[None], columns.weights, Crew())[0]
+        return columns.gains(items)
 
     def value(self, items: Ints) -> float:
         return float((self.weights * self.curve(self.totals(items))).sum())
@@ -107,12 +115,12 @@ class ColumnModel(Model):
         return gains
 
     def prepared(self, clock: Clock, memory_limit: int) -> Model:
-        return self._over(self.matrix.prepared(clock, memory_limit))
+        return self.with_matrix(self.matrix.prepared(clock, memory_limit))
 
     def at_hand(self) -> Model:
-        return self._over(self.matrix.at_hand())
+        return self.with_matrix(self.matrix.at_hand())
 
-    def _over(self, matrix: Matrix) -> Model:
+    def with_matrix(self, matrix: Matrix) -> Model:
         if matrix is self.matrix:
             return self
         other = copy.copy(self)

@@ -55,13 +55,6 @@ class FacilityModel(ColumnModel):
         distance = 0.0 - float((self.weights * totals).sum()) if len(items) else np.inf
         return float((self.weights * self.curve(totals)).sum()), distance
 
-    def over(self, matrix: Sparse, floors: Floats) -> FacilityModel:
-        """With other floors, and only the entries above them."""
-        other = self._over(matrix)
-        assert isinstance(other, FacilityModel)
-        other.floors = floors
-        return other
-
     def narrowed(self, distance: float) -> FacilityModel:
         """Without the distances that no set whose total is below `distance` could use."""
         with np.errstate(divide="ignore", over="ignore"):

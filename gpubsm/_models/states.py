@@ -25,6 +25,7 @@ FIRST_RUN: Ints = np.zeros(1, np.int64)
 class States(ABC):
     """One state per run. Indices and gains are host arrays, wherever the states lie."""
 
+    states: Any  # Of a column-wise objective: (runs, targets).
     round_size = 8  # Rows worth evaluating together in the first round of a lazy step.
 
     @abstractmethod
@@ -111,6 +112,10 @@ class Workspace:
     def place(self, array: Any) -> Any:
         """An objective's constant array, where this workspace computes."""
         return self.keep(array, lambda: to_host(array) if self.xp is np else self.xp.asarray(array))
+
+    def passing(self, matrix: Matrix) -> Matrix:
+        """The same matrix, with its passes run where this workspace is fastest."""
+        return matrix
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
         raise NotImplementedError  # Only a backend has a gain kernel.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpubsm._matrices.distances import Distances
-from gpubsm._matrices.ingest import real_dtype, real_matrix
+from gpubsm._matrices.ingest import is_dask, real_dtype, real_matrix
 from gpubsm._matrices.layouts import Dense
 from gpubsm._matrices.neighbours import nearest
 from gpubsm._matrices.points import Places
@@ -23,7 +23,7 @@ class FacilityLocation(BuiltIn):
     """f(S) = sum_j w_j max_{i in S} a_ij: how well the chosen items represent every target."""
 
     def __init__(self, similarity: Any, weights: Any = None) -> None:
-        matrix = real_matrix(similarity, "similarity")
+        matrix = real_matrix(similarity, "similarity", sums=weights is None)
         self._adopt(FacilityModel(matrix, weights, axis_labels(similarity)))
 
     @classmethod
@@ -69,14 +69,19 @@ class FacilityLocation(BuiltIn):
         "rbf"        exp(-gamma |x - y|^2); gamma defaults to 1 / the number of features
         "euclidean"  D - |x - y|; D = max |x - c| + max |y - c|, with c the targets' mean
 
-        `solve` keeps the matrix if it fits `memory_limit`, and otherwise computes tiles of it.
+        Either may be a Dask array, which is never gathered. The whole matrix is never needed.
         With `n_neighbors`, each target keeps only its most similar items, and values and
         certificates refer to that sparse graph.
         """
         frames = is_pandas(x, "DataFrame") and is_pandas(targets, "DataFrame")
         if frames and set(x.columns) == set(targets.columns):
             targets = targets[x.columns]
-        similarities = Similarities(x, targets, metric, gamma)
+        kind = Similarities
+        if is_dask(x) or is_dask(targets):
+            from gpubsm._matrices.chunked import Chunked
+
+            kind = Chunked
+        similarities = kind(x, targets, metric, gamma)
         matrix = (
             similarities
             if n_neighbors is None

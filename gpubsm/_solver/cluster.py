@@ -1,8 +1,10 @@
-"""Spread guesses and improvement over a Dask cluster."""
+"""Spread passes, guesses and improvement over a Dask cluster."""
 
 from __future__ import annotations
 
 import contextlib
+import copy
+import pickle
 import threading
 import time
 import uuid
@@ -10,17 +12,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
+
 from gpubsm._algorithms.context import Workers
 from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.problem import Problem
 from gpubsm._backends.base import Backend
+from gpubsm._matrices.chunked import Chunked
+from gpubsm._matrices.similarities import Patch, Similarities, Task
+from gpubsm._models.columns import ColumnModel
 from gpubsm._models.model import Model
 from gpubsm._solver.choice import open_backend, preferred
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import optional_module
+from gpubsm._support.machine import Crew, optional_module
+from gpubsm._support.types import Array
 
 optional_module("distributed", "dask")
 
+import cloudpickle  # noqa: E402
 import distributed  # noqa: E402
 
 T = TypeVar("T")
@@ -28,26 +37,25 @@ T = TypeVar("T")
 _POLL_SECONDS = 0.1
 _TASKS_PER_WORKER = 4  # So that Dask can even out workers of different speeds.
 _GRACE_SECONDS = 0.5  # For workers to hand in what they have when the time is up.
+_ATTEMPTS = 4  # At a batch of tasks whose data has died with its workers.
+_LEAST_PASS_WORK, _TASK_WORK = 2e7, 2e8
 
 
-class _Resident(distributed.WorkerPlugin):
-    """The problem, sent once. The scheduler also gives it to workers that join or restart."""
+class _Unloadable(RuntimeError):
+    pass
+
+
+class _Resident:
+    """The problem on a worker. All its threads share the one copy that Dask holds."""
 
     def __init__(self, source: Model, problem: Problem, options: Options) -> None:
         self.source, self.options = source, options
         self.given, self.n_items = problem.include, len(problem.candidates)
-
-    def setup(self, worker: Any) -> None:
-        self.lock = threading.Lock()
         self.backends: dict[int, Backend] = {}  # One per worker thread.
         self.model: Any = None
 
-    def teardown(self, worker: Any) -> None:
-        for backend in self.backends.values():
-            backend.clock.status = "interrupted"
-
     def backend(self) -> Backend:
-        with self.lock:
+        with _lock:
             if self.model is None:
                 self.model = self.source.prepared(Clock(), self.options.memory)
             if (thread := threading.get_ident()) not in self.backends:
@@ -59,14 +67,43 @@ class _Resident(distributed.WorkerPlugin):
             return self.backends[thread]
 
 
-def _serve(name: str, function: Callable[..., Any], task: Any, seconds: float) -> tuple[Any, ...]:
-    clock = Clock(seconds)
-    backend = distributed.get_worker().plugins[name].backend()
+_residents: dict[str, _Resident] = {}
+_lock = threading.Lock()
+
+
+def _on_worker(name: str, parts: list[Any], function: Callable[..., T], *arguments: Any) -> T:
+    with _lock:
+        if name not in _residents:
+            try:
+                _residents[name] = pickle.loads(parts[0], buffers=parts[1:])
+            except Exception as error:
+                raise _Unloadable(
+                    f"the cluster could not load the problem ({type(error).__name__}: {error}); "
+                    "install this version of gpubsm, and any module of your objective, on every "
+                    "worker"
+                ) from error
+        resident = _residents[name]
+    return function(resident, *arguments)
+
+
+def _forget(name: str) -> None:
+    if resident := _residents.pop(name, None):
+        for backend in list(resident.backends.values()):
+            backend.clock.status = "interrupted"
+
+
+def _serve(resident: _Resident, function: Callable[..., Any], task: Any, seconds: float) -> Any:
+    clock, backend = Clock(seconds), resident.backend()
     backend.clock.deadline, backend.clock.status, backend.evaluations = clock.deadline, None, 0
     result = None
     with backend.clock.guard():
         result = function(backend, task)
     return result, backend.evaluations, backend.fault, backend.clock.status
+
+
+def _pass(resident: _Resident, task: Task, patches: list[Patch], per_target: list[Array]) -> Any:
+    matrix = resident.source.matrix  # type: ignore[attr-defined]
+    return matrix.map(task, patches, Crew(threads=1), *per_target)
 
 
 class ClusterWorkers(Workers):
@@ -75,7 +112,8 @@ class ClusterWorkers(Workers):
             raise ValueError(f"client is {client!r}; pass a dask.distributed.Client")
         self.client, self.name = client, f"gpubsm-{uuid.uuid4().hex}"
         self.resident = _Resident(model, problem, replace(options, time_limit=None))
-        self.sent = False
+        self.parts: list[Any] = []  # Its pickle and its arrays, as Dask data.
+        self.closed = False
         self.count = sum(client.nthreads().values())
         self.shares = _TASKS_PER_WORKER * self.count
         if not self.count:
@@ -87,50 +125,89 @@ class ClusterWorkers(Workers):
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self.sent:
-            # A worker that never loaded it reports an error, after the scheduler has dropped it.
-            with contextlib.suppress(Exception):
-                self.client.unregister_worker_plugin(self.name)
+        if self.parts:
+            with contextlib.suppress(Exception):  # The cluster may be what went wrong.
+                self.client.run(_forget, self.name, on_error="ignore")
+        self.parts, self.closed = [], True
 
-    def _send(self) -> None:
-        # The scheduler stores a plugin before the workers try it. Left there, one that fails would
-        # stop every new worker from starting.
-        self.sent = True
-        try:
-            self.client.register_plugin(self.resident, name=self.name)
-        except Exception as error:
-            raise RuntimeError(
-                f"the cluster could not load the problem ({type(error).__name__}: {error}); "
-                "install this version of gpubsm, and any module of your objective, on every worker"
-            ) from error
+    def spread(self, model: Model) -> Model:
+        if not isinstance(model, ColumnModel) or not isinstance(model.matrix, Similarities):
+            return model
+        if isinstance(model.matrix, Chunked):
+            return model.with_matrix(model.matrix.on(self.client))
+        matrix = copy.copy(model.matrix)
+        matrix.cluster = self._run_pass
+        return model.with_matrix(matrix)
 
     def map(self, backend: Backend, function: Callable[..., T], tasks: Sequence[Any]) -> list[T]:
         clock = backend.clock
-        if not self.sent:
-            self._send()
-        futures = [
-            self.client.submit(_serve, self.name, function, task, clock.remaining, pure=False)
-            for task in tasks
-        ]
-        try:
-            with clock.guard():
-                while not _finished(futures, _POLL_SECONDS):
-                    clock.check()
-            if clock.status == "time-limit":
-                _finished(futures, _GRACE_SECONDS)
-            done = [future for future in futures if clock.status is None or future.done()]
-            answers = self.client.gather(done)
-        finally:
-            self.client.cancel([future for future in futures if not future.done()])
+        answers = self._gather(
+            [(_serve, function, task, clock.remaining) for task in tasks], clock, True
+        )
         for _, evaluations, fault, status in answers:
             backend.evaluations += evaluations
             backend.fault, clock.status = backend.fault or fault, clock.status or status
         return [answer[0] for answer in answers if answer[0] is not None]
 
+    def _run_pass(
+        self, task: Task, patches: list[Patch], crew: Crew, per_target: list[Array], work: float
+    ) -> list[Any] | None:
+        if self.closed or work < _LEAST_PASS_WORK:
+            return None
+        count = int(min(len(patches), max(self.shares, min(work / _TASK_WORK, 8 * self.shares))))
+        calls = [(_pass, task, patches[share::count], per_target) for share in range(count)]
+        batches = self._gather(calls, crew.clock, False)
+        if len(batches) < count:
+            crew.clock.check()
+        return [batches[index % count][index // count] for index in range(len(patches))]
 
-def _finished(futures: list[Any], seconds: float) -> bool:
-    # Not distributed.wait, which needs the client to be the default one.
-    end = time.perf_counter() + seconds
-    while not (done := all(future.done() for future in futures)) and time.perf_counter() < end:
-        time.sleep(0.002)
-    return done
+    def _gather(self, calls: list[tuple[Any, ...]], clock: Clock, grace: bool) -> list[Any]:
+        """The results in order. A stop leaves some out."""
+        results: dict[int, Any] = {}
+        for attempt in range(_ATTEMPTS):
+            if not self.parts or any(part.status != "finished" for part in self.parts):
+                self._send()
+            futures = {
+                index: self.client.submit(_on_worker, self.name, self.parts, *call, pure=False)
+                for index, call in enumerate(calls)
+                if index not in results
+            }
+            try:
+                with clock.guard():
+                    while not self._collect(futures, results, _POLL_SECONDS, attempt):
+                        clock.check(None if grace else len(results) / len(calls))
+                if grace and clock.status == "time-limit":
+                    self._collect(futures, results, _GRACE_SECONDS, attempt)
+            finally:
+                self.client.cancel(list(futures.values()))
+            if len(results) == len(calls) or clock.status is not None:
+                break
+            self.parts = []
+        return [results[index] for index in sorted(results)]
+
+    def _collect(
+        self, futures: dict[int, Any], results: dict[int, Any], seconds: float, attempt: int
+    ) -> bool:
+        """Fetch what is finished. True once nothing is left to wait for."""
+        end = time.perf_counter() + seconds
+        while futures and time.perf_counter() < end:
+            # Not distributed.wait, which needs the client to be the default one.
+            for index in [index for index, future in futures.items() if future.status != "pending"]:
+                try:
+                    results[index] = futures.pop(index).result()
+                except (distributed.CancelledError, distributed.KilledWorker):
+                    if attempt == _ATTEMPTS - 1:
+                        raise
+            time.sleep(0.002)
+        return not futures
+
+    def _send(self) -> None:
+        buffers: list[pickle.PickleBuffer] = []
+
+        def inline(buffer: pickle.PickleBuffer) -> bool:
+            buffers.extend([buffer] * (large := buffer.raw().nbytes > 1 << 16))
+            return not large
+
+        head = cloudpickle.dumps(self.resident, protocol=5, buffer_callback=inline)
+        arrays = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
+        self.parts = self.client.scatter([head, *arrays], hash=False, timeout=60)

@@ -63,7 +63,7 @@ class Engine:
 
     def open(self, workers: Workers) -> list[Attempt]:
         """One attempt for each budget, after its first run unless it starts from floors."""
-        clock, standbys, model = self.clock, {}, None
+        clock, standbys, model, self.model = self.clock, {}, None, workers.spread(self.model)
         direct = [
             starts_from_floors(self.model, len(p.candidates), self.options) for p in self.problems
         ]
@@ -77,10 +77,10 @@ class Engine:
             Attempt(Incumbent(problem, scorer, clock), standbys.get(problem), from_floors)
             for problem, from_floors in zip(self.problems, direct, strict=True)
         ]
-        for stage in (self._run_before_loading, self._first_run) if model else ():
+        for stage in (self._run_before_loading, self._first_run):
             for attempt in attempts:
                 with clock.guard():
-                    if not attempt.from_floors:
+                    if model and not attempt.from_floors:
                         stage(attempt, model, workers)
         return attempts
 

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._support.clock import Clock
-from gpubsm._support.machine import for_slices, optional_module, thread_count, warn_caller
+from gpubsm._support.machine import Crew, optional_module, slices, warn_caller
 from gpubsm._support.types import Array, Floats, Ints
 
 Labels = Sequence[Hashable] | None  # A `range` stands for pandas' default index.
 
 _DLPACK_CUDA = (2, 13)
-_SCAN_CELLS = 1 << 21
+_SCAN_CELLS, _CACHED_BYTES = 1 << 21, 3 << 19
 
 
 def on_device(array: Any) -> bool:
@@ -85,12 +84,16 @@ def check_entries(
     *,
     most: float = math.inf,
     signed: bool = False,
-    locate: Callable[[int], Sequence[int]] | None = None,
+    locate: Callable[[int], Any] | None = None,
+    row_sums: Floats | None = None,
 ) -> float:
-    """Refuse NaN, infinity and entries out of range. Returns the largest entry."""
+    """Refuse NaN, infinity and entries out of range. Returns the largest entry.
+
+    If it can fill `row_sums` in the same read, it does.
+    """
     if array.size == 0:
         return 0.0
-    largest = None if signed else _largest_if_plain(array)
+    largest = None if signed else _largest_if_plain(array, row_sums)
     if largest is not None and largest <= most:
         return largest
     smallest, largest = float(array.min()), float(array.max())
@@ -114,16 +117,25 @@ def check_entries(
     )
 
 
-def _largest_if_plain(array: Any) -> float | None:
+def _largest_if_plain(array: Any, row_sums: Floats | None) -> float | None:
     """One read of a float array: as unsigned bits, NaN, infinity and negatives sort on top."""
     if on_device(array) or array.dtype not in (np.float32, np.float64):
         return None
     if not array.flags.c_contiguous:
         return None
     bits = array.reshape(-1).view(f"u{array.itemsize}")
-    tops: list[Any] = []
-    threads = thread_count() if bits.size > _SCAN_CELLS else 1
-    for_slices(lambda part: tops.append(bits[part].max()), bits.size, _SCAN_CELLS, threads, Clock())
+    width = 1 if row_sums is None else array.shape[1]
+    ones = np.ones(width, array.dtype)
+
+    def scan(part: slice) -> Any:
+        top = bits[part.start * width : part.stop * width].max()
+        if row_sums is not None:  # While the rows are still in the cache.
+            with np.errstate(all="ignore"):
+                row_sums[part] = array[part] @ ones
+        return top
+
+    size = _SCAN_CELLS if row_sums is None else _CACHED_BYTES // array.itemsize // width
+    tops = Crew().map(scan, list(slices(bits.size // width, size)), bits.size, blas=width > 1)
     top = float(max(tops).view(array.dtype))
     return top if math.isfinite(top) and math.copysign(1, top) > 0 else None
 

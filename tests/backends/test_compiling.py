@@ -57,3 +57,26 @@ else:
     signal.alarm(60)
     print(len(gpubsm.solve(mixed, 5, **options).selected))"""
     assert printed(code, tmp_path) == "5"
+
+
+def test_the_first_example_compiles_nothing(tmp_path):
+    code = """
+print(gpubsm.solve(gpubsm.Coverage.from_sets([{1, 2, 3}, {2, 3, 4, 5}, {4, 5, 6}]), 2).status)
+print("numba" in sys.modules)"""
+    assert printed(code, tmp_path).split() == ["optimal", "False"]
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_doctor_compiles_all_that_a_solve_needs(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    subprocess.check_call([sys.executable, "-m", "gpubsm", "doctor"], env=environment)
+    files = set(tmp_path.rglob("*.nbc"))
+    code = """
+from tests.cases import FORMS, make_case
+for form in FORMS:
+    case = make_case(form, 0, n=30, width=40)
+    case.solve(backend="cpu")
+    case.solve(backend="cpu", algorithm="greedy+", guesses=1, lazy=False, memory_limit=1000)"""
+    printed(code, tmp_path)
+    assert set(tmp_path.rglob("*.nbc")) == files

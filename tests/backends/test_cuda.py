@@ -130,7 +130,7 @@ def test_a_missing_bounds_check_is_caught():
 
 def test_doctor_checks_and_times_every_kernel(gpu, monkeypatch, capsys):
     monkeypatch.setattr("gpubsm._cli.doctor.SHAPE", (11, 13))
-    assert main(["doctor"]) == 0
+    assert main(["doctor", "--no-compile"]) == 0
     report = capsys.readouterr().out
     assert report.count("\nok ") == len(sources.VARIANTS)
     assert report.count(" ms") == sum(len(variant.kernels) for variant in sources.VARIANTS)

@@ -109,7 +109,7 @@ def test_demo_and_doctor(capsys):
     result = as_json(capsys, "demo")
     assert result["certified_ratio"] > 0.98
     assert result["selected"] == as_json(capsys, "demo")["selected"]
-    assert main(["doctor"]) == 0
+    assert main(["doctor", "--no-compile"]) == 0
     assert [line.split()[0] for line in capsys.readouterr().out.split("\n")[:3]] == [
         "numpy",
         "cpu",

@@ -12,10 +12,12 @@ from hypothesis import HealthCheck, Phase, assume, given, settings
 from hypothesis import strategies as st
 
 import gpubsm
+from tests.cases import reducing
 from tests.properties.exact import KINDS, METRICS, NOISY, Rules, formula
 
 FUZZ = int(os.environ.get("GPUBSM_FUZZ", "0"))  # Instances for each objective and backend.
 SPREADS = ("small", "plain", "uneven", "wide", "extreme", "outlier", "close")
+ROUNDED = ("logdet", "cosine", "dot", "rbf")  # Their rounding can exceed a tie.
 NAMED = ("plain-greedy", "greedy", "greedy+")
 
 
@@ -63,7 +65,7 @@ def instances(draw, kind):
 
 @st.composite
 def requests(draw):
-    algorithm = draw(st.sampled_from([*NAMED, "greedy+", "auto"]))
+    algorithm = draw(st.sampled_from([*NAMED, "greedy+", "auto", "exact", "exact"]))
     options = {
         "algorithm": algorithm,
         "guesses": draw(st.sampled_from([0, 0, 0, 1, 1, 2, 3])) if algorithm in NAMED else 0,
@@ -93,8 +95,13 @@ def check(kind, found, rules, noise, options, result, alone):
         assert chosen
         least = min(found.distance(items) for items in rules.feasible if items)
         assert result.status != "optimal" or found.distance(chosen) <= least * Decimal(1 + 2e-9)
+        assert Decimal(result.distance_bound) <= least * Decimal(1 + 2e-9)
+        assert result.total_distance == pytest.approx(float(found.distance(chosen)), rel=1e-9)
 
     cut_short = {"epsilon", "gap", "time_limit"} & options.keys()
+    if options["algorithm"] == "exact" and not cut_short - {"epsilon"}:
+        assert value >= optimum - slack - (noise * scale if kind in ROUNDED else optimum / 10**9)
+        assert result.status == "optimal" or kind in ROUNDED
     if options["algorithm"] in NAMED and not cut_short:
         absolute = noise * (scale + span) if kind in NOISY or found.distance else 0
         absolute += Decimal(1e-17 if noise > 1e-5 else 1e-280)
@@ -116,8 +123,12 @@ def test_answers(backend, kind):
         suppress_health_check=list(HealthCheck),
         phases=[Phase.generate],  # The numbers come from a seed, which does not shrink.
     )
-    @given(instances(kind), requests())
-    def holds(instance, options):
+    @given(instances(kind), requests(), st.booleans())
+    def holds(instance, options, as_if_large):
+        with reducing(as_if_large):
+            solve_and_check(instance, options)
+
+    def solve_and_check(instance, options):
         found, costs, budgets, limits, noise = instance
         all_rules = [Rules(found.f, costs, budget, *limits.values()) for budget in budgets]
         assume(all(rules.feasible and not rules.borderline for rules in all_rules))

@@ -4,11 +4,15 @@ import json
 import os
 import signal
 
+import dask.array
+import dask.dataframe
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
 import gpubsm
+from bench.workloads import blob_points
 from gpubsm._cli.main import main
 from tests.cases import make_case
 
@@ -22,6 +26,12 @@ def client():
         Client(cluster) as client,
     ):
         yield client
+
+
+def residents():
+    from gpubsm._solver.cluster import _residents
+
+    return len(_residents)
 
 
 def tasks_done(client):
@@ -38,10 +48,7 @@ def test_the_value_equals_the_local_one(client, kind, prune):
     assert remote.value == pytest.approx(local.value, rel=1e-11)
     assert (remote.stats.guesses_skipped > 0) == (local.stats.guesses_skipped > 0)
     assert prune or tasks_done(client)[0] > before[0]
-    assert not any(
-        "gpubsm" in str(names)
-        for names in client.run(lambda dask_worker: list(dask_worker.plugins)).values()
-    )
+    assert not any(client.run(residents).values())
 
 
 def test_a_worker_killed_midway(client, monkeypatch):
@@ -62,12 +69,69 @@ def test_a_worker_killed_midway(client, monkeypatch):
 
 
 def test_improvement_and_the_time_limit(client):
-    case = make_case(("facility", True, "float64"), 0, n=80, width=400)
+    case = make_case(("facility", True, "float64"), 0, n=200, width=400)
     before = sum(tasks_done(client))
-    assert case.solve(client=client).value >= case.solve(algorithm="greedy+").value
+    assert case.solve(client=client, backend="numpy").value >= case.solve(algorithm="greedy+").value
     assert sum(tasks_done(client)) >= before + 2
     endless = {"algorithm": "greedy", "guesses": 6, "prune": False, "time_limit": 1}
     assert case.solve(client=client, **endless).status == "time-limit"
+
+
+@pytest.mark.parametrize("kind", ["array", "dask"])
+@pytest.mark.parametrize("killing", [False, True])
+def test_the_pass_over_embeddings(client, monkeypatch, tmp_path, kind, killing):
+    x = given = blob_points(3500, 24)
+    local = gpubsm.solve(gpubsm.FacilityLocation.from_features(x), 100, gap=0.01)
+    if kind == "dask":
+        for part, rows in enumerate(np.array_split(x, 5)):
+            pd.DataFrame(rows).rename(columns=str).to_parquet(tmp_path / f"{part}.parquet")
+        given = dask.dataframe.read_parquet(tmp_path).to_dask_array()
+        monkeypatch.setattr(dask.array.Array, "__array__", only_small(dask.array.Array.__array__))
+    victims, before = list(client.run(os.getpid).values())[:killing], sum(tasks_done(client))
+
+    def kill(progress):
+        if progress.phase == "greedy" or (progress.phase == "floors" and progress.fraction):
+            for victim in victims:
+                os.kill(victim, signal.SIGKILL)
+            victims.clear()
+
+    objective = gpubsm.FacilityLocation.from_features(given)
+    remote = gpubsm.solve(objective, 100, gap=0.01, client=client, progress=kill)
+    client.wait_for_workers(2)
+    assert remote.value == pytest.approx(
+        gpubsm.FacilityLocation.from_features(x).value(remote.selected)
+    )
+    assert remote.upper_bound >= local.value
+    assert remote.certified_ratio >= 0.99
+    assert not victims
+    assert killing or sum(tasks_done(client)) > before + 4
+
+
+def only_small(gather):
+    def guarded(array, *arguments, **options):
+        assert array.ndim < 2, "the features were gathered"
+        return gather(array, *arguments, **options)
+
+    return guarded
+
+
+@pytest.mark.parametrize("metric", ["cosine", "rbf", "euclidean"])
+def test_a_dask_array_is_like_any_other(metric):
+    x, y = blob_points(90, 5), blob_points(70, 5, seed=1)
+    chunked = dask.array.from_array(x, chunks=(25, 2))
+    with dask.config.set(scheduler="threads"):
+        for options in {}, {"targets": y}, {"n_neighbors": 9}:
+            one, two = (
+                gpubsm.FacilityLocation.from_features(z, metric=metric, **options)
+                for z in (x, chunked)
+            )
+            found = [
+                gpubsm.solve(f, 5, algorithm="greedy", memory_limit=20_000) for f in (one, two)
+            ]
+            assert found[0].value == pytest.approx(found[1].value, rel=1e-6)
+        x[60, 3] = np.nan
+        with pytest.raises(ValueError, match=r"x\[60, 3\] is NaN"):
+            gpubsm.FacilityLocation.from_features(dask.array.from_array(x, chunks=25))
 
 
 def test_the_scheduler_flag(client, tmp_path, capsys):

@@ -104,9 +104,8 @@ class ArrayTree:
 
         density = np.where(fits, densities(gains, pool.ticks), -1)
         order = np.argsort(-density, axis=1, kind="stable")
-        bounds = _packed_from(
-            *(np.take_along_axis(a, order, 1) for a in (gains, density)), pool.ticks[order], rooms
-        )
+        ranked = [np.take_along_axis(array, order, 1) for array in (gains, density)]
+        bounds = _packed_from(ranked[0], ranked[1], pool.ticks[order], rooms)
         bounds = np.minimum((values[:, None] + bounds) * stretch + blur, limits[:, None])
         alive = np.take_along_axis(fits & ((gains > 0) | (blur > 0)), order, 1)
         ranks = np.empty(order.shape, np.int32)

@@ -11,20 +11,17 @@ import numpy as np
 from gpubsm._algorithms import effort
 from gpubsm._algorithms.bounds.duals import dual_of
 from gpubsm._algorithms.bounds.sweeps import cut_at
-from gpubsm._algorithms.greedy import run_greedy
 from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._algorithms.knapsack import Cut, densities, largest, pack
 from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.search.floors import Floors
+from gpubsm._algorithms.search.greedily import greedy_above
 from gpubsm._algorithms.search.proof import Root
 from gpubsm._algorithms.search.reduction import Reduction
 from gpubsm._backends.base import Backend
-from gpubsm._backends.cpu.backend import CpuBackend
-from gpubsm._backends.protocol import Policy, Starts
-from gpubsm._matrices.layouts import Dense, Sparse
+from gpubsm._matrices.layouts import Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.curves import FacilityModel
 from gpubsm._support.machine import Crew, require_memory
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
@@ -77,7 +74,7 @@ class Core:
         self._hold(pool.items[largest(densities(gains, pool.ticks), self.size)])
         if promise is None:
             for _ in range(effort.LOWERINGS):
-                self.adopt(self._greedy())
+                self.adopt(greedy_above(floors, self.best.problem))
                 if not len(self.short) or self.loss < 1e-3 * abs(self.merit):
                     break
                 self.mend()
@@ -166,7 +163,7 @@ class Core:
             self._hold(pool.items[largest(density, self.size)])
 
     def learn(self, cut: Cut) -> None:
-        """A cut on merits tightens the bound, and rules out the items that would cost it too much."""
+        """A cut on merits tightens the bound, and rules out items that cost it too much."""
         packing = pack(cut.gains, self.pool, self.best.problem.room)
         blur = 1e-13 * (abs(cut.constant) + packing.value)
         self.best.tighten_merit(bound := cut.constant + packing.value + blur)
@@ -210,37 +207,3 @@ class Core:
             levels = self.reduction.start_levels(self.reduction.places(self.chosen))
         margin = self.best.margin(self.options.gap, self.error)
         self.root = Root(self.reduction, levels, pace, margin, self.complete)
-
-    def _greedy(self) -> Ints:
-        model, problem, floors = self.model, self.best.problem, self.floors
-        assert isinstance(model, FacilityModel)
-        self.crew.clock.begin("greedy")
-        return _greedy_on(
-            model.over(floors.held, floors.totals), floors.items, self.best, problem.room
-        )
-
-    def order(self) -> Ints:
-        """The best set in greedy's order, as judged by a sample of the targets."""
-        model, items, matrix = self.model, np.sort(self.best.items), self.floors.matrix
-        assert isinstance(model, FacilityModel)
-        size = min(matrix.shape[1], max(512, effort.RANKING_CELLS // len(items)))
-        targets = np.sort(self.random.choice(matrix.shape[1], size, replace=False))
-        rows = Dense(matrix.dense(items, targets, self.crew, self.floors.dtype), matrix.largest)
-        small = FacilityModel(rows, model.weights[targets], (None, None))
-        small.floors = self.floors.lowest[targets]
-        return items[_greedy_on(small, items, self.best, self.best.problem.room, renumbered=True)]
-
-
-def _greedy_on(
-    model: FacilityModel, items: Ints, best: Incumbent, room: int, renumbered: bool = False
-) -> Ints:
-    from dataclasses import replace
-
-    backend, rows = CpuBackend(model, NO_ITEMS, best.clock, 1 << 30), items
-    if renumbered:
-        rows = np.arange(len(items))
-    pool = replace(
-        best.problem.pool(items, backend.sweep(model.states(backend, 1), rows)), items=rows
-    )
-    starts = Starts.empty(room)
-    return run_greedy(backend, pool, starts, Policy(augment=not renumbered)).solution(starts, 0)

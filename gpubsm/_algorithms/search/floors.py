@@ -15,7 +15,6 @@ from gpubsm._support.machine import Crew
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
 _SAMPLE_CELLS = 1 << 25  # Beyond this, a smaller sample gives rougher floors.
-_PROBE = 384  # Rows and columns from which the number of entries is estimated.
 
 
 class Floors:
@@ -46,7 +45,7 @@ class Floors:
         if self.movable and part < 0.6:
             rank = 8 if 8 * n_targets / part < _SAMPLE_CELLS else 4
             size = min(len(items), round(rank / part))
-            sample, rank = self._some(items, size), max(1, round(part * size))
+            sample, rank = self.some(items, size), max(1, round(part * size))
             found = self.matrix.ranked(sample, np.arange(n_targets), rank, self.crew, self.dtype)
             self.totals = np.maximum(found, self.lowest)
 
@@ -83,11 +82,7 @@ class Floors:
         n_targets = len(self.lowest)
         if isinstance(self.matrix, Sparse):
             return float(self.matrix.lengths(items).mean())
-        if len(items) * n_targets <= _PROBE**2:
-            return n_targets
-        targets = self._some(np.arange(n_targets), _PROBE)
-        probe = self.matrix.dense(self._some(items, _PROBE), targets, self.crew, self.dtype)
-        return n_targets * float((probe > self.bars[targets]).mean())
+        return n_targets * self.matrix.part_above(items, self.bars, self.crew)
 
     def hold(self, items: Ints) -> None:
         """Have these items' entries at hand. It passes only over those that it lacks."""
@@ -100,5 +95,5 @@ class Floors:
         pieces += matrix.pieces(items[~kept], bars, crew, dtype)
         self.items, self.held, self._bars = items, matrix.holding(pieces, dtype), bars
 
-    def _some(self, places: Ints, count: int) -> Ints:
+    def some(self, places: Ints, count: int) -> Ints:
         return np.sort(self.random.choice(places, min(count, len(places)), replace=False))

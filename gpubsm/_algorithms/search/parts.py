@@ -1,6 +1,7 @@
 """Set up the compiled tree of `marginal.py` for graph cuts, determinants and mixtures."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
@@ -41,7 +42,7 @@ class MarginalTree(Tree):
         self.error = 0.0
         self.most_items = min(n, context.pool.most_items(problem.room) + len(problem.include))
         rows, by_target = [csr_array((n, 0))], [np.empty((4, 0))]
-        alone, overlaps, kernels, factors = np.zeros(n), [], [], []
+        alone, overlaps, kernels, factors = np.zeros(n), list[Any](), list[Floats](), list[float]()
         for factor, part in best.model.terms:
             if isinstance(part, ColumnModel):
                 matrix, columns = self._columns(factor, part, items, crew)

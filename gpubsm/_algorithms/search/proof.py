@@ -58,9 +58,9 @@ class Root:
         patience = min(25 if len(record.entries) < 5e5 else 12, 4 + steps // 12)
         desk.numbers[[WORK, CUTOFF, FOUND]] = 0.0, self.margin.cutoff(value), -math.inf
         plan = Plan(
-            steps=steps, patience=patience, pace=pace, least_pace=_LEAST_PACE,
-            period=8, reach=0.15, screens=1, resumes=self.work > 0 and not self.settled, fixes=self.fixes, branches=0, work=work, aim=value,
-            unit=self.margin.unit, rate=self.margin.rate,
+            steps=steps, patience=patience, pace=pace, least_pace=_LEAST_PACE, period=8, reach=0.15,
+            screens=1, resumes=self.work > 0 and not self.settled, fixes=self.fixes, branches=0,
+            work=work, aim=value, unit=self.margin.unit, rate=self.margin.rate,
         )  # fmt: skip
 
         def serve(*_: int) -> None:
@@ -88,8 +88,8 @@ class LevelTree(Tree):
 
     def dive(self, desk: Desk, work: float) -> int:
         plan = Plan(
-            steps=10, patience=4, pace=1.4, least_pace=0.0, period=16, reach=0.2, screens=0, resumes=0,
-            fixes=1, branches=1, work=work, aim=self.value, unit=self.margin.unit,
+            steps=10, patience=4, pace=1.4, least_pace=0.0, period=16, reach=0.2, screens=0,
+            resumes=0, fixes=1, branches=1, work=work, aim=self.value, unit=self.margin.unit,
             rate=self.margin.rate,
         )  # fmt: skip
         return int(self.explore(self.record, self.curve, desk, plan))

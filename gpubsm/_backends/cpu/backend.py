@@ -12,7 +12,9 @@ from gpubsm._backends.cpu.tiles import CompiledTileStates, packed_targets, tile_
 from gpubsm._backends.protocol import Policy, Pool, Runs, Starts
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._matrices.similarities import Similarities
+from gpubsm._models.computed import TileStates
 from gpubsm._models.states import Columns, States
+from gpubsm._support.machine import Crew
 
 # Helpers spin while they wait, and a few of them already fill the memory bus.
 _MOST_HELPERS = 7
@@ -28,13 +30,16 @@ class CpuBackend(Backend):
         needed = [greedy.WORK] if self.stored_columns() else []
         for columns in self.column_parts():
             if isinstance(columns.matrix, Similarities):
-                needed.append(tile_kernel(columns.matrix.measure.metric, columns.matrix.dtype.name))
+                kernel = tile_kernel(columns.matrix.measure.metric, columns.matrix.dtype.name)
+                needed += [kernel] * columns.matrix.has_kernels
             else:
                 kernels = self._table(columns).kernels
                 needed += [kernels.gains, kernels.add]
         return any(function.cold for function in needed)
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
+        if isinstance(columns.matrix, Similarities) and not columns.matrix.has_kernels:
+            return TileStates(columns, n_runs, Crew(self.clock, self.threads))
         if isinstance(columns.matrix, Similarities):
             panels = self.keep(columns.matrix, partial(packed_targets, columns.matrix))
             return CompiledTileStates(columns, panels, n_runs, self.threads, self.clock)
@@ -108,6 +113,7 @@ class CpuBackend(Backend):
         runs.path, runs.last_gains = job.path[: signals[greedy.PATH_LENGTH]], job.last_gains
 
     def _table(self, columns: Columns) -> Table:
-        matrix = self.keep(columns.matrix, columns.matrix.hosted)
+        matrix = columns.matrix
+        matrix = self.keep(matrix, matrix.hosted) if matrix.on_device else matrix
         assert isinstance(matrix, Dense | Sparse)
         return Table(columns, matrix)

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import hashlib
 import os
 import sys
@@ -108,7 +109,7 @@ class Compiled:
             future.set_exception(error)
 
     def _compile_or_repair(self) -> Native:
-        for _ in range(2 if self._cache_folder() else 0):
+        for _ in range(2 if self._cache_folder else 0):
             try:
                 return self._compile(cache=True)
             except Exception:  # A damaged file raises whatever unpickling it happens to.
@@ -123,9 +124,10 @@ class Compiled:
         return Native(compiler(self._function), self._hints)
 
     def _files(self) -> list[Path]:
-        folder = self._cache_folder()
+        folder = self._cache_folder
         return [] if folder is None else list(folder.glob(f"*{self._name}*.nb[ic]"))
 
+    @functools.cached_property
     def _cache_folder(self) -> Path | None:
         try:
             return Path(numba.njit(cache=True)(self._function).stats.cache_path)

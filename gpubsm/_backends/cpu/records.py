@@ -55,7 +55,7 @@ def _field(context: Any, builder: Any, record: _Record, slots: Any, name: str) -
 
 
 @functools.cache
-def _hints(kind: type) -> dict[str, Any]:
+def _hints(kind: Any) -> dict[str, Any]:
     return get_type_hints(kind, include_extras=True)
 
 
@@ -77,7 +77,7 @@ def c_type(hint: Any) -> Any:
 def packed(record: Any) -> bytes:
     """Eight bytes a field. It holds the arrays' addresses, so `record` has to outlive it."""
     layout, values = "", []
-    for (name, hint), value in zip(_hints(type(record)).items(), record, strict=True):
+    for (name, hint), value in zip(_hints(record.__class__).items(), record, strict=True):
         layout += "d" if hint is float else "q"
         if hint is not float and hint is not int:
             if value.dtype != _dtype(hint) or not value.flags.c_contiguous:

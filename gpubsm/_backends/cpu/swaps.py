@@ -60,7 +60,7 @@ def new_walk(problem: Reduced, n_links: int, seed: int) -> Walk:
     changes = np.zeros(n, np.uint8), np.empty(n, np.int64)
     by_target = *np.tile(problem.base, (2, 1)), np.full(m, n, np.int32), np.full(m, -1, np.int32)
     lists = np.empty(n_links, np.int32), np.empty(n_links, np.int32), np.empty(n_links)
-    return Walk(counters, np.zeros(2), *by_item, *changes, *by_target, *lists)
+    return Walk._make([counters, np.zeros(2), *by_item, *changes, *by_target, *lists])
 
 
 def best_of(walk: Walk) -> Ints:
@@ -151,7 +151,7 @@ def _toggle(problem: Reduced, curve: int | None, walk: Walk, item: int) -> float
 def _partner(
     problem: Reduced, curve: int | None, walk: Walk, item: int, weakest: int, price: float
 ) -> int:
-    """The member that `item` had best replace. It leaves the item's gain and the member's refund."""
+    """The member that `item` had best replace. It notes the gain and the member's refund."""
     losses, refunds, ticks, size = walk.losses, walk.refunds, problem.ticks, walk.counters[_SIZE]
     if curve is None:  # Whitaker's interchange: one pass prices the swap with every member.
         low, high, gain = problem.offsets[item], problem.offsets[item + 1], 0.0

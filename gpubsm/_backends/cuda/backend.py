@@ -8,8 +8,9 @@ from gpubsm._backends.cuda.greedy import run_batch
 from gpubsm._backends.cuda.states import CELLS_AT_ONCE, ComputedRows, DeviceStates, Rows, variant_of
 from gpubsm._backends.protocol import Policy, Pool, Runs, Starts
 from gpubsm._matrices.similarities import Similarities
+from gpubsm._models.computed import TileStates
 from gpubsm._models.states import Columns, States
-from gpubsm._support.machine import TooLargeError, format_bytes
+from gpubsm._support.machine import Crew, TooLargeError, format_bytes
 
 USABLE = 0.8  # Of the free memory; the rest is left to fragmentation and other users.
 
@@ -28,6 +29,8 @@ class CudaBackend(Backend):
         return not all(self.device.has_compiled(variant_of(part)) for part in self.column_parts())
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
+        if isinstance(columns.matrix, Similarities) and not columns.matrix.has_kernels:
+            return TileStates(columns, n_runs, Crew(self.clock, self.threads))
         kind = ComputedRows if isinstance(columns.matrix, Similarities) else Rows
         return DeviceStates(kind(columns, self, self.device), columns, n_runs, self)
 

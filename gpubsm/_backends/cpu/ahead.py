@@ -1,0 +1,59 @@
+"""Compile everything before it is needed: `python -m gpubsm._backends.cpu.ahead SHARE SHARES`."""
+
+import subprocess
+import sys
+import time
+
+from gpubsm._backends.cpu import greedy, lagrange, marginal, swaps
+from gpubsm._backends.cpu.kernels import kernels_for
+from gpubsm._backends.cpu.native import Compiled
+from gpubsm._backends.cpu.tiles import tile_kernel
+from gpubsm._matrices.similarities import METRICS
+from gpubsm._models.rules import COVER, RULES
+from gpubsm._support.clock import Clock
+from gpubsm._support.machine import thread_count
+
+_REALS = ("float32", "float64")
+_MOST_PROCESSES = 8  # Each takes a few hundred megabytes.
+
+
+def everything() -> list[Compiled]:
+    functions = [*lagrange.EXPLORE.values(), *swaps.SEARCH.values(), greedy.WORK, marginal.DIVE]
+    for rule in RULES.values():
+        forms = [(sparse, real, real) for sparse in (False, True) for real in _REALS]
+        if rule is COVER:
+            forms = [(False, entry, "float64") for entry in ("uint8", *_REALS)]
+            forms.append((True, "float64", "float64"))
+        for form in forms:
+            kernels = kernels_for(rule.name, *form)
+            functions.append(kernels.gains)
+            if rule.update is not None:
+                functions += [kernels.add, *filter(None, [kernels.sweep])]
+    return functions + [tile_kernel(metric, real) for metric in METRICS for real in _REALS]
+
+
+def compile_all(clock: Clock) -> int:
+    """Into Numba's cache, on several processes. Returns how many functions are still missing."""
+    functions = everything()
+    if any(function.cold for function in functions):
+        shares = min(thread_count(), _MOST_PROCESSES)
+        commands = [
+            [sys.executable, "-m", __name__, str(share), str(shares)] for share in range(shares)
+        ]
+        helpers = [subprocess.Popen(command) for command in commands]
+        try:
+            clock.begin("compiling")
+            while any(helper.poll() is None for helper in helpers):
+                time.sleep(0.2)
+                clock.check(sum(not function.cold for function in functions) / len(functions))
+        finally:
+            for helper in helpers:
+                helper.kill()
+                helper.wait()
+    return sum(function.cold for function in functions)
+
+
+if __name__ == "__main__":
+    for function in everything()[int(sys.argv[1]) :: int(sys.argv[2])]:
+        if function.cold:
+            function.load(Clock())

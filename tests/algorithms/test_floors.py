@@ -1,0 +1,114 @@
+"""The reduced problem must certify the full one, whatever the data and the memory."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import gpubsm
+from bench.workloads import blob_points
+from gpubsm import FacilityLocation
+from gpubsm._algorithms import effort
+from gpubsm._matrices.measures import Measure
+from gpubsm._matrices.points import great_circle_km
+from gpubsm._matrices.similarities import Similarities
+
+
+@pytest.fixture(autouse=True)
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(effort, "FLOORS_FIRST_CELLS", 1e4)
+    monkeypatch.setattr(effort, "PRECISE_WORK", 1e4)
+    monkeypatch.setattr(effort, "SCORING_WORK", 1e4)
+    monkeypatch.setattr(effort, "search", lambda _: 3e7)
+    monkeypatch.setattr(Similarities, "side", 256)
+
+
+def similarities(x, metric):
+    x = x.astype(float)
+    if metric == "cosine":
+        return np.maximum(1 - cdist(x, x, "cosine"), 0)
+    return np.maximum(x @ x.T, 0) if metric == "dot" else np.exp(-cdist(x, x, "sqeuclidean") / 8)
+
+
+@pytest.mark.parametrize("metric", ["cosine", "dot", "rbf"])
+@pytest.mark.parametrize("twist", ["plain", "uneven", "duplicates", "outliers", "rules", "tight"])
+@pytest.mark.parametrize("size", [1, 4, 60])
+def test_computed_and_stored_agree(metric, twist, size):
+    random, x, options = np.random.default_rng(size), blob_points(700, 8), {}
+    costs = weights = np.ones(700)
+    if twist == "uneven":
+        costs, weights = 10 ** random.uniform(-1, 1, (2, 700))
+        weights[:50] = 0
+    elif twist == "duplicates":
+        x = x[random.integers(70, size=700)]
+    elif twist == "outliers":
+        x[:5] *= 30
+    elif twist == "rules":
+        options, size = {"include": [3, 500], "exclude": np.arange(100, 300)}, size + 2
+    elif twist == "tight":
+        options = {"memory_limit": 1}
+    stored = FacilityLocation(similarities(x, metric), weights)
+    computed = FacilityLocation.from_features(x, metric=metric, weights=weights)
+    found, other = (gpubsm.solve(f, size, costs, **options) for f in (computed, stored))
+    greedy = gpubsm.solve(stored, size, costs, algorithm="greedy+", **options)
+    assert found.value == pytest.approx(stored.value(found.selected), rel=1e-6)
+    assert found.gains.sum() == pytest.approx(found.value, rel=1e-9)
+    assert found.value >= greedy.value * (1 - 1e-4)
+    assert (
+        found.upper_bound
+        >= other.value * (1 - 1e-6)
+        <= other.upper_bound
+        >= found.value * (1 - 1e-6)
+    )
+    assert found.certified_ratio > 0.97
+    assert found.guarantee > 0.63
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "haversine"])
+def test_points_equal_their_distances_with_few_of_them_computed(monkeypatch, metric):
+    random, cells = np.random.default_rng(0), []
+    points, weights = random.uniform(-60, 60, (2500, 2)), random.integers(1, 100, 2500)
+    distances = cdist(points, points) if metric == "euclidean" else great_circle_km(points)
+    above = Measure._above
+
+    def counted(measure, left, right, dtype):
+        cells.append(len(left.places) * len(right.places))
+        return above(measure, left, right, dtype)
+
+    monkeypatch.setattr(Measure, "_above", counted)
+    objective = FacilityLocation.from_points(points, metric=metric, weights=weights)
+    found = gpubsm.solve(objective, 300)
+    other = gpubsm.solve(FacilityLocation.from_distances(distances, weights=weights), 300)
+    assert found.total_distance == pytest.approx(distances[found.selected].min(0) @ weights)
+    assert found.distance_bound <= other.total_distance <= 1.02 * found.distance_bound
+    assert 0 < sum(cells) < 0.7 * distances.size
+
+
+@pytest.mark.parametrize("algorithm", ["plain-greedy", "greedy+"])
+def test_named_algorithms_keep_their_value_above_their_state(backend, monkeypatch, algorithm):
+    x, costs = blob_points(150, 6).astype(float), np.random.default_rng(0).uniform(1, 3, 150)
+    passes, pieces = [], Similarities.pieces
+    monkeypatch.setattr(Similarities, "pieces", lambda *a: passes.append(len(a[1])) or pieces(*a))
+    options = {"algorithm": algorithm, "backend": backend, "memory_limit": 100_000}
+    found = gpubsm.solve(FacilityLocation.from_features(x), 50, costs, **options)
+    stored = gpubsm.solve(FacilityLocation(similarities(x, "cosine")), 50, costs, **options)
+    assert found.selected.tolist() == stored.selected.tolist()
+    assert 150 in passes or backend == "cuda"
+
+
+def test_first_gains_from_the_check_of_a_large_matrix(monkeypatch):
+    random = np.random.default_rng(0)
+    matrix, costs = random.random((200, 300), np.float32), random.integers(1, 4, 200)
+    matrix[100:] = matrix[:100]
+    plain = FacilityLocation(matrix)
+    monkeypatch.setattr("gpubsm._matrices.ingest._LARGE_CELLS", 0)
+    for algorithm in "plain-greedy", "greedy", "greedy+":
+        for budget in 1, 3, 20:
+            one, two = (
+                gpubsm.solve(f, budget, costs, algorithm=algorithm)
+                for f in (plain, FacilityLocation(matrix))
+            )
+            assert one.selected.tolist() == two.selected.tolist()
+            assert two.stats.evaluations < one.stats.evaluations
+    matrix[150, 7] = -1
+    with pytest.raises(ValueError, match=r"similarity\[150, 7\] is -1"):
+        FacilityLocation(matrix)
