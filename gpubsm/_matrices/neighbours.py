@@ -31,7 +31,7 @@ def nearest(matrix: Similarities, n_neighbors: int) -> Deferred:
 
 
 def _graph(matrix: Similarities, count: int, clock: Clock) -> Sparse:
-    """One pass with floors from a sample, and whole columns for the targets that it leaves short."""
+    """One pass with floors from a sample, and whole columns for the targets left short."""
     from scipy.sparse import csc_array, csr_array
 
     (n_items, n_targets), dtype, crew = matrix.shape, matrix.dtype, Crew(clock)

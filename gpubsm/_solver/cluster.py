@@ -38,7 +38,7 @@ _POLL_SECONDS = 0.1
 _TASKS_PER_WORKER = 4  # So that Dask can even out workers of different speeds.
 _GRACE_SECONDS = 0.5  # For workers to hand in what they have when the time is up.
 _ATTEMPTS = 4  # At a batch of tasks whose data has died with its workers.
-_LEAST_PASS_WORK, _TASK_WORK = 2e7, 2e8
+_LEAST_PASS_WORK, _TASK_WORK = 1e7, 2e8
 
 
 class _Unloadable(RuntimeError):

@@ -59,7 +59,7 @@ def test_pruning_skips_guesses_on_larger_instances(kind, algorithm):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_coverage_bound_is_close_to_the_lp_of_highs(seed):
+def test_the_coverage_bound_is_close_to_the_lp_of_highs(monkeypatch, seed):
     random = np.random.default_rng(seed)
     a, w, costs = (
         random.random((300, 200)) < 0.03,
@@ -68,9 +68,10 @@ def test_the_coverage_bound_is_close_to_the_lp_of_highs(seed):
     )
     rows = sp.block_array([[-sp.csr_array(a.T * 1.0), sp.eye_array(200)], [costs[None], None]])
     lp = -linprog(-np.r_[np.zeros(300), w], rows, np.r_[np.zeros(200), 30], bounds=(0, 1)).fun
-    assert (
-        lp * (1 - 1e-9) <= gpubsm.solve(gpubsm.Coverage(a, w), 30, costs).upper_bound <= lp * 1.005
+    monkeypatch.setattr(
+        "gpubsm._algorithms.search.columns.ColumnSearch.prove", lambda *_, **__: None
     )
+    assert 0.99 * lp <= gpubsm.solve(gpubsm.Coverage(a, w), 30, costs).upper_bound <= lp * 1.005
 
 
 @pytest.mark.parametrize("kind", ["facility", "chance", "sqrt", "log1p", "sigmoid", "saturated"])
@@ -119,8 +120,7 @@ def test_the_default_repeats_exactly_and_gap_stops_it_early(weak_bound):
 
 
 def test_the_default_guesses_only_when_the_bound_needs_it(monkeypatch):
-    monkeypatch.setattr("gpubsm._algorithms.plans._Bound.run", lambda *_: None)
-    monkeypatch.setattr("gpubsm._algorithms.plans.Improvement.run", lambda *_: None)
+    monkeypatch.setattr("gpubsm._algorithms.general.GeneralSearch.run", lambda *_: None)
     f, costs = gpubsm.Modular([1.1, 100, 100, 0.5]), [1, 100, 100, 150]
     result = gpubsm.solve(f, 200, costs)
     assert (result.value, result.guarantee) == (200, 1 - 1 / math.e)

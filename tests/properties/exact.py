@@ -123,7 +123,8 @@ def _formula(kind, matrix, weights, layout):
     if kind == "euclidean":
         centre = y.sum(0) / len(y)
         span = sum(root(((z - centre) ** 2).sum(1)).max() for z in (a, y))
-        return nearest(objective, root(squares), span, span * w.sum())
+        # The centre is rounded at the size of the coordinates, however close together they are.
+        return nearest(objective, root(squares), span, (span + y.max() / 10**4) * w.sum())
     if kind == "cosine":
         a, y = (z / np.maximum(root((z**2).sum(1)), Decimal("1e-900"))[:, None] for z in (a, y))
     return Formula(objective, best(a @ y.T), span=w.sum() * (kind == "cosine"))

@@ -80,6 +80,7 @@ def test_improvement_and_the_time_limit(client):
 @pytest.mark.parametrize("kind", ["array", "dask"])
 @pytest.mark.parametrize("killing", [False, True])
 def test_the_pass_over_embeddings(client, monkeypatch, tmp_path, kind, killing):
+    monkeypatch.setattr("gpubsm._solver.cluster._LEAST_PASS_WORK", 1e6)
     x = given = blob_points(3500, 24)
     local = gpubsm.solve(gpubsm.FacilityLocation.from_features(x), 100, gap=0.01)
     if kind == "dask":

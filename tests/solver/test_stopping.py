@@ -20,8 +20,8 @@ ENDLESS = {"algorithm": "greedy+", "guesses": 2, "prune": False}
 
 @pytest.fixture(scope="module")
 def case():
-    case = make_case(("sqrt", False, "float32"), 1, n=5000, width=64)
-    case.budget = 40
+    case = make_case(("facility", False, "float32"), 1, n=5000, width=300)
+    case.budget = 12
     return case
 
 
@@ -126,8 +126,8 @@ def test_progress_reaches_a_callable():
     result = make_case(("facility", True, "float64"), 0, n=90, width=300).solve(
         progress=reports.append
     )
-    phases = list(dict.fromkeys(report.phase for report in reports))
-    assert phases == ["first gains", "greedy", "bound", "improvement", "done"]
+    phases = list(dict.fromkeys(r.phase for r in reports if "compiling" not in r.phase))
+    assert phases[:4] + phases[-1:] == ["first gains", "greedy", "floors", "bound", "done"]
     assert (reports[-1].value, reports[-1].fraction) == (result.value, 1)
     assert all(0 <= report.fraction <= 1 for report in reports)
 

@@ -61,6 +61,8 @@ class Core:
         if len(self.chosen):
             floors.lower(np.arange(len(floors.lowest)), self.chosen, 2)
         per_item = floors.entries_per_item(pool.items)
+        needed = min(self.options.memory, effort.BYTES_PER_ENTRY * per_item * len(pool))
+        require_memory(needed, "keeping the entries that matter", "lower memory_limit")
         self.size = effort.core_size(
             len(pool),
             n_chosen,
