@@ -29,13 +29,18 @@ every_form = pytest.mark.parametrize(
 
 @contextlib.contextmanager
 def reducing(on=True, part=0.4, core=3):
-    """Give small problems what large ones get: high floors, a core, and no first greedy run."""
+    """Give small problems what large ones get: floors, a core, batches of runs and probing."""
     with pytest.MonkeyPatch.context() as patch:
         if on:
             patch.setattr(effort, "kept_part", lambda *_: part)
             patch.setattr(effort, "core_size", lambda n_items, *_: min(n_items, core))
             patch.setattr(effort, "FLOORS_FIRST_CELLS", 1)
             patch.setattr(effort, "SCORING_WORK", 0)
+            patch.setattr(effort, "FIRST_WAVE", 2)
+            patch.setattr(effort, "WAVES_BEFORE_PROBING", 1)
+            patch.setattr(effort, "probing_pays", lambda n_items, *_: n_items > 0)
+            for name in "_LEAST_BATCH", "_LEAST_CELLS", "_BATCH_WORK":
+                patch.setattr(f"gpubsm._backends.cpu.backend.{name}", 0)
         yield
 
 

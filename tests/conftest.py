@@ -29,6 +29,13 @@ def data():
     return DATA
 
 
+@pytest.fixture
+def tree_alone(monkeypatch):
+    """With no other source of good sets, a node that is closed wrongly shows in the answer."""
+    monkeypatch.setattr("gpubsm._algorithms.improve.Improvement._round", lambda *_: None)
+    monkeypatch.setattr("gpubsm._algorithms.search.columns.walk", lambda *_: [])
+
+
 def require_gpu():
     try:
         Device()

@@ -13,10 +13,12 @@ from gpubsm._support.machine import Crew, thread_count
 # A greedy run reads each row about this often, thanks to laziness.
 SWEEPS_PER_RUN = 4
 
-# Guesses. A few of the most promising run before the rest are counted, since they prune those.
-MOST_GUESSES, TRIAL_WORK = 10**8, 3e8
+# Guesses. The time of a named algorithm is forecast once they have run for a moment. The default
+# takes on only so many.
+FORECAST_SECONDS, LONGEST_SECONDS, MOST_GUESSES = 0.5, 86_400, 10**8
 # The best value is shared only between waves, so they start small, and grow to about a second.
-FIRST_WAVE, LARGEST_WAVE, WAVE_WORK = 16, 1 << 15, 1e9
+FIRST_WAVE, LARGEST_WAVE, WAVE_WORK = 16, 1 << 15, 4e9
+WAVES_BEFORE_PROBING = 3  # By then the best value is nearly the last.
 
 # Improvement, in rounds of (part of a stage, core's scale). Easy cases end after the short ones.
 ROUNDS = ((0.1, 1), (0.3, 1), (0.6, 3))
@@ -174,6 +176,11 @@ def bound_for_guesses(n_runs: int, run_work: float, prune: bool) -> float:
     """The bound is worth a small part of the guesses that it could save."""
     part, least = (0.1, 1e8) if prune else (0.005, 2e7)
     return min(max(part * n_runs * run_work, least), 2 * stage(run_work))
+
+
+def probing_pays(n_items: int, cells: float, guess_work: float) -> bool:
+    """Each item's own bound takes some tens of steps over a part of the items' cells."""
+    return cells < 2e7 and guess_work > max(1e8, 2 * n_items * cells)
 
 
 def standby_seconds(remaining: float, loaded: bool) -> float:

@@ -74,7 +74,8 @@ class Incumbent:
         if self._countable(bound):
             bound = math.floor(bound + abs(bound) * 1e-13)
         self.merit_bound = min(self.merit_bound, float(bound))
-        self.clock.value, self.clock.upper_bound = self.value, self.upper_bound
+        self.announce(self.merit)
+        self.clock.upper_bound = self.upper_bound
         # In a user's objective it is a fault, which is reported at the end.
         if self.model.trusted and not self.model.doubt:
             check_bound(self.merit, self.merit_bound)
@@ -86,6 +87,9 @@ class Incumbent:
     @property
     def upper_bound(self) -> float:
         return self.merit_bound + self.offset
+
+    def announce(self, merit: float) -> None:
+        self.clock.reached(merit + self.offset, -merit if self.model.distance else None)
 
     def margin(self, gap: float | None, error: float = 0.0) -> Margin:
         """For a proof to within `gap`, among merits that may be off by `error`."""

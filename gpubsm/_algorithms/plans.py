@@ -10,10 +10,11 @@ import numpy as np
 from gpubsm._algorithms import effort
 from gpubsm._algorithms.bounds.prefixes import bound_by_prefixes
 from gpubsm._algorithms.context import Context, Tally
+from gpubsm._algorithms.forecast import TooManyGuesses
 from gpubsm._algorithms.general import Bound, GeneralSearch
 from gpubsm._algorithms.greedy import run_greedy
 from gpubsm._algorithms.guarantees import ALPHA
-from gpubsm._algorithms.guesses import TooManyGuesses, k_guess
+from gpubsm._algorithms.guesses import k_guess
 from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._algorithms.knapsack import Cut
 from gpubsm._algorithms.options import Options
@@ -57,6 +58,7 @@ def refine(context: Context, compiles: Callable[[], bool]) -> None:
             options.algorithm,
             options.guesses,
             lambda: bool(options.gap) and context.satisfied,
+            compiles,
         )
 
 

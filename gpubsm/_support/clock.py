@@ -14,13 +14,17 @@ _QUIET_SECONDS = 1.0  # Shorter work gets no bar.
 
 @dataclass(frozen=True)
 class Progress:
-    """What a `progress` callable receives. `fraction` is the finished part of `phase`."""
+    """What a `progress` callable receives. `fraction` is the finished part of `phase`.
+
+    `seconds_left` is an estimate, which a long enumeration of guesses has.
+    """
 
     phase: str
     fraction: float
     value: float
     upper_bound: float
     seconds: float
+    seconds_left: float | None = None
 
 
 ProgressOption = bool | Callable[[Progress], object] | None
@@ -42,6 +46,7 @@ class Clock:
         self.status: str | None = None
         self.value = 0.0
         self.upper_bound = math.inf
+        self.expected: float | None = None  # Seconds until the phase ends.
         self._phase = "start"
         self._fraction = 0.0
         self._next_report = 0.0
@@ -56,6 +61,11 @@ class Clock:
     @property
     def remaining(self) -> float:
         return self.deadline - time.perf_counter()
+
+    def reached(self, value: float, distance: float | None) -> None:
+        self.value = value
+        if isinstance(self._listener, _Bar):
+            self._listener.distance = distance
 
     def begin(self, phase: str) -> None:
         self._phase = phase
@@ -135,14 +145,33 @@ class Clock:
     def _report(self) -> None:
         assert self._listener is not None
         self._listener(
-            Progress(self._phase, self._fraction, self.value, self.upper_bound, self.seconds)
+            Progress(
+                self._phase,
+                self._fraction,
+                self.value,
+                self.upper_bound,
+                self.seconds,
+                self.expected,
+            )
         )
+
+
+def duration(seconds: float) -> str:
+    for unit, length in ("years", 31_557_600), ("days", 86_400), ("hours", 3600), ("minutes", 60):
+        if seconds >= 2 * length:
+            return (
+                f"{seconds / length:,.0f} {unit}"
+                if seconds < 1e16
+                else f"{seconds / length:.0e} {unit}"
+            )
+    return f"{seconds:.0f} s"
 
 
 class _Bar:
     def __init__(self) -> None:
         self._bar: Any = None
         self.quiet_seconds = _QUIET_SECONDS
+        self.distance: float | None = None
 
     def __call__(self, progress: Progress) -> None:
         if progress.seconds < self.quiet_seconds:
@@ -154,7 +183,11 @@ class _Bar:
             self._bar = tqdm(total=1.0, leave=False, bar_format=layout)
         self._bar.n = progress.fraction
         self._bar.set_description_str(progress.phase, refresh=False)
-        self._bar.set_postfix_str(f"value {progress.value:.6g}, {progress.seconds:.0f} s")
+        best = f"value {progress.value:.6g}"
+        if self.distance is not None:
+            best = f"total distance {self.distance:.6g}"
+        left = f", about {duration(progress.seconds_left)} left" if progress.seconds_left else ""
+        self._bar.set_postfix_str(f"{best}, {progress.seconds:.0f} s{left}")
 
     def close(self) -> None:
         if self._bar is not None:

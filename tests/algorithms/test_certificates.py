@@ -126,8 +126,9 @@ def test_the_default_guesses_only_when_the_bound_needs_it(monkeypatch):
     assert (result.value, result.guarantee) == (200, 1 - 1 / math.e)
     assert result.stats.guesses_run > 0
 
-    monkeypatch.setattr("gpubsm._algorithms.effort.MOST_GUESSES", 0)
-    monkeypatch.setattr("gpubsm._algorithms.effort.TRIAL_WORK", -1)
+    monkeypatch.setattr("gpubsm._algorithms.effort.MOST_GUESSES", -1)
+    monkeypatch.setattr("gpubsm._algorithms.effort.WAVES_BEFORE_PROBING", 1)
+    monkeypatch.setattr("gpubsm._algorithms.guesses._run_wave", lambda *_: 1.0)
     refused = gpubsm.solve(f, 200, costs)
     assert (refused.value, refused.guarantee, refused.status) == (101.1, 0.5, "finished")
 

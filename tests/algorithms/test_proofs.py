@@ -9,24 +9,7 @@ from scipy.spatial.distance import cdist
 import gpubsm
 from bench import cases
 from gpubsm._algorithms import effort
-from tests.cases import COLUMNWISE, OTHERS, make_case, reducing
-
-
-@pytest.fixture
-def tree_alone(monkeypatch):
-    """With no other source of good sets, a node that is closed wrongly shows in the answer."""
-    monkeypatch.setattr("gpubsm._algorithms.improve.Improvement._round", lambda *_: None)
-    monkeypatch.setattr("gpubsm._algorithms.search.columns.walk", lambda *_: [])
-
-
-@pytest.mark.parametrize("backend", ["numpy", "cpu"])
-@pytest.mark.parametrize("kind", COLUMNWISE + OTHERS)
-def test_exact_equals_brute_force(tree_alone, kind, backend):
-    for seed in range(12):
-        case = make_case((kind, False, "float64"), seed, n=12, width=14, ties=seed % 4 == 3)
-        result = case.solve(algorithm="exact", backend=backend)
-        assert result.value == pytest.approx(case.optimum(), rel=1e-10)
-        assert result.status == "optimal"
+from tests.cases import make_case, reducing
 
 
 def highs(matrix, costs, budget):

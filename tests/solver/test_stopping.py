@@ -180,3 +180,19 @@ def test_a_gpu_that_starts_slowly_does_not_cost_the_answer(monkeypatch):
     with simulated_gpu(edit=slow_compiler):
         result = gpubsm.solve(f, 5, backend="cuda", time_limit=1)
     assert result.value >= gpubsm.solve(f, 5, algorithm="greedy+").value
+
+
+def test_an_enumeration_is_forecast_and_refused_by_its_time(case, monkeypatch):
+    forecasts = []
+
+    def watch(progress):
+        if progress.seconds_left:
+            forecasts.append(progress.seconds_left)
+            raise KeyboardInterrupt
+
+    options = {**ENDLESS, "guesses": 1, "backend": "numpy"}
+    assert case.solve(progress=watch, **options).status == "interrupted"
+    assert 1 < forecasts[0] < 86_400
+    monkeypatch.setattr("gpubsm._algorithms.effort.LONGEST_SECONDS", 0.01)
+    with pytest.raises(ValueError, match=r"guesses without pruning, which would take about \d"):
+        case.solve(**options)

@@ -104,7 +104,7 @@ class Core:
         self.short, self.loss = self.floors.shortfall(np.sort(items))
         if value - self.loss > self.merit or not len(self.kept):
             self.kept, self.merit = items, value - self.loss
-            self.crew.clock.value = self.merit + self.best.offset
+            self.best.announce(self.merit)
             if len(items) * self.model.estimates.row_work < effort.SCORING_WORK:
                 self.hand_in()
         return True
@@ -124,6 +124,7 @@ class Core:
                     self.floors.dtype, self.model.weights, value
                 )
             self.best.tighten_by_tree(bound, value, self.root.margin, error)
+            self.best.announce(self.merit)
 
     def mend(self) -> None:
         """Lower the floors that the set does not clear."""

@@ -4,9 +4,10 @@ import subprocess
 import sys
 import time
 
-from gpubsm._backends.cpu import greedy, lagrange, marginal, swaps
+from gpubsm._backends.cpu import batches, greedy, lagrange, marginal, swaps
 from gpubsm._backends.cpu.kernels import kernels_for
 from gpubsm._backends.cpu.native import Compiled
+from gpubsm._backends.cpu.shelves import shelf_kernel
 from gpubsm._backends.cpu.tiles import tile_kernel
 from gpubsm._matrices.similarities import METRICS
 from gpubsm._models.rules import COVER, RULES
@@ -19,6 +20,7 @@ _MOST_PROCESSES = 8  # Each takes a few hundred megabytes.
 
 def everything() -> list[Compiled]:
     functions = [*lagrange.EXPLORE.values(), *swaps.SEARCH.values(), greedy.WORK, marginal.DIVE]
+    functions.append(batches.WORK)
     for rule in RULES.values():
         forms = [(sparse, real, real) for sparse in (False, True) for real in _REALS]
         if rule is COVER:
@@ -28,7 +30,11 @@ def everything() -> list[Compiled]:
             kernels = kernels_for(rule.name, *form)
             functions.append(kernels.gains)
             if rule.update is not None:
-                functions += [kernels.add, *filter(None, [kernels.sweep])]
+                functions += [
+                    kernels.add,
+                    shelf_kernel(rule.name, *form),
+                    *filter(None, [kernels.sweep]),
+                ]
     return functions + [tile_kernel(metric, real) for metric in METRICS for real in _REALS]
 
 

@@ -5,10 +5,13 @@ from functools import partial
 import numpy as np
 
 from gpubsm._backends.base import Backend
-from gpubsm._backends.cpu import greedy
-from gpubsm._backends.cpu.native import aligned_copy, run_threads
+from gpubsm._backends.cpu import batches, greedy
+from gpubsm._backends.cpu.ladder import Ladder
+from gpubsm._backends.cpu.native import address, aligned_copy, run_threads
+from gpubsm._backends.cpu.shelves import Shelf, shelf_kernel
 from gpubsm._backends.cpu.states import CompiledStates, Table
 from gpubsm._backends.cpu.tiles import CompiledTileStates, packed_targets, tile_kernel
+from gpubsm._backends.cpu.vector import LANES
 from gpubsm._backends.protocol import Policy, Pool, Runs, Starts
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._matrices.similarities import Similarities
@@ -20,10 +23,13 @@ from gpubsm._support.machine import Crew
 _MOST_HELPERS = 7
 _HELPER_WORK = 3e6  # A sweep of less is not worth sharing.
 _GRAIN_WORK = 2e3
+# Fewer runs share too little, shorter rows cost less than the sharing, and less work is soon done.
+_LEAST_BATCH, _LEAST_CELLS, _BATCH_WORK = 6, 100, 2e7
 
 
 class CpuBackend(Backend):
     name = "cpu"
+    _ladder: Ladder | None = None
 
     @property
     def cold(self) -> bool:
@@ -57,16 +63,99 @@ class CpuBackend(Backend):
     def _run_lazily(
         self, columns: Columns, pool: Pool, starts: Starts, policy: Policy, runs: Runs
     ) -> None:
-        table, row_work, clock = self._table(columns), self.row_work, self.clock
-        work = greedy.WORK.load(clock)
+        table, clock, steps = self._table(columns), self.clock, runs.picks.shape[1]
+        batched = self._batches_pay(columns, pool, starts)
         desk_bytes = columns.state.nbytes + greedy.DESK_BYTES_PER_ITEM * len(pool)
         leaders = max(1, min(self.threads, len(starts), self.memory_limit // desk_bytes))
-        shared = leaders == 1 and len(pool) * row_work > _HELPER_WORK
+        shared = leaders == 1 and len(pool) * self.row_work > _HELPER_WORK and not batched
         helpers = min(self.threads - 1, _MOST_HELPERS) if shared else 0
-        steps = runs.picks.shape[1]
+        job = self._job(table, columns, pool, starts, policy, runs, helpers)
+        signals = job.signals
+        desks = [
+            greedy.new_desk(aligned_copy(job.start_state)[0], len(pool), steps)
+            for _ in range(leaders)
+        ]
+        if batched:
+            self._run_in_batches(table, columns, job, desks, self._ladder_for(pool, starts))
+        else:
+            work = greedy.WORK.load(clock)
+
+            def serve(thread: int) -> None:
+                work(job, desks[thread % leaders], thread < leaders)
+
+            run_threads(
+                serve,
+                leaders + helpers,
+                signals,
+                clock,
+                lambda: starts.progress(signals[greedy.ROOM]),
+            )
+        self.evaluations += int(signals[greedy.EVALUATIONS])
+        runs.path, runs.last_gains = job.path[: signals[greedy.PATH_LENGTH]], job.last_gains
+
+    def _batches_pay(self, columns: Columns, pool: Pool, starts: Starts) -> bool:
+        """It does not depend on the threads, since the two loops round differently."""
+        work = len(starts) * len(pool) * self.row_work
+        fits = _batch_bytes(columns, len(pool)) <= self.memory_limit / 4
+        wide = columns.matrix.row_cells >= _LEAST_CELLS
+        return (
+            fits
+            and wide
+            and len(starts) >= _LEAST_BATCH
+            and work >= _BATCH_WORK
+            and starts.items.size > 0
+        )
+
+    def _ladder_for(self, pool: Pool, starts: Starts) -> Ladder:
+        """It is made again for a pool that holds many new items."""
+        if self._ladder is None or 2 * np.isnan(self._ladder.gains[:1, pool.items]).sum() > len(
+            pool
+        ):
+            alone = self.run(pool, Starts.empty(int(starts.rooms.max())), Policy())
+            assert alone is not None
+            self._ladder = Ladder.along(alone.path, self.model.n_items)
+        return self._ladder.of(pool.items, self)
+
+    def _run_in_batches(
+        self,
+        table: Table,
+        columns: Columns,
+        job: greedy.Job,
+        desks: list[greedy.Desk],
+        ladder: Ladder,
+    ) -> None:
+        work, matrix = batches.WORK.load(self.clock), table.matrix
+        kernel = shelf_kernel(*table.variant).load(self.clock).address
+        most = self.memory_limit // 2 // _batch_bytes(columns, job.size)
+        threads = min(len(desks), -(-job.n_runs // LANES), most)
+        shelves = self.keep(Shelf, dict[int, Shelf])  # Kept, as touching new memory is slow.
+
+        def serve(thread: int) -> None:
+            if thread not in shelves:
+                shelves[thread] = Shelf(columns, self.memory_limit // 2 // self.threads)
+            shelf = address(shelves[thread].slots)
+            work(
+                job,
+                desks[thread],
+                batches.new_batch(kernel, shelf, matrix.shape[0], ladder, job.most_steps),
+            )
+
+        run_threads(serve, threads, job.signals, self.clock, lambda: None)
+
+    def _job(
+        self,
+        table: Table,
+        columns: Columns,
+        pool: Pool,
+        starts: Starts,
+        policy: Policy,
+        runs: Runs,
+        helpers: int,
+    ) -> greedy.Job:
+        clock, row_work, steps = self.clock, self.row_work, runs.picks.shape[1]
         signals = np.zeros(greedy.N_SIGNALS, np.int64)
         signals[greedy.ROOM] = starts.rooms[0]
-        job = greedy.Job(
+        return greedy.Job(
             gains=table.kernels.gains.load(clock).address,
             add=table.kernels.add.load(clock).address,
             table=table.address,
@@ -98,22 +187,13 @@ class CpuBackend(Backend):
             path=np.empty(steps, np.int64),
             last_gains=pool.gains.copy(),
         )
-        desks = [
-            greedy.new_desk(aligned_copy(job.start_state)[0], len(pool), steps)
-            for _ in range(leaders)
-        ]
-
-        def serve(thread: int) -> None:
-            work(job, desks[thread % leaders], thread < leaders)
-
-        run_threads(
-            serve, leaders + helpers, signals, clock, lambda: starts.progress(signals[greedy.ROOM])
-        )
-        self.evaluations += int(signals[greedy.EVALUATIONS])
-        runs.path, runs.last_gains = job.path[: signals[greedy.PATH_LENGTH]], job.last_gains
 
     def _table(self, columns: Columns) -> Table:
         matrix = columns.matrix
         matrix = self.keep(matrix, matrix.hosted) if matrix.on_device else matrix
         assert isinstance(matrix, Dense | Sparse)
         return Table(columns, matrix)
+
+
+def _batch_bytes(columns: Columns, size: int) -> int:
+    return LANES * columns.state.nbytes + batches.BYTES_PER_ITEM * size

@@ -147,7 +147,7 @@ def _add(job: Job, desk: Desk, item: int) -> None:
 
 
 @routine
-def _restart(job: Job, desk: Desk, run: int) -> tuple[float, int]:
+def restart(job: Job, desk: Desk, run: int) -> tuple[float, int]:
     """Set the state to the run's start set. Returns its value and size."""
     for byte in range(job.state_bytes):
         desk.state[byte] = job.start_state[byte]
@@ -197,7 +197,7 @@ def _plain_greedy(job: Job, desk: Desk, run: int, top: int, cheapest: int) -> tu
     keys, places, ticks, penalties = desk.heap_keys, desk.heap_places, job.ticks, job.penalties
     room, slack = job.rooms[run], job.slacks[run]
     picks = from_index(job.picks, run * job.most_steps)
-    value, evaluations = _restart(job, desk, run)
+    value, evaluations = restart(job, desk, run)
     for place in range(job.size):
         bounds[place], stamps[place] = job.first_gains[place], -1 if evaluations else 0
     for column in range(job.n_barred):
@@ -285,7 +285,7 @@ def _plain_greedy(job: Job, desk: Desk, run: int, top: int, cheapest: int) -> tu
 
 
 @routine
-def _augment(job: Job, desk: Desk, run: int, steps: int) -> int:
+def augment(job: Job, desk: Desk, run: int, steps: int) -> int:
     """Greedy+'s last line. S_i + v is worth trying only at the last i at which v fits."""
     best, best_step, best_place = max(job.values[run], job.floor), -1, -1
     picks = from_index(job.picks, run * job.most_steps)
@@ -308,7 +308,7 @@ def _augment(job: Job, desk: Desk, run: int, steps: int) -> int:
         place = waiting[step]
         if place >= 0:
             if replayed < 0:
-                _restart(job, desk, run)
+                restart(job, desk, run)
             for earlier in range(max(replayed, 0), step):
                 _add(job, desk, picks[earlier])
             replayed = step
@@ -358,7 +358,7 @@ def _work(job: Job, desk: Desk, leads: int) -> None:
             for place in range(job.size):
                 job.last_gains[place] = desk.bounds[place]
         if job.augment and steps:
-            evaluations += _augment(job, desk, run, steps)
+            evaluations += augment(job, desk, run, steps)
         atomic_add(job.signals, EVALUATIONS, evaluations)
     if job.grain:
         atomic_add(job.signals, STOP, 1)

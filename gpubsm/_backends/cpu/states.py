@@ -24,9 +24,8 @@ class Table:
         arrays = matrix.entries, *indices, self.weights
         self.layout = np.array([*map(address, arrays), matrix.shape[1]], np.int64)
         self.address = address(self.layout)
-        self.kernels: Kernels = kernels_for(
-            columns.rule.name, sparse, matrix.dtype.name, columns.state.dtype.name
-        )
+        self.variant = columns.rule.name, sparse, matrix.dtype.name, columns.state.dtype.name
+        self.kernels: Kernels = kernels_for(*self.variant)
 
 
 class CompiledStates(States):

@@ -20,6 +20,8 @@ from gpubsm._backends.cpu.intrinsics import emit_prefetch
 from gpubsm._models.rules import RULES, Rule
 
 VECTOR_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
+# The runs of a batch, whose states are interleaved target by target. More would outgrow the cache.
+LANES = VECTOR_BYTES // 4
 _PREFETCH_ENTRIES = 512
 
 _I32, _I64, _F64 = ir.IntType(32), ir.IntType(64), ir.DoubleType()
@@ -222,3 +224,67 @@ def cell(_: Any, name: Any, formula: Any, entry: Any, state: Any) -> Any:
         return builder.extract_element(line(xp, a, s).ir, _I32(0))
 
     return state(name, formula, state, state), emit
+
+
+@intrinsic(prefer_literal=True)
+def lane_gains(
+    _: Any, name: Any, entries: Any, targets: Any, states: Any, weights: Any, span: Any, out: Any
+) -> Any:
+    """Add to `out` what the entries in `span` gain under each of LANES interleaved states.
+
+    Without `targets` the row is dense, and without `entries` they are all 1.
+    """
+    rule, absent = RULES[name.literal_value], types.none
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        real = context.get_value_type(weights.dtype)
+        xp, (low, high) = Emitter(builder, real, LANES), cgutils.unpack_tuple(builder, values[5])
+        totals = [cgutils.alloca_once_value(builder, xp.operand(0)) for _ in range(4)]
+
+        def body(place: Any, total: Any) -> None:
+            target, entry = place, real(1)
+            if targets != absent:
+                target = builder.zext(builder.load(builder.gep(values[2], [place])), _I64)
+            if entries != absent:
+                entry = builder.load(builder.gep(values[1], [place]))
+                entry = context.cast(builder, entry, entries.dtype, weights.dtype)
+            s = xp.load(values[3], builder.mul(target, _I64(LANES)), real)
+            w = xp.wrap(xp.splat(builder.load(builder.gep(values[4], [target]))))
+            xp.accumulate(rule, total, xp.wrap(xp.splat(entry)), s, w if rule.weighted else None)
+
+        end = builder.sub(high, builder.and_(builder.sub(high, low), _I64(3)))
+        with cgutils.for_range_slice(builder, low, end, _I64(4)) as (place, _):
+            for step, total in enumerate(totals):
+                body(builder.add(place, _I64(step)), total)
+        with cgutils.for_range_slice(builder, end, high, _I64(1)) as (place, _):
+            body(place, totals[0])
+        a, b, c, d = (xp.wrap(builder.load(total)) for total in totals)
+        wide = ir.VectorType(_F64, LANES)
+        sums = builder.bitcast(values[6], wide.as_pointer())
+        found = builder.fpext(((a + b) + (c + d)).ir, wide)
+        builder.store(builder.fadd(builder.load(sums, align=1, typ=wide), found), sums, align=1)
+        return context.get_dummy_value()
+
+    pair = types.UniTuple(types.int64, 2)
+    return types.void(name, entries, targets, states, weights, pair, out), emit
+
+
+@intrinsic
+def above_bits(_: Any, row: Any, floors: Any, offset: Any) -> Any:
+    """A bit for each of 64 entries that lies above its floor."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        real = context.get_value_type(floors.dtype)
+        xp, entry = Emitter(builder, real, 64), context.get_value_type(row.dtype)
+        above = xp.load(values[0], values[2], entry) > xp.load(values[1], values[2], real)
+        return builder.bitcast(above, _I64)
+
+    return types.int64(row, floors, types.int64), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.true_bit)
+
+    return types.int64(types.int64), emit
