@@ -104,10 +104,12 @@ def weak_bound():
 
 
 def test_too_many_guesses_are_refused(weak_bound):
-    with pytest.raises(ValueError, match=r"about 287,280,400 guesses without pruning.*time_limit"):
-        gpubsm.solve(*weak_bound, algorithm="plain-greedy", guesses=3, prune=False)
+    with pytest.raises(
+        ValueError, match=r"about [\d,]{14} guesses without pruning.*(days|years).*time_limit"
+    ):
+        gpubsm.solve(*weak_bound, algorithm="plain-greedy", guesses=4, prune=False)
     with pytest.raises(ValueError, match=r"about [\d,]{13,} guesses left after pruning"):
-        gpubsm.solve(*weak_bound, algorithm="plain-greedy", guesses=4)
+        gpubsm.solve(*weak_bound, algorithm="plain-greedy", guesses=5)
 
 
 def test_the_default_repeats_exactly_and_gap_stops_it_early(weak_bound):

@@ -1,7 +1,7 @@
 """The C function through which a batch of runs reads rows, one for each rule, layout and dtype.
 
-A loaded entry serves every run. No entry below all their states can add to a gain, so dense facility
-location keeps a short copy of each row, which shrinks as the states rise.
+A loaded entry serves every run. No entry below all their states can add to a gain, so dense
+facility location keeps a short copy of each row, which shrinks as the states rise.
 """
 
 import functools
