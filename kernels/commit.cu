@@ -2,11 +2,10 @@
 #pragma once
 #include "teams.cuh"
 
-// Refresh the best stale candidate of each warp's share of the tiles. The best of them is the bar
-// that the next step's candidates must beat. Every thread gets it.
+// Each warp nominates the best stale candidate of its share of the tiles, and refreshes it if its row
+// is narrow. The best of them is the bar that the next step's candidates must beat.
 template <class Rule, class Layout, class Real>
-DEVICE Choice seed(const Job<Rule, Layout, Real> &job, const Run &run, i64 index) {
-    __shared__ Choice seeds[WARPS];
+DEVICE void seed(const Job<Rule, Layout, Real> &job, const Run &run, i64 index) {
     const Real *state = job.states + index * job.width;
     Choice mine = no_choice();
     for (i64 tile = warp() + WARPS * lane(); tile < job.n_tiles; tile += THREADS) {
@@ -19,27 +18,27 @@ DEVICE Choice seed(const Job<Rule, Layout, Real> &job, const Run &run, i64 index
         const double gain = row_gain(job, job.items[mine.place], state);
         if (lane() == 0) {
             job.bound(index, mine.place) = gain;
-            job.count_evaluations(1);
+            job.count(EVALUATED, 1);
         }
         mine = job.by_density(gain, mine.place);
     }
-    if (lane() == 0) seeds[warp()] = mine;
-    __syncthreads();
+    if (lane() == 0) job.seeds[index * WARPS + warp()] = mine;
+}
 
-    Choice bar = no_choice();
-    for (int other = 0; other < WARPS; ++other) {
-        Choice next = seeds[other];
-        if (next.beats(bar) && job.row_length(job.items[next.place]) > WIDE) {
-            const double gain = row_gain(job, job.items[next.place], state);
-            if (threadIdx.x == 0) {
-                job.bound(index, next.place) = gain;
-                job.count_evaluations(1);
-            }
-            next = job.by_density(gain, next.place);
+// Refresh the wide seeds, with a block for each.
+template <class Rule, class Layout, class Real>
+KERNEL refresh(JOB_PARAMETERS) {
+    MAKE_JOB;
+    for (i64 at = blockIdx.x; at < n_runs * WARPS; at += gridDim.x) {
+        const i64 index = at / WARPS, place = seeds[at].place;
+        if (runs[index].done || place < 0 || job.row_length(items[place]) <= WIDE) continue;
+        const double gain = row_gain(job, items[place], states + index * width);
+        if (threadIdx.x == 0) {
+            job.bound(index, place) = gain;
+            seeds[at] = job.by_density(gain, place);
+            job.count(EVALUATED, 1);
         }
-        bar = better(bar, next);
     }
-    return bar;
 }
 
 // Set up each run from its start set. The host has filled in its room and slack.
@@ -63,7 +62,7 @@ KERNEL begin(JOB_PARAMETERS, const Real *start_state, const double *first_gains,
             const i64 item = starts[index * start_size + at];
             if (item < 0) continue;
             value += row_gain(job, item, state);
-            if (threadIdx.x == 0) job.count_evaluations(1);
+            if (threadIdx.x == 0) job.count(EVALUATED, 1);
             __syncthreads();
             add_row(job, item, state);
             __syncthreads();
@@ -77,8 +76,7 @@ KERNEL begin(JOB_PARAMETERS, const Real *start_state, const double *first_gains,
         for (i64 tile = warp(); tile < n_tiles; tile += WARPS)
             cast_vote(job, runs[index], index, tile);
         __syncthreads();
-        const Choice bar = seed(job, runs[index], index);
-        if (threadIdx.x == 0) runs[index].bar = bar;
+        seed(job, runs[index], index);
     }
 }
 
@@ -90,7 +88,7 @@ KERNEL commit(JOB_PARAMETERS) {
         Run run = runs[index];
         if (run.done) continue;
 
-        Choice densest = no_choice(), largest = no_choice();
+        Choice densest = job.bar(index), largest = no_choice();
         for (i64 at = threadIdx.x; at < n_tiles; at += THREADS) {
             const Tile tile = tiles[at];
             Vote &vote = job.vote(index, at);
@@ -107,6 +105,7 @@ KERNEL commit(JOB_PARAMETERS) {
             }
             densest = better(densest, vote.densest);
             largest = better(largest, vote.largest);
+            vote.largest = no_choice();  // The next step may skip this tile.
         }
         densest = block_best(densest);
         largest = block_best(largest);
@@ -151,9 +150,9 @@ KERNEL commit(JOB_PARAMETERS) {
                 else
                     high = middle - 1;
             }
-            if (warp() == low % WARPS) cast_vote(job, run, index, low);
+            if (warp() == low % WARPS) cast_vote(job, run, index, low, true);
             __syncwarp();
-            run.bar = seed(job, run, index);
+            seed(job, run, index);
         }
         if (threadIdx.x == 0) runs[index] = run;
     }

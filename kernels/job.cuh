@@ -52,6 +52,7 @@ DEVICE Choice better(Choice a, Choice b) { return a.beats(b) ? a : b; }
 struct Vote {
     Choice densest;  // Among the items that fit.
     Choice largest;  // By gain, among those that the last pick made unaffordable.
+    i64 dearest;     // The most ticks of an item that fits, which tells when the next one expires.
     double piece;    // Its part of a split row's gain.
 };
 
@@ -59,7 +60,6 @@ struct Run {
     i64 room, last_room;  // `last_` is before the latest pick.
     double slack, last_slack;
     double value, last_value;
-    Choice bar;  // The best fresh key. A stored bound that does not beat it cannot win.
     i64 steps, done;
     double extra_value;  // Greedy+'s best S_i + v so far.
     i64 extra_step, extra_place;
@@ -74,16 +74,18 @@ enum Role { IDLE, CURRENT, EXPIRED };
     const typename Layout::Entry *entries, const i64 *offsets, const int *targets,               \
         const Real *weights, i64 width, const i64 *items, const double *costs, const i64 *ticks, \
         const double *penalties, i64 size, const Tile *tiles, i64 n_tiles, Run *runs,            \
-        Real *states, Real *last_states, double *bounds, Vote *votes, i64 *picks,                \
-        i64 *evaluations, i64 n_runs, i64 most_steps, i64 key_mask, double key_spread,           \
+        Real *states, Real *last_states, double *bounds, Vote *votes, Choice *seeds, i64 *picks, \
+        i64 *counters, i64 n_runs, i64 most_steps, i64 key_mask, double key_spread,              \
         double least_value, int lazy
 
 #define MAKE_JOB                                                                                \
     const Job<Rule, Layout, Real> job {                                                         \
         entries, offsets, targets, weights, width, items, costs, ticks, penalties, size, tiles, \
-            n_tiles, runs, states, last_states, bounds, votes, picks, evaluations, n_runs,      \
+            n_tiles, runs, states, last_states, bounds, votes, seeds, picks, counters, n_runs,  \
             most_steps, key_mask, key_spread, least_value, lazy                                 \
     }
+
+enum Counter { EVALUATED, SCANNED };  // Rows read, and stored gains looked at.
 
 template <class Rule, class Layout, class Real>
 struct Job {
@@ -103,8 +105,9 @@ struct Job {
     Real *states, *last_states;  // (n_runs, width). Only lazy Greedy+ has `last_states` apart.
     double *bounds;              // (n_runs, size): the last gain computed; 0 once out of the run.
     Vote *votes;                 // (n_runs, n_tiles)
+    Choice *seeds;               // (n_runs, WARPS): candidates refreshed for the next step.
     i64 *picks;                  // (n_runs, most_steps)
-    i64 *evaluations;
+    i64 *counters;
     i64 n_runs, most_steps, key_mask;
     double key_spread, least_value;
     int lazy;
@@ -136,6 +139,20 @@ struct Job {
         return run.last_value + last_gain > fmax(least_value, fmax(run.value, run.extra_value));
     }
 
+    // The best fresh key. A stored bound that does not beat it cannot win.
+    DEVICE Choice bar(i64 index) const {
+        Choice best = no_choice();
+        for (int at = 0; lazy && at < WARPS; ++at) best = better(best, seeds[index * WARPS + at]);
+        return best;
+    }
+
+    // Stored gains only fall, so a tile's last vote bounds all of its candidates.
+    DEVICE bool settled(i64 index, i64 tile) const {
+        const Vote &last = vote(index, tile);
+        const bool expires = last_states && last.dearest > runs[index].room;
+        return tiles[tile].pieces == 1 && !expires && !last.densest.beats(bar(index));
+    }
+
     // Decided from the stored bound alone, before any of the row is read.
     DEVICE Role role(i64 index, i64 place) const {
         if (!runs) return CURRENT;
@@ -143,11 +160,11 @@ struct Job {
         const double gain = bound(index, place);
         if (run.done || !(gain > 0)) return IDLE;
         if (fits(run, place))
-            return !lazy || by_density(gain, place).beats(run.bar) ? CURRENT : IDLE;
+            return !lazy || by_density(gain, place).beats(bar(index)) ? CURRENT : IDLE;
         return lazy && expired(run, place) && improves(run, gain) ? EXPIRED : IDLE;
     }
 
-    DEVICE void count_evaluations(i64 amount) const {
-        atomicAdd((unsigned long long *)evaluations, (unsigned long long)amount);
+    DEVICE void count(Counter counter, i64 amount) const {
+        atomicAdd((unsigned long long *)counters + counter, (unsigned long long)amount);
     }
 };

@@ -1,4 +1,4 @@
-// Rows of a similarity matrix from feature vectors, so that the extras need no cuBLAS.
+// Similarities from feature vectors. Distances come from differences, which cuBLAS cannot form.
 #pragma once
 #include "teams.cuh"
 

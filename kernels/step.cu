@@ -16,6 +16,7 @@ KERNEL step_rows(JOB_PARAMETERS) {
         const i64 tile_index = work / n_groups, first_run = work % n_groups * RUNS;
         const int group = int(least(RUNS, n_runs - first_run));
         if (RUNS == 1 && runs && runs[first_run].done) continue;
+        if (RUNS == 1 && lazy && job.settled(first_run, tile_index)) continue;
         const Tile tile = tiles[tile_index];
 
         if (threadIdx.x == 0) n_listed = 0;
@@ -53,9 +54,27 @@ KERNEL step_rows(JOB_PARAMETERS) {
         __syncthreads();
 
         if (!runs) continue;
-        if (threadIdx.x == 0 && tile.piece == 0 && count) job.count_evaluations(i64(count) * group);
+        if (threadIdx.x == 0 && tile.piece == 0) {
+            job.count(EVALUATED, i64(count) * group);
+            job.count(SCANNED, tile.count * group);
+        }
         if (warp() < group && tile.pieces == 1)
             cast_vote(job, runs[first_run + warp()], first_run + warp(), tile_index);
+    }
+}
+
+// For objectives whose steps the host drives: the gain of items[p] under the state `owners[p]`.
+// A block takes `group` pairs: WARPS if all rows are narrow, and otherwise 1.
+template <class Rule, class Layout, class Real>
+KERNEL pair_gains(JOB_PARAMETERS, const i64 *owners, i64 group) {
+    MAKE_JOB;
+    for (i64 first = blockIdx.x * group; first < size; first += gridDim.x * group) {
+        const i64 pair = first + (group == 1 ? 0 : warp());
+        if (pair >= size) continue;
+        const bool wide = job.row_length(items[pair]) > WIDE;
+        if (group == 1 && !wide && warp() > 0) continue;
+        const double gain = row_gain(job, items[pair], states + owners[pair] * width);
+        if (wide ? threadIdx.x == 0 : lane() == 0) bounds[pair] = gain;
     }
 }
 
@@ -129,7 +148,7 @@ KERNEL step_tiles(JOB_PARAMETERS) {
             }
         if (!runs) continue;
         __syncthreads();
-        if (threadIdx.x == 0) job.count_evaluations(count * group);
+        if (threadIdx.x == 0) job.count(EVALUATED, count * group);
         for (int run = warp(); run < group; run += WARPS)
             cast_vote(job, runs[first_run + run], first_run + run, tile_index);
     }

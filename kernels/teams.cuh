@@ -99,15 +99,23 @@ DEVICE void consider(const Job &job, const Run &run, i64 index, i64 place, Choic
 
 // By a warp: the arg-max of a tile's stored bounds. Any that is stale was found unable to win.
 template <class Job>
-DEVICE void cast_vote(const Job &job, const Run &run, i64 index, i64 tile_index) {
+DEVICE void cast_vote(const Job &job, const Run &run, i64 index, i64 tile_index,
+                      bool before_step = false) {
     const Tile tile = job.tiles[tile_index];
     Choice densest = no_choice(), largest = no_choice();
-    for (i64 at = lane(); at < tile.count && tile.piece == 0; at += WARP)
-        consider(job, run, index, tile.first + at, densest, largest);
+    Choice dearest = no_choice();
+    for (i64 at = lane(); at < tile.count && tile.piece == 0; at += WARP) {
+        const i64 place = tile.first + at;
+        consider(job, run, index, place, densest, largest);
+        // An item that has just expired counts too, until a step has looked at it.
+        if (job.ticks[place] <= (before_step ? run.last_room : run.room))
+            dearest = better(dearest, {job.ticks[place], place});
+    }
     densest = warp_best(densest);
-    if (job.last_states) largest = warp_best(largest);
+    if (job.last_states) largest = warp_best(largest), dearest = warp_best(dearest);
     if (lane() == 0) {
         job.vote(index, tile_index).densest = densest;
-        job.vote(index, tile_index).largest = largest;
+        job.vote(index, tile_index).largest = before_step ? no_choice() : largest;
+        job.vote(index, tile_index).dearest = dearest.key;
     }
 }

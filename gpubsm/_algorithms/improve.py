@@ -49,10 +49,22 @@ class Improvement:
     def __init__(self, context: Context) -> None:
         self.context, self.rounds = context, 0
         self.random = np.random.default_rng(context.options.seed)
+        self.hosted = context.pool.items  # The items that `backend` can work on,
+        self.copied = False  # and whether it has a copy of their rows.
+
+    @functools.cached_property
+    def backend(self) -> Backend:
+        """Rows that lie on a GPU come to the host once."""
+        context = self.context
+        if context.backend.open_host and context.best.model.home is not None:
+            self.hosted, self.copied = self._core(3).items, context.best.model.trusted
+        return context.backend.on_host(self.hosted)
 
     def run(self) -> None:
+        if self.context.satisfied or not len(self.context.best.items):
+            return
         # A wider core is only cheap to set up where rows are short.
-        short = effort.CORE_ITEMS * self.context.backend.row_work < effort.CORE_WORK
+        short = effort.CORE_ITEMS * self.backend.row_work < effort.CORE_WORK
         core_of = functools.cache(self._core)
         for index, (length, scale) in enumerate(effort.ROUNDS):
             if not self.context.satisfied:
@@ -64,11 +76,12 @@ class Improvement:
         """One more round under a time limit, on a new core and at the next temperature."""
         self.rounds += 1
         heat, length = _HEATS[self.rounds % len(_HEATS)], 0.4 * (1 + self.rounds // 8)
-        self._round(self._core(2 ** (self.rounds % 4)), length, self.context.backend.threads, heat)
+        threads = self.backend.threads
+        self._round(self._core(2 ** (self.rounds % 4)), length, threads, heat)
 
     def _round(self, core: Pool, length: float, n_chains: int, heat: float) -> None:
         context, size = self.context, len(self.context.best.items)
-        if context.satisfied or not size:
+        if context.satisfied or not size or not np.isin(context.best.items, self.hosted).all():
             return
         context.clock.begin("improvement")
         hot = heat * (context.best.value - context.best.base_value) / size
@@ -78,8 +91,11 @@ class Improvement:
         seeds = self.random.integers(2**62, size=(context.workers.count, 2)).tolist()
         start = core, context.best.items, context.problem.room
         chains = [_Chain(*start, seed, work, moves, hot, goal) for seed in seeds]
-        for items in context.workers.map(context.backend, _run_chain, chains):
-            context.best.offer(items)
+        for items in context.workers.map(self.backend, _run_chain, chains):
+            context.best.offer(items, self.backend.model if self.copied else None)
+        if self.backend is not context.backend:
+            context.backend.evaluations += self.backend.evaluations
+            self.backend.evaluations = 0
         context.clock.check()
 
     def _core(self, scale: int) -> Pool:
@@ -93,6 +109,7 @@ class Improvement:
         noise = self.random.uniform(1, 1 + _CORE_NOISE, len(pool))
         kept = np.zeros(len(pool), bool)
         kept[largest(densities(context.cuts.cut.gains, pool.ticks) * noise, size)] = True
+        kept &= np.isin(pool.items, self.hosted)
         if context.sound:
             kept &= pool.penalties <= context.cuts.slack
         kept[pool.places(context.best.items)] = True

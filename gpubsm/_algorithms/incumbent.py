@@ -46,17 +46,18 @@ class Incumbent:
     def with_included(self, items: Ints) -> Ints:
         return np.concatenate([self.problem.include, items])
 
-    def merit_of(self, items: Ints) -> float:
-        chosen = np.sort(self.with_included(items))
-        if isinstance(self.model, FacilityModel) and self.model.distance:
-            return -self.model.total_distance(chosen)
-        return self.model.value(chosen)
+    def merit_of(self, items: Ints, copy: Model | None = None) -> float:
+        """`copy` is the model with at least these items' rows nearer at hand."""
+        chosen, model = np.sort(self.with_included(items)), copy or self.model
+        if isinstance(model, FacilityModel) and model.distance:
+            return -model.total_distance(chosen)
+        return model.value(chosen)
 
-    def offer(self, items: Ints) -> float:
+    def offer(self, items: Ints, copy: Model | None = None) -> float:
         """Keep a set if it is the best so far, and return its merit. Nothing else sets `items`."""
         problem, chosen = self.problem, self.with_included(items)
         check_feasible(chosen, problem.costs, problem.budget, problem.include, problem.exclude)
-        merit = self.merit_of(items)
+        merit = self.merit_of(items, copy)
         if merit > self.merit or (len(items) and not len(self.items) and merit == self.merit):
             self.items, self.merit = items, merit
             self.tighten_merit(self.merit_bound)

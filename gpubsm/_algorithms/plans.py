@@ -155,5 +155,7 @@ def _rank(context: Context) -> None:
     starts = Starts.empty(context.problem.room)
     with context.clock.overtime(effort.RANKING_SECONDS):
         context.best.reorder(
-            run_greedy(context.backend, pool, starts, Policy()).solution(starts, 0)
+            run_greedy(context.backend.on_host(pool.items), pool, starts, Policy()).solution(
+                starts, 0
+            )
         )

@@ -1,5 +1,7 @@
 """What the algorithms ask of a backend: states, and if it has them, fused loops."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gpubsm._backends.protocol import NONE, ROUND_WORK, Policy, Pool, Runs, Starts, unpadded
@@ -17,6 +19,7 @@ class Backend(Workspace):
 
     name: str
     wave_scale = 1  # How much more work than one CPU it takes at once.
+    open_host: Callable[[Ints], "Backend"] | None = None
     slowdown = 1  # Of a gain over a stored matrix, against the compiled kernels.
 
     def __init__(self, model: Model, given: Ints, clock: Clock, memory_limit: int) -> None:
@@ -41,6 +44,12 @@ class Backend(Workspace):
     def run(self, pool: Pool, starts: Starts, policy: Policy) -> Runs | None:
         """Algorithm 1 as a fused loop, or None. If the clock stops it, it returns what it has."""
         return None
+
+    def on_host(self, items: Ints) -> "Backend":
+        """For searches of many small steps among these items, which a GPU would slow down."""
+        if self.open_host is None or not self.model.trusted:
+            return self
+        return self.open_host(items)
 
     def column_parts(self) -> list[Columns]:
         """Where the model's column-wise parts start."""

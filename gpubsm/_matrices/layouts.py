@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from gpubsm._support.inputs import all_whole, namespace, on_device, to_host
 from gpubsm._support.machine import Crew, slices
 from gpubsm._support.types import Array, Floats, Ints
 
+_DEVICE_CELLS = 1 << 24  # Each block from a GPU is a wait for it.
 BLOCK_CELLS = 1 << 16  # NumPy's temporaries for one block stay in the L2 cache.
 
 
@@ -108,6 +110,7 @@ class Matrix(ABC):
     def block(self, items: Ints) -> Block: ...
 
     def blocks(self, items: Ints, cells: int = BLOCK_CELLS) -> Iterator[tuple[slice, Block]]:
+        cells = _DEVICE_CELLS if self.on_device else cells
         for part in slices(len(items), cells // self.row_cells):
             yield part, self.block(items[part])
 
@@ -140,10 +143,20 @@ class Matrix(ABC):
 
         `dtype` is the one in which entries are computed, where they are not stored.
         """
-        bars = floors.astype(self.dtype) if self.dtype.kind == "f" else floors
-        bars = np.where(bars > floors, np.nextafter(bars, -np.inf), bars)
+        bars = bars_in(floors, self.dtype)
 
         def sift(some: Ints) -> Piece:
+            if self.on_device and isinstance(self, Dense) and floors[floors < np.inf].any():
+                xp = namespace(self.entries)
+                tile = self.entries[xp.asarray(some)]
+                above = xp.flatnonzero(tile > xp.asarray(bars))
+                rows, targets = np.divmod(to_host(above), len(bars))
+                return Piece(
+                    some,
+                    rows.astype(np.uint16),
+                    targets.astype(np.int32),
+                    to_host(tile.ravel()[above]),
+                )
             block = self.block(some)
             if isinstance(block, SparseBlock):
                 piece = Piece(some, block.rows.astype(np.uint16), block.targets, block.entries)
@@ -158,8 +171,9 @@ class Matrix(ABC):
                 some, rows.astype(np.uint16), targets.astype(np.int32), block.entries.ravel()[found]
             )
 
-        size = min(MOST_ROWS, (1 << 18) // self.row_cells)
-        work = 4 * len(items) * self.row_cells * self.cell_work
+        size = min(MOST_ROWS, (_DEVICE_CELLS if self.on_device else 1 << 18) // self.row_cells)
+        # Other threads would have another current device.
+        work = 4 * len(items) * self.row_cells * self.cell_work * (not self.on_device)
         return crew.map(sift, [items[part] for part in slices(len(items), size)], work)
 
     def holding(self, pieces: list[Piece], dtype: Any) -> Sparse:
@@ -188,6 +202,8 @@ class Matrix(ABC):
             np.sort(random.choice(places, min(len(places), 384), replace=False))
             for places in (items, np.arange(len(floors)))
         )
+        if self.on_device:  # Only a few numbers for each item and target should come back.
+            rows = random.permutation(rows)[: 8 + sum(self.shape) // 48]
         above = self.dense(rows, targets, crew, self.dtype) > floors[targets]
         return float(above.sum() / max(1, above.size))
 
@@ -199,7 +215,8 @@ class Matrix(ABC):
         """A form whose rows can be read without building anything large."""
         return self
 
-    def hosted(self) -> Matrix:
+    def hosted(self, items: Ints | None = None) -> Matrix:
+        """On the host. Given sorted `items`, the other rows may be left empty."""
         return self
 
 
@@ -223,6 +240,8 @@ class Dense(Matrix):
         return to_host(self.entries[put(items)[:, None], put(targets)])
 
     def rises(self, items: Ints, floors: Floats, weights: Floats) -> Floats:
+        if self.on_device:
+            return super().rises(items, floors, weights)
         best, rises = floors.astype(self.dtype), np.empty(len(items))
         for part, block in self.blocks(items):
             for step, row in enumerate(block.entries, part.start):
@@ -231,8 +250,34 @@ class Dense(Matrix):
                 best[won] = row[won]
         return rises
 
-    def hosted(self) -> Dense:
-        return Dense(to_host(self.entries), self.largest) if self.on_device else self
+    def fold(self, operation: np.ufunc, lift: Any, items: Ints, totals: Floats) -> Floats:
+        if not (self.on_device and operation is np.maximum and lift is unchanged and len(items)):
+            return super().fold(operation, lift, items, totals)
+        return np.maximum(totals, self.ranked(items, np.arange(len(totals)), 1, Crew(), self.dtype))
+
+    def ranked(self, items: Ints, targets: Ints, rank: int, crew: Crew, dtype: Any) -> Array:
+        if not self.on_device:
+            return super().ranked(items, targets, rank, crew, dtype)
+        xp, best = namespace(self.entries), list[Any]()
+        for part in slices(len(items), 4 * _DEVICE_CELLS // max(1, len(targets))):
+            both = xp.concatenate(
+                [*best, self.entries[xp.asarray(items[part])[:, None], xp.asarray(targets)]]
+            )
+            best = [highest_rows(both, rank)]
+        return to_host(best[0][0])
+
+    def hosted(self, items: Ints | None = None) -> Dense:
+        if not self.on_device:
+            return self
+        other = copy.copy(self)
+        other.home, other.entries = (
+            None,
+            np.zeros(self.shape, self.dtype),
+        )  # Unused pages cost nothing.
+        items = np.arange(self.shape[0]) if items is None else items
+        for part, block in self.blocks(items):
+            other.entries[items[part]] = block.entries
+        return other
 
 
 class Sparse(Matrix):
@@ -271,9 +316,15 @@ class Sparse(Matrix):
         entries = np.ones(len(rows)) if self.entries is None else _take(self.entries, places)
         return SparseBlock(entries, rows, _take(self.targets, places), len(items))
 
-    def hosted(self) -> Sparse:
+    def hosted(self, items: Ints | None = None) -> Sparse:
         if not self.on_device:
             return self
+        if items is not None:
+            held = self.holding(
+                self.pieces(items, np.full(self.shape[1], -np.inf), Crew(), None), self.dtype
+            )
+            held.entries = None if self.entries is None else held.entries
+            return held
         entries = None if self.entries is None else to_host(self.entries)
         return Sparse(self.offsets, to_host(self.targets), entries, self.shape[1], self.largest)
 
@@ -300,6 +351,26 @@ class Deferred(Matrix):
             clock.begin("building")
             self._built = self._build(clock)
         return self._built
+
+
+def bars_in(floors: Floats, dtype: np.dtype[Any]) -> Array:
+    """An entry of that dtype lies above one exactly if it lies above the other."""
+    with np.errstate(over="ignore"):
+        bars = floors.astype(dtype) if dtype.kind == "f" else floors
+    return np.where(bars > floors, np.nextafter(bars, -np.inf), bars)
+
+
+def unchanged(entries: Array) -> Array:
+    return entries
+
+
+def highest_rows(tile: Any, count: int) -> Any:
+    """On the device: the `count` highest of each column, ascending."""
+    return (
+        tile.max(axis=0, keepdims=True)
+        if count == 1
+        else namespace(tile).sort(tile, axis=0)[-count:]
+    )
 
 
 def highest_of(rows: Array, count: int) -> Array:

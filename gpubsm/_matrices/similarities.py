@@ -57,7 +57,7 @@ class Similarities(Matrix):
         if metric != "cosine":
             with np.errstate(over="ignore", invalid="ignore"):
                 centred = measure.by_distance and len(others)
-                centre = np.asarray(others.mean(axis=0, dtype=np.float64)) if centred else 0.0
+                centre = self._centre(others) if centred else 0.0
                 reach = self._longest(items, centre, "x")
                 other_reach = reach if targets is None else self._longest(others, centre, "targets")
         if measure.by_distance and not fits_float32([reach + other_reach, measure.scale]):
@@ -213,6 +213,9 @@ class Similarities(Matrix):
                 "1e-140 and 1e150"
             )
         return longest
+
+    def _centre(self, features: Any) -> Any:
+        return np.asarray(features.mean(axis=0, dtype=np.float64))
 
     def _extent(self, features: Any, centre: Any) -> tuple[float, float]:
         return extent(features, centre)

@@ -1,6 +1,5 @@
 """What the objectives of the form sum_j w_j * curve(fold of column j) have in common."""
 
-import copy
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -119,15 +118,6 @@ class ColumnModel(Model):
 
     def at_hand(self) -> Model:
         return self.with_matrix(self.matrix.at_hand())
-
-    def with_matrix(self, matrix: Matrix) -> Model:
-        if matrix is self.matrix:
-            return self
-        other = copy.copy(self)
-        other.matrix = matrix
-        for cached in "whole", "estimates":
-            vars(other).pop(cached, None)
-        return other
 
     @cached_property
     def estimates(self) -> Estimates:

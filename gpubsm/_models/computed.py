@@ -1,12 +1,14 @@
 """Facility location's states on computed similarities: each target's best entry."""
 
+from typing import Any
+
 import numpy as np
 
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.states import Columns, States, Workspace
 from gpubsm._support.inputs import namespace, to_host
 from gpubsm._support.machine import Crew
-from gpubsm._support.types import Array, Floats, Ints
+from gpubsm._support.types import Floats, Ints
 
 _BYTES_PER_ENTRY = 20  # While the pieces are being put together.
 _PASS_ROWS = 0.3  # As a part of all rows: what a pass costs, less what symmetry saves.
@@ -44,7 +46,7 @@ class FlooredStates(States):
         self.rows += max(len(items), self.round_size)
         n_items = self.columns.matrix.shape[0]
         if not self.floored and self.rows > _PASS_ROWS * n_items:
-            self._try_floors(to_host(self.inner.states))
+            self._try_floors(self.inner.states)
 
     def sweep(self, runs: Ints, items: Ints) -> Floats:
         self.rows += max(len(items), self.round_size)
@@ -54,11 +56,17 @@ class FlooredStates(States):
         self.rows += max(len(items), self.round_size)
         return self.inner.gains(runs, items)
 
-    def _try_floors(self, states: Array) -> None:
+    def gains_in_place(self, runs: Ints, items: Ints) -> Any:
+        self.rows += max(len(items), self.round_size)
+        return self.inner.gains_in_place(runs, items)
+
+    def _try_floors(self, states: Any) -> None:
         columns, workspace = self.columns, self.workspace
-        matrix, crew = workspace.passing(columns.matrix), Crew(workspace.clock)
+        matrix, crew = columns.matrix, Crew(workspace.clock)
         items = np.arange(matrix.shape[0])
-        floors = np.where(columns.weights > 0, states.min(axis=0), np.inf).astype(np.float64)
+        floors = np.where(columns.weights > 0, to_host(states.min(axis=0)), np.inf).astype(
+            np.float64
+        )
         part = matrix.part_above(items, floors, crew)
         if part > 0.2 or _BYTES_PER_ENTRY * part * matrix.n_cells > workspace.memory_limit:
             self.rows = int(0.8 * _PASS_ROWS * len(items))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._matrices.layouts import Dense, Matrix, Sparse, SparseBlock
+from gpubsm._matrices.layouts import Dense, Matrix, Sparse, SparseBlock, unchanged
 from gpubsm._models import rules
 from gpubsm._models.columns import ColumnModel
 from gpubsm._support.inputs import Labels, all_whole
@@ -39,7 +39,7 @@ class FacilityModel(ColumnModel):
         return totals - self.floors
 
     def totals(self, items: Ints) -> Floats:
-        return self.matrix.fold(np.maximum, self.lift, items, self.floors.copy())
+        return self.matrix.fold(np.maximum, unchanged, items, self.floors.copy())
 
     def gains_in_order(self, items: Ints) -> Floats:
         if self.matrix.computed or isinstance(self.matrix, Dense):

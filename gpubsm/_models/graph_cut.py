@@ -78,6 +78,9 @@ class _CutStates(States):
         return self.gains(runs[:, None], items[None])
 
     def gains(self, runs: Ints, items: Ints) -> Floats:
-        gains = to_host(self.table[self.xp.asarray(runs), self.xp.asarray(items)])
+        return to_host(self.gains_in_place(runs, items))
+
+    def gains_in_place(self, runs: Ints, items: Ints) -> Any:
+        gains = self.table[self.xp.asarray(runs), self.xp.asarray(items)]
         # What subtraction leaves of a gain that is really 0.
-        return np.where(gains > 2.0**-50 * self.cut.alone[items], gains, 0.0)
+        return self.xp.where(gains > self.xp.asarray(2.0**-50 * self.cut.alone[items]), gains, 0.0)

@@ -146,10 +146,7 @@ class _CholeskyStates(States):
             self.factor[:, :depth] if len(runs) == len(self.sizes) else self.factor[where, :depth]
         )
         column = self.factor[where, :depth, picked]
-        # CuPy's matmul needs cuBLAS, which the extras do not install.
-        known = (
-            (column[:, None] @ factor)[:, 0] if xp is np else (column[..., None] * factor).sum(1)
-        )
+        known = xp.matmul(column[:, None], factor)[:, 0]
         variances = xp.maximum(self.residuals[where, picked], 0)
         row = (self.kernel[picked] - known) / xp.sqrt(1 + variances)[:, None]
         self.factor[where, xp.asarray(steps)] = row
@@ -160,5 +157,8 @@ class _CholeskyStates(States):
         return self.gains(runs[:, None], items[None])
 
     def gains(self, runs: Ints, items: Ints) -> Floats:
-        residuals = to_host(self.residuals[self.xp.asarray(runs), self.xp.asarray(items)])
-        return np.log1p(np.maximum(residuals, 0))
+        return to_host(self.gains_in_place(runs, items))
+
+    def gains_in_place(self, runs: Ints, items: Ints) -> Any:
+        xp = self.xp
+        return xp.log1p(xp.maximum(self.residuals[xp.asarray(runs), xp.asarray(items)], 0))

@@ -7,10 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gpubsm._matrices.layouts import Matrix
 from gpubsm._models.model import Estimates, Growing, Model
 from gpubsm._models.states import States, Workspace
 from gpubsm._support.clock import Clock
-from gpubsm._support.inputs import checked_number
+from gpubsm._support.inputs import checked_number, on_device, to_host
 from gpubsm._support.types import Floats, Ints
 
 T = TypeVar("T")
@@ -73,6 +74,11 @@ class MixtureModel(Model):
         share = memory_limit // len(self._terms)
         return MixtureModel([(c, part.prepared(clock, share)) for c, part in self._terms])
 
+    def changed(self, change: Callable[[Matrix], Matrix]) -> Model:
+        other = MixtureModel([(factor, part.changed(change)) for factor, part in self._terms])
+        other.labels = self.labels
+        return other
+
     def at_hand(self) -> Model:
         return MixtureModel([(factor, part.at_hand()) for factor, part in self._terms])
 
@@ -95,7 +101,11 @@ class _MixedStates(States):
         return _mixed(self.terms, lambda states: states.sweep(runs, items))
 
     def gains(self, runs: Ints, items: Ints) -> Floats:
-        return _mixed(self.terms, lambda states: states.gains(runs, items))
+        parts = [(factor, states.gains_in_place(runs, items)) for factor, states in self.terms]
+        groups = (
+            [term for term in parts if on_device(term[1]) == there] for there in (True, False)
+        )
+        return sum(to_host(_mixed(group, lambda gains: gains)) for group in groups)  # type: ignore[return-value]
 
     def ceilings(self, items: Ints) -> Floats:
         return _mixed(self.terms, lambda states: states.ceilings(items))

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpubsm._matrices.layouts import Matrix
 from gpubsm._models.states import FIRST_RUN, States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels
@@ -71,6 +73,8 @@ class Model(ABC):
         return self.states(Workspace.beside(self.home, given), 1).sweep(FIRST_RUN, items)[0]
 
     def gains_in_order(self, items: Ints) -> Floats:
+        if self.home is not None and self.trusted:  # One copy of the rows, and not a trip for each.
+            return self.changed(lambda matrix: matrix.hosted(np.sort(items))).gains_in_order(items)
         states, gains = self.states(Workspace.beside(self.home, NO_ITEMS), 1), np.empty(len(items))
         for step in range(len(items)):
             gains[step] = states.gains(FIRST_RUN, items[step : step + 1])[0]
@@ -85,6 +89,20 @@ class Model(ABC):
     def prepared(self, clock: Clock, memory_limit: int) -> Model:
         """The model that one `solve` runs on, with deferred building and checking done."""
         return self
+
+    def changed(self, change: Callable[[Matrix], Matrix]) -> Model:
+        """With each of its matrices in another form, such as on another device."""
+        matrix = getattr(self, "matrix", None)
+        return self if matrix is None else self.with_matrix(change(matrix))
+
+    def with_matrix(self, matrix: Matrix) -> Model:
+        if matrix is vars(self)["matrix"]:
+            return self
+        other = copy.copy(self)
+        vars(other).update(matrix=matrix, home=matrix.home)
+        for cached in "whole", "estimates":
+            vars(other).pop(cached, None)
+        return other
 
     def at_hand(self) -> Model:
         """One that can score a few items now, even if deferred building has not been done."""

@@ -44,6 +44,10 @@ class States(ABC):
             gains[low:high] = self.sweep(runs[low : low + 1], items[low:high])[0]
         return gains
 
+    def gains_in_place(self, runs: Ints, items: Ints) -> Any:
+        """The same, left on the device if that is where they are, so that nothing waits for it."""
+        return self.gains(runs, items)
+
     def ceilings(self, items: Ints) -> Floats:
         """Upper bounds on the first run's gains, as tight as is cheap."""
         gains: Floats = self.sweep(FIRST_RUN, items)[0]

@@ -15,7 +15,14 @@ from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.curves import FacilityModel
 from gpubsm._objectives.base import BuiltIn, built
 from gpubsm._objectives.coverage import checked_distances
-from gpubsm._support.inputs import axis_labels, checked_count, is_pandas, namespace, positions
+from gpubsm._support.inputs import (
+    axis_labels,
+    checked_count,
+    is_gpu_tensor,
+    is_pandas,
+    namespace,
+    positions,
+)
 from gpubsm._support.machine import require_memory
 
 
@@ -76,12 +83,7 @@ class FacilityLocation(BuiltIn):
         frames = is_pandas(x, "DataFrame") and is_pandas(targets, "DataFrame")
         if frames and set(x.columns) == set(targets.columns):
             targets = targets[x.columns]
-        kind = Similarities
-        if is_dask(x) or is_dask(targets):
-            from gpubsm._matrices.chunked import Chunked
-
-            kind = Chunked
-        similarities = kind(x, targets, metric, gamma)
+        similarities = _kind_for(x, targets)(x, targets, metric, gamma)
         matrix = (
             similarities
             if n_neighbors is None
@@ -97,3 +99,16 @@ class FacilityLocation(BuiltIn):
             raise ValueError("this objective has no distances; build it with from_distances")
         chosen = np.sort(positions(items, "items", self.n_items, self._model.labels))
         return self._model.total_distance(chosen) if len(chosen) else np.inf
+
+
+def _kind_for(*features: Any) -> type[Similarities]:
+    """Features stay where they lie."""
+    if any(map(is_dask, features)):
+        from gpubsm._matrices.chunked import Chunked
+
+        return Chunked
+    if any(map(is_gpu_tensor, features)):
+        from gpubsm._backends.cuda.passes import DeviceSimilarities
+
+        return DeviceSimilarities
+    return Similarities

@@ -50,7 +50,7 @@ class _Resident:
 
     def __init__(self, source: Model, problem: Problem, options: Options) -> None:
         self.source, self.options = source, options
-        self.given, self.n_items = problem.include, len(problem.candidates)
+        self.problem = problem
         self.backends: dict[int, Backend] = {}  # One per worker thread.
         self.model: Any = None
 
@@ -59,9 +59,9 @@ class _Resident:
             if self.model is None:
                 self.model = self.source.prepared(Clock(), self.options.memory)
             if (thread := threading.get_ident()) not in self.backends:
-                names = preferred(self.model, self.n_items, self.options)
+                names = preferred(self.model, self.problem, self.options)
                 self.backends[thread] = open_backend(
-                    names, self.model, self.given, self.options, Clock()
+                    names, self.model, self.problem.include, self.options, Clock()
                 )
                 self.backends[thread].threads = 1  # Dask decides how many cores a worker uses.
             return self.backends[thread]
@@ -132,6 +132,8 @@ class ClusterWorkers(Workers):
 
     def spread(self, model: Model) -> Model:
         if not isinstance(model, ColumnModel) or not isinstance(model.matrix, Similarities):
+            return model
+        if model.matrix.on_device:
             return model
         if isinstance(model.matrix, Chunked):
             return model.with_matrix(model.matrix.on(self.client))

@@ -15,6 +15,7 @@ from gpubsm._algorithms.problem import Problem
 from gpubsm._algorithms.standby import Standby
 from gpubsm._backends.base import Backend
 from gpubsm._backends.numpy.backend import NumpyBackend
+from gpubsm._models.columns import ColumnModel
 from gpubsm._models.model import Model
 from gpubsm._solver.choice import open_backend, preferred, starts_from_floors
 from gpubsm._support.clock import Clock
@@ -70,6 +71,15 @@ class Engine:
         with clock.guard():
             if clock.limited:
                 standbys = {problem: self._quick_standby(problem) for problem in self.problems}
+            computes = any(
+                part.matrix.computed
+                for _, part in self.model.terms
+                if isinstance(part, ColumnModel)
+            )
+            if computes and "cuda" in preferred(self.model, self.problems[-1], self.options):
+                from gpubsm._solver.gpu import with_features_on_gpu
+
+                self.model = with_features_on_gpu(self.model)
             if not all(direct):
                 model = self.model.prepared(clock, self.options.memory)
         scorer = self.model.at_hand()
@@ -87,7 +97,7 @@ class Engine:
     def search_from_floors(self, attempt: Attempt, workers: Workers) -> None:
         """If that does not earn the guarantee, the usual first run follows."""
         best, clock, options = attempt.best, self.clock, self.options
-        names = preferred(self.model, len(best.problem.candidates), options)
+        names = preferred(self.model, best.problem, options)
         self.used.append(self._backend(names, self.model))
         floors_first(best, self.used[-1], options, attempt.tally)
         if clock.status is not None:
@@ -97,7 +107,7 @@ class Engine:
             self._first_run(attempt, self.model, workers)
 
     def _quick_standby(self, problem: Problem) -> Standby:
-        loaded = preferred(self.model, len(problem.candidates), self.options) in _loaded
+        loaded = preferred(self.model, problem, self.options) in _loaded
         seconds = effort.standby_seconds(self.clock.remaining, loaded) / len(self.problems)
         backend = NumpyBackend(
             self.model.at_hand(), problem.include, self.clock, self.options.memory
@@ -107,7 +117,7 @@ class Engine:
     def _run_before_loading(self, attempt: Attempt, model: Model, workers: Workers) -> None:
         """Loading or compiling may outlast the time limit, so NumPy tries for a full answer."""
         if attempt.standby and attempt.standby.sampled and self.clock.status is None:
-            names = preferred(model, len(attempt.standby.order), self.options)
+            names = preferred(model, attempt.best.problem, self.options)
             if (names not in _loaded and attempt.standby.whole) or self._backend(names, model).cold:
                 self.used.append(self._backend(("numpy",), model))
                 with self.clock.share(0.8 / len(self.problems)):
@@ -120,7 +130,7 @@ class Engine:
             return
         clock.begin("first gains")
         n_items, seconds = len(problem.candidates), clock.remaining / len(self.problems)
-        backend = self._backend(names := preferred(model, n_items, options), model)
+        backend = self._backend(names := preferred(model, problem, options), model)
         affordable = seconds * effort.WORK_PER_SECOND * backend.threads * backend.wave_scale
         short = effort.SWEEPS_PER_RUN * n_items * backend.row_work > affordable
         if short and attempt.standby and not attempt.context:

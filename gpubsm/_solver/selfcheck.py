@@ -8,7 +8,9 @@ from gpubsm._algorithms.greedy import run_greedy
 from gpubsm._backends.base import Backend
 from gpubsm._backends.cuda.backend import CudaBackend
 from gpubsm._backends.cuda.device import Device
-from gpubsm._backends.cuda.sources import SimilarityVariant, Variant
+from gpubsm._backends.cuda.launch import PIECE, WIDE
+from gpubsm._backends.cuda.passes import sift
+from gpubsm._backends.cuda.sources import AnyVariant, SiftVariant, SimilarityVariant, Variant
 from gpubsm._backends.numpy.backend import NumpyBackend
 from gpubsm._backends.protocol import Policy, Pool, Starts
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
@@ -36,6 +38,7 @@ class _Probe(ColumnModel):
             self.rule = RULES[variant.rule]
             entries = random.random(shape) * (random.random(shape) < 0.2)
             entries = (np.ceil(entries) if self.rule is COVER else entries).astype(variant.entry)
+            entries = entries.astype(np.float32) if variant.entry == "int32" else entries
             matrix = Dense(entries, 1.0)
             if variant.sparse:
                 rows, columns = np.nonzero(entries)
@@ -51,19 +54,31 @@ class _Probe(ColumnModel):
 
 
 def first_use_check(device: Device) -> str | None:
-    return check(device, Variant("Max", False, "float32", "float32"), (19, 37), (1,))
+    """Narrow, wide and split rows, and the floors pass."""
+    dense = Variant("Max", False, "float32", "float32")
+    checks: list[tuple[AnyVariant, tuple[int, int]]] = [
+        (dense, (19, 37)),
+        (dense, (5, WIDE + 9)),
+        (dense, (3, PIECE + 9)),
+        (SiftVariant("float32"), (3, 2100)),
+    ]
+    found = (check(device, variant, shape, (1,), quick=True) for variant, shape in checks)
+    return next(filter(None, found), None)
 
 
 def check(
     device: Device,
-    variant: Variant | SimilarityVariant,
+    variant: AnyVariant,
     shape: tuple[int, int],
     run_counts: tuple[int, ...] = _RUN_COUNTS,
+    quick: bool = False,
 ) -> str | None:
     """Run all of a variant's kernels. Returns the first difference from NumPy."""
+    if isinstance(variant, SiftVariant):
+        return _check_sift(device, variant, shape)
     arguments = _Probe(variant, shape), NO_ITEMS, Clock(), DEFAULT_MEMORY_LIMIT
-    expected = _outcomes(NumpyBackend(*arguments), run_counts)
-    for what, found in _outcomes(CudaBackend(device, False, *arguments), run_counts).items():
+    expected = _outcomes(NumpyBackend(*arguments), run_counts, quick)
+    for what, found in _outcomes(CudaBackend(device, False, *arguments), run_counts, quick).items():
         if not np.allclose(
             found, expected[what], rtol=1e-4 if variant.real == "float32" else 1e-7, atol=1e-5
         ):
@@ -71,7 +86,21 @@ def check(
     return None
 
 
-def _outcomes(backend: Backend, run_counts: tuple[int, ...]) -> dict[str, Any]:
+def _check_sift(device: Device, variant: SiftVariant, shape: tuple[int, int]) -> str | None:
+    random = np.random.default_rng(0)
+    entries, floors = (
+        random.random(shape).astype(variant.real),
+        random.random(shape[1]).astype(variant.real),
+    )
+    rows = random.permutation(shape[0])
+    offsets, *kept = sift(device, *map(device.upload, (entries, rows, floors)))
+    above = entries[rows] > floors
+    expected = above.sum(axis=1), np.nonzero(above)[1], entries[rows][above]
+    same = all(map(np.array_equal, expected, [np.diff(offsets), *map(device.download, kept)]))
+    return None if same else "the entries above the floors differ from NumPy's"
+
+
+def _outcomes(backend: Backend, run_counts: tuple[int, ...], quick: bool) -> dict[str, Any]:
     probe = backend.model
     assert isinstance(probe, _Probe)
     items = np.arange(probe.n_items)
@@ -85,7 +114,9 @@ def _outcomes(backend: Backend, run_counts: tuple[int, ...]) -> dict[str, Any]:
         starts = Starts.of(items[:n_runs, None] % len(items), np.full(min(n_runs, len(items)), 17))
         states = backend.states_at(starts.items)[0]
         outcomes[f"gains of {n_runs} states"] = states.sweep(np.arange(len(starts)), items)
-        for lazy in True, False:
+        pairs = np.repeat(np.arange(len(starts)), 2), np.resize(items[::-1], 2 * len(starts))
+        outcomes[f"paired gains of {n_runs} states"] = states.gains(*pairs)
+        for lazy in [True, False][: 2 - quick]:
             runs = run_greedy(backend, pool, starts, Policy(augment=True, lazy=lazy))
             outcomes[f"values of {n_runs} runs with lazy={lazy}"] = runs.values
     return outcomes

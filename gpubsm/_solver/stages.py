@@ -1,6 +1,7 @@
 """Take each budget through the stages, and turn what they reach into a `Result`."""
 
 import math
+import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -29,6 +30,16 @@ def solve_all(
     model: Model, problems: list[Problem], options: Options, clock: Clock, client: Any
 ) -> list[Result]:
     """One result for each problem. They differ only in their budgets, which ascend."""
+    try:
+        return _solve_all(model, problems, options, clock, client)
+    finally:
+        if gpu := sys.modules.get("gpubsm._solver.gpu"):
+            gpu.release()
+
+
+def _solve_all(
+    model: Model, problems: list[Problem], options: Options, clock: Clock, client: Any
+) -> list[Result]:
     engine = Engine(model, problems, options, clock)
     with engine.workers(client) as workers:
         attempts = engine.open(workers)

@@ -24,6 +24,10 @@ def on_device(array: Any) -> bool:
     return cupy is not None and isinstance(array, cupy.ndarray)
 
 
+def is_gpu_tensor(data: Any) -> bool:
+    return hasattr(data, "__dlpack_device__") and data.__dlpack_device__()[0] in _DLPACK_CUDA
+
+
 def namespace(array: Any) -> Any:
     return sys.modules["cupy"] if on_device(array) else np
 
@@ -53,7 +57,7 @@ def numeric_array(data: Any, name: str) -> Any:
     """A NumPy or CuPy array of booleans, integers or floats."""
     if not isinstance(data, np.ndarray) and hasattr(data, "__dlpack_device__"):
         data = data.detach() if hasattr(data, "detach") else data
-        if not on_device(data) and data.__dlpack_device__()[0] in _DLPACK_CUDA:
+        if not on_device(data) and is_gpu_tensor(data):
             data = optional_module("cupy", "cuda12").from_dlpack(data)
         elif not on_device(data):
             data = np.from_dlpack(data)

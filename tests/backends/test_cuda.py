@@ -45,7 +45,7 @@ def exercise(quick=False):
         (DENSE, (9, 1025), (1, 9)),
         (SPARSE, (35, 257), (1, 5)),
     ]
-    shapes += [(FEATURES, (65, 67), (1,))]
+    shapes += [(FEATURES, (65, 67), (1,)), (sources.SiftVariant("float64"), (9, 2049), ())]
     if not quick:
         shapes += [(DENSE, (1, 1), (1,)), (DENSE, (63, 31), (31,)), (DENSE, (3, 16385), (1, 3))]
     found = [selfcheck.check(gpu, *arguments) for arguments in shapes]
@@ -106,7 +106,6 @@ def without(text, replacement=""):
     [
         "if (lane() == 0) sums[warp()] = value;\n    ",
         "if (lane() == 0) bests[warp()] = mine;\n    ",
-        "if (lane() == 0) seeds[warp()] = mine;\n    ",
         "if (threadIdx.x == 0) n_listed = 0;\n        ",
         "job.weight(target) : 0;\n                ",
     ],
@@ -129,11 +128,12 @@ def test_a_missing_bounds_check_is_caught():
 
 
 def test_doctor_checks_and_times_every_kernel(gpu, monkeypatch, capsys):
-    monkeypatch.setattr("gpubsm._cli.doctor.SHAPE", (11, 13))
+    monkeypatch.setattr("gpubsm._cli.doctor.SHAPES", [(9, 13)])
+    monkeypatch.setattr("gpubsm._cli.doctor.COPIED_BYTES", 1000)
     assert main(["doctor", "--no-compile"]) == 0
-    report = capsys.readouterr().out
-    assert report.count("\nok ") == len(sources.VARIANTS)
-    assert report.count(" ms") == sum(len(variant.kernels) for variant in sources.VARIANTS)
+    report = capsys.readouterr().out.split("```")[1]
+    assert report.count("\nok ") == len(sources.VARIANTS) + 1
+    assert all(word in report for word in ("gpubsm 0.", "driver", "pair_gains", "sift", "%"))
 
 
 def test_launches_synchronizations_and_rows(gpu):
@@ -150,13 +150,13 @@ def test_launches_synchronizations_and_rows(gpu):
     assert result.selected.tolist() == cpu.selected.tolist()
 
     steps, names = len(result.selected), [name for name, _ in gpu.launches]
-    assert names == ["step_rows", "begin", *["step_rows", "commit"] * (len(names) // 2 - 1)]
-    assert len(names) // 2 - 1 < steps + 16  # Steps issued after the end return at once.
+    assert names == ["step_rows", "begin", *["refresh", "step_rows", "commit"] * (len(names) // 3)]
+    assert len(names) // 3 < steps + 16  # Steps issued after the end return at once.
     assert len(gpu.downloads) <= steps / 16
     assert result.stats.evaluations <= 1.5 * min(
         cpu.stats.evaluations, heap_rows(matrix, prices, 200)
     )
-    assert gpu.launches[2][1] >= 240
+    assert gpu.launches[3][1] >= 240
     print(f"{steps} steps, {len(names)} launches, {len(gpu.downloads)} synchronizations")
     print(f"{result.stats.evaluations} rows, against {cpu.stats.evaluations} on the CPU")
 
@@ -276,7 +276,7 @@ def test_a_users_objective_can_hold_device_arrays(gpu):
 def test_auto_takes_the_gpu_for_big_jobs_only(gpu, monkeypatch):
     f = gpubsm.Coverage(np.eye(5))
     assert gpubsm.solve(f, 2).backend == "numpy"
-    monkeypatch.setattr("gpubsm._solver.choice._GPU_WORK", 0)
+    monkeypatch.setattr("gpubsm._solver.choice.gpu_wins", lambda *_: True)
     assert gpubsm.solve(f, 2).backend == "cuda"
 
 
@@ -292,7 +292,7 @@ def broken_compiler(code):
     ],
 )
 def test_an_unusable_gpu(monkeypatch, edit, cause):
-    monkeypatch.setattr("gpubsm._solver.choice._GPU_WORK", 0)
+    monkeypatch.setattr("gpubsm._solver.choice.gpu_wins", lambda *_: True)
     f = gpubsm.Coverage(np.eye(5))
     with simulated_gpu(edit=edit):
         with pytest.warns(RuntimeWarning, match=cause):

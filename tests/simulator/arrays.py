@@ -51,6 +51,12 @@ class DeviceArray:
         self._gpu.downloads.append(self._array.nbytes)
         return self._array.copy()
 
+    def set(self, host):
+        assert self._array.flags.c_contiguous and host.flags.c_contiguous
+        assert (host.shape, host.dtype) == (self._array.shape, self._array.dtype)
+        self._gpu.uploads.append(host.nbytes)
+        self._array[...] = host
+
     def __len__(self):
         return len(self._array)
 
@@ -73,7 +79,7 @@ def _forward(name, function):
 
 for _name in ("getitem", "setitem", "neg", "abs", "invert", "lt", "le", "gt", "ge", "eq", "ne"):
     _forward(_name, getattr(operator, _name))
-for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):  # No matmul: it needs cuBLAS.
+for _name in ("add", "sub", "mul", "truediv", "pow", "and", "or"):
     _operation = getattr(operator, f"__{_name}__")
     _forward(_name, _operation)
     _forward(f"i{_name}", getattr(operator, f"__i{_name}__"))

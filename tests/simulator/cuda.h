@@ -128,6 +128,17 @@ T exchange(unsigned mask, T value, int apart, int line) {
     return value;
 }
 
+inline unsigned ballot(unsigned mask, bool yes, int line) {
+    exchange(mask, (long long)yes, 0, line);
+    const int first = threadIdx.x / LANES * LANES, turn = fibers[threadIdx.x].turn;
+    unsigned bits = 0;
+    for (int lane = 0; lane < LANES; ++lane) bits |= unsigned(fibers[first + lane].posted[turn]) << lane;
+    return bits;
+}
+
+// CuPy compiles with -ftz=true. The CPU can only flush float64 along with float32.
+static bool flushes;
+
 // A parameter as Python checks it: pointer or value, its kind, and its size.
 template <class T>
 int describe(char *out) {
@@ -158,7 +169,12 @@ const char *launch(void (*kernel)(Parameters...), unsigned blocks, int threads, 
     static void (*current)(Parameters...);
     static void **current_arguments;
     current = kernel, current_arguments = arguments, gridDim.x = blocks, problem[0] = 0;
-    body = [] { apply(current, current_arguments, std::index_sequence_for<Parameters...>()); };
+    flushes = (std::is_same_v<Parameters, const float *> || ...);
+    const unsigned mode = __builtin_ia32_stmxcsr();
+    body = [] {
+        __builtin_ia32_ldmxcsr(flushes ? 0x9fc0 : 0x1f80);  // A fiber may keep an earlier launch's.
+        apply(current, current_arguments, std::index_sequence_for<Parameters...>());
+    };
     unsigned *list = static_cast<unsigned *>(malloc(blocks * sizeof(unsigned)));
     arrange(list, blocks, order);
     for (unsigned at = 0; at < blocks; ++at) {
@@ -166,6 +182,7 @@ const char *launch(void (*kernel)(Parameters...), unsigned blocks, int threads, 
         if (!run_block(threads, order)) break;
     }
     free(list);
+    __builtin_ia32_ldmxcsr(mode);
     return problem;
 }
 
@@ -173,6 +190,8 @@ const char *launch(void (*kernel)(Parameters...), unsigned blocks, int threads, 
 
 #define __syncthreads() sim::pause(sim::AT_BARRIER, __LINE__)
 #define __syncwarp() sim::pause(sim::AT_WARP, __LINE__)
+#define __ballot_sync(mask, yes) sim::ballot(mask, yes, __LINE__)
+#define __popc __builtin_popcount
 #define __shfl_xor_sync(mask, value, apart) sim::exchange(mask, value, apart, __LINE__)
 
 template <class T>

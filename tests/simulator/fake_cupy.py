@@ -19,11 +19,14 @@ class FakeCupy(types.ModuleType):
         super().__init__("cupy")
         self.order, self.memory, self.sanitize, self.edit = order, memory, sanitize, edit
         self.used = self.refusals = 0
+        self.used_when_freed = None
         self.launches, self.downloads, self.uploads = [], [], []
         runtime = types.SimpleNamespace(
             getDeviceCount=lambda: 1,
             getDevice=lambda: 0,
-            getDeviceProperties=lambda device: {"name": b"simulator"},
+            driverGetVersion=lambda: 12090,
+            runtimeGetVersion=lambda: 12090,
+            getDeviceProperties=lambda device: {"name": b"simulator", "major": 0, "minor": 0},
             memGetInfo=lambda: ((reported or memory) - self.used, memory),
         )
         self.cuda = types.SimpleNamespace(
@@ -31,13 +34,16 @@ class FakeCupy(types.ModuleType):
         )
 
     def __getattr__(self, name):
-        if name.startswith("_") or name in ("matmul", "dot", "einsum", "linalg"):
+        if name.startswith("_") or name in ("dot", "einsum", "linalg"):
             raise AttributeError(name)
         return on_gpu(self, name, getattr(np, name))
 
     def get_default_memory_pool(self):
         return types.SimpleNamespace(
-            free_bytes=lambda: 0, get_limit=lambda: 0, used_bytes=lambda: self.used
+            free_bytes=lambda: 0,
+            get_limit=lambda: 0,
+            used_bytes=lambda: self.used,
+            free_all_blocks=lambda: setattr(self, "used_when_freed", self.used),
         )
 
     def empty(self, shape, dtype=np.float64):

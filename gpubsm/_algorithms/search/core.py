@@ -22,6 +22,7 @@ from gpubsm._backends.base import Backend
 from gpubsm._matrices.layouts import Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
+from gpubsm._models.curves import FacilityModel
 from gpubsm._support.machine import Crew, require_memory
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
@@ -43,6 +44,8 @@ class Core:
             precise = options.algorithm == "exact" or self.sweep_work < effort.PRECISE_WORK
             dtype = np.dtype(np.float64) if precise or matrix.measure.by_distance else dtype
             self.error = matrix.merit_error(dtype, model.weights, 0.0)
+        if backend.name == "cuda" and dtype == np.float32 and isinstance(model, FacilityModel):
+            self.error += float(np.finfo(dtype).tiny) * float(model.weights.sum())  # It flushes.
         self.floors = Floors(model, matrix, problem.include, self.crew, dtype)
         self.chosen, self.value = best.items, -math.inf  # In the reduction, floors and all.
         self.short, self.loss = NO_ITEMS, 0.0  # What `Floors.shortfall` says of it.
@@ -105,7 +108,8 @@ class Core:
         if value - self.loss > self.merit or not len(self.kept):
             self.kept, self.merit = items, value - self.loss
             self.best.announce(self.merit)
-            if len(items) * self.model.estimates.row_work < effort.SCORING_WORK:
+            cheap = len(items) * self.model.estimates.row_work < effort.SCORING_WORK
+            if cheap and self.model.home is None:
                 self.hand_in()
         return True
 

@@ -3,16 +3,18 @@
 import ctypes
 import functools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gpubsm._backends.cuda import sources
 from gpubsm._support.inputs import on_device
-from gpubsm._support.machine import install_command
+from gpubsm._support.machine import install_command, slices
 from gpubsm._support.types import Array
 
 THREADS = 256
+UPLOAD_BYTES = 1 << 26
 MOST_BLOCKS = 1 << 20  # Kernels stride over the rest.
 
 INSTALL = f"run {install_command('cuda12')} (or cuda13, for a CUDA 13 driver)"
@@ -46,7 +48,8 @@ class Device:
             raise Unavailable(no_gpu, False)
         self.cupy = cupy
         self.id: int = cupy.cuda.runtime.getDevice()
-        self.timings: dict[str, float] | None = None  # Set to a dict to get seconds per kernel.
+        # Set it to a dict to get seconds and bytes by kernel, where the bytes are known.
+        self.timings: dict[str, Array] | None = None
 
     @property
     def name(self) -> str:
@@ -62,8 +65,17 @@ class Device:
 
     def upload(self, array: Any) -> Any:
         """A device array stays where it is."""
+        if array is None:
+            return None
         if not on_device(array):
-            return None if array is None else self.cupy.asarray(np.ascontiguousarray(array))
+            host = np.ascontiguousarray(array)
+            if host.nbytes <= UPLOAD_BYTES:
+                return self.cupy.asarray(host)
+            # `asarray` would stage all of it in pinned memory, rounded up to a power of two.
+            flat = self.empty(host.size, host.dtype)
+            for part in slices(host.size, UPLOAD_BYTES // host.itemsize):
+                flat[part].set(host.reshape(-1)[part])
+            return flat.reshape(host.shape)
         if array.device.id != self.id:
             raise ValueError(
                 f"the matrix is on GPU {array.device.id}, but GPU {self.id} is current; "
@@ -79,23 +91,33 @@ class Device:
     def has_compiled(self, variant: Any) -> bool:
         return (self.cupy, self.id, variant) in _kernels
 
-    def launch(self, variant: Any, kernel: str, blocks: int, arguments: tuple[Any, ...]) -> None:
+    def launch(
+        self, variant: Any, kernel: str, blocks: int, arguments: tuple[Any, ...], n_bytes: int = 0
+    ) -> None:
         if not self.has_compiled(variant):
             _kernels[self.cupy, self.id, variant] = _compiled(self.cupy, variant)
         function = _kernels[self.cupy, self.id, variant][kernel]
         if not blocks:  # CuPy would launch one.
             return
         grid = (min(blocks, MOST_BLOCKS),)
-        if self.timings is None:
+        if self.timings is None or not n_bytes:
             function(grid, (THREADS,), arguments)
-            return
+        else:
+            seconds = self.timed(lambda: function(grid, (THREADS,), arguments))
+            self.timings[kernel] = self.timings.get(kernel, 0.0) + np.array([seconds, n_bytes])
+
+    def timed(self, work: Callable[[], object]) -> float:
         before, after = self.cupy.cuda.Event(), self.cupy.cuda.Event()
         before.record()
-        function(grid, (THREADS,), arguments)
+        work()
         after.record()
         after.synchronize()
-        seconds = self.cupy.cuda.get_elapsed_time(before, after) / 1000
-        self.timings[kernel] = self.timings.get(kernel, 0.0) + seconds
+        return max(self.cupy.cuda.get_elapsed_time(before, after) / 1000, 1e-9)
+
+    def release(self) -> None:
+        """Blocks that stay in CuPy's pool are lost to PyTorch and to other processes."""
+        pool = self.cupy.get_default_memory_pool()
+        pool.free_all_blocks()
 
 
 _kernels: dict[tuple[Any, int, Any], dict[str, Any]] = {}

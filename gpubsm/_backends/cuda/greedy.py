@@ -1,10 +1,11 @@
-"""A batch of greedy runs that stays on the device: two launches a step, and a rare look."""
+"""A batch of greedy runs that stays on the device: a few launches a step, and a rare look."""
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpubsm._backends.cuda.launch import RUN, VOTE_WORDS, Step
+from gpubsm._backends.cuda.launch import RUN, VOTE_WORDS, WARPS, WIDE, Step
 from gpubsm._backends.cuda.states import Rows
 from gpubsm._backends.protocol import NONE, Policy, Pool, Runs, Starts, unpadded
 from gpubsm._support.clock import Clock
@@ -15,22 +16,36 @@ from gpubsm._support.types import Array
 LEAST_STEPS, FULL_STEPS, LAZY_STEPS = 16, 24, 48
 
 
+class Batch(NamedTuple):
+    runs: Runs
+    evaluated: int
+    scanned: int  # Stored gains.
+    states: Any
+
+
 def run_batch(
-    rows: Rows, start_state: Array, pool: Pool, starts: Starts, policy: Policy, clock: Clock
-) -> tuple[Runs, int]:
-    """Returns the runs and the number of evaluations."""
+    rows: Rows,
+    start_state: Array,
+    pool: Pool,
+    starts: Starts,
+    policy: Policy,
+    clock: Clock,
+    first_steps: int = 0,
+) -> Batch:
+    """With `first_steps`, it takes only so many."""
     device, result, lazy = rows.device, Runs.blank(pool, starts), policy.keeps_bounds
     n_runs, most_steps = result.picks.shape
-    step = Step(rows.variant, rows.lengths(pool.items), n_runs, lazy)
+    lengths = rows.lengths(pool.items)
+    step, wide = Step(rows.variant, lengths, n_runs, lazy), lazy and lengths.max() > WIDE
 
     records = np.zeros(n_runs, RUN)
     records["room"] = records["last_room"] = starts.rooms
     records["slack"] = records["last_slack"] = starts.slacks
     records["extra_place"] = NONE
-    # One buffer holds all that the host reads back, so that takes one copy: the count of
-    # evaluations, the runs and their picks.
-    parts = [np.zeros(1, np.int64), records.view(np.int64), result.picks.ravel()]
-    ledger, picks_at = device.upload(np.concatenate(parts)), 1 + len(parts[1])
+    # One buffer holds all that the host reads back, so that takes one copy: the two counters,
+    # the runs and their picks.
+    parts = [np.zeros(2, np.int64), records.view(np.int64), result.picks.ravel()]
+    ledger, picks_at = device.upload(np.concatenate(parts)), 2 + len(parts[1])
     shape = n_runs, len(start_state)
     states = device.empty(shape, start_state.dtype)
     # Without laziness the stored bounds are the last state's gains, so that state is never read.
@@ -42,13 +57,14 @@ def run_batch(
         penalties=device.upload(pool.penalties),
         tiles=device.upload(step.tiles),
         n_tiles=len(step.tiles),
-        runs=ledger[1:picks_at],
+        runs=ledger[2:picks_at],
         states=states,
         last_states=last_states if policy.augment else None,
         bounds=device.empty((n_runs, len(pool)), np.float64),
         votes=device.empty((n_runs, len(step.tiles), VOTE_WORDS), np.int64),
         picks=ledger[picks_at:],
-        evaluations=ledger[:1],
+        counters=ledger[:2],
+        seeds=device.empty((n_runs, WARPS, 2), np.int64),
         n_runs=n_runs,
         most_steps=most_steps,
         key_mask=policy.key_mask,
@@ -60,17 +76,23 @@ def run_batch(
     setup = [device.upload(start_state), device.upload(pool.gains)]
     for sets in starts.items, pool.places(starts.barred):
         setup += [device.upload(sets), np.int64(sets.shape[1])]
-    device.launch(rows.variant, "begin", n_runs, (*arguments, *setup))
+    device.launch(rows.variant, "begin", n_runs, (*arguments, *setup), states.nbytes)
+    row_bytes = n_runs * (1 + job.bytes_of(lengths) // len(pool))
 
     interval = LAZY_STEPS if lazy else FULL_STEPS
+    most_steps = min(most_steps, first_steps or most_steps)
     issued, count, rooms = 0, min(interval, most_steps), starts.rooms
     while count > 0:
         with clock.guard():
             for _ in range(count):
+                if wide:
+                    device.launch(
+                        rows.variant, "refresh", n_runs * WARPS, arguments, WARPS * row_bytes
+                    )
                 device.launch(rows.variant, step.kernel, step.blocks, arguments)
-                device.launch(rows.variant, "commit", n_runs, arguments)
+                device.launch(rows.variant, "commit", n_runs, arguments, row_bytes)
         host = device.download(ledger)
-        records = host[1:picks_at].view(RUN)
+        records = host[2:picks_at].view(RUN)
         with clock.guard():
             clock.check(starts.progress(records["room"][0]))
         going = records["done"] == 0
@@ -88,4 +110,4 @@ def run_batch(
         extra = records[run]
         picks = result.picks[run, : extra["extra_step"]]
         result.answer(run, np.append(picks, pool.items[extra["extra_place"]]), extra["extra_value"])
-    return result, int(host[0])
+    return Batch(result, int(host[0]), int(host[1]), states)

@@ -13,7 +13,7 @@ from gpubsm._support.types import Floats, Ints
 
 WARPS, WIDE, PIECE = 8, 1024, 16384
 TILE_ITEMS, TILE_RUNS = 64, 32
-VOTE_WORDS = 5
+VOTE_WORDS = 6
 
 # Several blocks for each multiprocessor of the largest GPUs, so that one run fills the device.
 TARGET_BLOCKS = 2048
@@ -22,7 +22,7 @@ RUN = np.dtype(
     [
         *[(name, np.int64) for name in ("room", "last_room")],
         *[(name, np.float64) for name in ("slack", "last_slack", "value", "last_value")],
-        *[(name, np.int64) for name in ("bar_key", "bar_place", "steps", "done")],
+        *[(name, np.int64) for name in ("steps", "done")],
         ("extra_value", np.float64),
         *[(name, np.int64) for name in ("extra_step", "extra_place")],
     ]
@@ -50,14 +50,19 @@ class Job:
     last_states: Any = None
     bounds: Any = None
     votes: Any = None
+    seeds: Any = None
     picks: Any = None
-    evaluations: Any = None
+    counters: Any = None
     n_runs: int = 0
     most_steps: int = 0
     key_mask: int = -1
     key_spread: float = 1.0
     least_value: float = 0.0
     lazy: bool = False
+
+    def bytes_of(self, lengths: Ints) -> int:
+        arrays = [array for array in (self.entries, self.targets) if array is not None]
+        return int(lengths.sum()) * sum(array.dtype.itemsize for array in arrays)
 
     def arguments(self) -> tuple[Any, ...]:
         # CuPy checks no types, so every scalar gets the one that the kernel declares.
@@ -114,7 +119,7 @@ def all_gains(device: Device, variant: Variant, job: Job, lengths: Ints) -> Floa
     job.votes = (
         device.empty((job.n_runs, job.n_tiles, VOTE_WORDS), np.int64) if len(split) else None
     )
-    device.launch(variant, step.kernel, step.blocks, job.arguments())
+    device.launch(variant, step.kernel, step.blocks, job.arguments(), job.bytes_of(lengths))
     gains = device.download(job.bounds)
     if len(split):
         pieces = device.download(job.votes)[:, split, -1].view(np.float64)

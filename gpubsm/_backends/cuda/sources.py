@@ -9,7 +9,7 @@ from gpubsm._models.rules import COVER, RULES
 
 OPTIONS = ("--std=c++17",)
 
-_C_TYPES = {"float32": "float", "float64": "double", "uint8": "unsigned char"}
+_C_TYPES = {"float32": "float", "float64": "double", "uint8": "unsigned char", "int32": "int"}
 _METRICS = {"cosine": 0, "dot": 0, "rbf": 1, "euclidean": 2}
 _REALS = ("float32", "float64")
 
@@ -32,7 +32,9 @@ class Variant:
         kernels = {"step_rows": f"step_rows<{types}, 1>"}
         if RULES[self.rule].update is not None:
             kernels["step_rows4"] = f"step_rows<{types}, 4>"
-            names = ["begin", "commit", "add"] + ["step_tiles"] * (not self.sparse)
+            names = ["begin", "commit", "refresh", "add", "pair_gains"] + ["step_tiles"] * (
+                not self.sparse
+            )
             kernels |= {name: f"{name}<{types}>" for name in names}
         return kernels
 
@@ -47,7 +49,18 @@ class SimilarityVariant:
         return {"similarities": f"similarities<{_C_TYPES[self.real]}, {_METRICS[self.metric]}>"}
 
 
-VARIANTS: tuple[Variant | SimilarityVariant, ...] = (
+@dataclass(frozen=True)
+class SiftVariant:
+    real: str
+
+    @property
+    def kernels(self) -> dict[str, str]:
+        return {"sift": f"sift<{_C_TYPES[self.real]}>"}
+
+
+AnyVariant = Variant | SimilarityVariant | SiftVariant
+
+VARIANTS: tuple[AnyVariant, ...] = (
     *(
         Variant(rule, sparse, real, real)
         for rule in RULES
@@ -55,9 +68,10 @@ VARIANTS: tuple[Variant | SimilarityVariant, ...] = (
         for sparse in (False, True)
         for real in _REALS
     ),
-    *(Variant(COVER.name, False, entry, "float64") for entry in _C_TYPES),
+    *(Variant(COVER.name, False, entry, "float64") for entry in ("uint8", "int32", "float64")),
     Variant(COVER.name, True, "float64", "float64"),
     *(SimilarityVariant(metric, real) for metric in _METRICS for real in _REALS),
+    *map(SiftVariant, _REALS),
 )
 
 
@@ -76,4 +90,4 @@ def source() -> str:
         text = (folder / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
         return re.sub(r'#include "(.+)"\n', lambda match: inlined(match[1]), text)
 
-    return "".join(map(inlined, ("step.cu", "commit.cu", "similarity.cu")))
+    return "".join(map(inlined, ("step.cu", "commit.cu", "similarity.cu", "sift.cu")))

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from gpubsm._backends.cuda.device import Device
-from gpubsm._backends.cuda.launch import Job, all_gains
+from gpubsm._backends.cuda.launch import WARPS, WIDE, Job, all_gains
 from gpubsm._backends.cuda.sources import SimilarityVariant, Variant
 from gpubsm._matrices.layouts import Dense, Sparse
+from gpubsm._matrices.measures import Measure
 from gpubsm._matrices.similarities import Similarities
+from gpubsm._models.rules import COVER
 from gpubsm._models.states import Columns, States, Workspace
 from gpubsm._support.machine import slices
 from gpubsm._support.types import Floats, Ints
@@ -21,7 +23,29 @@ _PATCH = 64
 
 def variant_of(columns: Columns) -> Variant:
     sparse, entry = isinstance(columns.matrix, Sparse), columns.matrix.dtype.name
+    if columns.rule is COVER and entry == "float32":  # By its bits, as a denormal would be flushed.
+        entry = "int32"
     return Variant(columns.rule.name, sparse, entry, columns.state.dtype.name)
+
+
+def on_gpu(matrix: Any, workspace: Workspace, device: Device) -> list[Any]:
+    """A matrix's arrays, uploaded once."""
+    if isinstance(matrix, Sparse):
+        arrays = [matrix.entries, matrix.offsets, matrix.targets]
+    else:
+        arrays = [matrix.items, matrix.targets] if matrix.computed else [matrix.entries, None, None]
+    return workspace.keep(matrix, lambda: [device.upload(array) for array in arrays])
+
+
+def similarities(device: Device, measure: Measure, features: Any, items: Any, targets: Any) -> Any:
+    """A tile of some rows of `features`, by the kernel. Negative products are not clipped."""
+    tile = device.empty((len(items), len(targets)), features.dtype)
+    sizes = np.int64(len(items)), np.int64(len(targets)), np.float64(measure.scale)
+    arguments = features, targets, np.int64(features.shape[1]), items, *sizes, tile
+    blocks = -(-len(items) // _PATCH) * -(-len(targets) // _PATCH)
+    variant = SimilarityVariant(measure.metric, features.dtype.name)
+    device.launch(variant, "similarities", blocks, arguments, tile.nbytes + targets.nbytes)
+    return tile
 
 
 class Rows:
@@ -30,9 +54,10 @@ class Rows:
     def __init__(self, columns: Columns, workspace: Workspace, device: Device) -> None:
         self.matrix, self.device = columns.matrix, device
         matrix, self.variant = self.matrix, variant_of(columns)
-        stored = workspace.keep(matrix, lambda: [device.upload(array) for array in self._arrays()])
-        self.stored = stored
+        self.stored = stored = on_gpu(matrix, workspace, device)
         entries, offsets, targets = stored if isinstance(matrix, Dense | Sparse) else [None] * 3
+        if self.variant.entry == "int32":
+            entries = stored[0].view(np.int32)
         self.job = Job(entries, offsets, targets, device.upload(columns.weights), matrix.shape[1])
         self.most_items = CELLS_AT_ONCE // matrix.row_cells
 
@@ -43,12 +68,6 @@ class Rows:
 
     def job_for(self, items: Ints) -> Job:
         return replace(self.job, items=self.device.upload(items.astype(np.int64)), size=len(items))
-
-    def _arrays(self) -> list[Any]:
-        if isinstance(self.matrix, Sparse):
-            return [self.matrix.entries, self.matrix.offsets, self.matrix.targets]
-        assert isinstance(self.matrix, Dense)
-        return [self.matrix.entries, None, None]
 
 
 class ComputedRows(Rows):
@@ -63,20 +82,8 @@ class ComputedRows(Rows):
 
     def job_for(self, items: Ints) -> Job:
         matrix, device, job = self.matrix, self.device, super().job_for(items)
-        tile = device.empty((len(items), job.width), matrix.dtype)
-        sizes = np.int64(len(items)), np.int64(job.width), np.float64(matrix.measure.scale)
-        arguments = *self.stored, np.int64(matrix.items.shape[1]), job.items, *sizes, tile
-        blocks = -(-len(items) // _PATCH) * -(-job.width // _PATCH)
-        device.launch(
-            SimilarityVariant(matrix.measure.metric, matrix.dtype.name),
-            "similarities",
-            blocks,
-            arguments,
-        )
+        tile = similarities(device, matrix.measure, self.stored[0], job.items, self.stored[1])
         return replace(job, entries=tile, items=device.upload(np.arange(len(items))))
-
-    def _arrays(self) -> list[Any]:
-        return [self.matrix.items, self.matrix.targets]
 
 
 class DeviceStates(States):
@@ -90,7 +97,42 @@ class DeviceStates(States):
         for part in slices(len(items), self.rows.most_items):
             job = replace(self.rows.job_for(items[part]), states=self.states)
             owners = self.device.upload(runs[part].astype(np.int64))
-            self.device.launch(self.rows.variant, "add", job.size, (*job.arguments(), owners))
+            n_bytes = job.bytes_of(self.rows.lengths(items[part]))
+            self.device.launch(
+                self.rows.variant, "add", job.size, (*job.arguments(), owners), n_bytes
+            )
+
+    def gains(self, runs: Ints, items: Ints) -> Floats:
+        return self.device.download(self.gains_in_place(runs, items))
+
+    def gains_in_place(self, runs: Ints, items: Ints) -> Any:
+        device, gains = self.device, self.device.empty(len(items), np.float64)
+        for part in slices(len(items), self.rows.most_items):
+            lengths, (rows, back) = (
+                self.rows.lengths(items[part]),
+                np.unique(items[part], return_inverse=True),
+            )
+            job, group = self.rows.job_for(rows), 1 if lengths.max() > WIDE else WARPS
+            job = replace(
+                job,
+                items=job.items[device.upload(back)],
+                size=len(back),
+                states=self.states,
+                bounds=gains[part],
+            )
+            arguments = (
+                *job.arguments(),
+                device.upload(runs[part].astype(np.int64)),
+                np.int64(group),
+            )
+            device.launch(
+                self.rows.variant,
+                "pair_gains",
+                -(-len(back) // group),
+                arguments,
+                job.bytes_of(lengths),
+            )
+        return gains
 
     def sweep(self, runs: Ints, items: Ints) -> Floats:
         gains = np.empty((len(runs), len(items)))
