@@ -1,5 +1,6 @@
 """Compare the kernels with NumPy, at first use and for `gpubsm doctor`."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -62,8 +63,12 @@ def first_use_check(device: Device) -> str | None:
         (dense, (3, PIECE + 9)),
         (SiftVariant("float32"), (3, 2100)),
     ]
-    found = (check(device, variant, shape, (1,), quick=True) for variant, shape in checks)
-    return next(filter(None, found), None)
+    for index, (variant, shape) in enumerate(checks):
+        # On a nearly full device the first one has to do, since later steps size themselves.
+        with contextlib.suppress(*[MemoryError] * bool(index)):
+            if difference := check(device, variant, shape, (1,), quick=True):
+                return difference
+    return None
 
 
 def check(

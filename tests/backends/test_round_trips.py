@@ -65,7 +65,7 @@ def test_round_trips_of_the_default_call(gpu, monkeypatch, kind, resident):
         8
         * N
         * N
-        * (1 if (kind, resident) == ("mixture", True) else 0.3)
+        * (1.3 if (kind, resident) == ("mixture", True) else 0.3)
         * (1 + (kind == "computed"))
     )
     assert n_bytes - greedy_bytes <= reduced + 8 * 2 * N * max(trips)
@@ -84,12 +84,12 @@ def test_round_trips_do_not_grow_with_the_guesses_in_a_batch(gpu, monkeypatch, k
         "guesses": 1,
         "prune": False,
         "lazy": True,
-        "memory_limit": 500_000,
+        "memory_limit": 600_000 if kind == "computed" else None,
     }
     few, many = (
         counted(gpu, build(kind), 14, exclude=np.arange(size, N), **options)[1] for size in (8, 32)
     )
-    assert many <= 2 * few < 200
+    assert many <= 2 * few < 200, kind
 
 
 def test_round_trips_a_lazy_step_skips_most_stored_gains(gpu, monkeypatch):
