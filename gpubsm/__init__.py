@@ -17,6 +17,7 @@ from gpubsm._objectives.concave import (
 from gpubsm._objectives.coverage import Coverage
 from gpubsm._objectives.facility import FacilityLocation
 from gpubsm._objectives.others import GraphCut, LogDeterminant, SetFunction
+from gpubsm._solver.cheapest import cheapest
 from gpubsm._solver.frontier import Frontier, frontier
 from gpubsm._solver.result import Result, Stats
 from gpubsm._solver.solve import solve
@@ -42,6 +43,7 @@ __all__ = [
     "SetFunction",
     "Stats",
     "by_label",
+    "cheapest",
     "check_objective",
     "frontier",
     "solve",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 import gpubsm
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._objectives.base import model_of, name_items
+from gpubsm._solver.strata import Strata
 from gpubsm._support.inputs import axis_labels, checked_choice, is_pandas
 from gpubsm._support.machine import optional_module
 
@@ -25,15 +27,18 @@ _OBJECTIVES = ("facility-location", "feature-based", "coverage")
 class SubsetSelector(BaseEstimator):
     """Choose the rows of X that are worth most under a budget.
 
-    budget       a number of rows, or the total of `sample_cost`
+    budget       a number of rows, a share of them if below 1, or the total of `sample_cost`
     objective    "facility-location", "feature-based", "coverage", or a function from X to an
                  Objective
     metric       for facility location: one of `from_features`' metrics, or "precomputed"
     n_neighbors  for facility location: use a sparse neighbour graph
     concave      for feature-based selection
+    stratify     give each class of y its share of the budget, to represent its own rows
 
     The rest go to `gpubsm.solve`. After `fit` there are `result_`, `indices_` and `gains_`.
     """
+
+    stratify = False  # For pickles that are older than the parameter.
 
     def __init__(
         self,
@@ -51,6 +56,7 @@ class SubsetSelector(BaseEstimator):
         backend: str = "auto",
         memory_limit: int | None = None,
         random_state: Any = 0,
+        stratify: bool = False,
     ) -> None:
         self.budget = budget
         self.objective = objective
@@ -65,26 +71,42 @@ class SubsetSelector(BaseEstimator):
         self.backend = backend
         self.memory_limit = memory_limit
         self.random_state = random_state
+        self.stratify = stratify
 
-    def fit(self, X: Any, y: Any = None, sample_cost: Any = None) -> SubsetSelector:
-        """`y` plays no part in the choice."""
+    def fit(
+        self, X: Any, y: Any = None, sample_cost: Any = None, include: Any = ()
+    ) -> SubsetSelector:
+        """`y` matters only to `stratify`. Rows in `include` are chosen first, and use budget."""
         data = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32])
         check_consistent_length(data, y)
-        objective = self._objective(data)
-        name_items(objective, axis_labels(X)[0] or model_of(objective).labels)
+        budget, labels = self.budget, axis_labels(X)[0]
+        if sample_cost is None and isinstance(budget, float | np.floating) and 0 < budget < 1:
+            budget = max(1, round(budget * data.shape[0]))
         seed = self.random_state
         if seed is None or isinstance(seed, np.random.RandomState):
             seed = int((seed or np.random.RandomState()).randint(2**31 - 1))
         names = "algorithm", "guesses", "epsilon", "time_limit", "gap", "backend", "memory_limit"
         options = {name: getattr(self, name) for name in names}
-        self.result_ = gpubsm.solve(objective, self.budget, sample_cost, seed=seed, **options)
+        if self.stratify:
+            parts = Strata(y, labels, budget, sample_cost, include)
+            self.result_ = parts.solve(
+                partial(self._class_objective, data), {"seed": seed, **options}
+            )
+        else:
+            objective = self._objective(data)
+            name_items(objective, labels or model_of(objective).labels)
+            self.result_ = gpubsm.solve(
+                objective, budget, sample_cost, include=include, seed=seed, **options
+            )
         self.indices_, self.gains_ = self.result_.selected, self.result_.gains
         self._n_samples = data.shape[0]
         return self
 
-    def fit_resample(self, X: Any, y: Any = None, sample_cost: Any = None) -> tuple[Any, Any]:
+    def fit_resample(
+        self, X: Any, y: Any = None, sample_cost: Any = None, include: Any = ()
+    ) -> tuple[Any, Any]:
         """The chosen rows of X and of y (None without y), in the order taken."""
-        self.fit(X, y, sample_cost)
+        self.fit(X, y, sample_cost, include)
         return _rows(X, self.indices_), None if y is None else _rows(y, self.indices_)
 
     def get_support(self, indices: bool = False) -> Any:
@@ -96,6 +118,10 @@ class SubsetSelector(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _class_objective(self, data: Any, rows: Any) -> gpubsm.Objective:
+        square = self.metric == "precomputed" and data.shape[0] == data.shape[1]
+        return self._objective(data[rows][:, rows] if square else data[rows])
 
     def _objective(self, data: Any) -> gpubsm.Objective:
         if callable(self.objective):

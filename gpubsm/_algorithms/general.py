@@ -43,6 +43,7 @@ class GeneralSearch:
 
     def __init__(self, context: Context, compiles: bool) -> None:
         self.context, self.compiles, self.work = context, compiles, effort.stage(context.run_work)
+        self.work *= context.problem.effort
         self.bound, self.improvement = Bound(context), Improvement(context)
         self.tree: _Tree | None = None
         self.finished = self.compiled = False

@@ -86,7 +86,7 @@ class Improvement:
         context.clock.begin("improvement")
         hot = heat * (context.best.value - context.best.base_value) / size
         goal = context.best.upper_bound * (1 - (context.options.gap or 0.0)) - context.best.value
-        work = length * n_chains * effort.stage(context.run_work)
+        work = length * n_chains * effort.stage(context.run_work) * context.problem.effort
         moves = math.ceil(length * effort.MOVES_PER_SWAP * len(core) * size)
         seeds = self.random.integers(2**62, size=(context.workers.count, 2)).tolist()
         start = core, context.best.items, context.problem.room

@@ -21,9 +21,10 @@ class Margin(NamedTuple):
 
     unit: float
     rate: float
+    least: float = -math.inf  # A merit below which nothing is of interest.
 
     def cutoff(self, merit: float) -> float:
-        return merit + max(self.unit, self.rate * abs(merit))
+        return max(merit + max(self.unit, self.rate * abs(merit)), self.least)
 
 
 class Incumbent:
@@ -37,7 +38,7 @@ class Incumbent:
         self.problem, self.model, self.clock = problem, model, clock
         self.offset = model.ceiling if model.distance else 0.0
         self.whole = model.whole and self.offset < 2**52
-        self.tie = DISTANCE_TIE if model.distance else TIE
+        self.tie = DISTANCE_TIE if model.distance and model.least_unreached == math.inf else TIE
         self.items: Ints = NO_ITEMS  # Beside the included ones.
         self.merit, self.merit_bound = self.merit_of(NO_ITEMS), math.inf
         self.base_value, self.guarantee = self.value, 0.0
@@ -94,10 +95,12 @@ class Incumbent:
 
     def margin(self, gap: float | None, error: float = 0.0) -> Margin:
         """For a proof to within `gap`, among merits that may be off by `error`."""
-        loose = 0.999 * gap / (1 + gap) if gap else 0.0
+        gap, goal = self._gap(gap, self.merit), self.problem.goal
+        loose, least = 0.999 * gap / (1 + gap), goal.merit if goal else -math.inf
         if self._countable(self.merit_bound) and self._countable(self.merit):
-            return Margin(1.0, loose)
-        return Margin(max(error, 1e-301), max(self.tie / 2, loose))
+            return Margin(1.0, loose, least)
+        least -= self.tie / 2 * abs(least) + 2 * error
+        return Margin(max(error, 1e-301), max(self.tie / 2, loose), least)
 
     def tighten_by_tree(self, bound: float, merit: float, margin: Margin, error: float) -> None:
         """A tree has ruled out all sets from `merit`'s cutoff up, except those within `bound`."""
@@ -108,9 +111,16 @@ class Incumbent:
 
     def within(self, gap: float | None, merit: float | None = None) -> bool:
         """Whether the best set, or one of the given merit, is as near the bound as asked for."""
-        merit, gap = self.merit if merit is None else merit, gap or 0.0
+        merit = self.merit if merit is None else merit
+        if (goal := self.problem.goal) and not merit < goal.merit <= self.merit_bound:
+            return True
+        gap = self._gap(gap, merit)
         part = 1 + gap if self.model.distance else 1 - gap
         return self.merit_bound < self._above(merit) or merit >= part * self.merit_bound
+
+    def _gap(self, gap: float | None, merit: float) -> float:
+        """A gap speaks of the distance, which the stand-in for no route would swamp."""
+        return gap if gap and -merit < self.model.least_unreached else 0.0
 
     def _countable(self, merit: float) -> bool:
         return self.whole and abs(merit) < 2**52

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -46,7 +47,7 @@ def refine(context: Context, compiles: Callable[[], bool]) -> None:
                 _search(context, compiles())
         _earn(best, options)
         stopped = context.clock.status is not None
-        if best.items is not first and not best.model.costly:
+        if best.items is not first and not best.model.costly and not context.problem.goal:
             _rank(context)
         if stopped:
             context.clock.check()
@@ -122,7 +123,8 @@ def _certify(context: Context) -> None:
     """Guess until the bound or the paper's theorem gives the guarantee."""
 
     def certified() -> bool:
-        return context.satisfied or context.best.ratio >= ALPHA or not context.sound
+        earned = context.best.ratio >= ALPHA or context.problem.goal is not None
+        return context.satisfied or earned or not context.sound
 
     if context.best.model.costly and not certified():
         bound_by_prefixes(context, fresh=True)
@@ -134,7 +136,9 @@ def _certify(context: Context) -> None:
 def _go_on(search: _Search, best: Incumbent, options: Options) -> None:
     """Until there is a proof or the time is up. The longer the answer stalls, the more proof."""
     exact, stalls = options.algorithm == "exact", 0
-    for index in itertools.count(1) if exact or best.clock.limited else ():
+    goal = best.problem.goal
+    endless = goal.effort == math.inf if goal else exact or best.clock.limited
+    for index in itertools.count(1) if endless else ():
         if search.satisfied or search.exhausted:
             return
         best.clock.check()

@@ -7,7 +7,7 @@ import math
 import numbers
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,12 +65,23 @@ def exact_budget(budget: Any, name: str = "budget") -> Fraction:
     return Fraction(int(budget) if isinstance(budget, numbers.Integral) else number)
 
 
+class Goal(NamedTuple):
+    """Turns a problem into the question whether its budget can reach a merit."""
+
+    merit: float
+    effort: float  # A factor on the counted work; infinite to go on until it is settled.
+    least_price: float = 0.0  # Of a unit of cost, for a bound that would otherwise go flat.
+
+
 class Problem:
     """`room` is what `include` leaves of the budget, in ticks."""
 
+    goal: Goal | None = None
+
     def __init__(
-        self, model: Model, budget: Fraction, costs: Any, include: Any, exclude: Any
+        self, model: Model, budget: Fraction | None, costs: Any, include: Any, exclude: Any
     ) -> None:
+        """Without a budget, all items fit."""
         n_items, labels = model.n_items, model.labels
         given = np.ones(n_items, np.int64)
         if costs is not None:
@@ -88,6 +99,11 @@ class Problem:
         for item in np.intersect1d(self.include, self.exclude)[:1]:
             name = item if self.labels is None else repr(self.labels[item])
             raise ValueError(f"item {name} is in both include and exclude; drop it from one")
+        if budget is None:
+            prices = given.tolist()
+            budget = Fraction(
+                math.fsum(prices) * (1 + 1e-9) if given.dtype.kind == "f" else sum(prices)
+            )
         self._set_budget(budget)
 
     def with_budget(self, budget: Fraction) -> Problem:
@@ -95,6 +111,21 @@ class Problem:
         other = copy.copy(self)
         other._set_budget(budget)
         return other
+
+    def holding(self, items: Ints, budget: Fraction) -> Problem:
+        other = copy.copy(self)
+        other.include = items
+        other._set_budget(budget)
+        return other
+
+    @property
+    def effort(self) -> float:
+        return min(self.goal.effort, 1.0) if self.goal else 1.0
+
+    @property
+    def least_price(self) -> float:
+        """Per tick."""
+        return math.ldexp(self.goal.least_price, -self._shift) if self.goal else 0.0
 
     def pool(self, items: Ints, gains: Floats) -> Pool:
         costs = np.ldexp(self.costs[items].astype(np.float64, copy=False), self._shift)

@@ -124,6 +124,21 @@ class Matrix(ABC):
             block.fold(operation, lift(entries), totals)
         return totals
 
+    def owners(self, items: Ints, floors: Floats) -> tuple[Ints, Floats]:
+        """For each target, the first of the items with the best entry above its floor, or -1."""
+        owners, best = np.full(len(floors), -1), floors.copy()
+        for part, block in self.blocks(items):
+            top = best.copy()
+            block.fold(np.maximum, block.entries, top)
+            rising = (block.entries == block.at(top)) & block.at(top > best)
+            if isinstance(block, SparseBlock):
+                targets, first = np.unique(block.targets[rising], return_index=True)
+                owners[targets] = items[part][block.rows[rising][first]]
+            else:
+                owners = np.where(top > best, items[part][rising.argmax(axis=0)], owners)
+            best = top
+        return owners, best
+
     def rises(self, items: Ints, floors: Floats, weights: Floats) -> Floats:
         """How much each row in turn raises the weighted maxima."""
         best, rises, low = floors.copy(), np.empty(len(items)), 0

@@ -1,6 +1,7 @@
 """Which sites reach which targets, found with a k-d tree."""
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from gpubsm._matrices.layouts import Deferred, Matrix, Sparse, SparseBlock
 from gpubsm._matrices.measures import EARTH_RADIUS_KM
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import (
+    Labels,
     axis_labels,
     check_entries,
     checked_choice,
     checked_number,
+    index_labels,
     is_pandas,
     to_host,
 )
@@ -28,9 +31,14 @@ class Places:
 
     def __init__(self, sites: Any, targets: Any, metric: str) -> None:
         self.metric = checked_choice(metric, "metric", ["euclidean", "haversine"])
-        self.sites = self._checked(sites, "sites")
-        self.targets = self.sites if targets is None else self._checked(targets, "targets")
-        self.labels = axis_labels(sites)[0], axis_labels(sites if targets is None else targets)[0]
+        self.labels = _names(sites), _names(sites if targets is None else targets)
+        crs = next(
+            (one.crs for one in (sites, targets) if _is_geo(one) and one.crs is not None), None
+        )
+        if crs is not None and (crs.is_geographic or metric == "haversine"):
+            self.metric, crs = "haversine", "EPSG:4326"
+        self.sites = self._checked(sites, "sites", crs)
+        self.targets = self.sites if targets is None else self._checked(targets, "targets", crs)
         if self.sites.shape[1] != self.targets.shape[1]:
             raise ValueError(
                 f"sites have {self.sites.shape[1]} coordinates and targets have "
@@ -48,7 +56,13 @@ class Places:
         sites = on_unit_sphere(self.sites)
         return sites, sites if self.targets is self.sites else on_unit_sphere(self.targets)
 
-    def _checked(self, data: Any, name: str) -> Floats:
+    def _checked(self, data: Any, name: str, crs: Any) -> Floats:
+        if _is_geo(data):
+            data = _geometry(data, name, crs)[:, :: -1 if self.metric == "haversine" else 1]
+        elif is_pandas(data, "DataFrame") and self.metric == "haversine":
+            titles = [str(title).lower() for title in data.columns]
+            if titles == ["x", "y"]:  # As a GIS names longitude and latitude.
+                data = data.iloc[:, ::-1]
         points = to_host(two_dimensional(data, name)).astype(np.float64)
         if points.shape == (0, 0):
             return np.empty((0, 2))
@@ -62,6 +76,27 @@ class Places:
             for row, column in np.argwhere(np.abs(points) > [90, 360])[:1]:
                 raise ValueError(f"{name}[{row}, {column}] is {points[row, column]:g}; {order}")
         return points
+
+
+def _is_geo(data: Any) -> bool:
+    module = sys.modules.get("geopandas")
+    return module is not None and isinstance(data, module.GeoDataFrame | module.GeoSeries)
+
+
+def _names(data: Any) -> Labels:
+    return index_labels(data.index) if _is_geo(data) else axis_labels(data)[0]
+
+
+def _geometry(data: Any, name: str, crs: Any) -> Floats:
+    """x and y."""
+    shapes = data.geometry
+    for at in np.flatnonzero((shapes.geom_type != "Point") | shapes.is_empty)[:1]:
+        raise ValueError(
+            f"{name} row {shapes.index[at]!r} is no point; drop rows without one, or pass "
+            f"{name}.representative_point() or {name}.centroid"
+        )
+    shapes = shapes if crs is None or shapes.crs is None else shapes.to_crs(crs)
+    return np.column_stack([shapes.x, shapes.y])
 
 
 class Reach(Matrix):

@@ -28,7 +28,9 @@ class ColumnModel(Model):
 
     def __init__(self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels]) -> None:
         self.n_items, n_targets = matrix.shape
-        self.labels = labels[0]
+        self.labels, self.target_labels = labels
+        name = getattr(weights, "name", None)
+        self.weights_name = name if isinstance(name, str) else None
         self.weights: Floats = np.ones(n_targets)
         scales = [matrix.largest]
         if weights is not None:
@@ -112,6 +114,21 @@ class ColumnModel(Model):
                     gains[row] = columns.cells(DenseBlock(entry), state).sum()
                     state = rule.update(np, entry, state)
         return gains
+
+    def losses(self, given: Ints, items: Ints) -> Floats:
+        if self.fold is not np.maximum:
+            return super().losses(given, items)
+        seconds = self.totals(given)
+        best, holders = np.maximum(self.totals(items), seconds), np.zeros(len(seconds))
+        for _, block in self.matrix.blocks(items):
+            entries = self.lift(block.entries.astype(np.float64))
+            block.fold(np.add, (holds := entries >= block.at(best)) * 1.0, holders)
+            block.fold(np.maximum, np.where(holds, -np.inf, entries), seconds)
+        drops, losses = self.weights * (best - seconds) * (holders == 1), np.empty(len(items))
+        for part, block in self.matrix.blocks(items):
+            holds = self.lift(block.entries.astype(np.float64)) >= block.at(best)
+            losses[part] = block.row_sums(holds * block.at(drops))
+        return losses
 
     def prepared(self, clock: Clock, memory_limit: int) -> Model:
         return self.with_matrix(self.matrix.prepared(clock, memory_limit))

@@ -24,6 +24,9 @@ class FacilityModel(ColumnModel):
     """
 
     rule, fold, drifts, keeps_whole = rules.MAX, np.maximum, False, True
+    # Where some pairs have no route: the distance that stands for that, and whether the caller's.
+    no_route, penalized = np.inf, False
+    stranded: Any = None  # The weights of the targets that no item reaches, if they count as 0.
 
     def __init__(
         self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels], distance: bool = False
@@ -50,10 +53,19 @@ class FacilityModel(ColumnModel):
         """Each target counts at most its reach."""
         return 0.0 - float((self.weights * self.totals(items)).sum())
 
-    def value_and_distance(self, items: Ints) -> tuple[float, float]:
+    def assignment(self, items: Ints) -> tuple[Ints, Floats]:
+        """Each target's best item or -1, and its distance or similarity."""
+        floors = np.full(len(self.weights), -self.no_route if self.distance else 0.0)
+        owners, best = self.matrix.at_hand().owners(items, floors)
+        return owners, 0.0 - best if self.distance else best
+
+    def outcome(self, items: Ints) -> tuple[float, float, float]:
+        """The value, the total distance as users count it, and the weight without a route."""
         totals = self.totals(items)
-        distance = 0.0 - float((self.weights * totals).sum()) if len(items) else np.inf
-        return float((self.weights * self.curve(totals)).sum()), distance
+        value, left = float((self.weights * self.curve(totals)).sum()), totals <= -self.no_route
+        distance = 0.0 - float((self.weights * totals)[self.penalized | ~left].sum())
+        unreached = self.weights[left].sum() + (0 if self.stranded is None else self.stranded.sum())
+        return value, distance if len(items) or self.penalized else np.inf, float(unreached)
 
     def narrowed(self, distance: float) -> FacilityModel:
         """Without the distances that no set whose total is below `distance` could use."""
@@ -70,6 +82,29 @@ class FacilityModel(ColumnModel):
 
 class CoverageModel(ColumnModel):
     rule, fold, drifts = rules.COVER, np.maximum, False
+    radius: float | None = None
+    nearness: Any = None  # Makes the negated distances of some items, where they are known.
+
+    def assignment(self, items: Ints) -> tuple[Ints, Floats]:
+        """Each target's nearest item that covers it, or the first, or -1, and any distance."""
+        matrix, none = self.matrix.at_hand(), np.zeros(len(self.weights))
+        if self.nearness is None or not len(items):
+            owners = np.full(len(none), -1)
+            for part, block in matrix.blocks(items):
+                first = np.full(len(none), float(len(items)))
+                rows = (
+                    block.rows
+                    if isinstance(block, SparseBlock)
+                    else np.arange(len(block.entries))[:, None]
+                )
+                block.fold(
+                    np.minimum, np.where(block.entries > 0, rows + part.start, len(items)), first
+                )
+                owners = np.where(owners < 0, np.append(items, -1)[first.astype(int)], owners)
+            return owners, none + np.nan
+        places, best = self.nearness(items).owners(np.arange(len(items)), none - np.inf)
+        covered = matrix.fold(np.maximum, np.sign, items, none) > 0
+        return np.where(covered, items[places], -1), 0.0 - best
 
     @property
     def real(self) -> Any:

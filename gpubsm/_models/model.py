@@ -48,6 +48,7 @@ class Estimates:
 class Model(ABC):
     n_items: int
     labels: Labels = None
+    weights_name: str | None = None
     coordinates: Any = None  # (sites, targets, metric) of point input, for maps.
     trusted = True  # Known to be monotone and submodular.
     doubt: str | None = None  # Why no certificate can be given, if that is known before any run.
@@ -55,6 +56,7 @@ class Model(ABC):
     whole = False  # Every value is known to be a whole number.
     ceiling = math.inf  # A bound on every value that needs no evaluation.
     distance = False  # A value is `ceiling` less a total distance.
+    least_unreached = math.inf  # A lower total distance leaves no target without a route.
     home: Any = None  # An array on the GPU that holds the data, if one does.
 
     @property
@@ -80,6 +82,12 @@ class Model(ABC):
             gains[step] = states.gains(FIRST_RUN, items[step : step + 1])[0]
             states.add(FIRST_RUN, items[step : step + 1])
         return gains
+
+    def losses(self, given: Ints, items: Ints) -> Floats:
+        """What the set of both would lose without each of `items`."""
+        both = np.union1d(given, items)
+        value = self.value(both)
+        return np.array([value - self.value(both[both != item]) for item in items], np.float64)
 
     @property
     def terms(self) -> Sequence[tuple[float, Model]]:

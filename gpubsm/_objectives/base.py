@@ -11,7 +11,7 @@ from gpubsm._models.mixture import MixtureModel
 from gpubsm._models.model import Model
 from gpubsm._models.subclass import SubclassModel
 from gpubsm._support.inputs import Labels, checked_count, positions
-from gpubsm._support.types import Floats
+from gpubsm._support.types import Floats, Ints
 
 
 class Objective:
@@ -82,6 +82,9 @@ class BuiltIn(Objective):
 
     def _adopt(self, model: Model) -> None:
         self._model, self.n_items = model, model.n_items
+
+    def _sorted(self, items: Any) -> Ints:
+        return np.sort(positions(items, "items", self.n_items, self._model.labels))
 
 
 class Mixture(BuiltIn):

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import copy
+import math
 from collections.abc import Hashable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpubsm._matrices import graphs, points
+from gpubsm._matrices.distances import Distances
 from gpubsm._matrices.ingest import is_sparse, pattern_matrix, pattern_of_pairs, two_dimensional
+from gpubsm._matrices.layouts import Dense
 from gpubsm._models.curves import CoverageModel
 from gpubsm._objectives.base import BuiltIn, built
 from gpubsm._support.inputs import (
@@ -18,8 +23,10 @@ from gpubsm._support.inputs import (
     checked_number,
     index_labels,
     is_pandas,
+    namespace,
     to_host,
 )
+from gpubsm._support.types import Ints
 
 
 class Coverage(BuiltIn):
@@ -78,10 +85,11 @@ class Coverage(BuiltIn):
 
     @classmethod
     def from_distances(cls, d: Any, *, radius: float, weights: Any = None) -> Coverage:
-        """Item i covers target j when d[i, j] <= radius."""
-        distances = checked_distances(d)
-        incidence = distances <= checked_number(radius, "radius")
-        return built(cls, CoverageModel(pattern_matrix(incidence, "d"), weights, axis_labels(d)))
+        """Item i covers target j when d[i, j] <= radius. `inf` means no route."""
+        distances, radius = checked_distances(d), checked_number(radius, "radius")
+        model = CoverageModel(pattern_matrix(distances <= radius, "d"), weights, axis_labels(d))
+        model.radius, model.nearness = radius, partial(_negated_rows, distances)
+        return built(cls, model)
 
     @classmethod
     def from_points(
@@ -96,21 +104,41 @@ class Coverage(BuiltIn):
         """A site covers the targets (by default the sites) at most `radius` away.
 
         With `metric="haversine"`, points are (latitude, longitude) in degrees, `radius` in km.
+        A GeoDataFrame is measured in its own CRS, which for degrees also means km.
         """
         places = points.Places(sites, targets, metric)
         model = CoverageModel(points.Reach(places, radius).matrix(), weights, places.labels)
-        model.coordinates = places.coordinates
+        model.coordinates, model.radius = places.coordinates, float(radius)
+        model.nearness = partial(_negated_distances, places)
         return built(cls, model)
+
+    def assign(self, items: Any) -> Ints:
+        """For each target, an item that covers it (the nearest, given distances), or -1."""
+        return self._model.assignment(self._sorted(items))[0]
+
+
+def _negated_rows(distances: Any, items: Ints) -> Dense:
+    return Dense(-to_host(distances[namespace(distances).asarray(items)]).astype(float), 0.0)
+
+
+def _negated_distances(places: points.Places, items: Ints) -> Distances:
+    some = copy.copy(places)
+    some.sites = places.sites[items]
+    return Distances(some)
 
 
 def checked_distances(d: Any) -> Any:
     if is_sparse(d):
         raise ValueError(
             "d is sparse, so a missing pair would count as distance 0; pass a dense array, "
-            "with a large number for pairs out of reach"
+            "with inf for pairs that have no route"
         )
     distances = two_dimensional(d, "d")
-    check_entries(distances, "d")
+    xp = namespace(distances)
+    routed = (
+        distances.size and distances.dtype.kind == "f" and not float(distances.max()) < math.inf
+    )
+    check_entries(xp.where(distances == math.inf, 0, distances) if routed else distances, "d")
     return distances
 
 

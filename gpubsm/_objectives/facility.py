@@ -4,26 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
 from gpubsm._matrices.distances import Distances
-from gpubsm._matrices.ingest import is_dask, real_dtype, real_matrix
-from gpubsm._matrices.layouts import Dense
+from gpubsm._matrices.ingest import is_dask, real_matrix
 from gpubsm._matrices.neighbours import nearest
 from gpubsm._matrices.points import Places
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.curves import FacilityModel
+from gpubsm._models.routes import median_model
 from gpubsm._objectives.base import BuiltIn, built
 from gpubsm._objectives.coverage import checked_distances
-from gpubsm._support.inputs import (
-    axis_labels,
-    checked_count,
-    is_gpu_tensor,
-    is_pandas,
-    namespace,
-    positions,
-)
-from gpubsm._support.machine import require_memory
+from gpubsm._support.inputs import axis_labels, checked_count, is_gpu_tensor, is_pandas
+from gpubsm._support.types import Ints
 
 
 class FacilityLocation(BuiltIn):
@@ -34,16 +25,14 @@ class FacilityLocation(BuiltIn):
         self._adopt(FacilityModel(matrix, weights, axis_labels(similarity)))
 
     @classmethod
-    def from_distances(cls, d: Any, *, weights: Any = None) -> FacilityLocation:
-        """The p-median problem, with the similarity max(d) - d. See `total_distance`."""
-        distances = checked_distances(d)
-        dtype = real_dtype(distances.dtype)
-        size = distances.size * np.dtype(dtype).itemsize
-        require_memory(size, "a copy of d", "pass coordinates to from_features")
-        negated = namespace(distances).array(distances, dtype=dtype, order="C")
-        negated *= -1
-        farthest = -float(negated.min()) + 0.0 if negated.size else 0.0
-        return built(cls, FacilityModel(Dense(negated, farthest), weights, axis_labels(d), True))
+    def from_distances(
+        cls, d: Any, *, weights: Any = None, penalty: float | None = None
+    ) -> FacilityLocation:
+        """The p-median problem, with the similarity max(d) - d. `inf` means no route.
+
+        No target counts more than `penalty`. Without one, reaching the most weight comes first.
+        """
+        return built(cls, median_model(checked_distances(d), weights, axis_labels(d), penalty))
 
     @classmethod
     def from_points(
@@ -94,11 +83,17 @@ class FacilityLocation(BuiltIn):
         return built(cls, FacilityModel(matrix, weights, labels, distance))
 
     def total_distance(self, items: Any) -> float:
-        """In a distance problem: the weighted distance from every target to its nearest item."""
+        """In a distance problem: the weighted distance from every target to its nearest item.
+
+        Unless there is a penalty, a target without a route is left out.
+        """
         if not self._model.distance:
             raise ValueError("this objective has no distances; build it with from_distances")
-        chosen = np.sort(positions(items, "items", self.n_items, self._model.labels))
-        return self._model.total_distance(chosen) if len(chosen) else np.inf
+        return self._model.outcome(self._sorted(items))[1]
+
+    def assign(self, items: Any) -> Ints:
+        """Each target's nearest or most similar item, and -1 where none serves it."""
+        return self._model.assignment(self._sorted(items))[0]
 
 
 def _kind_for(*features: Any) -> type[Similarities]:

@@ -69,7 +69,7 @@ class Engine:
             starts_from_floors(self.model, len(p.candidates), self.options) for p in self.problems
         ]
         with clock.guard():
-            if clock.limited:
+            if clock.limited and not self.problems[0].goal:
                 standbys = {problem: self._quick_standby(problem) for problem in self.problems}
             computes = any(
                 part.matrix.computed
@@ -102,7 +102,9 @@ class Engine:
         floors_first(best, self.used[-1], options, attempt.tally)
         if clock.status is not None:
             clock.check()
-        attempt.finished = best.ratio >= ALPHA or best.within(options.gap)
+        attempt.finished = (
+            best.ratio >= ALPHA or best.within(options.gap) or bool(best.problem.goal)
+        )
         if not attempt.finished:
             self._first_run(attempt, self.model, workers)
 

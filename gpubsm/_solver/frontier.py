@@ -11,7 +11,15 @@ from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.problem import Problem, exact_budget
 from gpubsm._objectives.base import Objective, model_of
 from gpubsm._solver import plot
-from gpubsm._solver.result import FORMAT_VERSION, Result, excess, number, percent, text_table
+from gpubsm._solver.result import (
+    FORMAT_VERSION,
+    Result,
+    excess,
+    measure_of,
+    number,
+    percent,
+    text_table,
+)
 from gpubsm._solver.stages import solve_all
 from gpubsm._support.clock import Clock, ProgressOption
 from gpubsm._support.machine import optional_module
@@ -72,7 +80,7 @@ class Frontier:
         places = self[int(self.budgets.argmax())]._map()
         table, curve = (
             frontier_table(self),
-            plot.Curve(self.budgets, self.values, self.upper_bounds, "value"),
+            plot.Curve(self.budgets, self.values, self.upper_bounds, measure_of(self[0])),
         )
         if "total_distance" in table:
             distances, bounds = (np.array(table[name]) for name in _DISTANCES)

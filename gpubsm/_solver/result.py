@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._solver.plot import DISTANCE, Curve, Map, plot_result
-from gpubsm._support.machine import optional_module
+from gpubsm._solver.maps import Map
+from gpubsm._solver.plot import DISTANCE, Curve, plot_result
+from gpubsm._support.machine import optional_module, printable
 from gpubsm._support.types import Floats, Ints
 
 FORMAT_VERSION = 1
@@ -29,7 +30,9 @@ class Stats:
 class Result:
     """The chosen items and a certificate: no feasible set is worth more than `upper_bound`.
 
-    In a distance problem, none has a total distance below `distance_bound`.
+    In a distance problem, none has a total distance below `distance_bound`, and
+    `unreached` is the weight left without a route. From `cheapest`, no set that reaches the goal
+    costs less than `cost_bound`.
     """
 
     selected: Ints
@@ -48,15 +51,22 @@ class Result:
     _coordinates: Any = field(default=None)
     total_distance: float | None = None
     distance_bound: float | None = None
+    unreached: float | None = None
+    cost_bound: float | None = None
+    _goal: float | None = None
+    _scene: dict[str, Any] | None = None  # Plain data, as pickles have to stay readable.
 
     def __repr__(self) -> str:
         names = _names(self)
-        shown = ", ".join(map(str, names[:_NAMES_SHOWN])) + ", ..." * (len(names) > _NAMES_SHOWN)
+        shown = ", ".join(map(printable, names[:_NAMES_SHOWN])) + ", ..." * (
+            len(names) > _NAMES_SHOWN
+        )
         return f"{verdict(self)}\n{spending(self)}{': ' * bool(names)}{shown}"
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. `upper_bound` is None where there is no certificate."""
-        distances = {"total_distance": self.total_distance, "distance_bound": self.distance_bound}
+        optional = {"total_distance": self.total_distance, "distance_bound": self.distance_bound}
+        optional |= {"unreached": self.unreached, "cost_bound": self.cost_bound, "goal": self._goal}
         return {
             "format_version": FORMAT_VERSION,
             "selected": self.selected.tolist(),
@@ -71,7 +81,7 @@ class Result:
             "status": self.status,
             "backend": self.backend,
             "stats": asdict(self.stats),
-            **{name: _finite(total) for name, total in distances.items() if total is not None},
+            **{name: _finite(total) for name, total in optional.items() if total is not None},
         }
 
     def to_frame(self) -> Any:
@@ -82,16 +92,33 @@ class Result:
         """A matplotlib Figure of value against spend, and any sites' map; saved to `path`."""
         spend, value = (np.append(0, steps.cumsum()) for steps in (self._costs, self.gains))
         value += self.value - value[-1]  # f of the empty set may be above 0.
-        curve = Curve(spend, value, self.upper_bound, "value")
+        curve = Curve(
+            spend, value, self._goal or self.upper_bound, measure_of(self), bool(self._goal)
+        )
         if self.distance_bound is not None:
             curve = Curve(spend[1:], distances_in_order(self), self.distance_bound, DISTANCE)
-        return plot_result(curve, self._budget, verdict(self), self._map(), path)
+        title = covered(self) or verdict(self)
+        title += f"; {verdict(self).split(', ', self._goal is None)[-1]}" * bool(covered(self))
+        return plot_result(curve, self._budget, title[0].upper() + title[1:], self._map(), path)
 
     def _map(self) -> Map | None:
         if self._coordinates is None or self._coordinates[0].shape[1] != 2:
             return None
         sites, targets, metric = self._coordinates
-        return Map(sites, targets, metric, self.selected, self.labels, self.cost)
+        return Map(sites, targets, metric, self.selected, self.labels, self.cost, self._scene or {})
+
+
+def measure_of(result: Result) -> str:
+    scene = result._scene or {}
+    return f"{scene['name'] or 'weight'} covered" if "total" in scene else "value"
+
+
+def covered(result: Result) -> str | None:
+    if total := (scene := result._scene or {}).get("total"):
+        share = "100%" if result.value >= total else percent(result.value / total + 5e-4, 0.999)
+        name = f", by {scene['name']}" if scene["name"] else ""
+        return f"covers {grouped(result.value)} of {grouped(total)} ({share}){name}"
+    return None
 
 
 def _names(result: Result) -> list[Any]:
@@ -124,31 +151,38 @@ def result_table(result: Result) -> dict[str, Any]:
 
 def spending(result: Result) -> str:
     count = len(result.selected)
-    return (
-        f"{count} item{'s' * (count != 1)}, cost {number(result.cost)} of {number(result._budget)}"
-    )
+    items = f"{count} item{'s' * (count != 1)}"
+    if result._goal is not None:
+        return f"{items}, value {number(result.value)} for a goal of {number(result._goal)}"
+    return f"{items}, cost {number(result.cost)} of {number(result._budget)}"
 
 
 def verdict(result: Result) -> str:
-    distance = result.total_distance
-    if distance == math.inf:
-        return "no site is within the budget"
-    text = (
-        f"value {number(result.value)}, "
-        if distance is None
-        else f"total distance {grouped(distance)}, "
-    )
-    if result.status == "optimal":
-        return text + "proven optimal"
-    if math.isinf(result.upper_bound) or result.distance_bound == 0:
-        text += "no certificate"
-    elif distance is not None:
-        text += f"at most {excess(result)} above the least possible"
-    else:
-        text += (
-            f"at least {percent(result.certified_ratio)} of the optimum "
-            f"(upper bound {number(result.upper_bound)})"
+    distance, proven = result.total_distance, result.status == "optimal"
+    if result.cost_bound is not None:
+        proof = (
+            "proven least"
+            if proven
+            else f"and no less than {grouped(result.cost_bound)} is possible"
         )
+        text = f"cost {grouped(result.cost)}, {proof}"
+    elif distance == math.inf:
+        return "no site is within the budget"
+    elif distance is not None:
+        proof = (
+            f"at most {excess(result)} above the least possible"
+            if result.distance_bound
+            else "no certificate"
+        )
+        text = f"total distance {grouped(distance)}, {'proven optimal' if proven else proof}"
+        text += f"; a weight of {grouped(result.unreached or 0)} has no route" * bool(
+            result.unreached
+        )
+    else:
+        proof = f"at least {percent(result.certified_ratio)} of the optimum"
+        proof += f" (upper bound {number(result.upper_bound)})"
+        proof = "no certificate" if math.isinf(result.upper_bound) else proof
+        text = f"value {number(result.value)}, {'proven optimal' if proven else proof}"
     notes = {"time-limit": "; stopped at the time limit", "interrupted": "; interrupted"}
     return text + notes.get(result.status, "")
 
@@ -179,9 +213,9 @@ def excess(result: Result) -> str:
     )
 
 
-def percent(ratio: float) -> str:
+def percent(ratio: float, most: float = 1.0) -> str:
     """Rounded down, because it follows "at least"."""
-    return f"{math.floor(ratio * 1000) / 10:.1f}%"
+    return f"{math.floor(min(ratio, most) * 1000) / 10:.1f}%"
 
 
 def _plain(label: Any) -> Any:

@@ -20,6 +20,7 @@ from gpubsm._models.curves import FacilityModel
 from gpubsm._models.model import Model
 from gpubsm._solver.choice import compiles_search
 from gpubsm._solver.engine import Attempt, Engine
+from gpubsm._solver.maps import scene_of
 from gpubsm._solver.result import Result, Stats
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import warn_caller
@@ -107,11 +108,18 @@ def _result(attempt: Attempt, engine: Engine) -> Result:
     problem, selected = best.problem, best.with_included(best.items)
     gains = model.gains_in_order(selected)
     value, bound = best.value, best.upper_bound
-    distance = least = None
+    distance = least = unreached = None
+    proven = best.optimal
     if isinstance(model, FacilityModel) and model.distance:
-        value, distance = model.value_and_distance(np.sort(selected))
-        least = distance if best.optimal else min(distance, max(0.0, -best.merit_bound))
-        bound = max(value + (best.merit_bound - best.merit), math.nextafter(value, math.inf))
+        value, distance, unreached = model.outcome(np.sort(selected))
+        gap = best.merit_bound - best.merit
+        if -best.merit >= model.least_unreached and not best.whole and len(selected):
+            proven &= gap <= 1e-6 * distance or not distance  # A tie may hide much of the distance.
+        rough = max(
+            0.0, distance - gap if -best.merit >= model.least_unreached else -best.merit_bound
+        )
+        least = distance if proven else min(distance, rough)
+        bound = max(value + gap, math.nextafter(value, math.inf))
     fault = next((backend.fault for backend in backends if backend.fault), model.doubt)
     if not model.trusted:
         fault = fault or _inconsistency(best, float(gains.sum()))
@@ -121,9 +129,7 @@ def _result(attempt: Attempt, engine: Engine) -> Result:
         useful = (gains > 0) | (np.arange(len(selected)) < len(problem.include))
         useful[:1] |= model.distance and not useful.any()
         selected, gains, guarantee = selected[useful], gains[useful], best.guarantee
-        bound, ratio, status = (
-            (value, 1.0, "optimal") if best.optimal else (bound, value / bound, status)
-        )
+        bound, ratio, status = (value, 1.0, "optimal") if proven else (bound, value / bound, status)
     else:
         advice = "; gpubsm.check_objective looks for a counterexample" * (not model.trusted)
         warn_caller(f"the objective is {fault}. The certificate and guarantee are withheld{advice}")
@@ -149,6 +155,8 @@ def _result(attempt: Attempt, engine: Engine) -> Result:
         _coordinates=model.coordinates,
         total_distance=distance,
         distance_bound=least,
+        unreached=unreached,
+        _scene=scene_of(model, selected),
     )
 
 

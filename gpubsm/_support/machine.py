@@ -5,6 +5,7 @@ import functools
 import importlib
 import math
 import os
+import re
 import sys
 import threading
 import warnings
@@ -17,6 +18,8 @@ from gpubsm._support.clock import Clock
 # A constant, so that the same call takes the same path on every machine.
 DEFAULT_MEMORY_LIMIT = 1 << 30
 _THREAD_WORK = 2e6  # Less is done before a thread has started.
+
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 T = TypeVar("T")
 
@@ -147,6 +150,11 @@ def format_bytes(size: float) -> str:
             return f"{size:.4g} {unit}"
         size /= 1024
     return f"{size:.4g} PiB"
+
+
+def printable(name: object) -> str:
+    """With control characters spelled out, so that a terminal does not obey them."""
+    return _CONTROLS.sub(lambda match: match[0].encode("unicode_escape").decode(), str(name))
 
 
 def warn_caller(message: str, category: type[Warning] = RuntimeWarning) -> None:

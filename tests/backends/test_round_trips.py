@@ -8,10 +8,12 @@ import pytest
 import gpubsm
 from bench.workloads import blob_points, blobs, costs, random_cover
 from gpubsm._algorithms import effort
+from gpubsm._algorithms.greedy import run_greedy
 from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.problem import Problem, exact_budget
 from gpubsm._backends.cuda import backend as cuda
 from gpubsm._backends.cuda import device
+from gpubsm._backends.protocol import Policy, Starts
 from gpubsm._objectives.base import model_of
 from gpubsm._solver import choice
 from gpubsm._support.clock import Clock
@@ -76,20 +78,16 @@ def test_round_trips_of_the_default_call(gpu, monkeypatch, kind, resident):
 
 
 @pytest.mark.parametrize("kind", ["dense", "coverage", "computed", "mixture"])
-def test_round_trips_do_not_grow_with_the_guesses_in_a_batch(gpu, monkeypatch, kind):
-    monkeypatch.setattr(effort, "FIRST_WAVE", 64)
-    monkeypatch.setattr("gpubsm._algorithms.plans.Bound.run", lambda *_: None)
-    options = {
-        "algorithm": "plain-greedy",
-        "guesses": 1,
-        "prune": False,
-        "lazy": True,
-        "memory_limit": 600_000 if kind == "computed" else None,
-    }
-    few, many = (
-        counted(gpu, build(kind), 14, exclude=np.arange(size, N), **options)[1] for size in (8, 32)
-    )
-    assert many <= 2 * few < 200, kind
+def test_round_trips_do_not_grow_with_the_guesses_in_a_batch(gpu, kind):
+    model = model_of(build(kind))
+    card = cuda.CudaBackend(device.Device(), False, model, NO_ITEMS, Clock(), 1 << 30)
+    problem, items = Problem(model, exact_budget(4), None, (), ()), np.arange(64)
+    pool, trips = problem.pool(items, card.sweep(model.states(card, 1), items)), []
+    for count in 8, 48:
+        del gpu.downloads[:]
+        run_greedy(card, pool, Starts.of(items[:count, None], np.full(count, 3)), Policy())
+        trips.append(len(gpu.downloads))
+    assert trips[1] <= trips[0] + 4 < 30
 
 
 def test_round_trips_a_lazy_step_skips_most_stored_gains(gpu, monkeypatch):

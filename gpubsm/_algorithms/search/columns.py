@@ -23,6 +23,7 @@ def is_cold(model: ColumnModel) -> bool:
 class ColumnSearch:
     def __init__(self, core: Core) -> None:
         self.core, self.work, self.clock = core, effort.search(core.sweep_work), core.crew.clock
+        self.work *= core.best.problem.effort
         self.tree: LevelTree | None = None
         self.packed = NO_ITEMS  # The best knapsack set of the last descent.
         self.sweeps = 0
@@ -103,6 +104,7 @@ class ColumnSearch:
         candidates = np.union1d(root.promising(count), starts[0])
         gap = core.options.gap or 0.0
         goal = core.best.merit_bound - gap * abs(core.best.merit_bound)
+        goal = min(goal, wanted.merit) if (wanted := core.best.problem.goal) else goal
         plan = Round(candidates, self._price(), heat, work, goal)
         for places in walk(reduction, starts, plan, core.random, core.crew):
             core.adopt(reduction.items[places])
@@ -165,7 +167,7 @@ class ColumnSearch:
         core = self.core
         ticks = core.best.problem.ticks[core.chosen]
         worth = self._price() * max(1.0, float(ticks.mean()) if len(ticks) else 1.0)
-        return max(0.0, core.root.node.bound - core.value) / worth
+        return max(0.0, core.root.node.bound - core.root.margin.cutoff(core.value)) / worth
 
     def _mended(self, bound: float | None = None) -> bool:
         """Lower the floors if they flatter the set by a fair part of the gap."""

@@ -83,7 +83,7 @@ class MarginalTree(Tree):
         return new_stack(self.parts, self.start, self.most_items, self.depth)
 
     def dive(self, desk: Stack, work: float) -> int:
-        return int(self.explore(self.parts, desk, work, *self.margin))
+        return int(self.explore(self.parts, desk, work, *self.margin[:2]))
 
     def prove(self, work: float, sure: bool) -> bool:
         """True once no node is left."""

@@ -68,8 +68,8 @@ class Reduction:
         rounding = 2.0**-53 * (additions + most * (8 if self.curved else 1))
         self.record = Reduced(
             len(self.items), n_targets, offsets, held.targets.view(np.uint32), entries, ticks,
-            problem.room, most, rounding, base, tops, scales, model.weights, caps,
-            np.zeros(1, np.int64),
+            problem.room, most, rounding, problem.least_price, base, tops, scales, model.weights,
+            caps, np.zeros(1, np.int64),
         )  # fmt: skip
 
     def places(self, items: Ints) -> Ints:

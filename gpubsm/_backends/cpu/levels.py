@@ -183,7 +183,7 @@ def evaluate(problem: Reduced, curve: int | None, desk: Desk, count: int) -> flo
         constant = total(desk.heights, problem.n_targets)
     _sweep(problem, curve, desk, count)
     left = float(desk.room[0])
-    price = price_at(problem, desk, count, left)
+    price = max(price_at(problem, desk, count, left), problem.least_price)
     packed, tied = price * left, 0.0  # The dual form is a bound at any price.
     for at in range(count):
         item, cost = desk.free[at], float(problem.ticks[desk.free[at]])
@@ -192,7 +192,10 @@ def evaluate(problem: Reduced, curve: int | None, desk: Desk, count: int) -> flo
             left - cost * (key(desk, item) > price),
             tied + cost * (key(desk, item) == price),
         )
-    desk.numbers[PRICE], desk.numbers[PART] = price, min(left / tied, 1.0) if price > 0 else 0.0
+    desk.numbers[PRICE], desk.numbers[PART] = (
+        price,
+        min(left / tied, 1.0) if price > 0 and tied > 0 else 0.0,
+    )
     return constant + packed + problem.rounding * (abs(constant) + packed)
 
 

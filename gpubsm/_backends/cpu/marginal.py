@@ -154,7 +154,10 @@ def _enter(parts: Parts, stack: Stack, top: int, unit: float, rate: float) -> No
     n, size, numbers = parts.n_items, stack.sizes[top], stack.numbers
     roles, value = from_index(stack.roles, top * n), stack.values[size]
     if value > numbers[FOUND]:
-        numbers[FOUND], numbers[CUTOFF] = value, value + max(unit, rate * value)
+        numbers[FOUND], numbers[CUTOFF] = (
+            value,
+            max(value + max(unit, rate * value), numbers[CUTOFF]),
+        )
         for item in range(n):
             stack.found[item] = roles[item]
     if _prune(parts, stack, top) != NONE:

@@ -26,6 +26,7 @@ class Reduced(NamedTuple):
     room: int
     most_items: int  # In a set that fits.
     rounding: float  # A limit on the relative error of a bound.
+    least_price: float
     base: Floats  # Per target: its floor, or the total of the included items.
     tops: Floats  # The highest level that can be of use.
     scales: Floats  # How far its level should move, relative to the others.

@@ -206,7 +206,10 @@ def _search(problem: Reduced, curve: int, walk: Walk, schedule: Schedule) -> flo
             progress = max(counters[_WORK] / schedule.work, move / schedule.moves)
             if progress >= 1 or best >= schedule.goal or atomic_read(problem.stop, 0):
                 break
-            temperature = schedule.hot * (schedule.cold / schedule.hot) ** progress
+            # It ends by taking only improvements, however small beside the heat.
+            temperature = (
+                schedule.hot * (schedule.cold / schedule.hot) ** progress * (progress < 0.95)
+            )
             level *= 1 + (0.2 if left < 0 else -0.2) / (100 + schedule.n_candidates / 4)
         counters[_WORK] += 60
         price = level * max(1 - schedule.stiffness * left, 0.0)
