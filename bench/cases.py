@@ -10,7 +10,8 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
-from gpubsm._io.files import Request, open_file
+from gpubsm._io.files import open_file
+from gpubsm._io.request import Request
 from gpubsm._matrices.points import great_circle_km
 
 DATA = Path(os.environ.get("GPUBSM_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -27,7 +28,9 @@ def load(case):
     path = DATA / case["file"]
     content = open_file(path, Request())
     if path.parent.name == "graphs":
-        nodes, ends = np.unique(np.array(content.columns, np.int64), return_inverse=True)
+        nodes, ends = np.unique(
+            np.array([content.numbers(0), content.numbers(1)], np.int64), return_inverse=True
+        )
         edges = sp.coo_array(
             (np.ones(ends.size // 2), tuple(ends.reshape(2, -1))), (len(nodes),) * 2
         )

@@ -10,7 +10,8 @@ import numpy as np
 import gpubsm
 from bench import cases, workloads
 from bench.conftest import timed
-from gpubsm._io.files import Request, open_file
+from gpubsm._io.files import open_file
+from gpubsm._io.request import Request
 
 
 def in_new_process(job, size):

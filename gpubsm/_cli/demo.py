@@ -13,7 +13,7 @@ _SITES, _HOMES, _TOWNS, _RADIUS_KM = 3000, 8000, 30, 6
 
 
 def run(options: Namespace) -> int:
-    return solve_and_report(_masts, options, [])
+    return solve_and_report(lambda _: _masts(), options, [])
 
 
 def _masts() -> Job:

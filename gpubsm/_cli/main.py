@@ -16,6 +16,7 @@ from gpubsm._cli.solve import INTERRUPTED
 from gpubsm._io.jobs import OBJECTIVES
 from gpubsm._io.layouts import FORMATS
 from gpubsm._matrices.similarities import METRICS
+from gpubsm._support.machine import printable
 
 BAD_INPUT = 2
 
@@ -26,10 +27,12 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(BAD_INPUT, f"gpubsm: error: {message}; see {self.prog} --help\n")
+        self.exit(BAD_INPUT, f"gpubsm: error: {printable(message)}; see {self.prog} --help\n")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    # Arrow's own allocator reserves a gigabyte of addresses, and keeps what is freed.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     parser = _parser()
     options = parser.parse_args(arguments)
     if options.command is None:
@@ -54,7 +57,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"gpubsm: {kind}:", " ".join(str(message).splitlines()) or repr(message), file=sys.stderr)
+    bare = isinstance(message, MemoryError) and not isinstance(message, ValueError)
+    text = "out of memory; lower --memory-limit, or use fewer items" if bare else str(message)
+    print(
+        f"gpubsm: {kind}:", printable(" ".join(text.splitlines()) or repr(message)), file=sys.stderr
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -64,13 +71,15 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"gpubsm {gpubsm.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     solve = commands.add_parser(
-        "solve", help="solve the problem in a file", usage="gpubsm solve FILE --budget B [options]"
+        "solve",
+        help="solve the problem in a file",
+        usage="gpubsm solve FILE (--budget B | --reach R) [options]",
     )
     solve.add_argument(
         "file",
         type=Path,
         metavar="FILE",
-        help="CSV, TSV, xlsx, Parquet, .npy, .npz, Matrix Market, an edge list, OR-Library or BMCP",
+        help="a table, matrix, edge list, GIS layer or benchmark file; - is standard input",
     )
     _add_problem(solve.add_argument_group("the problem").add_argument)
     _add_reading(solve.add_argument_group("reading the file").add_argument)
@@ -86,7 +95,15 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_problem(add: Any) -> None:
-    add("--budget", metavar="B", help="one budget, or a list such as 10,20,40")
+    add(
+        "--budget", metavar="B", help="one budget, a share such as 10%%, or a list such as 10,20,40"
+    )
+    add("--reach", metavar="R", help="find the least cost of a value, or of a share such as 95%%")
+    add("--targets", metavar="FILE", help="the places or vectors to serve, if not the items")
+    add("--penalty", type=float, metavar="D", help="in p-median, the distance that no route counts")
+    add(
+        "--paths", action="store_true", help="measure an edge list's distances along shortest paths"
+    )
     add("--objective", choices=OBJECTIVES, metavar="NAME", help=", ".join(OBJECTIVES))
     add("--costs", metavar="SOURCE", help="a column, or a FILE[:COLUMN] joined by item name")
     add("--weights", metavar="SOURCE", help="a column, or a FILE[:COLUMN] joined by target name")
@@ -123,6 +140,7 @@ def _add_reading(add: Any) -> None:
     for flag, holds in columns.items():
         add(f"--{flag}", metavar="COLUMN", help=f"the column of {holds}")
     add("--features", metavar="A,B,...", help="the feature columns (default: all numeric ones)")
+    add("--header", choices=["yes", "no"], help="whether the first row holds titles")
     add("--encoding", metavar="NAME", help="such as cp1250, for text that is not Unicode")
     add(
         "--decimal",
@@ -130,7 +148,7 @@ def _add_reading(add: Any) -> None:
         metavar="MARK",
         help="the decimal mark, where 1,234 is ambiguous",
     )
-    add("--sheet", metavar="NAME", help="the Excel sheet (default: the first with data)")
+    add("--sheet", metavar="NAME", help="the Excel sheet, GIS layer or member of an archive")
 
 
 def _add_solving(add: Any) -> None:
@@ -153,6 +171,16 @@ def _add_solving(add: Any) -> None:
 def _add_output(add: Any) -> None:
     add("--json", action="store_true", help="print the result as JSON")
     add(
-        "-o", "--output", type=Path, metavar="FILE", help="write the result to a .csv or .json file"
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="write the result to a .csv, .json or .geojson file",
+    )
+    add(
+        "--assignments",
+        type=Path,
+        metavar="FILE",
+        help="write who serves each target to a .csv file",
     )
     add("--plot", type=Path, metavar="FILE", help="draw the result in a .png, .svg or .pdf file")

@@ -5,7 +5,6 @@ import difflib
 import math
 import re
 import sys
-import time
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields
@@ -14,80 +13,162 @@ from typing import Any
 
 import gpubsm
 from gpubsm._algorithms.options import Options
+from gpubsm._cli import report
 from gpubsm._io import output
-from gpubsm._io.files import Request
 from gpubsm._io.jobs import Job, load
+from gpubsm._io.request import Request
 from gpubsm._io.table import as_text
 from gpubsm._objectives.base import model_of
-from gpubsm._solver.frontier import frontier_table
-from gpubsm._solver.result import distances_in_order, result_table, spending, text_table, verdict
-from gpubsm._support.machine import optional_module
+from gpubsm._support.clock import Clock, Stopped
+from gpubsm._support.machine import optional_module, printable, warn_caller
 
 INTERRUPTED = 130
-_MOST_ROWS = 60
 
 
 def run(options: Namespace) -> int:
-    request = Request(**{field.name: getattr(options, field.name) for field in fields(Request)})
-    sources = [source for source in (request.costs, request.weights) if source]
+    settings = {f.name: getattr(options, f.name) for f in fields(Request) if f.name != "clock"}
+    sources = [source for source in (options.costs, options.weights, options.targets) if source]
     inputs = [
         options.file,
         *map(Path, sources),
         *(Path(source.rsplit(":", 1)[0]) for source in sources),
     ]
-    return solve_and_report(lambda: load(options.file, request), options, inputs)
+    return solve_and_report(
+        lambda clock: load(options.file, Request(**settings, clock=clock)), options, inputs
+    )
 
 
-def solve_and_report(make_job: Callable[[], Job], options: Namespace, inputs: list[Path]) -> int:
-    started = time.perf_counter()
+def solve_and_report(
+    make_job: Callable[[Clock], Job], options: Namespace, inputs: list[Path]
+) -> int:
     settings = {
         f.name: getattr(options, f.name) for f in fields(Options) if hasattr(options, f.name)
     }
     Options(**settings)  # Like the checks below, this fails before the file is read.
-    if options.output:
-        output.check_destination(options.output, "-o", (".csv", ".json"), inputs)
-    if options.plot:
-        output.check_destination(options.plot, "--plot", (".png", ".svg", ".pdf"), inputs)
-        optional_module("matplotlib", "plot").use("agg")
-
-    job = make_job()
-    budgets = _budgets(options.budget, job.budget)
+    _check_destinations(options, inputs)
+    goal = _goal(options)
+    # A limit too short for any file still gets an answer for a small one.
+    limit = None if options.time_limit is None else max(options.time_limit, 2.0)
+    with contextlib.closing(Clock(limit, None)) as clock:
+        try:
+            job = make_job(clock)
+        except Stopped:
+            raise ValueError(
+                f"{inputs[0]}: the time limit of {options.time_limit:g} s ended while it was being "
+                "read; allow more time, or save the data as Parquet or .npz, which read faster"
+            ) from None
+    budgets = [] if goal else _budgets(options.budget, job)
+    _check_outputs(options, job, len(budgets))
     for flag in "include", "exclude":
         settings[flag] = _positions(getattr(options, flag, []), f"--{flag}", job.objective)
     with _client(options.scheduler) as client:
-        if options.time_limit is not None:
-            settings["time_limit"] = max(0.0, options.time_limit - (time.perf_counter() - started))
-        results = gpubsm.frontier(job.objective, budgets, job.costs, client=client, **settings)
-    answer = results if len(budgets) > 1 else results[0]
-
-    document, table = (
-        answer.to_dict(),
-        frontier_table(results) if len(budgets) > 1 else result_table(results[0]),
-    )
-    for name in {"total_distance", "distance_bound"} & table.keys():
-        table[name] = [None if math.isinf(total) else total for total in table[name]]
+        if options.time_limit is not None:  # Enough is left for a first answer.
+            settings["time_limit"] = max(
+                min(options.time_limit, 1.0), options.time_limit - clock.seconds
+            )
+        if goal:
+            results = gpubsm.Frontier(
+                (gpubsm.cheapest(job.objective, job.costs, client=client, **goal, **settings),)
+            )
+        else:
+            results = gpubsm.frontier(job.objective, budgets, job.costs, client=client, **settings)
+    answer = results if len(results) > 1 else results[0]
     try:  # A file that cannot be written must not cost the answer, nor a closed pipe the file.
-        _save(answer, document, table, options)
+        _save(answer, results, job, options)
     finally:
-        print(job.description, file=sys.stderr if options.json else sys.stdout)
-        sys.stdout.write(output.as_json(document) if options.json else _report(results))
+        description = "\n".join(map(printable, job.description.rsplit("\n", 1)))
+        print(description, file=sys.stderr if options.json else sys.stdout)
+        sys.stdout.write(
+            output.as_json(answer.to_dict())
+            if options.json
+            else report.report(results, job, settings["exclude"])
+        )
     return INTERRUPTED if any(result.status == "interrupted" for result in results) else 0
 
 
-def _budgets(text: str | None, stated: float | None) -> list[float]:
+def _check_destinations(options: Namespace, inputs: list[Path]) -> None:
+    kinds = {
+        "-o": (".csv", ".json", ".geojson"),
+        "--assignments": (".csv",),
+        "--plot": (".png", ".svg", ".pdf"),
+    }
+    paths = options.output, options.assignments, options.plot
+    for (flag, suffixes), path in zip(kinds.items(), paths, strict=True):
+        if path:
+            output.check_destination(path, flag, suffixes, inputs)
+    if (
+        options.output
+        and options.assignments
+        and options.output.resolve() == options.assignments.resolve()
+    ):
+        raise ValueError("-o and --assignments name the same file; choose two names")
+    if options.plot:
+        optional_module("matplotlib", "plot").use("agg")
+
+
+def _check_outputs(options: Namespace, job: Job, n_budgets: int) -> None:
+    if options.assignments and (n_budgets > 1 or not hasattr(job.objective, "assign")):
+        raise ValueError(
+            "--assignments needs one budget, and coverage, facility-location or p-median"
+        )
+    placed = job.data and (job.data.on_earth or getattr(job.data.array, "crs", None))
+    if options.output and options.output.suffix.lower() == ".geojson" and not placed:
+        raise ValueError(
+            f"-o {options.output}: GeoJSON needs latitudes and longitudes, or a layer with a CRS; "
+            "write .csv"
+        )
+
+
+def _amount(text: str) -> tuple[float, bool]:
+    """The number, NaN if there is none, and whether it is a percentage."""
+    digits = text.strip().removesuffix("%").strip()
+    try:
+        number = int(digits) if digits.isdecimal() else float(digits)
+    except ValueError:
+        number = math.nan
+    return number if 0 <= number < math.inf else math.nan, text.strip().endswith("%")
+
+
+def _goal(options: Namespace) -> dict[str, Any]:
+    if (text := getattr(options, "reach", None)) is None:
+        return {}
+    amount, percent = _amount(text)
+    if options.budget is not None:
+        raise ValueError("--reach finds the budget itself; pass only one of --reach and --budget")
+    if math.isnan(amount) or (percent and amount > 100):
+        raise ValueError(f"--reach {text}: pass a share up to 100%, or a value such as 5000")
+    if 0 < amount < 1 and not percent:
+        warn_caller(
+            f"--reach {text} is read as a value; for a share, write {100 * amount:g}%", UserWarning
+        )
+    return {"share": amount / 100} if percent else {"value": amount}
+
+
+def _budgets(text: str | None, job: Job) -> list[float]:
     if text is None:
-        if stated is None:
-            raise ValueError("the file states no budget; pass --budget")
-        return [stated]
+        if job.budget is None:
+            raise ValueError("the file states no budget; pass --budget, or --reach")
+        return [job.budget]
     parts = [part.strip() for part in text.split(",")]
     if any(re.match(r"0\d", part) for part in parts[1:]):
         raise ValueError(f"--budget {text}: commas separate budgets, so write 1000 for 1,000")
-    try:
-        budgets = [int(part) if part.isdecimal() else float(part) for part in parts]
-    except ValueError:
-        budgets = [-1]
-    if not all(0 <= budget < float("inf") for budget in budgets):
-        raise ValueError(f"--budget {text}: pass a number from 0 up, or a list such as 10,20,40")
+    total = job.objective.n_items if job.costs is None else math.fsum(job.costs)
+    budgets = [
+        amount * total / 100 if percent else amount for amount, percent in map(_amount, parts)
+    ]
+    if any(map(math.isnan, budgets)):
+        raise ValueError(
+            f"--budget {text}: pass a number from 0 up, a share such as 10%, or a list such as "
+            "10,20,40"
+        )
+    if re.fullmatch(r"[1-9]\d?\d?(,\d\d\d)+", text) and (
+        len(parts[0]) < 3 or budgets != sorted(budgets)
+    ):
+        warn_caller(
+            f"--budget {text} is read as the {len(parts)} budgets {' and '.join(parts)}; for one, "
+            f"write {''.join(parts)}",
+            UserWarning,
+        )
     return budgets
 
 
@@ -123,44 +204,19 @@ def _client(address: str | None) -> Any:
 
 
 def _save(
-    answer: gpubsm.Result | gpubsm.Frontier,
-    document: dict[str, Any],
-    table: dict[str, Any],
-    options: Namespace,
+    answer: gpubsm.Result | gpubsm.Frontier, results: gpubsm.Frontier, job: Job, options: Namespace
 ) -> None:
+    texts = {
+        ".csv": lambda: output.as_csv(report.table_of(results)),
+        ".json": lambda: output.as_json(answer.to_dict()),
+        ".geojson": lambda: output.as_json(report.features_of(results, job)),
+    }
     if options.output:
-        is_json = options.output.suffix.lower() == ".json"
         with output.replacing(options.output) as path:
-            path.write_bytes(
-                (output.as_json(document) if is_json else output.as_csv(table)).encode()
-            )
+            path.write_bytes(texts[options.output.suffix.lower()]().encode())
+    if options.assignments:
+        with output.replacing(options.assignments) as path:
+            path.write_bytes(output.as_csv(report.assignments(results[0], job)).encode())
     if options.plot:
         with output.replacing(options.plot) as path:
             answer.plot(path)
-
-
-def _report(results: gpubsm.Frontier) -> str:
-    lines = [""]
-    if len(results) > 1:
-        lines += [repr(results), ""]
-    elif len(results[0].selected):
-        table = result_table(results[0])
-        del table["item"]
-        if results[0].total_distance is not None:
-            del table["gain"], table["total_value"]
-            table["total_distance"] = distances_in_order(results[0])
-        table["name"] = [" ".join(str(name).split()) for name in table["name"]]
-        rows = text_table(table).split("\n")
-        if len(rows) > _MOST_ROWS + 2:
-            hidden = f"... {len(rows) - _MOST_ROWS - 1} more; -o FILE.csv writes them all ..."
-            rows[_MOST_ROWS - 4 : -5] = [hidden]
-        lines += [*rows, ""]
-    last = results[-1]
-    if len(results) == 1:
-        lines += [verdict(last), spending(last)]
-    guesses = f", {last.stats.guesses_run:,} guesses run and {last.stats.guesses_skipped:,} skipped"
-    lines.append(
-        f"{last.backend} backend, {last.stats.seconds:.2f} s"
-        + guesses * bool(last.stats.guesses_run + last.stats.guesses_skipped)
-    )
-    return "\n".join(lines) + "\n"

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 
-def read_npy(path: Path) -> Any:
+def read_npy(source: Path | io.BytesIO) -> Any:
     try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
+        return np.load(
+            source, mmap_mode="r" if isinstance(source, Path) else None, allow_pickle=False
+        )
     except Exception as error:  # NumPy's header parser raises many kinds.
         raise ValueError(
             f"cannot be read as a .npy array of numbers ({error}); it is truncated, its header's "
@@ -17,11 +19,11 @@ def read_npy(path: Path) -> Any:
         ) from None
 
 
-def read_npz(path: Path) -> Any:
+def read_npz(source: Any) -> Any:
     from scipy.sparse import load_npz
 
     try:
-        matrix = load_npz(path)
+        matrix = load_npz(source)
         if hasattr(matrix, "check_format"):
             matrix.check_format(full_check=True)
     except Exception as error:
@@ -33,10 +35,10 @@ def read_npz(path: Path) -> Any:
     return matrix
 
 
-def read_matrix_market(text: str) -> Any:
+def read_matrix_market(text: bytes) -> Any:
     from scipy.io import mminfo, mmread
 
-    data = text.strip().encode() + b"\n"
+    data = text.strip() + b"\n"
     try:
         rows, columns, entries, layout, _, symmetry = mminfo(io.BytesIO(data))
         entries = rows * columns if layout == "array" else entries

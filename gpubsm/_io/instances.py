@@ -23,6 +23,7 @@ class Instance:
     costs: Floats | None
     weights: Floats | None = None
     budget: float | None = None
+    names: tuple[list[str] | None, list[str] | None] = None, None
 
 
 class _Malformed(ValueError):
@@ -91,11 +92,12 @@ def is_number(word: str) -> bool:
     return True
 
 
-def recognize(text: str) -> Instance | None:
+def recognize(data: bytes) -> Instance | None:
     """None for a text that is neither kind of file."""
-    if _BMCP_HEADER.search(text[:2000]):
-        return read_bmcp(text)
-    top = text[:20000].split("\n")[: -1 if len(text) > 20000 else None] or [text[:20000]]
+    start = data[:20000].decode(errors="ignore")
+    if _BMCP_HEADER.search(start[:2000]):
+        return read_bmcp(data.decode())
+    top = start.split("\n")[: -1 if len(data) > 20000 else None] or [start]
     lines = [words for line in top if (words := line.split()) and words[0][0] not in "#%"]
     words = [word for line in lines for word in line]
     if len(words) < 2 or not all(word.isdecimal() for word in words[:2]):
@@ -103,12 +105,17 @@ def recognize(text: str) -> Instance | None:
     # A table's lines are all of one width. Anything else gets OR-Library's error messages.
     widths = [len(line) for line in lines]
     if len(lines) == 1 or (widths[0] == 2 and set(widths[1:3]) != {2}):
-        return read_orlib(text)
+        try:
+            return read_orlib(data.decode())
+        except ValueError as error:
+            raise ValueError(
+                f"{error}. If it is no OR-Library file but one set a line, pass --format sets"
+            ) from None
     n_targets, n_items = int(words[0]), int(words[1])
-    if len(words) > (n_items + 2) * (n_targets + 2) or 2 * n_items > len(text):
+    if len(words) > (n_items + 2) * (n_targets + 2) or not 2 * n_items <= len(data) < 1 << 23:
         return None  # No file with that header is so long, or so short.
     try:  # Line breaks mean nothing, and a long table does not fit the format by chance.
-        return read_orlib(text) if len(words) > 40 or widths[0] == 1 else None
+        return read_orlib(data.decode()) if len(words) > 40 or widths[0] == 1 else None
     except ValueError:
         return None
 

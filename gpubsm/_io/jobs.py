@@ -1,7 +1,7 @@
 """From a file and the options about it to an objective with its costs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 
 import gpubsm
-from gpubsm._io.files import Request, errors_about, open_file
+from gpubsm._io.data import Data
+from gpubsm._io.distances import distinct_pairs, of_distances
+from gpubsm._io.files import errors_about, open_file
 from gpubsm._io.instances import Instance
-from gpubsm._io.joins import amounts
-from gpubsm._io.layouts import Data, interpret
+from gpubsm._io.joins import amounts, with_targets
+from gpubsm._io.layouts import interpret
+from gpubsm._io.request import Request
+from gpubsm._io.source import STANDARD_INPUT
+from gpubsm._io.titles import says
 from gpubsm._matrices.ingest import is_sparse
-from gpubsm._matrices.points import great_circle_km
 from gpubsm._objectives.base import model_of, name_items
-from gpubsm._support.machine import require_memory
 
 OBJECTIVES = (
     "coverage",
@@ -33,6 +36,7 @@ OBJECTIVES = (
 # An option is refused with any other objective, where it would silently do nothing.
 _ONLY_WITH = {
     "radius": ["coverage"],
+    "penalty": ["p-median"],
     "metric": ["facility-location"],
     "neighbors": ["facility-location"],
     "concave": ["feature-based"],
@@ -47,12 +51,20 @@ class Job:
     costs: Any
     budget: float | None  # Where the file states one.
     description: str
+    data: Data | None = None
 
 
 def load(path: Path, request: Request) -> Job:
+    if request.penalty is not None and request.radius is None:
+        request = replace(request, objective=request.objective or "p-median")
     with errors_about(path):
         content = open_file(path, request)
-        data = interpret(content, request)
+        data = interpret(content, replace(request, target=None) if request.targets else request)
+        if request.targets:
+            with_targets(data, request)
+        data.like_distances |= (
+            data.layout == "matrix" and data.valued and says(path.stem, "distance")
+        )
         stated = content if isinstance(content, Instance) else Instance("", None, None)
         costs = amounts(request.costs, "cost", data, request) if request.costs else stated.costs
         weights = (
@@ -70,6 +82,9 @@ def load(path: Path, request: Request) -> Job:
         else:
             objective, detail = _of_matrix(name, data, request, weights)
     name_items(objective, data.items.names)
+    column = request.weights and request.weights.rsplit(":", 1)[-1]
+    model_of(objective).weights_name = None if not column or Path(column).exists() else column
+    data.notes += _twins(data)
     if data.table is not None:
         unused = [index for index in range(len(data.table.header)) if index not in data.table.used]
         data.notes += [f"columns not used: {data.table.listing(unused)}"] * bool(unused)
@@ -77,52 +92,72 @@ def load(path: Path, request: Request) -> Job:
     costing = "every item costs 1" if costs is None else f"costs from {request.costs or 'the file'}"
     weighting = "" if weights is None else f"; weights from {request.weights or 'the file'}"
     description = (
-        f"Read {path.name} as {'; '.join([data.description, *data.notes])}.\n"
+        f"Read {'standard input' if path == STANDARD_INPUT else path.name} as "
+        f"{'; '.join([data.description, *data.notes])}.\n"
         f"{name.capitalize()}{detail}: {data.items.size:,} items{targets}; {costing}{weighting}."
     )
-    return Job(objective, costs, stated.budget, description)
+    return Job(objective, costs, data.medians or stated.budget, description, data)
+
+
+def _twins(data: Data) -> list[str]:
+    notes = []
+    for axis in [data.items, data.targets][: 1 + (data.targets is not data.items)]:
+        names = axis.names or []
+        if len(set("\0".join(names).lower().split("\0"))) < len(set(names)):
+            first: dict[str, str] = {}
+            twin = next(name for name in names if first.setdefault(name.lower(), name) != name)
+            notes.append(
+                f"names that differ only in case count as two, such as {first[twin.lower()]!r} "
+                f"and {twin!r}"
+            )
+    return notes
 
 
 def _default_objective(data: Data, request: Request) -> str:
     if request.radius is not None or not data.valued:
         return "coverage"
+    if data.medians is not None:
+        return "p-median"
     if request.caps is not None or request.concave is not None:
         return "feature-based" if request.caps is None else "saturated-coverage"
-    if data.layout == "points" or data.named_like_distances:
-        raise ValueError(
-            "this looks like places or distances; pass --radius to cover targets within it, or "
-            "--objective p-median for the least total distance"
-        )
     entries = data.array.tocoo().data if is_sparse(data.array) else data.array
-    binary = data.layout != "features" and all(
-        np.isin(row, (0, 1)).all() for row in np.atleast_2d(entries)
-    )
+    tabular = data.layout not in ("features", "points")
+    binary = tabular and all(np.isin(row, (0, 1)).all() for row in np.atleast_2d(entries))
+    if data.layout == "points" or (
+        data.like_distances and not (binary and data.layout == "matrix")
+    ):
+        raise ValueError(
+            f"this looks like {'distances' if tabular else 'places'}; pass --radius to cover "
+            "targets "
+            "within it, or --objective p-median for the least total distance"
+            + ", or --objective facility-location if higher values are better"
+            * tabular
+        )
     return "coverage" if binary else "facility-location"
 
 
 def _of_points(
     name: str, data: Data, request: Request, weights: Any
 ) -> tuple[gpubsm.Objective, str]:
-    points, on_earth = data.array, data.layout == "points"
-    metric = "haversine" if on_earth else "euclidean"
+    points, targets, on_earth = data.array, data.target_array, data.on_earth
+    options: dict[str, Any] = {
+        "metric": "haversine" if on_earth else "euclidean",
+        "weights": weights,
+    }
+    if request.penalty is not None or request.paths:
+        raise ValueError("--penalty and --paths are for listed distances; drop them")
     if name == "coverage" and request.radius is not None:
-        covering = gpubsm.Coverage.from_points(
-            points, radius=request.radius, metric=metric, weights=weights
-        )
+        covering = gpubsm.Coverage.from_points(points, targets, radius=request.radius, **options)
         return covering, f" within {request.radius:g}{' km' * on_earth}"
+    if name == "p-median" and data.layout == "features" and points.shape[1] > 8:
+        return gpubsm.FacilityLocation.from_features(points, targets, **options), ""
     if name == "p-median":
-        from scipy.spatial.distance import cdist
-
-        require_memory(
-            24.0 * len(points) ** 2, "the distance matrix", "use --radius, or fewer points"
-        )
-        distances = great_circle_km(points) if on_earth else cdist(points, points)
-        median = gpubsm.FacilityLocation.from_distances(distances, weights=weights)
-        model_of(median).coordinates = points, points, metric
-        return median, " in km" * on_earth
+        return gpubsm.FacilityLocation.from_points(points, targets, **options), " in km" * on_earth
+    on_earth |= hasattr(points, "crs")
     if name == "facility-location" and not on_earth:
         similar = gpubsm.FacilityLocation.from_features(
             points,
+            targets,
             metric=request.metric or "cosine",
             n_neighbors=request.neighbors,
             weights=weights,
@@ -145,11 +180,13 @@ def _of_matrix(
             "--metric and --neighbors are for features; drop them, or pass --format features"
         )
     if request.radius is not None or name == "p-median":
-        return _of_distances(data, request.radius, weights)
+        return of_distances(data, replace(request, objective=name), weights)
     if data.layout == "edges" and name == "coverage":
-        return gpubsm.Coverage.from_graph(matrix + matrix.T, weights=weights), " of neighbours"
+        return gpubsm.Coverage.from_graph(
+            abs(matrix) + abs(matrix.T), weights=weights
+        ), " of neighbours"
     if data.layout in ("pairs", "edges") and name != "coverage":
-        matrix = _distinct_pairs(data, once=name in ("feature-based", "saturated-coverage"))
+        matrix = distinct_pairs(data, once=name in ("feature-based", "saturated-coverage"))
     if name in ("graph-cut", "log-determinant"):
         square = _item_by_item(matrix, data)
         return (gpubsm.GraphCut if name == "graph-cut" else gpubsm.LogDeterminant)(square), ""
@@ -169,54 +206,6 @@ def _of_matrix(
     return builders[name](matrix, weights), " (higher values are better)" * (
         name == "facility-location"
     )
-
-
-def _of_distances(data: Data, radius: float | None, weights: Any) -> tuple[gpubsm.Objective, str]:
-    distances, within = data.array, "" if radius is None else f" within {radius:g}"
-    if not data.valued:
-        raise ValueError("there are no distances; name their column with --value")
-    if data.layout == "matrix":
-        if radius is None:
-            return gpubsm.FacilityLocation.from_distances(distances, weights=weights), ""
-        return gpubsm.Coverage.from_distances(distances, radius=radius, weights=weights), within
-    pairs = _distinct_pairs(data, once=False)
-    if radius is not None:  # A pair that is not listed is out of reach.
-        pairs.data = pairs.data <= radius
-        build = gpubsm.Coverage.from_graph if data.layout == "edges" else gpubsm.Coverage
-        return build(pairs, weights=weights), within
-    n_items, n_targets = pairs.shape
-    if pairs.nnz < n_items * n_targets:
-        item = int(np.bincount(pairs.row, minlength=n_items).argmin())
-        target = int(np.setdiff1d(np.arange(n_targets), pairs.col[pairs.row == item])[0])
-        raise ValueError(
-            f"p-median needs every distance; add {_pair_name(data, item, target)}, or use --radius"
-        )
-    return gpubsm.FacilityLocation.from_distances(pairs.toarray(), weights=weights), ""
-
-
-def _distinct_pairs(data: Data, once: bool) -> Any:
-    """Each pair once; SciPy would add up repeats. Unless `once`, an equal repeat is harmless."""
-    assert data.table is not None
-    pairs, lines = data.array, np.asarray(data.table.lines)
-    rows, columns, values = pairs.row.astype(np.int64), pairs.col, pairs.data
-    if data.layout == "edges":
-        rows, columns = np.concatenate([rows, columns]), np.concatenate([columns, rows])
-        values, lines, once = np.tile(values, 2), np.tile(lines, 2), False
-    _, first, group = np.unique(
-        rows * pairs.shape[1] + columns, return_index=True, return_inverse=True
-    )
-    clashing = first[group] != np.arange(len(rows)) if once else values != values[first[group]]
-    for at in np.flatnonzero(clashing)[:1]:
-        raise ValueError(
-            f"{_pair_name(data, rows[at], columns[at])} is on lines {lines[first[group[at]]]} and "
-            f"{lines[at]}; keep one"
-        )
-    return type(pairs)((values[first], (rows[first], columns[first])), shape=pairs.shape)
-
-
-def _pair_name(data: Data, item: int, target: int) -> str:
-    assert data.items.names is not None and data.targets.names is not None
-    return f"the pair {data.items.names[item]!r}, {data.targets.names[target]!r}"
 
 
 def _item_by_item(matrix: Any, data: Data) -> Any:

@@ -1,4 +1,4 @@
-"""Costs and weights, from a column or from a file that is joined by name."""
+"""What other files add: targets, and costs and weights, which may also be columns."""
 
 from collections import Counter
 from dataclasses import replace
@@ -6,17 +6,49 @@ from pathlib import Path
 
 import numpy as np
 
-from gpubsm._io.files import Request, Unnamed, errors_about, open_file
-from gpubsm._io.layouts import Axis, Data
+from gpubsm._io.data import Axis, Data
+from gpubsm._io.files import Unnamed, errors_about, open_file
+from gpubsm._io.layouts import interpret
+from gpubsm._io.request import Request
 from gpubsm._io.table import Table, as_text
 from gpubsm._support.inputs import checked_vector
 from gpubsm._support.types import Array, Floats
 
 
+def with_targets(data: Data, request: Request) -> None:
+    """The flags for columns apply to the file of targets where it has those columns."""
+    path = Path(request.targets or "")
+    if data.layout not in ("points", "features"):
+        raise ValueError(
+            "--targets is for places or feature vectors; here the file lists its targets"
+        )
+    with errors_about(path):
+        own = replace(
+            request, item=request.target, target=None, sheet=None, header=None, costs=None
+        )
+        content = open_file(path, own)
+        if isinstance(content, Table) and any(
+            n and content.find([n]) is None for n in (own.lat, own.lon)
+        ):
+            own = replace(own, lat=None, lon=None)
+        other = interpret(content, own)
+        layers = all(getattr(side.array, "crs", None) for side in (data, other))
+        projected = getattr(other.array, "crs", None) is not None and data.on_earth
+        if other.layout != data.layout or not (
+            other.on_earth == data.on_earth or layers or projected
+        ):
+            raise ValueError(
+                f"it is {other.description}, but the sites are {data.description}; give both "
+                "files the same kind of coordinates"
+            )
+    data.targets, data.target_array = replace(other.items, table=other.table), other.array
+    data.notes.append(f"targets from {path.name}, {other.description}")
+
+
 def amounts(source: str, kind: str, data: Data, request: Request) -> Array:
     """`kind` is "cost" or "weight". `source` is a column, FILE or FILE:COLUMN."""
     axis, noun = (data.items, "item") if kind == "cost" else (data.targets, "target")
-    table = data.table
+    table = axis.table or data.table
     if table is not None and (column := table.find([source])) is not None:
         return _from_column(table, column, axis, noun, kind)
     path, title = Path(source), None
@@ -27,7 +59,9 @@ def amounts(source: str, kind: str, data: Data, request: Request) -> Array:
         columns = "" if table is None else f" nor one of the columns {table.listing()}"
         raise ValueError(f"--{kind}s {source!r} is not a file{columns}; check the spelling")
     with errors_about(path):
-        content = open_file(path, replace(request, sheet=None, costs=title), may_be_instance=False)
+        content = open_file(
+            path, replace(request, sheet=None, header=None, costs=title), may_be_instance=False
+        )
         if isinstance(content, Table) and len(content.header) > 1:
             return _joined(content, title, axis, noun, kind, data.notes)
         if axis.names is not None:

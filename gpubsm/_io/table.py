@@ -7,16 +7,28 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._io.columns import Texts
 from gpubsm._io.numbers import is_ambiguous, is_numeric, parse
-from gpubsm._support.types import Floats
+from gpubsm._io.titles import folded, says
+from gpubsm._support.clock import Clock
+from gpubsm._support.types import Floats, Ints
 
 _SAMPLE = 200
+NO_ROUTE = (
+    "",
+    "null",
+    "none",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "inf",
+    "+inf",
+    "infinity",
+    "\u221e",
+    "\\n",
+)
 _INVISIBLE = str.maketrans("\xa0\u202f", "  ", "\u200b\u200e\u200f\ufeff")
-
-
-def folded(name: str) -> str:
-    """Headers match in any letter case, and with spaces for underscores."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def as_text(cell: Any) -> str:
@@ -40,6 +52,16 @@ class Table:
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
     used: set[int] = field(default_factory=set)
+    vectors: dict[str, Any] = field(default_factory=dict)  # Columns of equally long lists.
+    geometry: Any = None  # Of a GIS file: a GeoSeries of points.
+    doubtful_header: bool = False  # The first row was taken for data, but looks like titles.
+    clock: Clock = field(default_factory=Clock)
+
+    def saying(self, kind: str) -> list[int]:
+        return [index for index, title in enumerate(self.header) if says(title, kind)]
+
+    def sample(self, column: int) -> list[str]:
+        return [as_text(cell) for cell in self.columns[column][:_SAMPLE]]
 
     def find(self, names: Iterable[str]) -> int | None:
         """The column of the first of these names that the table has."""
@@ -67,59 +89,109 @@ class Table:
     def is_numeric(self, column: int) -> bool:
         """By the majority, so that a typo is reported and does not make its column text."""
         cells = [
-            cell for cell in self.columns[column][:_SAMPLE] if not isinstance(cell, str) or cell
+            c
+            for c in self.columns[column][:_SAMPLE]
+            if not isinstance(c, str) or c.lower() not in NO_ROUTE
         ]
         return 2 * sum(map(is_numeric, cells)) >= max(1, len(cells))
 
     def place(self, row: int, column: int) -> str:
         return f"line {self.lines[row]}, column {self.header[column]!r}"
 
-    def names(self, column: int) -> list[str]:
+    def distinct(self, column: int) -> tuple[list[str], Ints]:
+        """The names in the order in which they first appear, and each row's place among them."""
         self.used.add(column)
-        names = [as_text(cell) for cell in self.columns[column]]
+        self.clock.check()
+        cells, codes = self._distinct_cells(column)
+        names = (
+            cells
+            if all(type(c) is str and c.isascii() for c in cells)
+            else list(map(as_text, cells))
+        )
+        if len(set(names)) < len(names):
+            place: dict[str, int] = {}
+            codes = np.array([place.setdefault(name, len(place)) for name in names])[codes]
+            names = list(place)
         if "" in names:
+            row = int((codes == names.index("")).argmax())
             raise ValueError(
-                f"{self.place(names.index(''), column)} is empty; fill in a name or delete the row"
+                f"{self.place(row, column)} is empty; fill in a name or delete the row"
             )
-        return names
+        return names, codes
 
-    def numbers(self, column: int, signed: bool = False) -> Floats:
+    def names(self, column: int) -> list[str]:
+        names, codes = self.distinct(column)
+        return names if len(names) == len(codes) else [names[code] for code in codes.tolist()]
+
+    def numbers(self, column: int, signed: bool = False, routes: bool = False) -> Floats:
+        """With `routes`, a cell that says there is no route is infinite."""
         self.used.add(column)
-        cells = self.columns[column]
-        values = self._plain_numbers(cells)
+        self.clock.check()
+        cells, missing = self.columns[column], NO_ROUTE if routes else ()
+        values = self._plain_numbers(cells, missing)
         if values is None:
-            decimal = self._decimal_mark(column)
-            values = np.array([parse(cell, decimal) for cell in cells], np.float64)
-        for row in np.flatnonzero(~np.isfinite(values) | ((values < 0) & (not signed)))[
-            :1
-        ].tolist():
+            decimal, (distinct, codes), parsed = (
+                self._decimal_mark(column),
+                self._distinct_cells(column),
+                list[Any](),
+            )
+            for low in range(0, len(distinct), 1 << 14):
+                self.clock.check()
+                parsed += [
+                    np.inf if routes and as_text(cell).lower() in missing else parse(cell, decimal)
+                    for cell in distinct[low : low + (1 << 14)]
+                ]
+            values = np.array(parsed, np.float64)[codes]
+        wrong = np.isnan(values) | (np.isinf(values) & (not routes)) | ((values < 0) & (not signed))
+        for row in np.flatnonzero(wrong)[:1].tolist():
             cell = as_text(cells[row])
             kind = "a number from 0 up" if values[row] < 0 else "a plain number"
+            kind += ", or nothing where there is no route" * routes
             raise ValueError(
                 f"{self.place(row, column)} is {repr(cell) if cell else 'empty'}; write {kind}"
             )
         return values
 
-    def _plain_numbers(self, cells: Any) -> Floats | None:
+    def _distinct_cells(self, column: int) -> tuple[list[Any], Ints]:
+        cells = self.columns[column]
+        if isinstance(cells, Texts):
+            return cells.distinct()
         if isinstance(cells, np.ndarray):
-            return cells.astype(np.float64)
-        if self.decimal == "," or (self.decimal is None and self.delimiter not in (",", " ")):
+            distinct, first, codes = np.unique(cells, return_index=True, return_inverse=True)
+            order = np.argsort(first)
+            return distinct[order].tolist(), order.argsort()[codes]
+        place: dict[Any, int] = {}
+        codes = np.array([place.setdefault(cell, len(place)) for cell in cells], np.int64)
+        return list(place), codes
+
+    def _plain_numbers(self, cells: Any, missing: Sequence[str]) -> Floats | None:
+        if isinstance(cells, np.ndarray):
+            values = cells.astype(np.float64)
+            return np.where(np.isnan(values), np.inf, values) if missing else values
+        sure = self.decimal == "." or (self.decimal is None and self.delimiter in (",", " "))
+        if not isinstance(cells, Texts):
+            return _python_numbers(cells) if sure and not missing else None
+        if self.decimal == ",":
             return None
-        try:
-            # Python reads 1_000 as a number, but in a table it is a name.
-            return None if "_" in "".join(cells) else np.array(cells, np.float64)
-        except ValueError:
+        # Elsewhere 1.234 could be thousands, unless some other cell could not.
+        if (
+            not sure
+            and (dotted := cells.matches(r"\.")).any()
+            and not (dotted & ~cells.matches(r"^\s*-?[1-9]\d?\d?\.\d\d\d\s*$")).any()
+        ):
             return None
+        return cells.plain_numbers(missing)
 
     def _decimal_mark(self, column: int) -> str:
         if self.decimal is not None:
             return self.decimal
-        cells = self.columns[column]
-        mark = _evident_mark(cells)
+        cells, (distinct, codes) = self.columns[column], self._distinct_cells(column)
+        mark = _evident_mark(distinct)
         if mark is None:
-            row = next((row for row, cell in enumerate(cells) if is_ambiguous(cell)), None)
-            if row is None:
+            first = next((code for code, cell in enumerate(distinct) if is_ambiguous(cell)), None)
+            if first is None:
                 return "."
+            row = int((codes == first).argmax())
             mark = self._likely_mark(cells[row])
             if mark is None:
                 raise ValueError(
@@ -142,6 +214,14 @@ class Table:
         if self.delimiter == ";":  # Semicolons usually go with decimal commas.
             return "," if "," in cell and "." not in others else None
         return "." if self.delimiter == "," or "." in cell or "." in others else None
+
+
+def _python_numbers(cells: Any) -> Floats | None:
+    try:
+        # Python reads 1_000 as a number, but in a table it is a name.
+        return None if "_" in "".join(cells) else np.array(cells, np.float64)
+    except (ValueError, TypeError):
+        return None
 
 
 def _evident_mark(cells: Any) -> str | None:

@@ -1,10 +1,7 @@
 """The one place where bytes become text."""
 
 import codecs
-import gzip
 import re
-import zlib
-from pathlib import Path
 
 # UTF-32's marks come first, because one of them starts with UTF-16's.
 _MARKS = {
@@ -16,21 +13,17 @@ _MARKS = {
 }
 
 
-def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
-    """The text with plain line ends, and notes on anything assumed."""
-    data, notes = path.read_bytes(), []
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.decompress(data)
-        except (EOFError, OSError, zlib.error) as error:
-            raise ValueError(f"the gzip data is damaged ({error}); get a fresh copy") from None
+def as_utf8(data: bytes, encoding: str | None) -> tuple[bytes, list[str]]:
+    """With plain line ends, and notes on anything assumed."""
+    notes = []
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
     if encoding is None:
         even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
         if max(even, odd) > len(data[:400]) / 4:
             encoding = "utf-16-le" if odd > even else "utf-16-be"
     try:
-        text = data.decode(encoding or "utf-8")
+        if encoding is not None or not data.isascii():
+            data = data.decode(encoding or "utf-8").lstrip("\ufeff").encode()
     except LookupError:
         raise ValueError(f"--encoding {encoding} is unknown; try utf-8 or cp1252") from None
     except UnicodeDecodeError as error:
@@ -40,14 +33,15 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, list[str]]:
                 f"line {line} is not {encoding or 'UTF-8'} text; if this is a text file, name its "
                 "encoding with --encoding"
             ) from None
-        text = data.decode("cp1252")
+        data = data.decode("cp1252").encode()
         notes.append("not UTF-8, so Windows-1252 is assumed (--encoding changes it)")
-    if "\0" in text:
+    if b"\0" in data:
         raise ValueError("this is not a text file; save it as CSV, xlsx, Parquet or .npy")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
-    if not text.strip():
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not (data := data.rstrip(b"\x1a")) or data.isspace():
         raise ValueError("the file is empty")
-    return text, notes
+    return data, notes
 
 
 def _could_be_western(data: bytes) -> bool:

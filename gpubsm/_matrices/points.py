@@ -124,7 +124,7 @@ class Reach(Matrix):
         self._mean_count = float(np.sum(counts)) / max(1, len(counts))
         pairs = self._mean_count * len(self._sites)
         require_memory(
-            8 * pairs,
+            10 * pairs,
             f"listing about {pairs:.3g} pairs within the radius",
             "use a smaller radius or fewer sites, or merge nearby targets",
         )

@@ -57,7 +57,7 @@ class Result:
     _scene: dict[str, Any] | None = None  # Plain data, as pickles have to stay readable.
 
     def __repr__(self) -> str:
-        names = _names(self)
+        names = names_of(self)
         shown = ", ".join(map(printable, names[:_NAMES_SHOWN])) + ", ..." * (
             len(names) > _NAMES_SHOWN
         )
@@ -121,7 +121,7 @@ def covered(result: Result) -> str | None:
     return None
 
 
-def _names(result: Result) -> list[Any]:
+def names_of(result: Result) -> list[Any]:
     return result.selected.tolist() if result.labels is None else result.labels
 
 
@@ -141,7 +141,7 @@ def result_table(result: Result) -> dict[str, Any]:
     offset = result.value - result.gains.sum()
     return {
         "item": result.selected,
-        "name": _names(result),
+        "name": names_of(result),
         "cost": result._costs,
         "gain": result.gains,
         "total_cost": result._costs.cumsum(),
@@ -195,7 +195,7 @@ def number(value: float) -> str:
 
 def grouped(value: float) -> str:
     """With thousands separators, for prose."""
-    return f"{value:,.0f}" if 1e4 <= value < 1e15 else f"{value:,.6g}"
+    return f"{value:,.2f}".removesuffix(".00") if 1e4 <= value < 1e15 else f"{value:,.6g}"
 
 
 def excess(result: Result) -> str:

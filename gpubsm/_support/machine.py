@@ -19,6 +19,7 @@ from gpubsm._support.clock import Clock
 DEFAULT_MEMORY_LIMIT = 1 << 30
 _THREAD_WORK = 2e6  # Less is done before a thread has started.
 
+_GROUPS, _OWN_GROUP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 T = TypeVar("T")
@@ -130,14 +131,23 @@ class _OneBlasThread:
 _one_blas_thread = _OneBlasThread()
 
 
-def require_memory(size: float, purpose: str, options: str) -> None:
-    """Refuse an allocation of `size` bytes that the machine cannot hold."""
-    if size < 1 << 27:
-        return
+def free_memory() -> float:
+    """The least of what the machine, the container and `ulimit` leave."""
     import psutil
 
-    free = min([psutil.virtual_memory().available, *_container_limit("memory.max")])
-    if size > free:
+    process = psutil.Process()
+    free, used = [psutil.virtual_memory().available], process.memory_info()
+    for name, taken in ("RLIMIT_AS", used.vms), ("RLIMIT_DATA", getattr(used, "data", 0)):
+        if hasattr(psutil, name) and (limit := process.rlimit(getattr(psutil, name))[0]) > 0:
+            free.append(limit - taken)
+    for name in "memory.max", "memory/memory.limit_in_bytes":
+        free += [limit - used.rss for limit in _container_limit(name)]
+    return max(0, min(free))
+
+
+def require_memory(size: float, purpose: str, options: str) -> None:
+    """Refuse an allocation of `size` bytes that the machine cannot hold."""
+    if size >= 1 << 27 and size > (free := free_memory()):
         raise TooLargeError(
             f"{purpose} needs {format_bytes(size)}, but {format_bytes(free)} of memory is free; "
             f"{options}"
@@ -178,7 +188,12 @@ def optional_module(name: str, extra: str) -> Any:
 
 @functools.cache
 def _container_limit(name: str) -> tuple[int, ...]:
-    try:
-        return tuple(map(int, Path("/sys/fs/cgroup", name).read_text().split()))
-    except (OSError, ValueError):  # No cgroup, or "max".
-        return ()
+    """The tightest one of this process's control group and those above it."""
+    groups, limits = [Path()], []
+    with contextlib.suppress(OSError):
+        own = Path(_OWN_GROUP.read_text().splitlines()[-1].split(":", 2)[-1].lstrip("/"))
+        groups += [own, *own.parents]
+    for group in groups:
+        with contextlib.suppress(OSError, ValueError):  # No such group, or "max".
+            limits.append(tuple(map(int, (_GROUPS / group / name).read_text().split())))
+    return min(limits, default=())

@@ -235,7 +235,6 @@ def absurd_npy():
         (",a,b\nx,1,2\nTotal,1,2\n", "", "row of totals"),
         (PAIRS, "--item shop", "no column 'shop'"),
         (PAIRS, "--include Cafe", "no item 'Cafe'"),
-        (PAIRS, "--objective p-median", "needs every distance"),
         (PAIRS, "--objective feature-based --radius 1", "--radius has no effect"),
         (PAIRS.replace("value", "distance"), "--value distance", "pass --radius"),
         (POINTS, "", "pass --radius"),

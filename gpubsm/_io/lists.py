@@ -1,0 +1,132 @@
+"""Text that is no plain table: one set a line, TSPLIB coordinates, and edges under their counts."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from gpubsm._io.delimited import read_delimited
+from gpubsm._io.headers import COMMENT
+from gpubsm._io.instances import Instance
+from gpubsm._io.request import Request
+from gpubsm._io.table import Table, as_text
+from gpubsm._matrices.ingest import pattern_of_pairs
+
+_KEYWORD = re.compile(r"^[ \t]*([A-Z_]+)[ \t]*:[ \t]*(\S*)", re.MULTILINE)
+_PLANAR = {"EUC_2D": "xy", "CEIL_2D": "xy", "EUC_3D": "xyz"}
+
+
+def read_sets(data: bytes, request: Request) -> Instance:
+    """Members are separated by commas, tabs or semicolons, or else by spaces. `name:` may lead."""
+    lines = [line for line in data.decode().split("\n") if line.strip() and not COMMENT.match(line)]
+    mark = next((mark for mark in "\t;," if any(mark in line for line in lines[:1000])), None)
+    leads = [re.match(r"([^:]+):(?:\s+|$)", line) for line in lines]
+    names = [as_text(lead[1].strip()) for lead in leads if lead] if all(leads) else None
+    place: dict[str, int] = {}
+    lengths, targets = [], []
+    for number, (line, lead) in enumerate(zip(lines, leads, strict=True)):
+        cells = (
+            (line[lead.end() :] if names and lead else line).split(mark)
+            if '"' not in line or not mark
+            else _quoted(line, mark)
+        )
+        row = [
+            place.setdefault(name, len(place)) for cell in cells if (name := as_text(cell.strip()))
+        ]
+        lengths.append(len(row))
+        targets += row
+        if not number % 4096:
+            request.clock.check(number / len(lines))
+    incidence = pattern_of_pairs(
+        np.repeat(np.arange(len(lines)), lengths), targets, (len(lines), len(place))
+    )
+    return Instance("one set a line", incidence, None, names=(names, list(place)))
+
+
+def _quoted(line: str, mark: str) -> list[str]:
+    return next(csv.reader([line], delimiter=mark, skipinitialspace=True))
+
+
+def looks_like_sets(top: str) -> bool:
+    """Lines of distinct whole numbers, in lengths too varied for a table with a damaged row."""
+    rows = [
+        re.findall(r"[^\s,;]+", line)
+        for line in top.split("\n")
+        if line.strip() and not COMMENT.match(line)
+    ]
+    padded = re.search(r"[,;\t][ ]*([,;\t]|$)", top, re.MULTILINE)
+    whole = all("".join(row).isdecimal() and len(set(row)) == len(row) for row in rows)
+    commonest = max(Counter(map(len, rows)).values(), default=0)
+    return whole and not padded and commonest < min(len(rows) - 1, 0.9 * len(rows))
+
+
+def is_tsplib(top: str) -> bool:
+    return bool(re.search(r"^\s*(NODE_COORD|EDGE_WEIGHT)_SECTION", top, re.MULTILINE))
+
+
+def read_tsplib(data: bytes, request: Request) -> Table:
+    """Distances are not rounded, as they are for tours."""
+    head, found, rest = data.partition(b"NODE_COORD_SECTION")
+    facts = dict(_KEYWORD.findall(head.decode()))
+    kind = facts.get("EDGE_WEIGHT_TYPE", "EUC_2D")
+    if not found or kind not in (*_PLANAR, "GEO"):
+        raise ValueError(
+            f"its EDGE_WEIGHT_TYPE is {kind}, and only coordinates of the types "
+            f"{', '.join(_PLANAR)} and GEO are read; save the distances as a matrix"
+        )
+    body = re.split(rb"\n\s*[A-Z][A-Z_]{2}", rest.partition(b"\n")[2], maxsplit=1)[0]
+    table = read_delimited(b"\n" * (head.count(b"\n") + 1) + body, replace(request, header="no"))
+    header = ["node", *_PLANAR.get(kind, ["lat", "lon"])]
+    size = facts.get("DIMENSION", str(len(table.lines)))
+    if len(table.header) != len(header) or size != str(len(table.lines)):
+        raise ValueError(
+            f"it should have {size} nodes with {len(header) - 1} coordinates, but has "
+            f"{len(table.lines)} with {len(table.header) - 1}; it is truncated, or its header is "
+            "wrong"
+        )
+    table.header, table.has_header, table.notes, table.decimal = (
+        header,
+        True,
+        [f"TSPLIB {kind}"],
+        ".",
+    )
+    if kind == "GEO":  # Degrees and minutes, written as DDD.MM.
+        written = [table.numbers(column, signed=True) for column in (1, 2)]
+        table.columns = [
+            table.columns[0],
+            *(np.trunc(x) + (x - np.trunc(x)) * 5 / 3 for x in written),
+        ]
+    return table
+
+
+def counted_edges(data: bytes, top: str, request: Request) -> tuple[list[int], Table] | None:
+    """An edge list under `nodes edges`, or under OR-Library's `nodes edges p`."""
+    lines = [
+        (n, line)
+        for n, line in enumerate(top.split("\n"))
+        if line.strip() and not COMMENT.match(line)
+    ]
+    rows = [re.findall(r"[^\s,;]+", line) for _, line in lines[:40]]
+    if len(rows) < 3 or len(rows[0]) not in (2, 3) or not all(cell.isdecimal() for cell in rows[0]):
+        return None
+    counts = list(map(int, rows[0]))
+    ends = [cell for row in rows[1:] for cell in row[:2]]
+    even = {len(row) for row in rows[1:]} in ({3}, {len(counts)})
+    if not even or not all(end.isdecimal() and int(end) <= counts[0] for end in ends):
+        return None
+    skipped = lines[0][0] + 1
+    rest = b"\n" * skipped + data.split(b"\n", skipped)[-1]
+    if (
+        request.format != "pmed"
+        and not counts[1] - 1 <= data.count(b"\n") <= 2 * counts[1] + skipped + 9
+    ):
+        return None
+    table = read_delimited(rest, replace(request, header="no"))
+    if len(table.lines) != counts[1] and request.format == "pmed":
+        raise ValueError(
+            f"line {skipped} promises {counts[1]} edges, but {len(table.lines)} follow; it is "
+            "truncated"
+        )
+    return (counts, table) if len(table.lines) == counts[1] else None
