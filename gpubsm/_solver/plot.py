@@ -53,6 +53,7 @@ def _canvas(places: Map | None) -> tuple[Any, Any]:
     figure, axes = pyplot.subplots(
         1, 2, figsize=(12, 5.6), layout="constrained", width_ratios=[2, 3]
     )
+    figure.get_layout_engine().set(w_pad=0.2)
     draw_map(axes[1], places)
     return figure, axes[0]
 

@@ -1,6 +1,7 @@
 """What `solve` returns."""
 
 import math
+import re
 from collections.abc import Hashable
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -99,6 +100,7 @@ class Result:
             curve = Curve(spend[1:], distances_in_order(self), self.distance_bound, DISTANCE)
         title = covered(self) or verdict(self)
         title += f"; {verdict(self).split(', ', self._goal is None)[-1]}" * bool(covered(self))
+        title = re.sub(r" \(upper bound [^)]*\)", "", title)  # The curve shows it.
         return plot_result(curve, self._budget, title[0].upper() + title[1:], self._map(), path)
 
     def _map(self) -> Map | None:

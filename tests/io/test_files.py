@@ -1,7 +1,6 @@
 """Files as people save them give the clean file's answer, or one line that names the cause."""
 
 import gzip
-import json
 import pickle
 
 import numpy as np
@@ -9,8 +8,6 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
-
-from gpubsm._cli.main import main
 
 ROWS = [
     ["item", "target", "value", "cost"],
@@ -29,24 +26,6 @@ BMCP += "The profit of 3 elements\n5 6 7\nRelation matix\n1 1 0\n0 1 1\n"
 MATRIX = np.array([[1.5, 0, 2], [0, 3, 1], [1, 1, 0.5]])
 POINTS = "Name,Latitude,Longitude,people\n"
 POINTS += "Zürich,47.38,8.54,400\nBasel,47.56,7.59,170\nGenève,46.2,6.14,200\n"
-
-
-@pytest.fixture
-def run(tmp_path, capsys, monkeypatch):
-    """Solves a file with this content, and returns the JSON or the error line."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(content, flags="--budget 2", name="input.txt"):
-        if content is not None:
-            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        status = main(["solve", name, "--json", *flags.split()])
-        out, run.said = capsys.readouterr()
-        if status == 0:
-            return json.loads(out)
-        assert (status, out, run.said.count("\n")) == (2, "", 1)
-        return run.said
-
-    return run
 
 
 def check_pairs(result):

@@ -1,0 +1,120 @@
+"""Who serves whom, pairs without a route, GIS objects and maps."""
+
+import itertools
+
+import geopandas
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.sparse import csr_array
+from scipy.spatial.distance import cdist
+
+import gpubsm
+from gpubsm import Coverage, FacilityLocation
+
+INF = np.inf
+
+
+def test_assign():
+    random = np.random.default_rng(0)
+    sites, targets, chosen = random.random((30, 2)), random.random((80, 2)), np.array([3, 7, 20])
+    d = cdist(sites, targets)
+    nearest, near = chosen[d[chosen].argmin(axis=0)], d[chosen].min(axis=0) <= 0.3
+    for f in FacilityLocation.from_points(sites, targets), FacilityLocation.from_distances(d):
+        assert f.assign(chosen[::-1]).tolist() == nearest.tolist()
+        assert f.assign([]).tolist() == [-1] * 80
+    similar = np.maximum(0.3 - d, 0)
+    within = [
+        Coverage.from_points(sites, targets, radius=0.3),
+        Coverage.from_distances(d, radius=0.3),
+    ]
+    for f in *within, FacilityLocation(similar), FacilityLocation(csr_array(similar)):
+        assert f.assign(chosen).tolist() == np.where(near, nearest, -1).tolist()
+    for layout in np.asarray, csr_array:
+        owners = Coverage(layout(d <= 0.3)).assign(chosen)
+        assert (
+            owners.tolist()
+            == np.where(near, chosen[(d[chosen] <= 0.3).argmax(axis=0)], -1).tolist()
+        )
+        assert owners.dtype == np.int64
+
+
+def test_no_route():
+    d = [[1, 2, INF], [INF, 9, 1]]
+    assert gpubsm.solve(Coverage.from_distances(d, radius=3), 1).value == 2
+    result = gpubsm.solve(f := FacilityLocation.from_distances(d), 1)
+    assert (result.selected.tolist(), result.total_distance, result.unreached) == ([0], 3, 1)
+    assert "a weight of 1 has no route" in repr(result)
+    assert f.assign([0]).tolist() == [0, 0, -1]
+    assert gpubsm.solve(FacilityLocation.from_distances(d, penalty=20), 1).total_distance == 23
+    with pytest.raises(ValueError, match=r"d\[0, 1\] is NaN"):
+        FacilityLocation.from_distances([[INF, np.nan]])
+
+
+@pytest.mark.parametrize("penalty", [None, 30.5])
+@pytest.mark.parametrize("seed", range(8))
+def test_no_route_against_brute_force(backend, seed, penalty):
+    random = np.random.default_rng(seed)
+    d = np.where(random.random((9, 12)) < 0.7, INF, random.uniform(0, 20, (9, 12)).round(seed % 3))
+    weights = [np.ones(12), random.integers(1, 500, 12), random.uniform(1, 2, 12).round(2)][
+        seed % 3
+    ]
+
+    def outcome(items):
+        best = d[list(items)].min(axis=0)
+        if penalty:
+            return 0, weights @ np.minimum(best, penalty)
+        return round(weights[best == INF].sum(), 9), weights[best < INF] @ best[best < INF]
+
+    result = gpubsm.solve(
+        FacilityLocation.from_distances(d, weights=weights, penalty=penalty), 2, backend=backend
+    )
+    least = min(map(outcome, itertools.combinations(range(9), 2)))
+    assert outcome(result.selected) == pytest.approx(least)
+    assert result.distance_bound <= result.total_distance == pytest.approx(least[1])
+    assert penalty or result.unreached == pytest.approx(least[0])
+
+
+def test_gis_objects_and_columns_named_x_and_y():
+    frame = pd.DataFrame({"x": [10, 10.3, 12], "y": [60] * 3}, index=[*"abc"])
+    degrees = geopandas.GeoDataFrame(
+        frame, geometry=geopandas.points_from_xy(frame.x, frame.y), crs=4326
+    )
+    metres = degrees.to_crs(32632)
+    for sites, targets, options in [
+        (frame, None, {"radius": 20, "metric": "haversine"}),
+        (frame[["y", "x"]], None, {"radius": 20, "metric": "haversine"}),
+        (degrees, None, {"radius": 20}),
+        (degrees.geometry, metres, {"radius": 20}),
+        (metres, degrees, {"radius": 20_000}),
+        (metres, None, {"radius": 20, "metric": "haversine"}),
+    ]:
+        result = gpubsm.solve(Coverage.from_points(sites, targets, weights=[5, 7, 9], **options), 1)
+        assert (result.value, result.labels) == (12, ["a"])
+    km, m = (
+        gpubsm.solve(FacilityLocation.from_points(one), 1).total_distance
+        for one in (degrees, metres)
+    )
+    assert m == pytest.approx(1000 * km, rel=0.01)
+    with pytest.raises(ValueError, match=r"row 'a' is no point.*centroid"):
+        FacilityLocation.from_points(metres.buffer(5))
+
+
+def test_the_map_keeps_its_names_apart():
+    points = pd.DataFrame(np.random.default_rng(0).random((200, 2))).rename(lambda n: f"site {n}")
+    people = pd.Series(np.arange(200) * 100, points.index, name="people")
+    f = Coverage.from_points(points, radius=0.07, weights=people)
+    figure = gpubsm.solve(f, 20, algorithm="greedy").plot()
+    figure.draw_without_rendering()
+    assert "of 1,990,000 (" in figure.get_suptitle() and "people" in figure.get_suptitle()
+    axes = figure.axes[1]
+    boxes = [
+        text.get_window_extent()
+        for text in (*axes.texts, axes.get_legend())
+        if getattr(text, "get_text", list)() != ""
+    ]
+    assert len(boxes) == 21
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+    assert {"covered", "not covered", "within 0.07"} < {
+        t.get_text() for t in axes.get_legend().texts
+    }

@@ -1,0 +1,84 @@
+"""The least cost of a goal, against brute force and the public optima."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pytest
+
+import gpubsm
+from bench import cases
+from tests.cases import COLUMNWISE, OTHERS, make_case
+
+
+def test_no_item_is_redundant():
+    sets = gpubsm.Coverage.from_sets([{1, 2, 3, 4}, {1, 2, 5}, {3, 4, 6}])
+    for algorithm in "auto", "greedy":
+        assert sorted(gpubsm.cheapest(sets, algorithm=algorithm).selected) == [1, 2]
+    result = pickle.loads(pickle.dumps(gpubsm.cheapest(sets)))
+    assert repr(result).startswith("cost 2, proven least")
+    assert (result.to_dict()["cost_bound"], result.status) == (2, "optimal")
+
+
+@pytest.mark.parametrize("backend", ["numpy", "cpu"])
+@pytest.mark.parametrize("kind", COLUMNWISE + OTHERS)
+def test_against_brute_force(kind, backend):
+    for seed, share in enumerate([1, 0.9, 0.5, 1, 0.75, 0]):
+        case = make_case((kind, False, "float64"), seed, n=8, ties=seed % 2)
+        free = sorted(set(range(8)) - {*case.include, *case.exclude})
+        goal = share * case.f(case.include + free) * (1 - 1e-12)
+        sets = (
+            [*case.include, *some]
+            for size in range(9)
+            for some in itertools.combinations(free, size)
+        )
+        least = min(case.costs[items].sum() for items in sets if case.f(items) >= goal)
+        limits = {"include": case.include, "exclude": case.exclude, "backend": backend}
+        for algorithm in "exact", "greedy+":
+            result = gpubsm.cheapest(
+                case.objective, case.costs, share=share, algorithm=algorithm, **limits
+            )
+            chosen = result.selected.tolist()
+            assert case.f(chosen) >= goal
+            assert set(case.include) <= set(chosen) <= {*case.include, *free}
+            assert result.cost_bound <= least + 1e-9 <= result.cost + 2e-9
+            assert all(case.f(set(chosen) - {item}) < goal for item in chosen if item in free)
+            assert algorithm != "exact" or (result.cost, result.status) == (
+                pytest.approx(least),
+                "optimal",
+            )
+
+
+@pytest.mark.parametrize(
+    ("name", "share", "cost"),
+    [("scp41", 1, 429), ("scpa1", 1, 253), ("scp41", 0.9, 238), ("scpa1", 0.9, 136)],
+)
+def test_public_optima(data, name, share, cost):
+    incidence, _, costs = cases.load({"file": f"orlib/{name}.txt"})
+    result = gpubsm.cheapest(gpubsm.Coverage(incidence), costs, share=share)
+    assert result.cost == result.cost_bound == cost
+
+
+def test_a_gap_or_a_time_limit_leaves_a_set_that_reaches_the_goal():
+    random = np.random.default_rng(0)
+    f, costs = gpubsm.Coverage(random.random((600, 600)) < 0.03), random.uniform(1, 2, 600)
+    near, hurried = (
+        gpubsm.cheapest(f, costs, share=0.8, gap=0.5),
+        gpubsm.cheapest(f, costs, value=480, time_limit=0.3),
+    )
+    assert near.cost <= 1.5 * near.cost_bound
+    assert (hurried.status, min(near.value, hurried.value) >= 480) == ("time-limit", True)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"value": 7}, "worth 6; ask for at most that"),
+        ({"value": 6, "exclude": [2]}, "worth 3"),
+        ({"share": 95}, "0.95 for 95%"),
+        ({"share": 1, "value": 1}, "pass one of them"),
+    ],
+)
+def test_errors(options, cause):
+    with pytest.raises(ValueError, match=cause):
+        gpubsm.cheapest(gpubsm.Modular([1, 2, 3]), **options)
