@@ -81,3 +81,36 @@ def cities(stride=1):
     lines = (DATA / "places" / "cities15000.txt").read_text().splitlines()[::stride]
     table = np.array([[line.split("\t")[column] for column in (4, 5, 14)] for line in lines], float)
     return table[:, :2], table[:, 2]
+
+
+def highs_median(distances, sites, seconds):
+    """The least total distance if it is proven in time, by the usual program."""
+    n = len(distances)
+    eye, ones = sp.eye_array(n), np.ones((1, n))
+    rows = [[-sp.kron(eye, ones.T), sp.eye_array(n * n)], [None, sp.kron(ones, eye)], [ones, None]]
+    highest = np.r_[np.zeros(n * n), np.ones(n), sites]
+    found = milp(
+        np.r_[np.zeros(n), distances.ravel()],
+        constraints=LinearConstraint(
+            sp.block_array(rows), np.where(highest > 0, highest, -np.inf), highest
+        ),
+        integrality=np.r_[np.ones(n), np.zeros(n * n)],
+        bounds=Bounds(0, 1),
+        options={"time_limit": seconds, "mip_rel_gap": 0},
+    )
+    return found.fun if found.status == 0 else None
+
+
+def highs_cover(incidence, costs, share, seconds):
+    n_items, n_targets = incidence.shape
+    rows = sp.block_array(
+        [[1.0 * incidence.T, -sp.eye_array(n_targets)], [None, np.ones((1, n_targets))]]
+    )
+    found = milp(
+        np.r_[costs, np.zeros(n_targets)],
+        constraints=LinearConstraint(rows, np.r_[np.zeros(n_targets), share * n_targets]),
+        integrality=np.r_[np.ones(n_items), np.zeros(n_targets)],
+        bounds=Bounds(0, 1),
+        options={"time_limit": seconds, "mip_rel_gap": 0},
+    )
+    return np.inf if found.x is None else found.fun

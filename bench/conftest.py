@@ -1,14 +1,17 @@
-"""Benchmarks record rows beside their targets, and print them as the tables of the docs."""
+"""Benchmarks record rows, and print them as the tables of the docs."""
 
 import time
 from collections import defaultdict
 
 import pytest
 
+from bench import cases
 from gpubsm._backends.cuda.device import Device, Unavailable
 
 TABLES = defaultdict(list)
-TIMES = "{:.3g}\N{MULTIPLICATION SIGN}"
+needs_data = pytest.mark.skipif(
+    not cases.listed(), reason="set GPUBSM_DATA to the public instances"
+)
 
 
 def timed(function, rounds=1):
@@ -42,19 +45,19 @@ def gpu():
 
 def record(table, **cells):
     TABLES[table].append(cells)
+    print(table, cells, flush=True)
 
 
 def seconds(value):
     return f"{value:.3g} s"
 
 
-def against(value, least=None, most=None, form="{:.3g}", applies=True):
-    """A figure with its target. A miss is marked and fails nothing, since timings are noisy."""
-    if not applies:
-        return form.format(value)
-    missed = value < least if most is None else value > most
-    target = f"≥ {form.format(least)}" if most is None else f"≤ {form.format(most)}"
-    return f"{form.format(value)} ({'**missed** ' * bool(missed)}{target})"
+def times(ratio):
+    return f"{ratio:,.{0 if ratio >= 100 else 1 if ratio >= 10 else 2}f}\N{MULTIPLICATION SIGN}"
+
+
+def gigabytes(size):
+    return f"{size / 1e9:.2f} GB"
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -1,4 +1,4 @@
-"""Time and peak memory of one job, in a process of its own: `python -m bench.memory JOB SIZE`."""
+"""Time and peak memory of one job, in a process of its own: `python -m bench.memory JOB ...`."""
 
 import json
 import subprocess
@@ -10,13 +10,14 @@ import numpy as np
 import gpubsm
 from bench import cases, workloads
 from bench.conftest import timed
-from gpubsm._io.files import open_file
-from gpubsm._io.request import Request
+from gpubsm._cli.main import main
 
 
-def in_new_process(job, size):
-    command = [sys.executable, "-m", "bench.memory", job, str(size)]
-    return json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
+def in_new_process(job, *arguments):
+    command = [sys.executable, "-m", "bench.memory", job, json.dumps(arguments)]
+    return json.loads(
+        subprocess.check_output(command, cwd=Path(__file__).parents[1]).splitlines()[-1]
+    )
 
 
 def resident(field):
@@ -25,65 +26,72 @@ def resident(field):
     return next(1024 * int(line.split()[1]) for line in lines if line.startswith(field))
 
 
-def tiled_product(x):
-    """X Xᵀ without keeping it, in the fastest of the tile shapes tried."""
-    out = np.empty((256, 1024), x.dtype)
-    for low in range(0, len(x) - 255, 256):
-        for left in range(0, len(x) - 1023, 1024):
-            np.matmul(x[low : low + 256], x[left : left + 1024].T, out=out)
-    return len(x) ** 2 / (len(x) // 256 * 256 * (len(x) // 1024 * 1024))
-
-
-def cities(stride):
-    table = open_file(cases.DATA / "places" / "cities15000.txt", Request())
-    *place, people = (table.numbers(column, signed=True)[::stride] for column in (4, 5, 14))
-    options = {"radius": 100, "metric": "haversine", "weights": people}
-    points = np.column_stack(place)
-    time, result = timed(
-        lambda: gpubsm.solve(gpubsm.Coverage.from_points(points, **options), 200 // stride), 2
-    )
-    figures = {"size": len(points), "items": len(result.selected), "seconds": time}
-    return figures | {"peak": resident("VmHWM"), "certified": result.certified_ratio}
-
-
-def greedy_plus(job, size):
-    make, build, budget, options = {
-        "D": (workloads.blobs, gpubsm.FacilityLocation, 200, {}),
-        "features": (
-            lambda n: workloads.blob_points(n, 64),
-            gpubsm.FacilityLocation.from_features,
-            720 if size > 50_000 else 800,
-            {"memory_limit": 1 << 28},  # So that the tenth is computed in tiles too.
-        ),
-        "coverage": (lambda n: workloads.random_cover(n, 5, 55), gpubsm.Coverage, size / 80, {}),
-    }[job]
-    gpubsm.solve(build(make(300)), 5, backend="cpu", algorithm="greedy+", memory_limit=1000)
-    interpreter = resident("VmRSS")
-    data, costs = make(size), workloads.costs(size)
+def measured(solve, rounds=1):
     Path("/proc/self/clear_refs").write_text("5")  # Forget the peak of making the data.
+    time, result = timed(solve, rounds)
+    figures = {"seconds": time, "peak": resident("VmHWM"), "items": len(result.selected)}
+    return figures | {
+        name: getattr(result, name)
+        for name in ("value", "certified_ratio", "total_distance", "distance_bound")
+    }
 
-    def solve(algorithm):
+
+def product(x):
+    """One X Xᵀ in blocks of 1,000 rows, from the time of the first few."""
+    out = np.empty((1000, len(x)), x.dtype)
+    return timed(lambda: np.matmul(x[:1000], x.T, out=out), 4)[0] * len(x) / 1000
+
+
+def embeddings(size, chosen, algorithm):
+    x = workloads.embeddings(size)
+
+    def solve(rows=size, count=chosen, **options):
         return gpubsm.solve(
-            build(data), budget, costs, algorithm=algorithm, backend="cpu", **options
+            gpubsm.FacilityLocation.from_features(x[:rows]), count, algorithm=algorithm, **options
         )
 
-    time, result = timed(lambda: solve("greedy+"), 1 if job == "features" else 3)
-    figures = {"seconds": time, "items": len(result.selected), "peak": resident("VmHWM")}
-    figures |= {"interpreter": interpreter, "rows": result.stats.evaluations / size}
-    if job == "coverage":
-        figures["input"] = data.data.nbytes + data.indices.nbytes + data.indptr.nbytes
-        vector = np.ones(size, np.float32)
-        figures["baseline"] = timed(lambda: data @ vector, 3)[0]
-        figures["default"], default = timed(lambda: solve("auto"), 2)
-        figures |= {"certified": default.certified_ratio, "gain": default.value / result.value}
-    elif job == "features":
-        time, scale = timed(lambda: tiled_product(data))
-        figures["baseline"] = time * scale
-    else:
-        figures["input"] = data.nbytes
-    return figures
+    solve(3200, 100, memory_limit=10**7, gap=0.005)
+    before = product(x)
+    return measured(solve) | {"product": min(before, product(x))}
+
+
+def cities(radius, sites, time_limit):
+    points, people = cases.cities()
+
+    def solve(stride=1, limit=time_limit):
+        options = {"metric": "haversine", "weights": people[::stride]} | (
+            {"radius": radius} if radius else {}
+        )
+        objective = (gpubsm.Coverage if radius else gpubsm.FacilityLocation).from_points(
+            points[::stride], **options
+        )
+        return gpubsm.solve(objective, sites, time_limit=limit)
+
+    solve(7, None)
+    return measured(solve)
+
+
+def stored(name, size):
+    make, build, budget = {
+        "D": (workloads.blobs, gpubsm.FacilityLocation, 200),
+        "coverage": (lambda n: workloads.random_cover(n, 5, 55), gpubsm.Coverage, size / 80),
+    }[name]
+    gpubsm.solve(build(make(300)), 50, backend="cpu")
+    interpreter, data, costs = resident("VmRSS"), make(size), workloads.costs(size)
+
+    def solve(algorithm="greedy+"):
+        return gpubsm.solve(build(data), budget, costs, algorithm=algorithm, backend="cpu")
+
+    figures = measured(solve, 3) | {"interpreter": interpreter}
+    return figures | (
+        {"input": data.nbytes} if name == "D" else {"default": measured(lambda: solve("auto"))}
+    )
+
+
+def command(*arguments):
+    assert main(arguments) == 0
+    return {"peak": resident("VmHWM")}
 
 
 if __name__ == "__main__":
-    job, size = sys.argv[1], int(sys.argv[2])
-    print(json.dumps(cities(size) if job == "cities" else greedy_plus(job, size)))
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

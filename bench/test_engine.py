@@ -5,7 +5,7 @@ import pytest
 
 import gpubsm
 from bench import memory, peers, workloads
-from bench.conftest import TIMES, against, record, seconds, timed
+from bench.conftest import record, seconds, timed, times
 from gpubsm._backends.cpu.backend import CpuBackend
 from gpubsm._objectives.base import model_of
 from gpubsm._support.clock import Clock
@@ -24,8 +24,8 @@ def solver(name, problem):
     return solve
 
 
-def ratio(what, value, **target):
-    record("The engine", figure=what, measured=against(value, form=TIMES, **target))
+def ratio(what, value):
+    record("The engine", figure=what, measured=times(value))
 
 
 @pytest.mark.parametrize("name", "DSF")
@@ -52,26 +52,17 @@ def test_plain_greedy(measure, name):
         apricot=seconds(apricot),
         of_which_compiling=seconds(compiling),
         submodlib=seconds(submodlib),
-        faster_peer_over_cpu=against(
-            min(apricot, submodlib) / ours, 15 if name == "S" else 25, form=TIMES
-        ),
-        apricot_over_numpy=against(apricot / plain_numpy, 1, form=TIMES),
+        faster_peer_over_cpu=times(min(apricot, submodlib) / ours),
     )
-    ratio(f"Greedy⁺ over Plain Greedy, {name}", plus / ours, most=1.5)
+    ratio(f"Greedy⁺ over Plain Greedy, {name}", plus / ours)
     if name == "D":
         ones = np.ones(len(matrix), np.float32)
         read = min(timed(way, 5)[0] for way in (lambda: matrix @ ones, matrix.max))
-        ratio(f"Plain Greedy over one read of D ({seconds(read)})", ours / read, most=6)
-        default, certified = timed(lambda: solve("auto"), 2)
+        ratio(f"Plain Greedy over one read of D ({seconds(read)})", ours / read)
+        default, found = timed(lambda: solve("auto"), 3)
         ratio(
-            f"The faster peer over the default call on D ({seconds(default)})",
-            min(apricot, submodlib) / default,
-            least=1,
-        )
-        record(
-            "The engine",
-            figure="Certified by that call",
-            measured=against(certified.certified_ratio, 0.98, form="{:.4g}"),
+            f"The default over Plain Greedy, D (certified {found.certified_ratio:.4f})",
+            default / ours,
         )
 
 
@@ -85,7 +76,7 @@ def test_gain_kernel(measure):
     )
     assert np.allclose(gains, expected, rtol=1e-4)
     speed = f"{gains.size * 2000 / ours / 1e9:.0f} G cells/s"
-    ratio(f"NumPy's broadcast over the gain kernel on G ({speed})", broadcast / ours, least=40)
+    ratio(f"NumPy's broadcast over the gain kernel on G ({speed})", broadcast / ours)
 
 
 def test_two_threads(measure, monkeypatch):
@@ -98,14 +89,14 @@ def test_two_threads(measure, monkeypatch):
 
     (two, value), (one, same) = measure(lambda: solve("2")), timed(lambda: solve("1"), 5)
     assert value == same
-    ratio("One thread over two, 1-Guess Greedy⁺ on `blobs(1000)`, unpruned", one / two, least=1.7)
+    ratio("One thread over two, 1-Guess Greedy⁺ on `blobs(1000)`, unpruned", one / two)
 
 
 def test_memory(measure):
-    figures = measure(lambda: memory.in_new_process("D", 10_000), 1, warm=False)[1]
+    figures = measure(lambda: memory.in_new_process("stored", "D", 10_000), 1, warm=False)[1]
     used = (figures["peak"] - figures["interpreter"]) / figures["input"]
     assert used >= 1
-    ratio("Peak memory on D, less the interpreter, over the matrix", used, most=1.2)
+    ratio("Peak memory on D, less the interpreter, over the matrix", used)
 
 
 @pytest.mark.parametrize("name", ["GraphCut", "LogDeterminant", "Modular", "mixture"])
@@ -120,7 +111,7 @@ def test_other_objectives(measure, name):
     ours, result = measure(
         lambda: gpubsm.solve(build(), budget, costs, algorithm="plain-greedy", backend="cpu")
     )
-    row, times = {"objective": name, "gpubsm": seconds(ours)}, []
+    row, theirs = {"objective": name, "gpubsm": seconds(ours)}, []
     for peer in "apricot", "submodlib":
         if name in peers.OTHERS[peer]:
             run, data = (
@@ -129,13 +120,11 @@ def test_other_objectives(measure, name):
             )
             time, picks = timed(lambda: run(name, data, costs, budget), 2)  # noqa: B023
             row[peer] = f"{seconds(time)}, value {build().value(picks) / result.value:.4f} of ours"
-            times.append(time)
+            theirs.append(time)
         else:
             row[peer] = "none"
     assert result.cost <= budget
-    record(
-        "Other objectives", **row, faster_peer_over_gpubsm=against(min(times) / ours, 1, form=TIMES)
-    )
+    record("Other objectives", **row, faster_peer_over_gpubsm=times(min(theirs) / ours))
 
 
 @pytest.mark.parametrize("name", "DSF")

@@ -1,68 +1,134 @@
-"""Values and bounds on the public cases, and what pruning saves."""
+"""Values and proofs on the public cases, beside FasterPAM and HiGHS."""
 
-import math
+import time
 
+import numpy as np
 import pytest
 
 import gpubsm
-from bench import cases, workloads
-from bench.conftest import against, record, seconds, timed
+from bench import cases
+from bench.conftest import needs_data, record, seconds, timed, times
 
-RATIO = "{:.4f}"
-
-
-@pytest.mark.skipif(not cases.listed(), reason="the public instances are absent; set GPUBSM_DATA")
-def test_public_cases(measure):
-    ratios = measure(lambda: [run_case(case) for case in cases.listed()], 1, warm=False)[1]
-    record(
-        "Public cases", case="mean", default=against(sum(ratios) / len(ratios), 0.995, form=RATIO)
-    )
+HIGHS_SECONDS = 60
 
 
-def run_case(case):
+@pytest.fixture(scope="module", autouse=True)
+def warm():
+    matrix = np.random.default_rng(0).random((3000, 300))
+    for objective in gpubsm.FacilityLocation(matrix), gpubsm.Coverage(matrix < 0.02):
+        gpubsm.solve(objective, 20, backend="cpu")
+
+
+@needs_data
+@pytest.mark.parametrize("case", cases.listed(), ids=lambda case: case["file"])
+def test_coverage(case):
     incidence, weights, costs = instance = cases.load(case)
     budget, reference = int(case["budget"]), float(case["value"])
     objective = gpubsm.Coverage(incidence, weights)
     greedy = gpubsm.solve(objective, budget, costs, algorithm="greedy")
-    time, default = timed(lambda: gpubsm.solve(objective, budget, costs), 2)
-    longer = gpubsm.solve(objective, budget, costs, time_limit=5)
-    highs = [objective.value(cases.highs_items(*instance, budget, limit)) for limit in (time, 5)]
-    assert min(default.upper_bound, longer.upper_bound) >= max(reference, *highs)
-    least = 1 if case["kind"] == "best-known" else 0.999
+    spent, default = timed(lambda: gpubsm.solve(objective, budget, costs))
+    highs = objective.value(cases.highs_items(*instance, budget, 5))
+    assert default.upper_bound >= max(reference, highs)
     record(
-        "Public cases",
+        "Budgeted coverage",
         case=case["file"].split("/")[1].removesuffix(".txt"),
-        greedy=RATIO.format(greedy.value / reference),
-        default=against(default.value / reference, 0.99, form=RATIO),
-        time=seconds(time),
-        HiGHS_in_that_time=RATIO.format(highs[0] / reference),
-        in_5_s=against(longer.value / reference, least, form=RATIO),
-        HiGHS_in_5_s=RATIO.format(highs[1] / reference),
-        bound_over_LP=against(default.upper_bound / float(case["lp_bound"]), most=1.01, form=RATIO),
+        greedy=f"{greedy.value / reference:.4f}",
+        default=f"{default.value / reference:.4f}",
+        certified="proven" if default.status == "optimal" else f"{default.certified_ratio:.4f}",
+        time=seconds(spent),
+        HiGHS_in_5_s=f"{highs / reference:.4f}",
     )
-    return default.value / reference
 
 
-@pytest.mark.parametrize("size", [2000, 10_000])
-def test_pruning(measure, size):
-    matrix, costs = workloads.blobs(size), workloads.costs(size)
+def fasterpam(distances, sites, allowed):
+    """The best of as many restarts as fit the time."""
+    import kmedoids
 
-    def solve(guesses):
-        objective = gpubsm.FacilityLocation(matrix)
-        return gpubsm.solve(
-            objective, 30, costs, algorithm="plain-greedy", guesses=guesses, backend="cpu"
-        )
+    end, best, seed = time.perf_counter() + allowed, np.inf, 0
+    while not seed or time.perf_counter() < end:
+        best = min(best, kmedoids.fasterpam(distances, sites, random_state=seed, n_cpu=1).loss)
+        seed += 1
+    return best
 
-    (time, result), (plain, first) = measure(lambda: solve(2), 1), timed(lambda: solve(0), 5)
-    assert result.stats.guesses_run + result.stats.guesses_skipped == math.comb(size, 2)
-    assert result.value >= first.value
+
+@needs_data
+def test_p_medians():
+    ours = theirs = 0.0
+    for case, distances in cases.medians():
+        sites, known = int(case["sites"]), float(case["total_distance"])
+
+        def solve(distances=distances, sites=sites, **options):
+            return gpubsm.solve(gpubsm.FacilityLocation.from_distances(distances), sites, **options)
+
+        def above(total, known=known):
+            return f"{total / known - 1:.2%}"
+
+        spent, result = timed(solve)
+        row = {"sites": sites, "default": above(result.total_distance), "time": seconds(spent)}
+        row["FasterPAM_in_that_time"] = above(fasterpam(distances, sites, spent))
+        if case["kind"] == "optimal":
+            assert result.total_distance == result.distance_bound == known
+            highs, total = timed(lambda: cases.highs_median(distances, sites, HIGHS_SECONDS))  # noqa: B023
+            ours, theirs = ours + spent, theirs + min(highs, HIGHS_SECONDS)
+            outcome = seconds(highs) if total else f"over {HIGHS_SECONDS} s"
+            record("OR-Library's p-medians", file=case["file"][:-4], **row, proof_by_HiGHS=outcome)
+        else:
+            row["proven_within"] = f"{result.total_distance / result.distance_bound - 1:.2%}"
+            record("fl1400", **row, in_5_s=above(solve(time_limit=5).total_distance))
+    total = f"{seconds(theirs)}, {times(theirs / ours)}"
+    record("OR-Library's p-medians", file="all", time=seconds(ours), proof_by_HiGHS=total)
+
+
+def small(kind, n_items, seed):
+    random, shape = np.random.default_rng(seed), (n_items, n_items + 1)
+    if kind == "facility location":
+        return gpubsm.FacilityLocation(random.random(shape))
+    if kind == "coverage":
+        return gpubsm.Coverage(random.random(shape) < 0.15, random.random(shape[1]))
+    return gpubsm.ProbabilisticCoverage(random.random(shape) * (random.random(shape) < 0.1))
+
+
+@pytest.mark.parametrize(("n_items", "size"), [(50, 5), (100, 5), (60, 10)])
+@pytest.mark.parametrize("kind", ["facility location", "coverage", "probabilistic coverage"])
+def test_small_problems(kind, n_items, size):
+    default, greedy, proven = [], [], 0
+    for seed in range(10):
+        costs = np.random.default_rng(seed).uniform(0.8, 1.4, n_items) if seed % 2 else None
+        call = small(kind, n_items, seed), size, costs
+        spent, result = timed(lambda: gpubsm.solve(*call), 2)  # noqa: B023
+        greedy.append(timed(lambda: gpubsm.solve(*call, algorithm="greedy+"), 2)[0])  # noqa: B023
+        default, proven = [*default, spent], proven + (result.status == "optimal")
     record(
-        "Pruning",
-        instance=f"`blobs({size})`",
-        pairs_run=f"{result.stats.guesses_run:,}",
-        of_all_pairs=against(
-            result.stats.guesses_run / math.comb(size, 2), most=0.005, form="{:.3%}"
-        ),
-        time=seconds(time),
-        in_Plain_Greedy_calls=against(time / plain, most=3000, form="{:.0f}"),
+        "Small random problems",
+        objective=kind,
+        items=n_items,
+        chosen=size,
+        proven=f"{proven} of 10",
+        median=seconds(np.median(default)),
+        slowest=seconds(max(default)),
+        over_Greedy_plus=times(np.median(default) / np.median(greedy)),
+    )
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("name", "share"),
+    [("scp41.txt", 1), ("scp41.txt", 0.9), ("scpa1.txt", 1), ("scpa1.txt", 0.9), ("rail516", 1)],
+)
+def test_least_cost(name, share):
+    incidence, _, costs = cases.load({"file": f"orlib/{name}"})
+    limit = 10 if name == "rail516" else None
+    spent, result = timed(
+        lambda: gpubsm.cheapest(gpubsm.Coverage(incidence), costs, share=share, time_limit=limit)
+    )
+    highs, cost = timed(lambda: cases.highs_cover(incidence, costs, share, HIGHS_SECONDS))
+    assert result.cost_bound <= cost + 1e-6
+    record(
+        "Least cost",
+        file=name.removesuffix(".txt"),
+        share=f"{share:.0%}",
+        cost=f"{result.cost:g}",
+        bound=f"{result.cost_bound:g}",
+        time=seconds(spent),
+        HiGHS=f"{cost:.0f} in {seconds(highs)}",
     )

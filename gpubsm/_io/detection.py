@@ -221,6 +221,7 @@ def _keyed(table: Table) -> bool:
     named = all(any(says(table.header[c], kind) for kind in ("role", "code")) for c in (0, 1))
     if len(table.header) == 2 and not any(text):
         return len({*first, *second}) > 2
+    named |= len(table.header) == 3 and says(table.header[2], "distance")
     return repeats and (named or text[0] or (len(table.header) == 3 and len({*first, *second}) > 2))
 
 

@@ -95,6 +95,7 @@ class _Search:
         goal = float(cover.weights.sum()) if cover else goal
         whole = self.model.whole and goal < 2**52
         self.goal = math.ceil(goal - min(_TIE * goal, 1e-3)) if whole else goal * (1 - _TIE)
+        self.merit = self.goal - (self.model.ceiling if self.model.distance else 0.0)
         costs = problem.costs[problem.candidates]
         whole = all_whole(problem.costs) and problem.budget < 2**52
         self.step = float(np.gcd.reduce(costs.astype(np.int64))) if whole and costs.any() else 0.0
@@ -159,8 +160,7 @@ class _Search:
     def _ask(self, budget: float, work: float) -> bool | None:
         """Whether that budget reaches the goal, if it can tell."""
         problem = self.problem.with_budget(Fraction(max(budget, self.given)))
-        offset = self.model.ceiling * self.model.distance
-        problem.goal = Goal(self.goal - offset, work, self.least_price)
+        problem.goal = Goal(self.merit, work, self.least_price)
         result = self._solve(problem, self.options)
         if result.upper_bound < self.goal:
             self.least = max(self.least, budget + self.step)
@@ -185,9 +185,7 @@ class _Search:
         while True:
             budget = min((start + extra) * (1 + _TIE), float(self.problem.budget))
             problem = self.problem.holding(np.append(self.problem.include, items), Fraction(budget))
-            problem.goal = Goal(
-                self.goal - self.model.ceiling * self.model.distance, effort.QUICK_EFFORT
-            )
+            problem.goal = Goal(self.merit, effort.QUICK_EFFORT)
             result = self._solve(problem, options)
             if result.value >= self.goal:
                 values = result.value - result.gains.sum() + result.gains.cumsum()

@@ -14,7 +14,7 @@ import pytest
 
 from gpubsm._cli.main import main
 
-PAIR = "a,1.5,-1,0.5\nb,-1,1.5,0.5\nc,3,-2,1\nd,-2,3,1\ne,1.5,-1,0.5\n"
+PAIR = "a,1.5,-1,0\nb,-1,1.5,0.2\nc,3,-2,0\nd,-2,3,0.4\ne,1.5,-1,0\n"
 ROADS = "1 2 4\n2 3 1\n3 4 2\n1 2 3\n"
 
 
@@ -56,7 +56,8 @@ def with_column(title, cells):
         ("site,p,q,All\nA,1,0,1\nB,1,1,2\n", "", "B", 2),
         ('{"name": "a", "item": "x", "target": 1}\n\n{"item": "x", "target": 2}\n', "", "x", 2),
         (
-            "DIMENSION : 3\nEDGE_WEIGHT_TYPE: GEO\nNODE_COORD_SECTION\n1 50.00 0\n2 50.30 0\n3 51.00 0\nEOF\n",
+            "DIMENSION : 3\nEDGE_WEIGHT_TYPE: GEO\n"
+            "NODE_COORD_SECTION\n1 50.00 0\n2 50.30 0\n3 51.00 0\nEOF\n",
             "--radius 56",
             "2",
             3,
