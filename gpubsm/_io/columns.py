@@ -1,11 +1,12 @@
 """A column of text that stays in Arrow's memory, and reads like a list of stripped cells."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from gpubsm._support.types import Floats, Ints
+from gpubsm._support.types import Array, Floats, Ints, Mask
 
 
 class Texts:
@@ -25,12 +26,18 @@ class Texts:
             cell for low in range(0, len(self), 1 << 14) for cell in self[low : low + (1 << 14)]
         )
 
+    @functools.cached_property
+    def encoded(self) -> Any:
+        import pyarrow.compute as pc
+
+        return pc.dictionary_encode(self.cells).combine_chunks()
+
     def distinct(self) -> tuple[list[str], Ints]:
         """The cells in the order in which they first appear, and each row's place among them."""
         import pyarrow.compute as pc
 
-        encoded = pc.dictionary_encode(self.cells).combine_chunks()
-        return pc.utf8_trim_whitespace(encoded.dictionary).to_pylist(), encoded.indices.to_numpy()
+        names = pc.utf8_trim_whitespace(self.encoded.dictionary).to_pylist()
+        return names, as_numpy(self.encoded.indices)
 
     def plain_numbers(self, missing: Any = ()) -> Floats | None:
         """None unless every cell is one. Cells among `missing` are infinite."""
@@ -38,14 +45,27 @@ class Texts:
         import pyarrow.compute as pc
 
         cells = pc.utf8_trim_whitespace(self.cells)
-        if missing:
-            cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(missing)), "inf", cells)
         try:
-            return np.array(pc.cast(cells, pa.float64()))
+            values = as_numpy(pc.cast(cells, pa.float64()))
+            return np.where(np.isnan(values), np.inf, values) if missing else values.copy()
         except pa.ArrowInvalid:
-            return None
+            if not missing:
+                return None
+        cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(missing)), "inf", cells)
+        return Texts(cells).plain_numbers()
 
-    def matches(self, pattern: str) -> Any:
+    def matches(self, pattern: str, repeats: bool = False) -> Mask:
+        """With `repeats`, it looks at each distinct cell once."""
         import pyarrow.compute as pc
 
-        return np.asarray(pc.match_substring_regex(self.cells, pattern))
+        found = pc.match_substring_regex(
+            self.encoded.dictionary if repeats else self.cells, pattern
+        )
+        mask = as_numpy(pc.cast(found, "uint8")).astype(bool)
+        return mask[as_numpy(self.encoded.indices)] if repeats else mask
+
+
+def as_numpy(array: Any) -> Array:
+    """Arrow's own conversion would take a second to import pandas."""
+    whole = array.combine_chunks() if hasattr(array, "combine_chunks") else array
+    return np.from_dlpack(whole) if len(whole) else np.asarray(whole)

@@ -82,7 +82,7 @@ def is_code(table: Table, column: int) -> bool:
     )
     return (
         titled
-        and all(cell.isdecimal() for cell in cells)
+        and all(cell.removesuffix(".0").isdecimal() for cell in cells)
         and (len(cells) < 3 or not set(cells) <= {"0", "1"})
     )
 

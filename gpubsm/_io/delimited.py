@@ -15,7 +15,7 @@ from gpubsm._io.headers import COMMENT, TOP, Rows, Top, table_of
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import require_memory
+from gpubsm._support.machine import Crew, require_memory
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 TOP_LINES = 4 * TOP
@@ -64,13 +64,17 @@ def _by_arrow(data: bytes, top_text: str, delimiter: str, request: Request) -> T
     body, lines = found
     # Blank rows, comments and repeated headers all show in the first cell.
     head = re.escape(top.header[0]).replace("\\ ", " ") if top.has_header else ""
-    suspects = np.flatnonzero(Texts(body.column(0)).matches(rf"^\s*({head})?\s*$|^[#%]"))
+    columns = [Texts(column) for column in body.columns]
+    repeats = len(set(columns[0][:20_000])) < min(body.num_rows, 20_000)
+    if repeats and width <= 6:  # Probably the two ends of pairs.
+        Crew(request.clock).map(lambda column: column.encoded, columns[:2], 50.0 * body.num_rows)
+    suspects = np.flatnonzero(columns[0].matches(rf"^\s*({head})?\s*$|^[#%]", repeats))
     if len(suspects):
         cells = zip(*(Texts(column.take(suspects)) for column in body.columns), strict=True)
         kept = np.ones(body.num_rows, bool)
         kept[suspects] = [top.is_data(list(row)) for row in cells]
         body, lines = body.filter(kept), np.asarray(lines)[kept]
-    columns = [Texts(column) for column in body.columns]
+        columns = [Texts(column) for column in body.columns]
     return top.table(columns, lines, lambda cells: bool(cells.matches(r"\S").any()))
 
 

@@ -153,7 +153,8 @@ def _points(table: Table, request: Request) -> int:
             if request.about_distances or request.targets
             else HINT * (not (binary or cornered or request.objective))
         )
-    return HINT * (any(degrees(table)) and request.about_distances)
+    lone = len(table.header) == 2 and bool(table.saying("x") + table.saying("y"))
+    return HINT * ((any(degrees(table)) or lone) and request.about_distances)
 
 
 def _features(table: Table, request: Request) -> int:

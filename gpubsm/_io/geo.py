@@ -1,6 +1,7 @@
 """GeoJSON, GeoPackage and Shapefile."""
 
 import io
+import json
 import warnings
 from pathlib import Path
 
@@ -29,6 +30,12 @@ def read_layer(source: Path | bytes, request: Request) -> Table:
     shapes, notes = frame.geometry, []
     for row in (shapes.isna() | shapes.is_empty).to_numpy().nonzero()[0][:1]:
         raise ValueError(f"feature {row + 1} has no geometry; give it one or delete it")
+    if isinstance(source, bytes) and source.lstrip()[:1] == b"{":  # GDAL drops these silently.
+        listed = json.loads(source).get("features", [None])
+        if len(listed) != len(frame):
+            raise ValueError(
+                f'only {len(frame)} of its {len(listed)} features have "type": "Feature"; mend the others'
+            )
     if not len(frame):
         raise ValueError("the layer has no features")
     if count := int((shapes.geom_type != "Point").sum()):

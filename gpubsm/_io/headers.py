@@ -81,7 +81,8 @@ def _first_row(rows: list[list[Any]], matches: list[int]) -> int:
 
     def is_wide(cells: list[Any]) -> bool:
         if _filled(cells) == width - 1 > 1:  # A matrix's header may lack its corner.
-            return cells[0] == "" or len(cells) < width or is_numeric(cells[-2])
+            worded = width > 3 and not any(map(is_numeric, cells))
+            return cells[0] == "" or len(cells) < width or is_numeric(cells[-2]) or worded
         return _filled(cells) >= width
 
     first = next(index for index, cells in enumerate(rows) if is_wide(cells))

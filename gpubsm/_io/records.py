@@ -115,7 +115,10 @@ def vectors(table: Table, name: str) -> Any:
             f"line {table.lines[row]}: the lists in column {name!r} differ in length; make them "
             "equal"
         )
-    array = np.asarray(pc.list_flatten(table.vectors[name])).reshape(len(lengths), -1)
+    flat = np.asarray(pc.list_flatten(table.vectors[name]))
+    if len(flat) != lengths.sum():
+        raise ValueError(f"a list in {name!r} lacks a number; fill it in")
+    array = flat.reshape(len(lengths), -1)
     for row in np.flatnonzero(~np.isfinite(array).all(axis=1))[:1].tolist():
         raise ValueError(
             f"line {table.lines[row]}: the list in {name!r} lacks a number; fill it in"

@@ -227,3 +227,13 @@ def test_public_files(run, data):
         ]
         == 730_141
     )
+
+
+def test_a_feature_that_gdal_would_drop(run):
+    feature = {
+        "type": "Feature",
+        "properties": {},
+        "geometry": {"type": "Point", "coordinates": [1, 2]},
+    }
+    layer = {"type": "FeatureCollection", "features": [feature, feature | {"type": "feature."}]}
+    assert "only 1 of its 2 features" in run(json.dumps(layer), "--budget 1 --radius 1")

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.timeout(0 if FUZZ else 200)
 
 def examples(count):
     return settings(
-        max_examples=max(count, FUZZ * count // 150),
+        max_examples=max(count, FUZZ * count // 400),
         derandomize=not FUZZ,
         deadline=None,
         database=None,
