@@ -50,8 +50,7 @@ def _items(result: gpubsm.Result) -> list[str]:
     del table["item"]
     if result.total_distance is not None:
         del table["gain"], table["total_value"]
-        if not result.unreached:
-            table["total_distance"] = distances_in_order(result)
+        table["total_distance"] = distances_in_order(result)
     table["name"] = [printable(" ".join(str(name).split())) for name in table["name"]]
     rows = text_table(table).split("\n")
     if len(rows) > _MOST_ROWS + 2:

@@ -34,7 +34,8 @@ def read_layer(source: Path | bytes, request: Request) -> Table:
         listed = json.loads(source).get("features", [None])
         if len(listed) != len(frame):
             raise ValueError(
-                f'only {len(frame)} of its {len(listed)} features have "type": "Feature"; mend the others'
+                f'only {len(frame)} of its {len(listed)} features have "type": "Feature"; '
+                "mend the others"
             )
     if not len(frame):
         raise ValueError("the layer has no features")

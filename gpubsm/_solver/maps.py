@@ -33,6 +33,8 @@ def scene_of(model: Model, selected: Ints) -> dict[str, Any] | None:
     scene: dict[str, Any] = {"name": model.weights_name and printable(model.weights_name)}
     if isinstance(model, CoverageModel):
         scene |= {"total": float(model.weights.sum()), "radius": model.radius}
+    if model.least_unreached < math.inf:
+        scene["reaching"] = model.least_unreached / 2  # A gain from here up reaches a new target.
     if model.coordinates is not None:
         scene["weights"] = model.weights
         if isinstance(model, CoverageModel):

@@ -132,9 +132,10 @@ def _finite(value: float) -> float | None:
 
 
 def distances_in_order(result: Result) -> Floats:
-    """The total distance once each item has joined."""
+    """The total distance once each item has joined, or NaN while later ones reach more."""
     assert result.total_distance is not None
     later = np.append(result.gains[:0:-1].cumsum()[::-1], 0.0)
+    later[later >= (result._scene or {}).get("reaching", math.inf)] = np.nan
     return result.total_distance + later[: len(result.gains)]
 
 
@@ -190,6 +191,8 @@ def verdict(result: Result) -> str:
 
 
 def number(value: float) -> str:
+    if math.isnan(value):
+        return ""
     if value == round(value, 0) and abs(value) < 1e15:
         return f"{value:.0f}"
     return f"{value:.2f}" if 1e4 <= abs(value) < 1e15 else f"{value:.6g}"
