@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpubsm._algorithms.problem import Problem
-from gpubsm._matrices.layouts import SparseBlock
+from gpubsm._matrices.blocks import SparseBlock
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import CoverageModel, FacilityModel
 from gpubsm._models.model import Model

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpubsm._matrices.layouts import BLOCK_CELLS, highest_of
+from gpubsm._matrices.blocks import BLOCK_CELLS, highest_of
 from gpubsm._matrices.pieces import Piece
 from gpubsm._support.machine import slices
 from gpubsm._support.types import Array, Floats, Ints

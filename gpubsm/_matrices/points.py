@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._matrices.blocks import SparseBlock
 from gpubsm._matrices.ingest import pattern_matrix, pattern_of_pairs, two_dimensional
-from gpubsm._matrices.layouts import Deferred, Matrix, Sparse, SparseBlock
+from gpubsm._matrices.layouts import Deferred, Matrix, Sparse
 from gpubsm._matrices.measures import EARTH_RADIUS_KM
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import (

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpubsm._matrices.blocks import BLOCK_CELLS, Block, DenseBlock, highest_of
 from gpubsm._matrices.ingest import fits_float32, is_sparse, real_dtype, two_dimensional
-from gpubsm._matrices.layouts import BLOCK_CELLS, Block, Dense, DenseBlock, Matrix, highest_of
+from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._matrices.measures import CANCELLED, Measure, Side, squared_norms
 from gpubsm._matrices.pieces import Piece
 from gpubsm._support.clock import Clock

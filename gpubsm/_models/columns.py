@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._matrices.blocks import DenseBlock, SparseBlock
 from gpubsm._matrices.ingest import fits_float32, widened
-from gpubsm._matrices.layouts import Dense, DenseBlock, Matrix, Sparse, SparseBlock
+from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.computed import FlooredStates
 from gpubsm._models.model import FLOAT32_ROUNDING, FLOAT64_ROUNDING, Estimates, Growing, Model

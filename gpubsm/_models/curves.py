@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._matrices.layouts import Dense, Matrix, Sparse, SparseBlock, unchanged
+from gpubsm._matrices.blocks import SparseBlock, unchanged
+from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._models import rules
 from gpubsm._models.columns import ColumnModel
 from gpubsm._support.inputs import Labels, all_whole

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpubsm._matrices.layouts import Block, Matrix
+from gpubsm._matrices.blocks import Block
+from gpubsm._matrices.layouts import Matrix
 from gpubsm._models.rules import Rule
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import namespace, to_host

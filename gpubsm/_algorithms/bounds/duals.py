@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpubsm._matrices.layouts import Block
+from gpubsm._matrices.blocks import Block
 from gpubsm._models import rules
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import CappedModel

@@ -13,7 +13,8 @@ from gpubsm._algorithms.search.reduction import CURVES, lifted, lifted_base
 from gpubsm._algorithms.search.tree import Node, Tree
 from gpubsm._backends.cpu.marginal import DIVE, PEAK, Parts, Stack, new_stack
 from gpubsm._backends.protocol import FREE, IN
-from gpubsm._matrices.layouts import Matrix, SparseBlock
+from gpubsm._matrices.blocks import SparseBlock
+from gpubsm._matrices.layouts import Matrix
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.graph_cut import CutModel

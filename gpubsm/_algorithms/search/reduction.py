@@ -6,7 +6,8 @@ from gpubsm._algorithms.problem import Problem
 from gpubsm._algorithms.search.floors import Floors
 from gpubsm._backends.cpu import reduced
 from gpubsm._backends.cpu.reduced import Reduced
-from gpubsm._matrices.layouts import Sparse, SparseBlock
+from gpubsm._matrices.blocks import SparseBlock
+from gpubsm._matrices.layouts import Sparse
 from gpubsm._models import rules
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import CoverageModel

@@ -11,8 +11,9 @@ from gpubsm._backends.cuda.device import Device
 from gpubsm._backends.cuda.launch import WARPS
 from gpubsm._backends.cuda.sources import SiftVariant
 from gpubsm._backends.cuda.states import similarities
+from gpubsm._matrices.blocks import bars_in, highest_rows
 from gpubsm._matrices.ingest import two_dimensional
-from gpubsm._matrices.layouts import Dense, Matrix, bars_in, highest_rows
+from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._matrices.pieces import MOST_ROWS, Piece
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock

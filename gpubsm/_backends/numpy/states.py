@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpubsm._matrices.layouts import BLOCK_CELLS, Block
+from gpubsm._matrices.blocks import BLOCK_CELLS, Block
 from gpubsm._models.states import Columns, States
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import slices
