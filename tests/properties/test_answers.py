@@ -89,7 +89,7 @@ def check(kind, found, rules, noise, options, result, alone):
     slack = loose * (span + optimum) + Decimal("1e-300")
     assert abs(Decimal(result.value) - value) <= slack
     slack += Decimal(1e-9 * result.total_distance if found.distance and chosen else 0)  # A tie.
-    slack += Decimal(4e-12) * optimum
+    slack += Decimal("4e-12") * optimum
     assert Decimal(result.upper_bound) >= optimum - slack
     assert value >= Decimal(result.guarantee) * optimum - noise * scale - slack
     assert (result.status == "optimal") == (result.upper_bound == result.value)
