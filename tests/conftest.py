@@ -10,7 +10,12 @@ os.environ["MPLBACKEND"] = "agg"
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("GPUBSM_DATA", ROOT.parent / "shared" / "data"))
-CUDA_SLICE = ("facility-dense-float32", "test_regressions", "launches_sync", "Max-False-float32")
+CUDA_SLICE = (
+    "facility-dense-float32",
+    "test_regressions",
+    "launches_sync",
+    "Max-False-float32-float32-sm_80",
+)
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -66,6 +66,7 @@ def test_the_proof_stays_just_below_exact_arithmetic(steps):
     assert 0 <= exact - Fraction(proof.minimum) < 1e-12
 
 
+@pytest.mark.slow
 def test_the_paper_command(capsys):
     assert main(["paper"]) == 0
     report = " ".join(capsys.readouterr().out.split())

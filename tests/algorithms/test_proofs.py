@@ -35,7 +35,9 @@ def medium(seed):
     return matrix, costs, int(random.integers(60, 200))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 12))]
+)
 def test_exact_equals_highs(tree_alone, seed):
     matrix, costs, budget = medium(seed)
     weights = matrix.max(axis=0)
@@ -85,6 +87,7 @@ def test_any_number_of_threads_gives_one_answer(monkeypatch, kind):
     assert len(answers) == 1
 
 
+@pytest.mark.slow
 def test_the_public_p_medians_are_proven(data):
     for case, distances in cases.medians():
         if case["kind"] == "optimal":

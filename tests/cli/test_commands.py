@@ -49,6 +49,7 @@ def test_san_francisco(data, capsys):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", cases.listed(), ids=lambda case: case["file"])
 def test_the_default_on_public_cases(case):
     incidence, weights, costs = cases.load(case)

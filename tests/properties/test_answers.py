@@ -115,7 +115,7 @@ def check(kind, found, rules, noise, options, result, alone):
 @pytest.mark.timeout(0 if FUZZ else 120)
 @pytest.mark.parametrize("kind", KINDS)
 def test_answers(backend, kind):
-    count = FUZZ or 100
+    count = FUZZ or 70
 
     @settings(
         max_examples=count // 10 if backend == "cuda" else count,

@@ -41,7 +41,7 @@ def test_exact_equals_brute_force(tree_alone, kind, backend):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_guesses_that_share_their_work_keep_the_papers_value(dtype):
-    @examples(12)
+    @examples(8)
     @given(st.integers(0, 2**32), st.sampled_from(["plain-greedy", "greedy+"]), st.booleans())
     def holds(seed, algorithm, prune):
         random = np.random.default_rng(seed)

@@ -56,7 +56,7 @@ def test_plots(tmp_path):
     curve, chart = result.plot(tmp_path / "result.png").axes
     assert curve.lines[0].get_xydata()[-1].tolist() == [result.cost, result.value]
     assert curve.lines[1].get_ydata()[0] == result.upper_bound
-    assert (chart.collections[1].get_offsets() == points[result.selected, ::-1]).all()
+    assert (chart.collections[-1].get_offsets() == points[result.selected, ::-1]).all()
     assert (tmp_path / "result.png").read_bytes().startswith(b"\x89PNG")
     (axes,) = gpubsm.frontier(gpubsm.Modular([1, 2]), [2, 1]).plot().axes
     assert axes.lines[0].get_xydata().tolist() == [[1, 2], [2, 3]]
