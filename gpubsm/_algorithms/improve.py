@@ -57,7 +57,9 @@ class Improvement:
         """Rows that lie on a GPU come to the host once."""
         context = self.context
         if context.backend.open_host and context.best.model.home is not None:
-            self.hosted, self.copied = self._core(3).items, context.best.model.trusted
+            # With noise of its own, so that the chains get the seeds that they would on the CPU.
+            core = self._core(3, np.random.default_rng(context.options.seed))
+            self.hosted, self.copied = core.items, context.best.model.trusted
         return context.backend.on_host(self.hosted)
 
     def run(self) -> None:
@@ -98,7 +100,7 @@ class Improvement:
             self.backend.evaluations = 0
         context.clock.check()
 
-    def _core(self, scale: int) -> Pool:
+    def _core(self, scale: int, random: np.random.Generator | None = None) -> Pool:
         context, pool = self.context, self.context.cuts.penalized()
         affordable = int(effort.CORE_WORK / context.backend.row_work)
         size = max(
@@ -106,7 +108,7 @@ class Improvement:
             effort.CORE_PER_CHOSEN * len(context.best.items),
             64,
         )
-        noise = self.random.uniform(1, 1 + _CORE_NOISE, len(pool))
+        noise = (random or self.random).uniform(1, 1 + _CORE_NOISE, len(pool))
         kept = np.zeros(len(pool), bool)
         kept[largest(densities(context.cuts.cut.gains, pool.ticks) * noise, size)] = True
         kept &= np.isin(pool.items, self.hosted)
