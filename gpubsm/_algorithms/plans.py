@@ -44,7 +44,11 @@ def refine(context: Context, compiles: Callable[[], bool]) -> None:
         first = best.items
         with context.clock.guard():
             if not context.satisfied:
-                _search(context, compiles())
+                compiled = compiles()
+                if compiled and isinstance(best.model, ColumnModel):
+                    _search_columns(context, best.model)
+                else:
+                    _search_in_general(context, compiled)
         _earn(best, options)
         stopped = context.clock.status is not None
         if best.items is not first and not best.model.costly and not context.problem.goal:
@@ -69,7 +73,8 @@ def floors_first(best: Incumbent, backend: Backend, options: Options, tally: Tal
     from gpubsm._algorithms.search.core import Core
     from gpubsm._algorithms.search.greedily import greedy_order
 
-    core, clock, tally.compiled = Core(best, backend, options), backend.clock, True
+    core, clock = Core(best, backend, options), backend.clock
+    tally.compiled = True
     with clock.guard():
         core.open(None)
         search = ColumnSearch(core)
@@ -83,40 +88,38 @@ def floors_first(best: Incumbent, backend: Backend, options: Options, tally: Tal
             best.reorder(greedy_order(core.floors, best.problem, best.items))
 
 
-def _search(context: Context, compiles: bool) -> None:
-    best, clock = context.best, context.clock
-    if compiles and isinstance(best.model, ColumnModel):
-        from gpubsm._algorithms.search import columns
-        from gpubsm._algorithms.search.core import Core
+def _search_columns(context: Context, model: ColumnModel) -> None:
+    from gpubsm._algorithms.search import columns
+    from gpubsm._algorithms.search.core import Core
 
-        if clock.limited and columns.is_cold(best.model):  # Compiling may take all the time.
-            with clock.share(0.5):
-                GeneralSearch(context, False).run()
-            if context.satisfied:
-                return
-        core, cut, context.tally.compiled = (
-            Core(best, context.backend, context.options),
-            context.cuts.cut,
-            True,
-        )
-        try:
-            core.learn(Cut(cut.constant - best.offset * (1 - 1e-13), cut.gains))
-            core.open(cut.gains)
-            search = columns.ColumnSearch(core)
-            search.run()
-            core.hand_in()
-            _certify(context)
-            _go_on(search, best, context.options)
-        finally:
-            core.hand_in()
-    else:
-        general = GeneralSearch(context, compiles)
-        try:
-            general.run()
-            _certify(context)
-            _go_on(general, best, context.options)
-        finally:
-            context.tally.compiled = general.compiled
+    best, clock = context.best, context.clock
+    if clock.limited and columns.is_cold(model):  # Compiling may take all the time.
+        with clock.share(0.5):
+            GeneralSearch(context, False).run()
+        if context.satisfied:
+            return
+    core, cut = Core(best, context.backend, context.options), context.cuts.cut
+    context.tally.compiled = True
+    try:
+        core.learn(Cut(cut.constant - best.offset * (1 - 1e-13), cut.gains))
+        core.open(cut.gains)
+        search = columns.ColumnSearch(core)
+        search.run()
+        core.hand_in()
+        _certify(context)
+        _go_on(search, best, context.options)
+    finally:
+        core.hand_in()
+
+
+def _search_in_general(context: Context, compiles: bool) -> None:
+    search = GeneralSearch(context, compiles)
+    try:
+        search.run()
+        _certify(context)
+        _go_on(search, context.best, context.options)
+    finally:
+        context.tally.compiled = search.compiled
 
 
 def _certify(context: Context) -> None:
