@@ -149,9 +149,8 @@ def _rows(text: str, delimiter: str, clock: Clock) -> Rows:
     except ValueError:
         if delimiter != "\t":
             raise
-        return _split(
-            text, delimiter, csv.QUOTE_NONE, clock
-        )  # Tab-separated dumps often quote nothing.
+        # Tab-separated dumps often quote nothing.
+        return _split(text, delimiter, csv.QUOTE_NONE, clock)
 
 
 def _watched(lines: Iterable[str], total: int, clock: Clock) -> Iterator[str]:

@@ -151,10 +151,8 @@ def _network(network: Network, request: Request) -> Data:
             f"it names {data.items.size} nodes, but its first line says {size}; if that is an "
             "edge, pass --header no"
         )
-    data.table, data.notes = (
-        table,
-        [*table.notes[:1], "the first line holds counts (--header no makes it an edge)"],
-    )
+    data.table = table
+    data.notes = [*table.notes[:1], "the first line holds counts (--header no makes it an edge)"]
     if medians:
         data.description, data.medians, data.notes = "an OR-Library p-median file", medians[0], []
     return data

@@ -86,12 +86,8 @@ def read_tsplib(data: bytes, request: Request) -> Table:
             f"{len(table.lines)} with {len(table.header) - 1}; it is truncated, or its header is "
             "wrong"
         )
-    table.header, table.has_header, table.notes, table.decimal = (
-        header,
-        True,
-        [f"TSPLIB {kind}"],
-        ".",
-    )
+    table.header, table.has_header = header, True
+    table.notes, table.decimal = [f"TSPLIB {kind}"], "."
     if kind == "GEO":  # Degrees and minutes, written as DDD.MM.
         written = [table.numbers(column, signed=True) for column in (1, 2)]
         table.columns = [

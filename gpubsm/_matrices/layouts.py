@@ -240,10 +240,8 @@ class Dense(Matrix):
         if not self.on_device:
             return self
         other = copy.copy(self)
-        other.home, other.entries = (
-            None,
-            np.zeros(self.shape, self.dtype),
-        )  # Unused pages cost nothing.
+        other.home = None
+        other.entries = np.zeros(self.shape, self.dtype)  # Unused pages cost nothing.
         items = np.arange(self.shape[0]) if items is None else items
         for part, block in self.blocks(items):
             other.entries[items[part]] = block.entries

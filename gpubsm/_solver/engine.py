@@ -64,7 +64,8 @@ class Engine:
 
     def open(self, workers: Workers) -> list[Attempt]:
         """One attempt for each budget, after its first run unless it starts from floors."""
-        clock, standbys, model, self.model = self.clock, {}, None, workers.spread(self.model)
+        self.model = workers.spread(self.model)
+        clock, standbys, model = self.clock, {}, None
         direct = [
             starts_from_floors(self.model, len(p.candidates), self.options) for p in self.problems
         ]

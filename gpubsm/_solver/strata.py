@@ -19,11 +19,8 @@ class Strata:
         if y is None or np.ndim(y) != 1:
             raise ValueError("stratify=True needs each row's class; pass them as a flat y")
         self.classes, self.labels = np.unique(np.asarray(y), return_inverse=True)[1], labels
-        n_rows, self.budget, self.counted = (
-            len(self.classes),
-            checked_number(budget, "budget"),
-            costs is None,
-        )
+        self.budget, self.counted = checked_number(budget, "budget"), costs is None
+        n_rows = len(self.classes)
         self.costs = (
             np.ones(n_rows)
             if costs is None

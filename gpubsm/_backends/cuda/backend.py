@@ -149,10 +149,8 @@ class CudaBackend(Backend):
         self, rows: Rows, state: Array, pool: Pool, starts: Starts, policy: Policy, steps: int = 0
     ) -> Batch:
         batch = run_batch(rows, state, pool, starts, policy, self.clock, steps)
-        self.evaluations, self.scanned = (
-            self.evaluations + batch.evaluated,
-            self.scanned + batch.scanned,
-        )
+        self.evaluations += batch.evaluated
+        self.scanned += batch.scanned
         return batch
 
 
