@@ -20,7 +20,8 @@ from gpubsm._support.inputs import axis_labels, check_entries, to_host
 from gpubsm._support.machine import TooLargeError, require_memory, slices
 from gpubsm._support.types import Floats, Ints
 
-_STRIP = 1024  # Columns factored at once. The first strip is checked before any solve.
+_STRIP = 512  # Rows factored at once.
+_CHECKED_AT_ONCE = 1024  # Items. The others wait for a solve and its clock.
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -42,7 +43,7 @@ class DeterminantModel(Model):
         sizes = self.n_items * _EPSILON, self.n_items**0.5 * precision, self.n_items * precision
         self.shifts = sorted({0.0, *(unit * size + 1e-300 for size in sizes)})
         self.home = self.matrix.home
-        self._verify(min(self.n_items, _STRIP), Clock())
+        self._verify(min(self.n_items, _CHECKED_AT_ONCE), Clock())
 
     def _verify(self, size: int, clock: Clock) -> None:
         """Drop the shifts that do not mend the first `size` items."""
@@ -65,7 +66,7 @@ class DeterminantModel(Model):
         if not self.verified:
             clock.begin("checking the kernel")
             with clock.share(0.5), contextlib.suppress(TooLargeError):
-                require_memory(8.0 * self.n_items**2, "the factor", "")
+                require_memory(4.0 * self.n_items * (self.n_items + _STRIP), "the factor", "")
                 self._verify(self.n_items, clock)
         return self
 
@@ -107,19 +108,23 @@ class DeterminantModel(Model):
 
 
 def _first_indefinite(kernel: Any, size: int, shift: float, clock: Clock) -> int | None:
-    """Factor kernel + shift * I in strips. Returns the end of the first that fails."""
-    factor = np.empty((size, size))
-    for part in slices(size, _STRIP):
-        low, width = part.start, part.stop - part.start
-        strip = to_host(kernel[low:size, part]) - factor[low:, :low] @ factor[part, :low].T
-        try:
-            corner = np.linalg.cholesky(strip[:width] + shift * np.eye(width))
-        except np.linalg.LinAlgError:
-            return part.stop
-        if part.stop < size:
-            from scipy.linalg import solve_triangular
+    """Factor kernel + shift * I in strips. Returns the size of the first corner that fails."""
+    # All of it is SciPy's: its BLAS and NumPy's have a pool of threads each, and those compete.
+    from scipy.linalg import blas, lapack
 
-            factor[part.stop :, part] = solve_triangular(corner, strip[width:].T, lower=True).T
+    strips: list[Floats] = []  # Of the upper factor. Column-major, so that BLAS works in place.
+    for part in slices(size, _STRIP):
+        height, rest = part.stop - part.start, size - part.start
+        strip = np.array(to_host(kernel[part.start : size, part]), np.float64, order="C").T
+        strip[np.diag_indices(height)] += shift
+        for earlier in strips:
+            above = earlier[:, -rest:]
+            strip = blas.dgemm(-1, above[:, :height], above, 1, strip, trans_a=1, overwrite_c=1)
+        corner, failed = lapack.dpotrf(strip[:, :height], clean=0, overwrite_a=1)
+        if failed or not np.isfinite(corner.diagonal()).all():
+            return part.start + (failed or height)
+        if rest > height:
+            strips.append(blas.dtrsm(1, corner, strip[:, height:], trans_a=1, overwrite_b=1))
         clock.check(part.stop / size)
     return None
 

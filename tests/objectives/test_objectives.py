@@ -137,3 +137,20 @@ def test_pandas_labels_carry_through_and_align():
     ).selected.tolist() == [2]
     with pytest.raises(ValueError, match="shuffled index"):
         gpubsm.solve(gpubsm.Coverage(np.eye(3)), 1, shuffled)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("size", [8, 23, 40])
+def test_a_kernel_is_refused_where_its_eigenvalues_turn_negative(monkeypatch, size, order):
+    monkeypatch.setattr("gpubsm._models.log_determinant._STRIP", 8)
+    x = np.random.default_rng(size).standard_normal((size, size + 3))
+    kernel = np.array(x @ x.T, order=order)
+    kernel -= 0.99 * np.linalg.eigvalsh(kernel)[0] * np.eye(size)
+    before = kernel.copy()
+    gpubsm.LogDeterminant(kernel)
+    assert (kernel == before).all()
+
+    kernel -= np.linalg.eigvalsh(kernel[:-4, :-4])[0] * 1.01 * np.eye(size)
+    first = next(n for n in range(1, size) if np.linalg.eigvalsh(kernel[:n, :n])[0] < 0)
+    with pytest.raises(ValueError, match=f"on its first {first} items"):
+        gpubsm.LogDeterminant(kernel)
