@@ -147,3 +147,15 @@ def test_counts_of_guesses(size):
     assert subsets.estimate_by_size(ticks, 50, penalties, 2.0, size)[-1] == pytest.approx(
         alive, rel=0.2
     )
+
+
+def test_a_few_steps_bound_sparse_coverage_closely(monkeypatch):
+    """A million items get only some tens of steps, which these are held to."""
+    monkeypatch.setattr("gpubsm._algorithms.effort.root_steps", lambda _: 25)
+    monkeypatch.setattr("gpubsm._algorithms.effort.WALKS", ())
+    random, size = np.random.default_rng(0), 4000
+    items = np.repeat(np.arange(size), random.integers(5, 56, size))
+    pairs = np.ones(len(items)), (items, random.integers(size, size=len(items)))
+    objective = gpubsm.Coverage(sp.coo_array(pairs, shape=(size, size)))
+    result = gpubsm.solve(objective, 50, random.uniform(1, 10, size), backend="cpu")
+    assert result.certified_ratio > 0.91

@@ -58,9 +58,10 @@ class Root:
         patience = min(25 if len(record.entries) < 5e5 else 12, 4 + steps // 12)
         desk.numbers[[WORK, CUTOFF, FOUND]] = 0.0, self.margin.cutoff(value), -math.inf
         plan = Plan(
-            steps=steps, patience=patience, pace=pace, least_pace=_LEAST_PACE, period=8, reach=0.15,
-            screens=1, resumes=self.work > 0 and not self.settled, fixes=self.fixes, branches=0,
-            work=work, aim=value, unit=self.margin.unit, rate=self.margin.rate,
+            steps=steps, patience=patience, pace=pace, least_pace=_LEAST_PACE, period=8,
+            reach=self.reduction.reach, screens=1, resumes=self.work > 0 and not self.settled,
+            fixes=self.fixes, branches=0, work=work, aim=value, unit=self.margin.unit,
+            rate=self.margin.rate,
         )  # fmt: skip
 
         def serve(*_: int) -> None:

@@ -73,6 +73,14 @@ class Reduction:
             caps, np.zeros(1, np.int64),
         )  # fmt: skip
 
+    @property
+    def reach(self) -> float:
+        """How far a level may fall in one period of a descent, as a part of its scale.
+
+        A short reach leaves fewer entries to sweep, but not where a target's are all equal.
+        """
+        return 1.0 if isinstance(self.model, CoverageModel) else 0.15
+
     def places(self, items: Ints) -> Ints:
         return np.searchsorted(self.items, items)
 
