@@ -113,6 +113,11 @@ def tolerated_loss(gap: float, merit: float, sweep_work: float) -> float:
     return max(0.1 * gap, 2e-4 * abs(merit) * (sweep_work > PRECISE_WORK) * (gap > 0))
 
 
+def first_descent(work: float, n_targets: int) -> float:
+    """Each step moves every target's level, and it takes some tens to pick out good candidates."""
+    return work / 4 * max(1.0, n_targets / 2e5)
+
+
 def root_steps(n_items: int) -> int:
     """Few on small problems, where branching is quicker."""
     return min(1500, 20 + n_items)
@@ -121,6 +126,11 @@ def root_steps(n_items: int) -> int:
 def candidates(n_chosen: int, gap_in_items: float) -> int:
     """For a walk. Where the bound is weak, it says little about which items are good."""
     return int((CORE_PER_CHOSEN + 400 * min(gap_in_items / n_chosen, 0.2)) * n_chosen) + 200
+
+
+def walk_slowness(n_targets: int) -> float:
+    """A walk visits the targets at random, which costs more once they outgrow the cache."""
+    return min(max(1.0, n_targets / 1.5e5), 2.5)
 
 
 def round_pays(index: int, gap: float, closed: float, n_entries: int) -> bool:

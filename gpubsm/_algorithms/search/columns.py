@@ -31,7 +31,7 @@ class ColumnSearch:
     def run(self) -> None:
         """The counted effort."""
         core, work = self.core, self.work
-        self.bound(work / 4)
+        self.bound(effort.first_descent(work, core.reduction.record.n_targets))
         if core.reduction.rows.n_cells < effort.FEW_ENTRIES:
             part = effort.first_proof(len(core.reduction.items), len(core.chosen))
             self.prove(part * work, sure=True)
@@ -105,6 +105,7 @@ class ColumnSearch:
         gap = core.options.gap or 0.0
         goal = core.best.merit_bound - gap * abs(core.best.merit_bound)
         goal = min(goal, wanted.merit) if (wanted := core.best.problem.goal) else goal
+        work /= effort.walk_slowness(reduction.record.n_targets)
         plan = Round(candidates, self._price(), heat, work, goal)
         for places in walk(reduction, starts, plan, core.random, core.crew):
             core.adopt(reduction.items[places])
