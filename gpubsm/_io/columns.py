@@ -1,6 +1,5 @@
 """A column of text that stays in Arrow's memory, and reads like a list of stripped cells."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +11,7 @@ from gpubsm._support.types import Array, Floats, Ints, Mask
 class Texts:
     def __init__(self, cells: Any) -> None:
         self.cells = cells
+        self._encoded: Any = None
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -26,11 +26,14 @@ class Texts:
             cell for low in range(0, len(self), 1 << 14) for cell in self[low : low + (1 << 14)]
         )
 
-    @functools.cached_property
+    @property
     def encoded(self) -> Any:
         import pyarrow.compute as pc
 
-        return pc.dictionary_encode(self.cells).combine_chunks()
+        # Not cached_property, whose lock in Python 3.11 would make the columns take turns.
+        if self._encoded is None:
+            self._encoded = pc.dictionary_encode(self.cells).combine_chunks()
+        return self._encoded
 
     def distinct(self) -> tuple[list[str], Ints]:
         """The cells in the order in which they first appear, and each row's place among them."""
