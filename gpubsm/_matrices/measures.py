@@ -1,5 +1,7 @@
 """Similarities between two blocks of feature vectors. Nothing here knows where the blocks lie."""
 
+import math
+import threading
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +17,7 @@ CANCELLED = 1 / 32  # A squared distance below this part of the squared lengths 
 
 _FEW_FEATURES = 4  # Up to here, differences are quicker than a product.
 _TILE_CELLS = 1 << 20
+_kept = threading.local()
 
 
 class Side(NamedTuple):
@@ -89,18 +92,19 @@ class Measure:
         return pieces
 
     def _above(self, left: Side, right: Side, dtype: Any) -> list[Piece]:
-        norms = None
+        norms, shape = None, (len(left.places), len(right.places))
+        tile = _scratch(shape, np.float64 if self.by_distance else dtype)
         if self.by_distance:
-            tile, *norms = _expanded(left.features, right.features, low=True)
+            _, *norms = _expanded(left.features, right.features, low=True, out=tile)
         else:
-            tile = left.features @ right.features.T
-        pieces = []
+            np.matmul(left.features, right.features.T, out=tile)
+        pieces, beyond = [], np.greater if norms is None else np.less_equal
         for mirrored, floors in enumerate(
             [right.floors, left.floors][: 1 + (left.floors is not None)]
         ):
             bars = floors.astype(dtype) if norms is None else self.squared_reach(floors)
             bars = bars[:, None] if mirrored else bars
-            found = np.flatnonzero(tile > bars if norms is None else tile <= bars)
+            found = np.flatnonzero(beyond(tile, bars, out=_scratch(shape, np.bool_)))
             rows, columns = np.divmod(found.astype(np.int32), np.int32(tile.shape[1]))
             entries = tile.ravel()[found]
             if norms is not None:
@@ -151,12 +155,22 @@ def _part(side: Side, part: slice) -> Side:
     return Side._make(None if array is None else array[part] for array in side)
 
 
+def _scratch(shape: tuple[int, int], dtype: Any) -> Array:
+    """This thread's one tile of that dtype. A Dask worker would map fresh pages for each."""
+    tiles, name = vars(_kept), np.dtype(dtype).name
+    if name not in tiles:
+        tiles[name] = np.empty(_TILE_CELLS, dtype)
+    return tiles[name][: math.prod(shape)].reshape(shape)
+
+
 def _blur(features: Array) -> float:
     """A limit on the error of an expanded square, as a part of the two squared lengths."""
     return (features.shape[1] + 8) * 2.0**-51
 
 
-def _expanded(left: Array, right: Array, low: bool = False) -> tuple[Floats, Floats, Floats]:
+def _expanded(
+    left: Array, right: Array, low: bool = False, out: Any = None
+) -> tuple[Floats, Floats, Floats]:
     """Squared distances by BLAS, and squared lengths. If `low`, no distance is too high."""
     centre = right.mean(axis=0, dtype=np.float64)
     xs, ys = (np.ones((len(rows), rows.shape[1] + 2)) for rows in (left, right))
@@ -164,4 +178,4 @@ def _expanded(left: Array, right: Array, low: bool = False) -> tuple[Floats, Flo
     y_norms = squared_norms(np.subtract(right, centre, out=ys[:, 2:]))
     xs[:, 0], ys[:, 1] = (norms * (1 - low * _blur(left)) for norms in (x_norms, y_norms))
     xs[:, 2:] *= -2
-    return xs @ ys.T, x_norms, y_norms
+    return np.matmul(xs, ys.T, out=out), x_norms, y_norms
