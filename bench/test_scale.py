@@ -141,7 +141,7 @@ def the_pass(client):
     with ClusterWorkers(client, model, Problem(model, None, None, (), ()), Options()) as workers:
         matrix = workers.spread(model).matrix
         matrix.pieces(items[:500], floors, Crew(), np.float32)
-        return timed(lambda: matrix.pieces(items, floors, Crew(), np.float32))[0]
+        return timed(lambda: matrix.pieces(items, floors, Crew(), np.float32), 4)[0]
 
 
 def guesses(client):
@@ -152,7 +152,7 @@ def guesses(client):
     )
     options = {"algorithm": "greedy+", "prune": False, "backend": "cpu", "client": client}
     gpubsm.solve(*call, guesses=1, **options)
-    return timed(lambda: gpubsm.solve(*call, guesses=2, **options))[0]
+    return timed(lambda: gpubsm.solve(*call, guesses=2, **options), 2)[0]
 
 
 @pytest.mark.parametrize(

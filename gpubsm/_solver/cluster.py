@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import math
 import pickle
 import threading
 import time
@@ -114,6 +115,7 @@ class ClusterWorkers(Workers):
         self.resident = _Resident(model, problem, replace(options, time_limit=None))
         self.parts: list[Any] = []  # Its pickle and its arrays, as Dask data.
         self.closed = False
+        self.news = threading.Event()  # Set when a task ends.
         self.count = sum(client.nthreads().values())
         self.shares = _TASKS_PER_WORKER * self.count
         if not self.count:
@@ -156,7 +158,8 @@ class ClusterWorkers(Workers):
     ) -> list[Any] | None:
         if self.closed or work < _LEAST_PASS_WORK:
             return None
-        count = int(min(len(patches), max(self.shares, min(work / _TASK_WORK, 8 * self.shares))))
+        rounds = min(math.ceil(work / _TASK_WORK / self.shares), 8)
+        count = min(len(patches), rounds * self.shares)
         calls = [(_pass, task, patches[share::count], per_target) for share in range(count)]
         batches = self._gather(calls, crew.clock, False)
         if len(batches) < count:
@@ -174,6 +177,8 @@ class ClusterWorkers(Workers):
                 for index, call in enumerate(calls)
                 if index not in results
             }
+            for future in futures.values():
+                future.add_done_callback(lambda _: self.news.set())
             try:
                 with clock.guard():
                     while not self._collect(futures, results, _POLL_SECONDS, attempt):
@@ -194,13 +199,14 @@ class ClusterWorkers(Workers):
         end = time.perf_counter() + seconds
         while futures and time.perf_counter() < end:
             # Not distributed.wait, which needs the client to be the default one.
+            self.news.wait(end - time.perf_counter())
+            self.news.clear()
             for index in [index for index, future in futures.items() if future.status != "pending"]:
                 try:
                     results[index] = futures.pop(index).result()
                 except (distributed.CancelledError, distributed.KilledWorker):
                     if attempt == _ATTEMPTS - 1:
                         raise
-            time.sleep(0.002)
         return not futures
 
     def _send(self) -> None:
