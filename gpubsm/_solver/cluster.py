@@ -218,4 +218,11 @@ class ClusterWorkers(Workers):
 
         head = cloudpickle.dumps(self.resident, protocol=5, buffer_callback=inline)
         arrays = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
-        self.parts = self.client.scatter([head, *arrays], hash=False, timeout=60)
+        for attempt in range(_ATTEMPTS):
+            try:
+                self.parts = self.client.scatter([head, *arrays], hash=False, timeout=60)
+                return
+            except OSError as error:  # A worker has died, and the scheduler has yet to notice.
+                if isinstance(error, TimeoutError) or attempt == _ATTEMPTS - 1:
+                    raise
+                time.sleep(_POLL_SECONDS * 2**attempt)

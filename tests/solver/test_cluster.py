@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from distributed.comm import CommClosedError
 
 import gpubsm
 from bench.workloads import blob_points
@@ -66,6 +67,20 @@ def test_a_worker_killed_midway(client, monkeypatch):
     assert case.solve(client=client, **options).value == case.solve(**options).value
     assert not victims
     client.wait_for_workers(2)
+
+
+def test_a_worker_that_dies_while_the_problem_is_sent(client, monkeypatch):
+    case, failures = make_case(("sqrt", False, "float64"), 0), [CommClosedError("reset by peer")]
+    options, scatter = {"algorithm": "greedy", "guesses": 1, "prune": False}, client.scatter
+
+    def fail_once(*args, **keywords):
+        if failures:
+            raise failures.pop()
+        return scatter(*args, **keywords)
+
+    monkeypatch.setattr(client, "scatter", fail_once)
+    assert case.solve(client=client, **options).value == case.solve(**options).value
+    assert not failures
 
 
 def test_improvement_and_the_time_limit(client):
@@ -166,5 +181,4 @@ def test_a_problem_that_workers_cannot_load_leaves_the_cluster_usable(client):
     with pytest.raises(RuntimeError, match=r"could not load the problem.*private_code"):
         gpubsm.solve(gpubsm.SetFunction(Unloadable(), 9), 3, **options)
     assert not [name for name in client.cluster.scheduler.worker_plugins if "gpubsm" in name]
-    client.restart()
     assert gpubsm.solve(gpubsm.Modular([1, 2, 3]), 2, **options).value == 5
