@@ -20,7 +20,7 @@ from gpubsm._support.types import Ints
 
 # Up to these, NumPy is done before Numba has been imported.
 _TINY_ITEMS, _TINY_RUN_WORK, _TINY_GUESS_WORK = 2048, 2e6, 3e7
-_TINY_SEARCH_ITEMS, _TINY_SEARCH_WORK = 20, 1e5
+_TINY_SEARCH_ITEMS, _TINY_SEARCH_STEPS, _TINY_SEARCH_WORK = 20, 20, 1e5
 
 # The model of `gpu_wins`, which docs/cuda.md explains. All are estimates.
 _START_SECONDS, _UPLOAD_RATE, _GPU_RATE, _CORE_RATE, _MOST_CORES = 4.0, 8e9, 1e11, 1e9, 8
@@ -38,6 +38,8 @@ def preferred(model: Model, problem: Problem, options: Options) -> tuple[str, ..
     tiny = work <= most and n_items <= _TINY_ITEMS
     if options.searches and not isinstance(model, ColumnModel):  # Its search is many greedy runs.
         tiny = n_items <= _TINY_ITEMS / 8 and sweep <= _TINY_SEARCH_WORK
+    elif tiny and (options.searches or problem.goal) and n_items > _TINY_SEARCH_ITEMS:
+        tiny = _most_steps(problem) <= _TINY_SEARCH_STEPS  # A search loads Numba anyway.
     compiles = any(isinstance(part, ColumnModel) for _, part in model.terms)
     host = "cpu" if compiles and not tiny else "numpy"
     # Code written for NumPy may not run on CuPy, so only its author sends it to the GPU.
@@ -65,12 +67,16 @@ def gpu_wins(model: Model, problem: Problem, options: Options, work: float) -> b
         or any(m.computed and type(m) is not Similarities for m in matrices)
     ):
         return False
-    ticks = problem.ticks[problem.candidates]
-    steps = min(len(ticks), problem.room / max(1.0, float(np.quantile(ticks, 0.1))))
     upload = (
         sum(getattr(matrix, "nbytes", 4 * matrix.n_cells) for matrix in matrices) / _UPLOAD_RATE
     )
-    return start + upload + steps * step + work / _GPU_RATE < cpu
+    return start + upload + _most_steps(problem) * step + work / _GPU_RATE < cpu
+
+
+def _most_steps(problem: Problem) -> float:
+    """Of a greedy run. It comes near, as it leans towards the cheapest items."""
+    ticks = np.sort(problem.ticks[problem.candidates])
+    return float(np.searchsorted(ticks.cumsum(dtype=np.float64), problem.room, "right"))
 
 
 def compiles_search(model: Model, n_items: int, options: Options) -> bool:
