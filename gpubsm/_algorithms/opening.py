@@ -8,13 +8,10 @@ from gpubsm._algorithms.context import Context, Tally, Workers
 from gpubsm._algorithms.cuts import Cuts
 from gpubsm._algorithms.greedy import greedy
 from gpubsm._algorithms.incumbent import Incumbent
-from gpubsm._algorithms.knapsack import densities
 from gpubsm._algorithms.options import Options
-from gpubsm._algorithms.problem import Problem
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import Policy, Starts
-from gpubsm._models.curves import FacilityModel
-from gpubsm._support.types import Floats
+from gpubsm._support.types import Floats, Ints
 
 # Beyond these, densities or sums of gains would leave the range of float64.
 _LEAST_VALUE, _MOST_VALUE = 1e-270, 1e305
@@ -24,7 +21,7 @@ def first_run(best: Incumbent, backend: Backend, options: Options, workers: Work
     """The first answer, the cheap bound and the guarantee. If stopped, `best` keeps its part."""
     problem, clock, model = best.problem, backend.clock, backend.model
     clock.begin("first gains")
-    pool = problem.pool(problem.candidates, _first_gains(backend, problem, options))
+    pool = problem.pool(problem.candidates, _first_gains(backend, problem.candidates))
     scale, tolerance = abs(best.base_value) + np.abs(pool.gains).max(), np.inf
     with np.errstate(over="ignore"):
         # Below its absolute error, a value is allowed for in every bound anyway.
@@ -62,17 +59,9 @@ def first_run(best: Incumbent, backend: Backend, options: Options, workers: Work
     return context
 
 
-def _first_gains(backend: Backend, problem: Problem, options: Options) -> Floats:
-    """Or upper bounds on them, for items that can be neither the densest nor the best."""
-    model, items = backend.model, problem.candidates
-    # The budgets of a frontier share them.
-    known = backend.keep(_first_gains, lambda: np.full(model.n_items, np.nan))
-    gains, wanted = np.zeros(len(items)), np.ones(len(items), bool)
-    ceilings = model.matrix.row_ceilings if isinstance(model, FacilityModel) else None
-    if ceilings is not None and not len(problem.include) and not options.epsilon:
-        gains, near = ceilings[items], 0.99 - 2e-6 * backend.row_work  # Wider than their rounding.
-        density = densities(gains, problem.ticks[items])
-        wanted = (gains >= near * gains.max()) | (density >= near * density.max())
-    if len(new := items[wanted & np.isnan(known[items])]):
-        known[new] = backend.sweep(model.states(backend, 1), new)
-    return np.where(wanted, known[items], gains)
+def _first_gains(backend: Backend, items: Ints) -> Floats:
+    """The budgets of a frontier share them."""
+    known = backend.keep(_first_gains, lambda: np.full(backend.model.n_items, np.nan))
+    if len(new := items[np.isnan(known[items])]):
+        known[new] = backend.first_gains(new)
+    return known[items]

@@ -79,6 +79,9 @@ class Backend(Workspace):
         self.evaluations += len(items)
         return gains
 
+    def first_gains(self, items: Ints) -> Floats:
+        return self.sweep(self.model.states(self, 1), items)
+
     def count_step(self, n_runs: int, pool_size: int, n_added: int) -> None:
         per_run = 5 * pool_size + self._add_work.at(n_added)
         self.array_work += 3 * ROUND_WORK + n_runs * per_run

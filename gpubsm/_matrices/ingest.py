@@ -2,17 +2,29 @@
 
 import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gpubsm._matrices.layouts import Dense, Sparse
-from gpubsm._support.inputs import check_entries, namespace, numeric_array, on_device, to_host
+from gpubsm._support.inputs import (
+    check_entries,
+    is_plain,
+    namespace,
+    numeric_array,
+    on_device,
+    to_host,
+)
 from gpubsm._support.machine import require_memory, slices
+from gpubsm._support.types import Array, Floats
 
 _SPARSE_BELOW = 1 / 8  # An index and a gather cost about as much as eight dense cells.
-_LARGE_CELLS = 1 << 23
+_LARGE_CELLS, _LONG_ROW = 1 << 23, 256
 _FLOAT32_RANGE = 1e12  # Beyond this factor from 1, float32 products could overflow or vanish.
+
+# By dtype. The CPU backend lends its scan once that is loaded, so no check waits for a compiler.
+SCANS: dict[str, Callable[[Array], tuple[float, Floats]]] = {}
 
 
 def is_sparse(data: Any) -> bool:
@@ -26,16 +38,20 @@ def is_dask(data: Any) -> bool:
 
 
 def real_matrix(data: Any, name: str, most: float = math.inf, sums: bool = False) -> Dense | Sparse:
-    """With `sums`, checking a large dense matrix also bounds the sums of its rows."""
+    """With `sums`, checking a large dense matrix may also add up its rows."""
     if is_sparse(data):
         return _from_sparse(data, name, most, pattern=False)
     array = two_dimensional(data, name)
     array = contiguous(array, real_dtype(array.dtype), name)
-    found = np.full(len(array), np.nan) if sums and array.size > _LARGE_CELLS else None
-    matrix = Dense(array, check_entries(array, name, most=most, row_sums=found))
-    if found is not None and np.isfinite(found).all():
-        matrix.row_ceilings = found * (1 + array.shape[1] * float(np.finfo(array.dtype).eps))
-    return matrix
+    if sums and worth_scanning(array) and (scan := SCANS.get(array.dtype.name)):
+        top, row_sums = scan(array)
+        if is_plain(top) and top <= most:
+            return Dense(array, top, row_sums)
+    return Dense(array, check_entries(array, name, most=most))
+
+
+def worth_scanning(array: Any) -> bool:
+    return not on_device(array) and array.size > _LARGE_CELLS and array.shape[1] >= _LONG_ROW
 
 
 def pattern_matrix(data: Any, name: str) -> Dense | Sparse:

@@ -36,7 +36,6 @@ class Matrix(ABC):
     # worth, and beyond that.
     entry_error = underflow = 0.0
     home: Any = None  # One of its arrays, if they are on a GPU.
-    row_ceilings: Floats | None = None  # Upper bounds on the sums of its rows, where known.
     computed = False  # Its entries come from features, and are not stored.
     cell_work = 0.25  # Of reading one cell; see `Estimates`.
 
@@ -191,8 +190,9 @@ class Matrix(ABC):
 
 
 class Dense(Matrix):
-    def __init__(self, entries: Any, largest: float) -> None:
-        self.entries = entries
+    def __init__(self, entries: Any, largest: float, row_sums: Floats | None = None) -> None:
+        """`row_sums` are those of the CPU backend's scan, if that checked the entries."""
+        self.entries, self.row_sums = entries, row_sums
         self.shape, self.dtype, self.largest = entries.shape, entries.dtype, largest
         self.home, self.nbytes = entries if on_device(entries) else None, int(entries.nbytes)
 
@@ -213,17 +213,25 @@ class Dense(Matrix):
         if self.on_device:
             return super().rises(items, floors, weights)
         best, rises = floors.astype(self.dtype), np.empty(len(items))
-        for part, block in self.blocks(items):
-            for step, row in enumerate(block.entries, part.start):
-                won = np.flatnonzero(row > best)  # Soon a small part of the row.
-                rises[step] = (weights[won] * (row[won].astype(np.float64) - best[won])).sum()
-                best[won] = row[won]
+        for step, item in enumerate(items.tolist()):
+            row = self.entries[item]
+            (won,) = (row > best).nonzero()  # Soon a small part of the row.
+            higher = row[won]
+            rises[step] = (weights[won] * np.subtract(higher, best[won], dtype=np.float64)).sum()
+            best[won] = higher
         return rises
 
     def fold(self, operation: np.ufunc, lift: Any, items: Ints, totals: Floats) -> Floats:
-        if not (self.on_device and operation is np.maximum and lift is unchanged and len(items)):
+        plain = operation is np.maximum and lift is unchanged and len(items)
+        if plain and self.on_device:
+            best = self.ranked(items, np.arange(len(totals)), 1, Crew(), self.dtype)
+        elif plain and len(totals) > BLOCK_CELLS // 16:  # Long rows are not worth copying.
+            best = self.entries[items[0]].copy()
+            for item in items[1:].tolist():
+                np.maximum(best, self.entries[item], out=best)
+        else:
             return super().fold(operation, lift, items, totals)
-        return np.maximum(totals, self.ranked(items, np.arange(len(totals)), 1, Crew(), self.dtype))
+        return np.maximum(totals, best, out=totals)
 
     def ranked(self, items: Ints, targets: Ints, rank: int, crew: Crew, dtype: Any) -> Array:
         if not self.on_device:

@@ -16,7 +16,7 @@ from gpubsm._support.types import Array, Floats, Ints
 Labels = Sequence[Hashable] | None  # A `range` stands for pandas' default index.
 
 _DLPACK_CUDA = (2, 13)
-_SCAN_CELLS, _CACHED_BYTES = 1 << 21, 3 << 19
+_SCAN_CELLS = 1 << 21
 
 
 def on_device(array: Any) -> bool:
@@ -89,15 +89,11 @@ def check_entries(
     most: float = math.inf,
     signed: bool = False,
     locate: Callable[[int], Any] | None = None,
-    row_sums: Floats | None = None,
 ) -> float:
-    """Refuse NaN, infinity and entries out of range. Returns the largest entry.
-
-    If it can fill `row_sums` in the same read, it does.
-    """
+    """Refuse NaN, infinity and entries out of range. Returns the largest entry."""
     if array.size == 0:
         return 0.0
-    largest = None if signed else _largest_if_plain(array, row_sums)
+    largest = None if signed else _largest_if_plain(array)
     if largest is not None and largest <= most:
         return largest
     smallest, largest = float(array.min()), float(array.max())
@@ -121,27 +117,20 @@ def check_entries(
     )
 
 
-def _largest_if_plain(array: Any, row_sums: Floats | None) -> float | None:
+def _largest_if_plain(array: Any) -> float | None:
     """One read of a float array: as unsigned bits, NaN, infinity and negatives sort on top."""
     if on_device(array) or array.dtype not in (np.float32, np.float64):
         return None
     if not array.flags.c_contiguous:
         return None
     bits = array.reshape(-1).view(f"u{array.itemsize}")
-    width = 1 if row_sums is None else array.shape[1]
-    ones = np.ones(width, array.dtype)
+    tops = Crew().map(np.max, [bits[part] for part in slices(bits.size, _SCAN_CELLS)], bits.size)
+    return top if is_plain(top := float(max(tops).view(array.dtype))) else None
 
-    def scan(part: slice) -> Any:
-        top = bits[part.start * width : part.stop * width].max()
-        if row_sums is not None:  # While the rows are still in the cache.
-            with np.errstate(all="ignore"):
-                row_sums[part] = array[part] @ ones
-        return top
 
-    size = _SCAN_CELLS if row_sums is None else _CACHED_BYTES // array.itemsize // width
-    tops = Crew().map(scan, list(slices(bits.size // width, size)), bits.size, blas=width > 1)
-    top = float(max(tops).view(array.dtype))
-    return top if math.isfinite(top) and math.copysign(1, top) > 0 else None
+def is_plain(number: float) -> bool:
+    """Finite, and without a sign bit."""
+    return math.isfinite(number) and math.copysign(1, number) > 0
 
 
 def _subscript(position: Any) -> str:

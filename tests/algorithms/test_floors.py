@@ -11,6 +11,7 @@ from gpubsm._algorithms import effort
 from gpubsm._matrices.measures import Measure
 from gpubsm._matrices.points import great_circle_km
 from gpubsm._matrices.similarities import Similarities
+from gpubsm._objectives.base import model_of
 
 
 @pytest.fixture(autouse=True)
@@ -95,20 +96,29 @@ def test_named_algorithms_keep_their_value_above_their_state(backend, monkeypatc
     assert 150 in passes or backend == "cuda"
 
 
-def test_first_gains_from_the_check_of_a_large_matrix(monkeypatch):
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_first_gains_from_the_check_of_a_large_matrix(monkeypatch, dtype):
     random = np.random.default_rng(0)
-    matrix, costs = random.random((200, 300), np.float32), random.integers(1, 4, 200)
-    matrix[100:] = matrix[:100]
-    plain = FacilityLocation(matrix)
+    matrix, costs = random.random((201, 1100), dtype), random.integers(1, 4, 201)
+    matrix[100:200] = matrix[:100]
+    variants = [{}, {"include": [3]}, {"exclude": [0, 5]}, {"algorithm": "greedy"}, {"guesses": 1}]
+
+    def answers(weights=None):
+        options = {"algorithm": "greedy+", "backend": "cpu"}
+        results = [
+            gpubsm.solve(FacilityLocation(matrix, weights), 7, costs, **options | variant)
+            for variant in variants
+        ]
+        return [(r.selected.tolist(), r.upper_bound, r.stats.evaluations) for r in results]
+
+    expected = answers(), answers(np.arange(1100))
     monkeypatch.setattr("gpubsm._matrices.ingest._LARGE_CELLS", 0)
-    for algorithm in "plain-greedy", "greedy", "greedy+":
-        for budget in 1, 3, 20:
-            one, two = (
-                gpubsm.solve(f, budget, costs, algorithm=algorithm)
-                for f in (plain, FacilityLocation(matrix))
-            )
-            assert one.selected.tolist() == two.selected.tolist()
-            assert two.stats.evaluations < one.stats.evaluations
-    matrix[150, 7] = -1
-    with pytest.raises(ValueError, match=r"similarity\[150, 7\] is -1"):
-        FacilityLocation(matrix)
+    assert (answers(), answers(np.arange(1100))) == expected
+    checked = model_of(FacilityLocation(matrix)).matrix
+    assert checked.largest == matrix.max()
+    assert checked.row_sums == pytest.approx(matrix.sum(axis=1), rel=1e-5)
+    for row, column, entry in (150, 7, -1), (200, 1099, np.nan), (1, 1024, np.inf):
+        spoilt = matrix.copy()
+        spoilt[row, column] = entry
+        with pytest.raises(ValueError, match=rf"similarity\[{row}, {column}\] is"):
+            FacilityLocation(spoilt)

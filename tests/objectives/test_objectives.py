@@ -154,3 +154,12 @@ def test_a_kernel_is_refused_where_its_eigenvalues_turn_negative(monkeypatch, si
     first = next(n for n in range(1, size) if np.linalg.eigvalsh(kernel[:n, :n])[0] < 0)
     with pytest.raises(ValueError, match=f"on its first {first} items"):
         gpubsm.LogDeterminant(kernel)
+
+
+def test_values_and_gains_of_long_rows():
+    matrix = np.random.default_rng(0).random((6, 5000), np.float32)
+    objective = gpubsm.FacilityLocation(matrix)
+    result = gpubsm.solve(objective, 4, algorithm="greedy", backend="numpy")
+    values = np.maximum.accumulate(matrix[result.selected].astype(float)).sum(axis=1)
+    assert result.gains.cumsum() == pytest.approx(values, rel=1e-12)
+    assert objective.value(result.selected) == pytest.approx(values[-1], rel=1e-12)

@@ -7,6 +7,7 @@ import time
 from gpubsm._backends.cpu import batches, greedy, lagrange, marginal, swaps
 from gpubsm._backends.cpu.kernels import kernels_for
 from gpubsm._backends.cpu.native import Compiled
+from gpubsm._backends.cpu.scan import scan_kernel
 from gpubsm._backends.cpu.shelves import shelf_kernel
 from gpubsm._backends.cpu.tiles import tile_kernel
 from gpubsm._matrices.similarities import METRICS
@@ -20,7 +21,7 @@ _MOST_PROCESSES = 8  # Each takes a few hundred megabytes.
 
 def everything() -> list[Compiled]:
     functions = [*lagrange.EXPLORE.values(), *swaps.SEARCH.values(), greedy.WORK, marginal.DIVE]
-    functions.append(batches.WORK)
+    functions += [batches.WORK, *map(scan_kernel, _REALS)]
     for rule in RULES.values():
         forms = [(sparse, real, real) for sparse in (False, True) for real in _REALS]
         if rule is COVER:

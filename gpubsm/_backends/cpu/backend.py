@@ -8,16 +8,20 @@ from gpubsm._backends.base import Backend
 from gpubsm._backends.cpu import batches, greedy
 from gpubsm._backends.cpu.ladder import Ladder
 from gpubsm._backends.cpu.native import address, aligned_copy, run_threads
+from gpubsm._backends.cpu.scan import scan, scan_kernel
 from gpubsm._backends.cpu.shelves import Shelf, shelf_kernel
 from gpubsm._backends.cpu.states import CompiledStates, Table
 from gpubsm._backends.cpu.tiles import CompiledTileStates, packed_targets, tile_kernel
 from gpubsm._backends.cpu.vector import LANES
 from gpubsm._backends.protocol import Policy, Pool, Runs, Starts
+from gpubsm._matrices.ingest import SCANS, worth_scanning
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.computed import TileStates
+from gpubsm._models.rules import MAX
 from gpubsm._models.states import Columns, States
 from gpubsm._support.machine import Crew
+from gpubsm._support.types import Floats, Ints
 
 # Helpers spin while they wait, and a few of them already fill the memory bus.
 _MOST_HELPERS = 7
@@ -41,7 +45,25 @@ class CpuBackend(Backend):
             else:
                 kernels = self._table(columns).kernels
                 needed += [kernels.gains, kernels.add]
+        if matrix := self._summed():
+            needed.append(scan_kernel(matrix.dtype.name))
         return any(function.cold for function in needed)
+
+    def first_gains(self, items: Ints) -> Floats:
+        if (matrix := self._summed()) is None:
+            return super().first_gains(items)
+        sums = scan(matrix.entries, self.clock)[1] if matrix.row_sums is None else matrix.row_sums
+        SCANS[matrix.dtype.name] = scan
+        self.evaluations += len(items)
+        return sums[items]
+
+    def _summed(self) -> Dense | None:
+        """The matrix, if it is large and the first gains are the sums of its rows."""
+        columns = self.stored_columns()
+        if columns is None or columns.rule is not MAX or not isinstance(columns.matrix, Dense):
+            return None
+        plain = not columns.state.any() and (columns.weights == 1).all()
+        return columns.matrix if plain and worth_scanning(columns.matrix.entries) else None
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
         if isinstance(columns.matrix, Similarities) and not columns.matrix.has_kernels:
