@@ -27,11 +27,8 @@ def read_sets(data: bytes, request: Request) -> Instance:
     place: dict[str, int] = {}
     lengths, targets = [], []
     for number, (line, lead) in enumerate(zip(lines, leads, strict=True)):
-        cells = (
-            (line[lead.end() :] if names and lead else line).split(mark)
-            if '"' not in line or not mark
-            else _quoted(line, mark)
-        )
+        members = line[lead.end() :] if names and lead else line
+        cells = _quoted(members, mark) if mark and '"' in members else members.split(mark)
         row = [
             place.setdefault(name, len(place)) for cell in cells if (name := as_text(cell.strip()))
         ]
