@@ -181,6 +181,10 @@ def _of_matrix(
         )
     if request.radius is not None or name == "p-median":
         return of_distances(data, replace(request, objective=name), weights)
+    if request.paths:
+        raise ValueError(
+            "--paths measures distances; drop it, or pass --radius or --objective p-median"
+        )
     if data.layout == "edges" and name == "coverage":
         return gpubsm.Coverage.from_graph(
             abs(matrix) + abs(matrix.T), weights=weights

@@ -237,3 +237,12 @@ def test_a_feature_that_gdal_would_drop(run):
     }
     layer = {"type": "FeatureCollection", "features": [feature, feature | {"type": "feature."}]}
     assert "only 1 of its 2 features" in run(json.dumps(layer), "--budget 1 --radius 1")
+
+
+def test_a_named_set_with_quoted_members(run):
+    lists = 'monday: milk, "bread, rye"\ntuesday: milk, eggs\n'
+    assert run(lists, "--budget 2 --format sets")["value"] == 3
+
+
+def test_paths_without_distances_are_refused(run):
+    assert "--paths measures" in run("from,to,length\na,b,3\nb,c,1\n", "--budget 1 --paths")
