@@ -33,10 +33,12 @@ optional_module("distributed", "dask")
 import cloudpickle  # noqa: E402
 import distributed  # noqa: E402
 
+from gpubsm._solver.batch import Batch  # noqa: E402
+
 T = TypeVar("T")
 
 _POLL_SECONDS = 0.1
-_TASKS_PER_WORKER = 4  # So that Dask can even out workers of different speeds.
+_TASKS_PER_WORKER = 4  # To even out workers of different speeds.
 _GRACE_SECONDS = 0.5  # For workers to hand in what they have when the time is up.
 _ATTEMPTS = 4  # At a batch of tasks whose data has died with its workers.
 _LEAST_PASS_WORK, _TASK_WORK = 1e7, 2e8
@@ -115,8 +117,13 @@ class ClusterWorkers(Workers):
         self.resident = _Resident(model, problem, replace(options, time_limit=None))
         self.parts: list[Any] = []  # Its pickle and its arrays, as Dask data.
         self.closed = False
-        self.news = threading.Event()  # Set when a task ends.
-        self.count = sum(client.nthreads().values())
+        threads = client.nthreads()
+        # A worker's address for each of its threads. Every worker has one before any has two.
+        self.seats = [
+            address
+            for _, address in sorted((n, key) for key in threads for n in range(threads[key]))
+        ]
+        self.count = len(self.seats)
         self.shares = _TASKS_PER_WORKER * self.count
         if not self.count:
             raise ValueError(
@@ -172,42 +179,26 @@ class ClusterWorkers(Workers):
         for attempt in range(_ATTEMPTS):
             if not self.parts or any(part.status != "finished" for part in self.parts):
                 self._send()
-            futures = {
-                index: self.client.submit(_on_worker, self.name, self.parts, *call, pure=False)
+            left = {
+                index: (_on_worker, self.name, self.parts, *call)
                 for index, call in enumerate(calls)
                 if index not in results
             }
-            for future in futures.values():
-                future.add_done_callback(lambda _: self.news.set())
+            batch = Batch(self.client, left, results, last_attempt=attempt == _ATTEMPTS - 1)
             try:
                 with clock.guard():
-                    while not self._collect(futures, results, _POLL_SECONDS, attempt):
+                    batch.deal(self.seats)
+                    while not batch.collect(_POLL_SECONDS):
                         clock.check(None if grace else len(results) / len(calls))
                 if grace and clock.status == "time-limit":
-                    self._collect(futures, results, _GRACE_SECONDS, attempt)
+                    batch.waiting.clear()
+                    batch.collect(_GRACE_SECONDS)
             finally:
-                self.client.cancel(list(futures.values()))
+                batch.cancel()
             if len(results) == len(calls) or clock.status is not None:
                 break
             self.parts = []
         return [results[index] for index in sorted(results)]
-
-    def _collect(
-        self, futures: dict[int, Any], results: dict[int, Any], seconds: float, attempt: int
-    ) -> bool:
-        """Fetch what is finished. True once nothing is left to wait for."""
-        end = time.perf_counter() + seconds
-        while futures and time.perf_counter() < end:
-            # Not distributed.wait, which needs the client to be the default one.
-            self.news.wait(end - time.perf_counter())
-            self.news.clear()
-            for index in [index for index, future in futures.items() if future.status != "pending"]:
-                try:
-                    results[index] = futures.pop(index).result()
-                except (distributed.CancelledError, distributed.KilledWorker):
-                    if attempt == _ATTEMPTS - 1:
-                        raise
-        return not futures
 
     def _send(self) -> None:
         buffers: list[pickle.PickleBuffer] = []

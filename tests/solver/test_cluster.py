@@ -9,12 +9,13 @@ import dask.dataframe
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, Event, LocalCluster, get_worker
 from distributed.comm import CommClosedError
 
 import gpubsm
 from bench.workloads import blob_points
 from gpubsm._cli.main import main
+from gpubsm._solver.batch import Batch
 from tests.cases import make_case
 
 
@@ -50,6 +51,25 @@ def test_the_value_equals_the_local_one(client, kind, prune):
     assert (remote.stats.guesses_skipped > 0) == (local.stats.guesses_skipped > 0)
     assert prune or tasks_done(client)[0] > before[0]
     assert not any(client.run(residents).values())
+
+
+def test_a_stalled_worker_holds_up_only_the_tasks_in_its_hands(client):
+    (stalled, free), go, results = list(client.nthreads()), Event(client=client), {}
+
+    def where():
+        if (address := get_worker().address) == stalled:
+            go.wait(60)
+        return address
+
+    batch = Batch(client, dict.fromkeys(range(12), (where,)), results, last_attempt=True)
+    batch.deal([stalled, free])
+    assert len(batch.waiting) == 8
+    while len(results) < 10 and not batch.collect(0.05):
+        pass
+    assert set(results.values()) == {free}
+    go.set()
+    assert batch.collect(60)
+    assert sorted(results) == list(range(12))
 
 
 def test_a_worker_killed_midway(client, monkeypatch):
