@@ -104,9 +104,10 @@ def _serve(resident: _Resident, function: Callable[..., Any], task: Any, seconds
     return result, backend.evaluations, backend.fault, backend.clock.status
 
 
-def _pass(resident: _Resident, task: Task, patches: list[Patch], per_target: list[Array]) -> Any:
+def _pass(resident: _Resident, task: Task, patches: list[Patch], per_target: list[Array]) -> bytes:
+    """Pickled here, since Dask takes long over each of a great many small arrays."""
     matrix = resident.source.matrix  # type: ignore[attr-defined]
-    return matrix.map(task, patches, Crew(threads=1), *per_target)
+    return pickle.dumps(matrix.map(task, patches, Crew(threads=1), *per_target), protocol=5)
 
 
 class ClusterWorkers(Workers):
@@ -171,6 +172,8 @@ class ClusterWorkers(Workers):
         batches = self._gather(calls, crew.clock, False)
         if len(batches) < count:
             crew.clock.check()
+        for index, pickled in enumerate(batches):  # In place, so as not to hold everything twice.
+            batches[index] = pickle.loads(pickled)
         return [batches[index % count][index // count] for index in range(len(patches))]
 
     def _gather(self, calls: list[tuple[Any, ...]], clock: Clock, grace: bool) -> list[Any]:
