@@ -24,6 +24,8 @@ def client():
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     settings |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with (
+        # It would give up for good on a worker that is down again 15 s after an earlier kill.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=2, processes=True, **settings) as cluster,
         Client(cluster) as client,
     ):
