@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import pytest
@@ -132,6 +133,7 @@ def test_reading(tmp_path, size):
     )
 
 
+@contextmanager
 def the_pass(client):
     from gpubsm._solver.cluster import ClusterWorkers
 
@@ -141,9 +143,10 @@ def the_pass(client):
     with ClusterWorkers(client, model, Problem(model, None, None, (), ()), Options()) as workers:
         matrix = workers.spread(model).matrix
         matrix.pieces(items[:500], floors, Crew(), np.float32)
-        return timed(lambda: matrix.pieces(items, floors, Crew(), np.float32), 4)[0]
+        yield lambda: matrix.pieces(items, floors, Crew(), np.float32)
 
 
+@contextmanager
 def guesses(client):
     call = (
         gpubsm.Coverage(workloads.random_cover(1000, 20, 60)[:400]),
@@ -152,7 +155,7 @@ def guesses(client):
     )
     options = {"algorithm": "greedy+", "prune": False, "backend": "cpu", "client": client}
     gpubsm.solve(*call, guesses=1, **options)
-    return timed(lambda: gpubsm.solve(*call, guesses=2, **options), 2)[0]
+    yield lambda: gpubsm.solve(*call, guesses=2, **options)
 
 
 @pytest.mark.parametrize(
@@ -160,15 +163,19 @@ def guesses(client):
     [("the pass over E(24,000)", the_pass), ("79,800 guesses on coverage", guesses)],
 )
 def test_dask(name, job):
+    import dask
     from distributed import Client, LocalCluster
 
-    def on(n_workers):
-        settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-        settings |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
-        with LocalCluster(n_workers=n_workers, **settings) as cluster, Client(cluster) as client:
-            return job(client)
-
-    one, two = on(1), on(2)
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    settings |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    # The waiting cluster's profiler would take time from the one at work.
+    with dask.config.set({"distributed.worker.profile.enabled": False}), ExitStack() as stack:
+        calls = []
+        for n_workers in (1, 2):
+            cluster = stack.enter_context(LocalCluster(n_workers=n_workers, **settings))
+            calls.append(stack.enter_context(job(stack.enter_context(Client(cluster)))))
+        # In turns, since a shared machine's speed drifts within a minute.
+        one, two = np.min([[timed(call)[0] for call in calls] for _ in range(6)], axis=0)
     record(
         "Dask workers with one thread each",
         job=name,
