@@ -34,8 +34,8 @@ def test_a_cache_that_is_warm_foreign_or_damaged(tmp_path):
     solve = 'print(len(gpubsm.solve(mixed, 5, algorithm="greedy", backend="cpu"{}).selected))'
     assert printed(solve.format(""), tmp_path) == "5"
     assert printed(solve.format(", time_limit=1"), tmp_path) == "5"
+    files = sorted(tmp_path.rglob("*.nb[ic]"))  # Before another processor's files join them.
     assert printed(solve.format(", time_limit=1"), tmp_path, NUMBA_CPU_NAME="x86-64") == "5"
-    files = sorted(tmp_path.rglob("*.nb[ic]"))
     for path in files[0], files[-1]:  # The data of one function, and the index of another.
         path.write_bytes(path.read_bytes()[:40])
     assert printed(solve.format(""), tmp_path) == "5"
