@@ -161,3 +161,9 @@ def test_values_beyond_float64_are_refused():
 def test_similarities_that_underflow_are_not_refused(backend):
     f = FacilityLocation.from_features([[25.5], [99]], [[0]], metric="rbf")
     assert solve(f, 1, backend=backend, memory_limit=1).upper_bound >= f.value([0]) > 0
+
+
+@pytest.mark.parametrize("include", [[], [0, 1]])
+def test_taking_everything_is_optimal_however_large_the_whole_values(backend, include):
+    result = solve(Modular([6e14, 1]), 2, include=include, backend=backend)
+    assert (result.status, result.upper_bound) == ("optimal", 6e14 + 1)

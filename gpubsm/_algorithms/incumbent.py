@@ -72,6 +72,11 @@ class Incumbent:
         """By a bound on the value."""
         self.tighten_merit(bound - self.offset * (1 - 1e-13))
 
+    def tighten_by_set(self, merit: float) -> None:
+        """No set beats the one of this merit, which needs no allowance for rounding."""
+        self.merit_bound = min(self.merit_bound, max(merit, self.merit))
+        self.tighten_merit(self.merit_bound)
+
     def tighten_merit(self, bound: float) -> None:
         if self._countable(bound):
             bound = math.floor(bound + abs(bound) * 1e-13)

@@ -51,7 +51,7 @@ def first_run(best: Incumbent, backend: Backend, options: Options, workers: Work
         clock.check()
     # If all items fit or none gains anything, their value is the optimum, with no margin.
     if pool.most_items(problem.room) == len(pool) or not pool.gains.any():
-        best.tighten_merit(max(best.merit_of(pool.items), best.merit))
+        best.tighten_by_set(best.merit_of(pool.items))
     context = Context(
         problem, options, clock, backend, workers, pool, policy, work, best, cuts, Tally()
     )

@@ -65,7 +65,7 @@ def _settled(attempt: Attempt, engine: Engine, workers: Workers, client: Any) ->
     options, clock, problem = engine.options, engine.clock, attempt.best.problem
     compiles = partial(compiles_search, attempt.best.model, len(problem.candidates), options)
     if not len(problem.candidates):
-        attempt.best.tighten_merit(attempt.best.merit)
+        attempt.best.tighten_by_set(attempt.best.merit)
         request = options.algorithm, options.guesses, options.epsilon, problem.equal_costs
         attempt.best.guarantee, attempt.finished = guarantees.ratio(*request), True
     with clock.guard(), ExitStack() as stack:
