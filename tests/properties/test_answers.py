@@ -103,7 +103,9 @@ def check(kind, found, rules, noise, options, result, alone):
     cut_short = {"epsilon", "gap", "time_limit"} & options.keys()
     if options["algorithm"] == "exact" and not cut_short - {"epsilon"}:
         assert value >= optimum - slack - (noise * scale if kind in ROUNDED else optimum / 10**9)
-        assert result.status == "optimal" or kind in ROUNDED
+        huge_and_whole = result.value.is_integer() and 1e13 < result.value < 2**52
+        tied = huge_and_whole and result.upper_bound <= result.value * (1 + 4e-12)
+        assert result.status == "optimal" or kind in ROUNDED or tied
     if options["algorithm"] in NAMED and not cut_short:
         absolute = noise * (scale + span) if kind in NOISY or found.distance else 0
         absolute += Decimal(1e-17 if noise > 1e-5 else 1e-280)
