@@ -15,10 +15,10 @@ from typing import Any, get_type_hints
 
 import numba
 import numpy as np
-from llvmlite import binding
 
 from gpubsm._backends import protocol
 from gpubsm._backends.cpu.records import c_type, numba_type, packed
+from gpubsm._backends.cpu.target import CPU_FEATURES, CPU_NAME, VECTOR_BYTES
 from gpubsm._models import rules
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import Crew, thread_count
@@ -33,13 +33,8 @@ _SOURCES = [
     Path(rules.__file__),
     Path(protocol.__file__),
 ]
-# Numba keys its cache by these too, but only inside its index, where `cold` cannot see them.
-_TARGET = (
-    numba.__version__,
-    sys.version_info[:2],
-    numba.config.CPU_NAME or binding.get_host_cpu_name(),
-    numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten(),
-)
+# Numba keys its cache by most of these too, but inside its index, where `cold` cannot see them.
+_TARGET = (numba.__version__, sys.version_info[:2], CPU_NAME, CPU_FEATURES, VECTOR_BYTES)
 _DIGEST = hashlib.sha256(
     b"".join([repr(_TARGET).encode(), *(path.read_bytes() for path in _SOURCES)])
 ).hexdigest()[:12]

@@ -15,7 +15,8 @@ from numba.extending import intrinsic
 from gpubsm._backends.cpu.intrinsics import emit_prefetch, pointer
 from gpubsm._backends.cpu.kernels import SPAN
 from gpubsm._backends.cpu.native import Compiled, address, aligned_copy, aligned_empty, indices
-from gpubsm._backends.cpu.vector import VECTOR_BYTES, Emitter, span_gains
+from gpubsm._backends.cpu.target import VECTOR_BYTES
+from gpubsm._backends.cpu.vector import Emitter, span_gains
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.states import Columns, States
 from gpubsm._support.clock import Clock

@@ -11,15 +11,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpubsm._backends.cpu.intrinsics import emit_prefetch
+from gpubsm._backends.cpu.target import VECTOR_BYTES
 from gpubsm._models.rules import RULES, Rule
 
-VECTOR_BYTES = 64 if binding.get_host_cpu_features().get("avx512f") else 32
 # The runs of a batch, whose states are interleaved target by target. More would outgrow the cache.
 LANES = VECTOR_BYTES // 4
 _PREFETCH_ENTRIES = 512
