@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from gpubsm._backends.cpu import ahead
+
 PRELUDE = """
 import os, sys, numpy as np, gpubsm
 x = np.random.default_rng(0).random((60, 60))
@@ -80,3 +82,23 @@ for form in FORMS:
     case.solve(backend="cpu", algorithm="greedy+", guesses=1, lazy=False, memory_limit=1000)"""
     printed(code, tmp_path)
     assert set(tmp_path.rglob("*.nbc")) == files
+
+
+def test_the_vector_width_follows_the_named_processor_and_not_the_host(tmp_path):
+    """Otherwise two hosts would share a cache whose loops disagree with one host's arrays."""
+    code = """
+from gpubsm._backends.cpu import native, vector
+print(vector.LANES, native._DIGEST)"""
+    named = {"NUMBA_CPU_NAME": "x86-64"}
+    wide = printed(code, tmp_path, NUMBA_CPU_FEATURES="+avx2,+avx512f", **named).split()
+    narrow = printed(code, tmp_path, NUMBA_CPU_FEATURES="+avx2,-avx512f", **named).split()
+    assert (wide[0], narrow[0]) == ("16", "8")
+    assert wide[1] != narrow[1]
+
+
+def test_compiling_ahead_ignores_another_gpubsm_in_the_working_folder(tmp_path, monkeypatch):
+    (tmp_path / "gpubsm").mkdir()
+    (tmp_path / "gpubsm" / "__init__.py").write_text("raise SystemExit(3)")
+    monkeypatch.chdir(tmp_path)
+    beyond_all = len(ahead.everything())  # This share has nothing to compile.
+    assert ahead._start_helper(beyond_all, beyond_all + 1).wait() == 0

@@ -1,5 +1,6 @@
 """Compile everything before it is needed: `python -m gpubsm._backends.cpu.ahead SHARE SHARES`."""
 
+import os
 import subprocess
 import sys
 import time
@@ -44,10 +45,7 @@ def compile_all(clock: Clock) -> int:
     functions = everything()
     if any(function.cold for function in functions):
         shares = min(thread_count(), _MOST_PROCESSES)
-        commands = [
-            [sys.executable, "-m", __name__, str(share), str(shares)] for share in range(shares)
-        ]
-        helpers = [subprocess.Popen(command) for command in commands]
+        helpers = [_start_helper(share, shares) for share in range(shares)]
         try:
             clock.begin("compiling")
             while any(helper.poll() is None for helper in helpers):
@@ -58,6 +56,13 @@ def compile_all(clock: Clock) -> int:
                 helper.kill()
                 helper.wait()
     return sum(function.cold for function in functions)
+
+
+def _start_helper(share: int, shares: int) -> subprocess.Popen[bytes]:
+    """Start a process that imports this very package, whatever lies in the working folder."""
+    command = [sys.executable, "-P", "-m", __name__, str(share), str(shares)]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    return subprocess.Popen(command, env=environment)
 
 
 if __name__ == "__main__":
