@@ -167,3 +167,12 @@ def test_similarities_that_underflow_are_not_refused(backend):
 def test_taking_everything_is_optimal_however_large_the_whole_values(backend, include):
     result = solve(Modular([6e14, 1]), 2, include=include, backend=backend)
     assert (result.status, result.upper_bound) == ("optimal", 6e14 + 1)
+
+
+def test_coinciding_sites_leave_room_for_a_core_of_one_item():
+    random = np.random.default_rng(0)
+    sites = random.random((100, 2))
+    sites[3:] = sites[3]
+    f = FacilityLocation.from_points(sites, random.random((250_000, 2)))
+    result = solve(f, 8, memory_limit=10**6)
+    assert result.distance_bound <= f.total_distance([0, 1, 2, 3]) <= result.total_distance

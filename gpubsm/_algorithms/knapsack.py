@@ -33,6 +33,8 @@ def largest(scores: Floats, count: int) -> Ints:
     """The places of the `count` highest scores, in no order."""
     if count >= len(scores):
         return np.arange(len(scores))
+    if count <= 0:
+        return np.arange(0)
     return np.argpartition(scores, len(scores) - count)[len(scores) - count :]
 
 

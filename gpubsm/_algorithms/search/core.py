@@ -164,7 +164,7 @@ class Core:
             return
         density = np.where(self.ruled_out, 0, densities(gains, pool.ticks))
         inside = np.isin(pool.items, self.floors.items)
-        wanted = largest(density, self.size if rough else self.size // 2)
+        wanted = largest(density, self.size if rough else math.ceil(self.size / 2))
         if not inside[wanted].all() and pack(gains, pool, problem.room).value > 0:
             density[~inside], density[wanted] = -1, np.inf
             self._hold(pool.items[largest(density, self.size)])
