@@ -176,3 +176,10 @@ def test_coinciding_sites_leave_room_for_a_core_of_one_item():
     f = FacilityLocation.from_points(sites, random.random((250_000, 2)))
     result = solve(f, 8, memory_limit=10**6)
     assert result.distance_bound <= f.total_distance([0, 1, 2, 3]) <= result.total_distance
+
+
+def test_a_fractional_budget_buys_no_more_than_the_next_whole_one():
+    costs = [10**13 + 5, 1, 10**13 + 5]
+    curve = frontier(Modular([1, 2, 3]), [10**13 + 0.5, 10**13 + 1], costs)
+    assert [(result.value, result.status) for result in curve] == [(2, "optimal")] * 2
+    assert solve(Modular([1, 1, 1]), 0.3 / 0.1).value == 3

@@ -24,10 +24,12 @@ def check_feasible(
     prices = costs[chosen].tolist()
     spent = Fraction(math.fsum(prices) if costs.dtype.kind == "f" else sum(prices))
     if spent > budget:
-        exact = budget.denominator == 1 and budget < 2**61 and (np.floor(costs) == costs).all()
         # The documented slack, and a little for the rounding of each cost and of their sum.
-        slack = 0 if exact else Fraction(1e-12 + 2.0**-52 + len(costs) * 2.0**-59)
-        if (sum(map(int, prices)) if exact else spent) > budget * (1 + slack):
+        limit = budget * (1 + Fraction(1e-12 + 2.0**-52 + len(costs) * 2.0**-59))
+        if budget < 2**61 and (np.floor(costs) == costs).all():
+            spent = Fraction(sum(map(int, prices)))
+            limit = min(limit, Fraction(math.ceil(budget)))
+        if spent > limit:
             raise InternalError(f"a set that costs {float(spent):.17g} of {float(budget):.17g}")
 
 

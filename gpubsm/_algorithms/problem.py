@@ -39,7 +39,8 @@ def to_ticks(costs: Array, budget: Fraction) -> tuple[Ints, int, int]:
     with np.errstate(over="ignore"):
         plenty = Fraction(min(float(costs.sum(dtype=np.float64)), 1e308)) * 2
     loose = min(budget * (1 + _SLACK), plenty)
-    limit = min(budget, plenty) if budget.denominator == 1 else loose
+    # The slack stops at the next whole number, so that a larger budget never buys less.
+    limit = min(loose, math.ceil(budget))
     if whole and limit < 2**_TICK_BITS:
         too_much = 2 << _TICK_BITS
         ticks = np.where(costs.astype(np.float64) < too_much, costs, 0).astype(np.int64)

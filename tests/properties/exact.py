@@ -138,6 +138,8 @@ class Rules:
         self.costs = [Fraction(cost) for cost in costs.tolist()]
         whole = all(x.denominator == 1 for x in [*self.costs, Fraction(budget)]) and budget < 2**61
         limit = Fraction(budget) * (1 if whole else 1 + Fraction(1, 10**12))
+        if all(cost.denominator == 1 for cost in self.costs) and budget < 2**61:
+            limit = min(limit, math.ceil(budget))
         totals = {self.include: sum(self.costs[item] for item in include)}
         self.free = sorted(set(range(len(costs))) - self.include - set(exclude))
         for item in self.free:
