@@ -1,6 +1,7 @@
 """The best set and the best bound for one budget, which every stage reads and improves."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -98,14 +99,25 @@ class Incumbent:
     def announce(self, merit: float) -> None:
         self.clock.reached(merit + self.offset, -merit if self.model.distance else None)
 
-    def margin(self, gap: float | None, error: float = 0.0) -> Margin:
-        """For a proof to within `gap`, among merits that may be off by `error`."""
-        gap, goal = self._gap(gap, self.merit), self.problem.goal
-        loose, least = 0.999 * gap / (1 + gap), goal.merit if goal else -math.inf
+    def margin(
+        self, gap: float | None, unit: float, error_at: Callable[[float], float] | None = None
+    ) -> Margin:
+        """For a proof to within `gap`, or within `unit` if that is more.
+
+        `error_at(merit)` is what the tree will add to its bound for rounding. It must look that
+        far below a goal, or its bound could never fall short of the goal.
+        """
+        gap = self._gap(gap, self.merit)
+        rate = 0.999 * gap / (1 + gap)
+        goal = self.problem.goal
+        least = goal.merit if goal else -math.inf
         if self._countable(self.merit_bound) and self._countable(self.merit):
-            return Margin(1.0, loose, least)
-        least -= self.tie / 2 * abs(least) + 2 * error
-        return Margin(max(error, 1e-301), max(self.tie / 2, loose), least)
+            return Margin(1.0, rate, least)
+        if goal:
+            least -= self.tie / 2 * abs(goal.merit)
+        if goal and error_at:
+            least -= 2 * error_at(max(abs(goal.merit), abs(self.merit)))
+        return Margin(max(unit, 1e-301), max(self.tie / 2, rate), least)
 
     def tighten_by_tree(self, bound: float, merit: float, margin: Margin, error: float) -> None:
         """A tree has ruled out all sets from `merit`'s cutoff up, except those within `bound`."""

@@ -82,3 +82,11 @@ def test_a_gap_or_a_time_limit_leaves_a_set_that_reaches_the_goal():
 def test_errors(options, cause):
     with pytest.raises(ValueError, match=cause):
         gpubsm.cheapest(gpubsm.Modular([1, 2, 3]), **options)
+
+
+def test_exact_proves_a_cost_although_the_kernel_rounds():
+    x = 30 * np.random.default_rng(0).normal(size=(24, 10))
+    f = gpubsm.LogDeterminant(x @ x.T)
+    best_four = max(map(f.value, itertools.combinations(range(24), 4)))
+    result = gpubsm.cheapest(f, value=1.01 * best_four, algorithm="exact")
+    assert (result.cost, result.cost_bound, result.status) == (5, 5, "optimal")

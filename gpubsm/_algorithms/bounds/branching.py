@@ -46,7 +46,7 @@ class ArrayTree:
             1 + min(_BATCH_CELLS / len(items), context.options.memory / 8 / (1 + state))
         )
         self.stack: list[_Brood] = []
-        self.margin = context.best.margin(context.options.gap)
+        self.margin = context.best.margin(context.options.gap, 0.0)
         room = np.array([context.problem.room])
         self._expand(
             np.empty((1, 0), np.int64), room, np.ones((1, len(items)), bool), np.full(1, np.inf)

@@ -122,12 +122,7 @@ class Core:
     def prove(self, bound: float, value: float) -> None:
         """Report what a root or a tree has shown."""
         if self.root.fixes:
-            error = self.error + self.reduction.record.rounding * abs(value)
-            if self.best.model.distance and isinstance(self.floors.matrix, Similarities):
-                error += self.floors.matrix.merit_error(
-                    self.floors.dtype, self.model.weights, value
-                )
-            self.best.tighten_by_tree(bound, value, self.root.margin, error)
+            self.best.tighten_by_tree(bound, value, self.root.margin, self._error_at(value))
             self.best.announce(self.merit)
 
     def mend(self) -> None:
@@ -187,6 +182,13 @@ class Core:
         self.size = max(self.size, len(items))
         self._hold(items)
 
+    def _error_at(self, merit: float) -> float:
+        """How far the reduction's arithmetic may be off for sets of about this merit."""
+        error = self.error + self.reduction.record.rounding * abs(merit)
+        if self.model.distance and isinstance(self.floors.matrix, Similarities):
+            error += self.floors.matrix.merit_error(self.floors.dtype, self.model.weights, merit)
+        return error
+
     def _sampled_gains(self, levels: Floats) -> Floats:
         matrix = self.floors.matrix
         assert isinstance(matrix, Similarities)
@@ -212,5 +214,5 @@ class Core:
         pace = 1.0 if levels is None else 0.25
         if levels is None:
             levels = self.reduction.start_levels(self.reduction.places(self.chosen))
-        margin = self.best.margin(self.options.gap, self.error)
+        margin = self.best.margin(self.options.gap, self.error, self._error_at)
         self.root = Root(self.reduction, levels, pace, margin, self.complete)

@@ -75,7 +75,8 @@ class MarginalTree(Tree):
         root = Node(
             best.merit_bound * (1 + 1e-9), np.where(included, IN, FREE).astype(np.uint8), gains
         )
-        self.explore, margin = DIVE.load(context.clock), best.margin(context.options.gap)
+        self.explore = DIVE.load(context.clock)
+        margin = best.margin(context.options.gap, 0.0, self._error_at)
         super().__init__(
             root, best.merit, items, self.parts.stop, margin, crew, context.options.memory
         )
@@ -105,8 +106,12 @@ class MarginalTree(Tree):
         return self.bound == -math.inf
 
     def _report(self) -> None:
-        error = self.error + self.rounding * max(self.bound, self.value)
+        error = self._error_at(max(self.bound, self.value))
         self.context.best.tighten_by_tree(self.bound, self.value, self.margin, error)
+
+    def _error_at(self, value: float) -> float:
+        """How far the tree's arithmetic may be off for sets of about this value."""
+        return self.error + self.rounding * value
 
     def _columns(
         self, factor: float, part: ColumnModel, items: Ints, crew: Crew

@@ -73,7 +73,8 @@ class Tree(ABC):
         cutoff, starts = self.margin.cutoff(self.value), list[Node]()
         while len(starts) < effort.DIVES and (self.heap or self.overflow):
             node = self.overflow.pop() if self.overflow else heapq.heappop(self.heap)[2]
-            starts += [node] * (node.bound >= cutoff)
+            if node.bound >= cutoff:
+                starts.append(node)
         work, dives = effort.dive(self.work, len(starts)), dict[int, _Dive]()
 
         def serve(thread: int, index: int) -> None:
