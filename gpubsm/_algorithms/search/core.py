@@ -26,6 +26,8 @@ from gpubsm._models.curves import FacilityModel
 from gpubsm._support.machine import Crew, require_memory
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
+_SAMPLED_PART = 0.25  # Of a core, which is drawn at random.
+
 
 class Core:
     reduction: Reduction
@@ -53,6 +55,7 @@ class Core:
         self.cut: Cut | None = None  # On merits, for every candidate.
         self.cut_bound, self.ruled_out = math.inf, np.zeros(len(self.pool), bool)
         self.size = len(self.pool)
+        self.shuffled = np.random.default_rng(options.seed).permutation(len(self.pool))
 
     def open(self, promise: Floats | None) -> None:
         """Choose floors and items. `promise` has a gain for each candidate, if greedy has run."""
@@ -75,8 +78,9 @@ class Core:
             self.options.memory,
             self.crew,
         )
-        gains = self.random.random(len(pool)) + 0.1 if promise is None else promise
-        self._hold(pool.items[largest(densities(gains, pool.ticks), self.size)])
+        # Without gains, this draws each item with a chance in inverse proportion to its cost.
+        gains = 1 / self.random.exponential(size=len(pool)) if promise is None else promise
+        self._hold_densest(densities(gains, pool.ticks))
         if promise is None:
             for _ in range(effort.LOWERINGS):
                 self.adopt(greedy_above(floors, self.best.problem))
@@ -162,7 +166,7 @@ class Core:
         wanted = largest(density, self.size if rough else math.ceil(self.size / 2))
         if not inside[wanted].all() and pack(gains, pool, problem.room).value > 0:
             density[~inside], density[wanted] = -1, np.inf
-            self._hold(pool.items[largest(density, self.size)])
+            self._hold_densest(density)
 
     def learn(self, cut: Cut) -> None:
         """A cut on merits tightens the bound, and rules out items that cost it too much."""
@@ -198,6 +202,17 @@ class Core:
     def _narrow(self) -> None:
         if self.model.distance and len(self.kept):
             self.floors.narrow(self.error - self.merit)
+
+    def _hold_densest(self, density: Floats) -> None:
+        """Fill the core with the densest items, beside a sample of all.
+
+        The densest often lie in one cheap or neglected cluster. On those alone, the levels of the
+        other clusters' targets would mean nothing, and each sweep would mend just one cluster.
+        """
+        sample = self.shuffled[~self.ruled_out[self.shuffled]][: int(_SAMPLED_PART * self.size)]
+        density = density.copy()
+        density[sample] = np.inf
+        self._hold(self.pool.items[largest(density, self.size)])
 
     def _hold(self, items: Ints) -> None:
         levels = self.root.node.levels.copy() if hasattr(self, "root") else None
