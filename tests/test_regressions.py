@@ -175,7 +175,7 @@ def test_coinciding_sites_leave_room_for_a_core_of_one_item():
     sites[3:] = sites[3]
     f = FacilityLocation.from_points(sites, random.random((250_000, 2)))
     result = solve(f, 8, memory_limit=10**6)
-    assert result.distance_bound <= f.total_distance([0, 1, 2, 3]) <= result.total_distance
+    assert result.total_distance == pytest.approx(f.total_distance([0, 1, 2, 3]))
 
 
 def test_a_fractional_budget_buys_no_more_than_the_next_whole_one():
@@ -183,3 +183,13 @@ def test_a_fractional_budget_buys_no_more_than_the_next_whole_one():
     curve = frontier(Modular([1, 2, 3]), [10**13 + 0.5, 10**13 + 1], costs)
     assert [(result.value, result.status) for result in curve] == [(2, "optimal")] * 2
     assert solve(Modular([1, 1, 1]), 0.3 / 0.1).value == 3
+
+
+def test_costs_that_follow_the_towns_do_not_hide_the_dear_ones():
+    random = np.random.default_rng(1)
+    town = random.integers(15, size=10_000)
+    points = random.random((15, 2))[town] + random.normal(size=(10_000, 2)) * 0.002
+    rent = random.uniform(1, 3, 15)[town]
+    result = solve(FacilityLocation.from_points(points), 35, rent)
+    assert 0 < result.distance_bound <= 23.35  # A set of that distance is known.
+    assert result.total_distance <= 24  # Greedy reaches 31.8.

@@ -57,6 +57,7 @@ PRECISE_WORK = 5e8  # Below it, computed entries are float64, which allows a pro
 SCORING_WORK = 5e7  # Above it, sets are scored in full only at the end.
 ROUGH_PART = 0.1  # Of the targets, which picks a first core.
 RANKING_CELLS = 1 << 21
+GREEDY_PART = 0.6  # Of the time left, for a greedy run that checks an answer from the floors.
 
 
 def stage(run_work: float) -> float:
@@ -67,6 +68,22 @@ def stage(run_work: float) -> float:
 def search(sweep_work: float) -> float:
     """A stage of the compiled search, which sees only the reduction: a small part of a pass."""
     return max(5e8, min(4 * sweep_work, 1e9 + sweep_work / 16))
+
+
+def trusted_gap(sweep_work: float) -> float:
+    """The certified gap up to which an answer from the floors is not compared with greedy's.
+
+    Greedy takes several sweeps. So the gap is small while those take seconds, and wide once they
+    take many minutes.
+    """
+    if sweep_work < 2e9:
+        return 0.003
+    return 0.01 if sweep_work < 1e11 else 0.05
+
+
+def greedy_fits(sweep_work: float, seconds: float) -> bool:
+    """Whether a greedy run on the full problem is likely to end in its part of `seconds`."""
+    return SWEEPS_PER_RUN * sweep_work < GREEDY_PART * seconds * WORK_PER_SECOND * thread_count()
 
 
 def likely_size(pool: Pool, room: int) -> int:

@@ -1,10 +1,12 @@
 """What follows the first greedy run, for a named algorithm and for "auto" and "exact"."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -22,6 +24,9 @@ from gpubsm._algorithms.options import Options
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import Policy, Starts
 from gpubsm._models.columns import ColumnModel
+
+if TYPE_CHECKING:  # Importing it loads Numba.
+    from gpubsm._algorithms.search.core import Core
 
 
 class _Search(Protocol):
@@ -67,18 +72,37 @@ def refine(context: Context, compiles: Callable[[], bool]) -> None:
         )
 
 
-def floors_first(best: Incumbent, backend: Backend, options: Options, tally: Tally) -> None:
-    """Without a greedy run on the full problem, which would take many passes over it."""
+def floors_first(
+    best: Incumbent,
+    backend: Backend,
+    options: Options,
+    tally: Tally,
+    run_in_full: Callable[[], None],
+) -> None:
+    """Search without a greedy run on the full problem, which would take many passes over it.
+
+    `run_in_full` makes that run after all. It is called if the certificate leaves room for greedy
+    to be much better.
+    """
     from gpubsm._algorithms.search.columns import ColumnSearch
     from gpubsm._algorithms.search.core import Core
     from gpubsm._algorithms.search.greedily import greedy_order
 
-    core, clock = Core(best, backend, options), backend.clock
+    core = Core(best, backend, options)
+    clock = backend.clock
     tally.compiled = True
     with clock.guard():
         core.open(None)
         search = ColumnSearch(core)
         search.run()
+        if _greedy_may_win(core):
+            core.hand_in()
+            with clock.share(effort.GREEDY_PART):
+                run_in_full()
+            if best.merit > core.merit:
+                core.restart_from_best()
+                search = ColumnSearch(core)
+                search.run()
         if core.merit + best.offset >= ALPHA * best.upper_bound:
             _go_on(search, best, options)
     core.hand_in()
@@ -86,6 +110,16 @@ def floors_first(best: Incumbent, backend: Backend, options: Options, tally: Tal
     if len(best.items):
         with clock.overtime(effort.RANKING_SECONDS):
             best.reorder(greedy_order(core.floors, best.problem, best.items))
+
+
+def _greedy_may_win(core: Core) -> bool:
+    """It goes by merits, since a distance problem's constant would flatter any answer."""
+    best = core.best
+    if core.satisfied or best.problem.goal:
+        return False
+    if not effort.greedy_fits(core.sweep_work, best.clock.remaining):
+        return False
+    return best.merit_bound - core.merit > effort.trusted_gap(core.sweep_work) * abs(core.merit)
 
 
 def _search_columns(context: Context, model: ColumnModel) -> None:

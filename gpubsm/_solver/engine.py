@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from gpubsm._algorithms import effort
@@ -50,7 +51,8 @@ class Engine:
         self, model: Model, problems: list[Problem], options: Options, clock: Clock
     ) -> None:
         self.source, self.problems, self.options, self.clock = model, problems, options, clock
-        self.backends: dict[tuple[str, ...], Backend] = {}
+        self.backends: dict[tuple[tuple[str, ...], Model], Backend] = {}
+        self.stored: Model | None = None  # With its similarities kept, if they fit.
         self.used: list[Backend] = []
         # A function's memo has to see every call, so it is set up before the first.
         self.model = model.prepared(Clock(), 0) if model.costly else model
@@ -82,7 +84,7 @@ class Engine:
 
                 self.model = with_features_on_gpu(self.model)
             if not all(direct):
-                model = self.model.prepared(clock, self.options.memory)
+                model = self.stored = self.model.prepared(clock, self.options.memory)
         scorer = self.model.at_hand()
         attempts = [
             Attempt(Incumbent(problem, scorer, clock), standbys.get(problem), from_floors)
@@ -100,14 +102,20 @@ class Engine:
         best, clock, options = attempt.best, self.clock, self.options
         names = preferred(self.model, best.problem, options)
         self.used.append(self._backend(names, self.model))
-        floors_first(best, self.used[-1], options, attempt.tally)
+        run_in_full = partial(self._run_in_full, attempt, workers)
+        floors_first(best, self.used[-1], options, attempt.tally, run_in_full)
         if clock.status is not None:
             clock.check()
         attempt.finished = (
             best.ratio >= ALPHA or best.within(options.gap) or bool(best.problem.goal)
         )
-        if not attempt.finished:
-            self._first_run(attempt, self.model, workers)
+        if not attempt.finished and not attempt.context:
+            run_in_full()
+
+    def _run_in_full(self, attempt: Attempt, workers: Workers) -> None:
+        if self.stored is None:  # The search's own entries take the other half of the memory.
+            self.stored = self.model.prepared(self.clock, self.options.memory // 2)
+        self._first_run(attempt, self.stored, workers)
 
     def _quick_standby(self, problem: Problem) -> Standby:
         loaded = preferred(self.model, problem, self.options) in _loaded
@@ -149,7 +157,8 @@ class Engine:
                 self.used.append(backend)
 
     def _backend(self, names: tuple[str, ...], model: Model) -> Backend:
-        if names not in self.backends:
+        if (names, model) not in self.backends:
             given = self.problems[0].include
-            self.backends[names] = open_backend(names, model, given, self.options, self.clock)
-        return self.backends[names]
+            backend = open_backend(names, model, given, self.options, self.clock)
+            self.backends[names, model] = backend
+        return self.backends[names, model]

@@ -123,6 +123,13 @@ class Core:
             self.best.offer(self.kept)
             self.kept, self.merit = self.best.items, self.best.merit
 
+    def restart_from_best(self) -> None:
+        """Go on from a better set that another stage has found."""
+        self.chosen = self.kept = self.best.items
+        self.merit = self.best.merit
+        self._narrow()
+        self._hold(self.floors.items)
+
     def prove(self, bound: float, value: float) -> None:
         """Report what a root or a tree has shown."""
         if self.root.fixes:
