@@ -8,8 +8,8 @@ import numpy as np
 
 from gpubsm._algorithms.gate import check_bound, check_feasible
 from gpubsm._algorithms.problem import Problem
-from gpubsm._models.curves import FacilityModel
 from gpubsm._models.model import Model
+from gpubsm._models.scores import Score
 from gpubsm._support.clock import Clock
 from gpubsm._support.types import NO_ITEMS, Ints
 
@@ -28,6 +28,12 @@ class Margin(NamedTuple):
         return max(merit + max(self.unit, self.rate * abs(merit)), self.least)
 
 
+def in_front(first: Ints, items: Ints) -> Ints:
+    """`items`, starting with those that are in `first`, in its order."""
+    front = first[np.isin(first, items)]
+    return np.concatenate([front, items[~np.isin(items, front)]])
+
+
 class Incumbent:
     """Sets are compared by their merit, which is their value less `offset`.
 
@@ -41,33 +47,39 @@ class Incumbent:
         self.whole = model.whole and self.offset < 2**52
         self.tie = DISTANCE_TIE if model.distance and model.least_unreached == math.inf else TIE
         self.items: Ints = NO_ITEMS  # Beside the included ones.
-        self.merit, self.merit_bound = self.merit_of(NO_ITEMS), math.inf
+        self.score = model.score(problem.include)  # Of both.
+        self.merit, self.merit_bound = self.score.merit, math.inf
         self.base_value, self.guarantee = self.value, 0.0
         self.tighten_merit((model.ceiling - self.offset) * (1 + 1e-13))
 
     def with_included(self, items: Ints) -> Ints:
         return np.concatenate([self.problem.include, items])
 
-    def merit_of(self, items: Ints, copy: Model | None = None) -> float:
-        """`copy` is the model with at least these items' rows nearer at hand."""
-        chosen, model = np.sort(self.with_included(items)), copy or self.model
-        if isinstance(model, FacilityModel) and model.distance:
-            return -model.total_distance(chosen)
-        return model.value(chosen)
+    def merit_of(self, items: Ints) -> float:
+        return self.model.score(self.with_included(items)).merit
 
     def offer(self, items: Ints, copy: Model | None = None) -> float:
-        """Keep a set if it is the best so far, and return its merit. Nothing else sets `items`."""
-        problem, chosen = self.problem, self.with_included(items)
-        check_feasible(chosen, problem.costs, problem.budget, problem.include, problem.exclude)
-        merit = self.merit_of(items, copy)
+        """Keep a set if it is the best so far, and return its merit.
+
+        `copy` is the model with at least these items' rows nearer at hand.
+        """
+        return self.offer_score((copy or self.model).score(self.with_included(items)))
+
+    def offer_score(self, score: Score) -> float:
+        """The same for a set that starts with the included items. Nothing else sets `items`."""
+        problem = self.problem
+        check_feasible(score.items, problem.costs, problem.budget, problem.include, problem.exclude)
+        items, merit = score.items[len(problem.include) :], score.merit
         if merit > self.merit or (len(items) and not len(self.items) and merit == self.merit):
-            self.items, self.merit = items, merit
+            self.items, self.score, self.merit = items, score, merit
             self.tighten_merit(self.merit_bound)
         return merit
 
     def reorder(self, first: Ints) -> None:
-        kept = first[np.isin(first, self.items)]
-        self.items = np.concatenate([kept, self.items[~np.isin(self.items, kept)]])
+        """Put those of `first` that the best set holds at its front."""
+        items = in_front(first, self.items)
+        if not np.array_equal(items, self.items):
+            self.items, self.score = items, self.model.score(self.with_included(items))
 
     def tighten(self, bound: float) -> None:
         """By a bound on the value."""

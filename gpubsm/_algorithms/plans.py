@@ -18,7 +18,7 @@ from gpubsm._algorithms.general import Bound, GeneralSearch
 from gpubsm._algorithms.greedy import run_greedy
 from gpubsm._algorithms.guarantees import ALPHA
 from gpubsm._algorithms.guesses import k_guess
-from gpubsm._algorithms.incumbent import Incumbent
+from gpubsm._algorithms.incumbent import Incumbent, in_front
 from gpubsm._algorithms.knapsack import Cut
 from gpubsm._algorithms.options import Options
 from gpubsm._backends.base import Backend
@@ -105,11 +105,13 @@ def floors_first(
                 search.run()
         if core.merit + best.offset >= ALPHA * best.upper_bound:
             _go_on(search, best, options)
-    core.hand_in()
+    if len(core.kept):
+        with clock.overtime(effort.RANKING_SECONDS):  # First, so that the set is scored only once.
+            core.kept = in_front(greedy_order(core.floors, best.problem, core.kept), core.kept)
+        order = core.kept
+        core.hand_in()
+        best.reorder(order)
     _earn(best, options)
-    if len(best.items):
-        with clock.overtime(effort.RANKING_SECONDS):
-            best.reorder(greedy_order(core.floors, best.problem, best.items))
 
 
 def _greedy_may_win(core: Core) -> bool:

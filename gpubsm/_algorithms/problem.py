@@ -40,7 +40,7 @@ def to_ticks(costs: Array, budget: Fraction) -> tuple[Ints, int, int]:
         plenty = Fraction(min(float(costs.sum(dtype=np.float64)), 1e308)) * 2
     loose = min(budget * (1 + _SLACK), plenty)
     # The slack stops at the next whole number, so that a larger budget never buys less.
-    limit = min(loose, math.ceil(budget))
+    limit = min(loose, Fraction(math.ceil(budget)))
     if whole and limit < 2**_TICK_BITS:
         too_much = 2 << _TICK_BITS
         ticks = np.where(costs.astype(np.float64) < too_much, costs, 0).astype(np.int64)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -26,6 +27,8 @@ from gpubsm._support.machine import Crew, slices
 from gpubsm._support.types import Array, Floats, Ints
 
 _DEVICE_CELLS = 1 << 24  # Each block from a GPU is a wait for it.
+# Scoring runs as NumPy operations in float64: for each row, and for each unit of `cell_work`.
+_ROW_SECONDS, _CELL_SECONDS = 1e-5, 5e-8
 
 
 class Matrix(ABC):
@@ -38,6 +41,7 @@ class Matrix(ABC):
     home: Any = None  # One of its arrays, if they are on a GPU.
     computed = False  # Its entries come from features, and are not stored.
     cell_work = 0.25  # Of reading one cell; see `Estimates`.
+    many_rows = math.inf  # For more rows than this, `rises` is the quickest way to their maxima.
 
     @property
     def n_cells(self) -> int:
@@ -93,8 +97,8 @@ class Matrix(ABC):
             best = top
         return owners, best
 
-    def rises(self, items: Ints, floors: Floats, weights: Floats) -> Floats:
-        """How much each row in turn raises the weighted maxima."""
+    def rises(self, items: Ints, floors: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """How much each row in turn raises the weighted maxima, and those maxima at the end."""
         best, rises, low = floors.copy(), np.empty(len(items)), 0
         while low < len(items):  # A batch as large as all before it has few entries above those.
             batch = items[low : 2 * low + 1 + BLOCK_CELLS // max(1, len(floors))]
@@ -105,7 +109,11 @@ class Matrix(ABC):
                 rises[step] = (np.maximum(entries - best[targets], 0) * weights[targets]).sum()
                 best[targets] = np.maximum(entries, best[targets])
             low += len(batch)
-        return rises
+        return rises, best
+
+    def seconds_to_score(self, n_items: int) -> float:
+        """About how long the value and the gains of so many items take, erring on the long side."""
+        return n_items * (_ROW_SECONDS + self.row_cells * self.cell_work * _CELL_SECONDS)
 
     def pieces(self, items: Ints, floors: Floats, crew: Crew, dtype: Any) -> list[Piece]:
         """The entries of sorted items that lie above their targets' floors, in one pass.
@@ -209,7 +217,7 @@ class Dense(Matrix):
             return to_host(self.entries[put(items), int(targets[0]) : int(targets[-1]) + 1])
         return to_host(self.entries[put(items)[:, None], put(targets)])
 
-    def rises(self, items: Ints, floors: Floats, weights: Floats) -> Floats:
+    def rises(self, items: Ints, floors: Floats, weights: Floats) -> tuple[Floats, Floats]:
         if self.on_device:
             return super().rises(items, floors, weights)
         best, rises = floors.astype(self.dtype), np.empty(len(items))
@@ -219,7 +227,7 @@ class Dense(Matrix):
             higher = row[won]
             rises[step] = (weights[won] * np.subtract(higher, best[won], dtype=np.float64)).sum()
             best[won] = higher
-        return rises
+        return rises, np.maximum(floors, best)
 
     def fold(self, operation: np.ufunc, lift: Any, items: Ints, totals: Floats) -> Floats:
         plain = operation is np.maximum and lift is unchanged and len(items)

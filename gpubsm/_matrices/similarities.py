@@ -1,6 +1,7 @@
 """Similarities between feature vectors, computed as they are needed."""
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,12 +13,17 @@ from gpubsm._matrices.ingest import fits_float32, is_sparse, real_dtype, two_dim
 from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._matrices.measures import CANCELLED, Measure, Side, squared_norms
 from gpubsm._matrices.pieces import Piece
+from gpubsm._matrices.rises import rises_in_patch
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import check_entries, checked_choice, checked_number, to_host
-from gpubsm._support.machine import Crew, require_memory, slices
+from gpubsm._support.machine import Crew, require_memory, slices, thread_count
 from gpubsm._support.types import Array, Floats, Ints
 
 METRICS = ("cosine", "dot", "rbf", "euclidean")
+
+_SECONDS_PER_WORK = 2e-9  # Of scoring, on a slow machine.
+_TIMED_FROM_SECONDS = 1.0  # A shorter estimate may be rough.
+_TIMED_ITEMS = 4096  # With fewer, the first items' many new best entries would weigh too much.
 
 
 class Patch(NamedTuple):
@@ -35,6 +41,7 @@ class Similarities(Matrix):
     """`items` and `targets` are normalized for "cosine". They are one array if no targets came."""
 
     computed = True
+    many_rows: float = 256
     side = 2048  # Of a patch.
     cluster: Any = None  # Runs a pass elsewhere, or returns None to leave it here.
 
@@ -112,10 +119,37 @@ class Similarities(Matrix):
 
     def fold(self, operation: np.ufunc, lift: Any, items: Ints, totals: Floats) -> Floats:
         assert operation is np.maximum
-        if len(items):
+        if len(items) > self.many_rows:
+            # In a random order, few entries beat those before them.
+            shuffled = np.random.default_rng(0).permutation(items)
+            totals[:] = self.rises(shuffled, totals, np.zeros(len(totals)))[1]
+        elif len(items):
             every = np.arange(self.shape[1])
             np.maximum(totals, self.ranked(items, every, 1, Crew(), np.float64), out=totals)
         return totals
+
+    def rises(self, items: Ints, floors: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        gains, best = np.zeros(self.shape[0]), floors.copy()
+        patches = self._patches_in_order(items) if len(items) else []
+        found = self.map(partial(rises_in_patch, self.measure), patches, Crew(), floors, weights)
+        for patch, (rises, maxima) in zip(patches, found, strict=True):
+            gains[patch.items] += rises
+            best[patch.targets] = maxima
+        return gains[items], best
+
+    def seconds_to_score(self, n_items: int) -> float:
+        """BLAS's speed varies widely between machines, so a long job is timed on a corner."""
+        n_targets = self.shape[1]
+        seconds = n_items * n_targets * self.cell_work * _SECONDS_PER_WORK
+        if seconds < _TIMED_FROM_SECONDS:
+            return seconds
+        items = np.linspace(0, self.shape[0] - 1, min(n_items, _TIMED_ITEMS)).astype(np.int64)
+        targets = np.arange(min(n_targets, self.side * thread_count()))
+        patches = [Patch(items, targets[part]) for part in slices(len(targets), self.side)]
+        floors = np.full(n_targets, -self.largest if self.measure.by_distance else 0.0)
+        started = time.perf_counter()
+        self.map(partial(rises_in_patch, self.measure), patches, Crew(), floors, np.ones(n_targets))
+        return (time.perf_counter() - started) * n_items / len(items) * n_targets / len(targets)
 
     def ranked(self, items: Ints, targets: Ints, rank: int, crew: Crew, dtype: Any) -> Array:
         patches = [Patch(items, targets[part]) for part in slices(len(targets), self.side)]
@@ -176,6 +210,13 @@ class Similarities(Matrix):
             patches += self._grid(both, np.setdiff1d(targets, both, assume_unique=True))
             items = np.setdiff1d(items, both, assume_unique=True)
         return patches + self._grid(items, targets)
+
+    def _patches_in_order(self, items: Ints) -> list[Patch]:
+        """Each has its own targets, and in the given order all the items that could raise one."""
+        n_targets = self.shape[1]
+        return [
+            Patch(items, np.arange(part.start, part.stop)) for part in slices(n_targets, self.side)
+        ]
 
     def _grid(self, items: Ints, targets: Ints) -> list[Patch]:
         width = self.side * max(1, min(8, 256 // max(1, len(items))))

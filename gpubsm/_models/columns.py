@@ -116,6 +116,9 @@ class ColumnModel(Model):
                     state = rule.update(np, entry, state)
         return gains
 
+    def seconds_to_score(self, n_items: int) -> float:
+        return self.matrix.seconds_to_score(n_items)
+
     def losses(self, given: Ints, items: Ints) -> Floats:
         if self.fold is not np.maximum:
             return super().losses(given, items)

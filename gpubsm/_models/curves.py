@@ -13,8 +13,9 @@ from gpubsm._matrices.blocks import SparseBlock, unchanged
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._models import rules
 from gpubsm._models.columns import ColumnModel
+from gpubsm._models.scores import Score
 from gpubsm._support.inputs import Labels, all_whole
-from gpubsm._support.types import Floats, Ints
+from gpubsm._support.types import Floats, Ints, Mask
 
 
 class FacilityModel(ColumnModel):
@@ -47,26 +48,17 @@ class FacilityModel(ColumnModel):
 
     def gains_in_order(self, items: Ints) -> Floats:
         if self.matrix.computed or isinstance(self.matrix, Dense):
-            return self.matrix.rises(items, self.floors, self.weights)
+            return self.matrix.rises(items, self.floors, self.weights)[0]
         return super().gains_in_order(items)
 
-    def total_distance(self, items: Ints) -> float:
-        """Each target counts at most its reach."""
-        return 0.0 - float((self.weights * self.totals(items)).sum())
+    def score(self, items: Ints) -> FacilityScore:
+        return FacilityScore(self, items)
 
     def assignment(self, items: Ints) -> tuple[Ints, Floats]:
         """Each target's best item or -1, and its distance or similarity."""
         floors = np.full(len(self.weights), -self.no_route if self.distance else 0.0)
         owners, best = self.matrix.at_hand().owners(items, floors)
         return owners, 0.0 - best if self.distance else best
-
-    def outcome(self, items: Ints) -> tuple[float, float, float]:
-        """The value, the total distance as users count it, and the weight without a route."""
-        totals = self.totals(items)
-        value, left = float((self.weights * self.curve(totals)).sum()), totals <= -self.no_route
-        distance = 0.0 - float((self.weights * totals)[self.penalized | ~left].sum())
-        unreached = self.weights[left].sum() + (0 if self.stranded is None else self.stranded.sum())
-        return value, distance if len(items) or self.penalized else np.inf, float(unreached)
 
     def narrowed(self, distance: float) -> FacilityModel:
         """Without the distances that no set whose total is below `distance` could use."""
@@ -79,6 +71,68 @@ class FacilityModel(ColumnModel):
         other.ceiling = float((self.weights * -other.floors).sum())
         vars(other).pop("estimates", None)
         return other
+
+
+class FacilityScore(Score):
+    """It keeps each target's best entry, so that more items can join without a new start."""
+
+    model: FacilityModel
+
+    @cached_property
+    def totals(self) -> Floats:
+        model = self.model
+        if len(self.items) <= model.matrix.many_rows:
+            return model.totals(np.sort(self.items))
+        self.gains, totals = model.matrix.rises(self.items, model.floors, model.weights)
+        return totals
+
+    @cached_property
+    def gains(self) -> Floats:
+        model = self.model
+        if len(self.items) <= model.matrix.many_rows:
+            return model.gains_in_order(self.items)
+        gains, self.totals = model.matrix.rises(self.items, model.floors, model.weights)
+        return gains
+
+    @cached_property
+    def value(self) -> float:
+        return float((self.model.weights * self.model.curve(self.totals)).sum())
+
+    @property
+    def merit(self) -> float:
+        """In a distance problem, each target counts at most its reach."""
+        if self.model.distance:
+            return float((self.model.weights * self.totals).sum())
+        return self.value
+
+    @property
+    def total_distance(self) -> float:
+        """As users count it: unless there is a penalty, without the targets that have no route."""
+        model = self.model
+        if not len(self.items) and not model.penalized:
+            return np.inf
+        counted = model.penalized | (self.totals > -model.no_route)
+        return 0.0 - float((model.weights * self.totals)[counted].sum())
+
+    @property
+    def unreached(self) -> float:
+        """The weight of the targets that have no route to any of the items."""
+        model = self.model
+        weight = model.weights[self.totals <= -model.no_route].sum()
+        return float(weight if model.stranded is None else weight + model.stranded.sum())
+
+    def extended(self, items: Ints) -> Score:
+        model = self.model
+        score = FacilityScore(model, np.concatenate([self.items, items]))
+        if model.matrix.computed:
+            gains, score.totals = model.matrix.rises(items, self.totals, model.weights)
+            score.gains = np.concatenate([self.gains, gains])
+        return score
+
+    def only(self, kept: Mask) -> Score:
+        score = FacilityScore(self.model, self.items[kept])
+        score.gains, score.totals = self.gains[kept], self.totals
+        return score
 
 
 class CoverageModel(ColumnModel):

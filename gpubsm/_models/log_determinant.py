@@ -22,6 +22,7 @@ from gpubsm._support.types import Floats, Ints
 
 _STRIP = 512  # Rows factored at once.
 _CHECKED_AT_ONCE = 1024  # Items. The others wait for a solve and its clock.
+_FLOPS, _CELL_SECONDS = 2e10, 2e-9  # For the time of scoring, on a slow machine.
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -95,6 +96,12 @@ class DeterminantModel(Model):
         variances = square.diagonal() - np.square(np.tril(factor, -1)).sum(axis=1)
         gains: Floats = np.log1p(np.maximum(variances, 0))
         return gains
+
+    def seconds_to_score(self, n_items: int) -> float:
+        # The value and the gains each gather the kernel's rows, and factor their square.
+        return 2 * (
+            n_items**3 / 3 / _FLOPS + n_items * (self.n_items + 8 * n_items) * _CELL_SECONDS
+        )
 
     @property
     def estimates(self) -> Estimates:

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpubsm._matrices.layouts import Matrix
 from gpubsm._models.model import Estimates, Growing, Model
+from gpubsm._models.scores import MixedScore, Score
 from gpubsm._models.states import States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import checked_number, on_device, to_host
@@ -69,6 +70,12 @@ class MixtureModel(Model):
 
     def gains_in_order(self, items: Ints) -> Floats:
         return _mixed(self._terms, lambda part: part.gains_in_order(items))
+
+    def score(self, items: Ints) -> Score:
+        return MixedScore(self, [(factor, part.score(items)) for factor, part in self._terms])
+
+    def seconds_to_score(self, n_items: int) -> float:
+        return sum(part.seconds_to_score(n_items) for _, part in self._terms)
 
     def prepared(self, clock: Clock, memory_limit: int) -> Model:
         share = memory_limit // len(self._terms)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpubsm._matrices.layouts import Matrix
+from gpubsm._models.scores import Score
 from gpubsm._models.states import FIRST_RUN, States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels
@@ -19,6 +20,8 @@ from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
 FLOAT64_ROUNDING = 512 * float(np.finfo(np.float64).eps)
 FLOAT32_ROUNDING = 512 * float(np.finfo(np.float32).eps)
+
+_STEP_WORK = 5e4  # Of the NumPy calls that add one item to a state.
 
 
 class Growing(NamedTuple):
@@ -82,6 +85,16 @@ class Model(ABC):
             gains[step] = states.gains(FIRST_RUN, items[step : step + 1])[0]
             states.add(FIRST_RUN, items[step : step + 1])
         return gains
+
+    def score(self, items: Ints) -> Score:
+        """Of distinct items, in the order taken."""
+        return Score(self, items)
+
+    def seconds_to_score(self, n_items: int) -> float:
+        """About how long the value and the gains of so many items take, erring on the long side."""
+        estimates = self.estimates
+        step = _STEP_WORK + estimates.row_work + estimates.add_work.at(n_items)
+        return n_items * step * 1e-9
 
     def losses(self, given: Ints, items: Ints) -> Floats:
         """What the set of both would lose without each of `items`."""

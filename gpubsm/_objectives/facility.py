@@ -89,7 +89,7 @@ class FacilityLocation(BuiltIn):
         """
         if not self._model.distance:
             raise ValueError("this objective has no distances; build it with from_distances")
-        return self._model.outcome(self._sorted(items))[1]
+        return self._model.score(self._sorted(items)).total_distance
 
     def assign(self, items: Any) -> Ints:
         """Each target's nearest or most similar item, and -1 where none serves it."""

@@ -220,7 +220,8 @@ class _Search:
                 f"a set worth {value:.17g} for the goal {goal:.17g}, or below its cost bound"
             )
         if isinstance(model, FacilityModel) and model.distance:
-            distances[:] = model.outcome(np.sort(selected))[1:]  # type: ignore[assignment]
+            score = model.score(selected)
+            distances[:] = score.total_distance, score.unreached  # type: ignore[assignment]
         least = self.cost if self.proven else self.least
         counts = (
             sum(getattr(r.stats, name) for r in results)

@@ -16,7 +16,7 @@ from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.plans import refine
 from gpubsm._algorithms.problem import Problem
-from gpubsm._models.curves import FacilityModel
+from gpubsm._models.curves import FacilityModel, FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._solver.choice import compiles_search
 from gpubsm._solver.engine import Attempt, Engine
@@ -105,13 +105,15 @@ def _narrowed(best: Incumbent, options: Options, compiles: Callable[[], bool]) -
 
 def _result(attempt: Attempt, engine: Engine) -> Result:
     best, model, backends = attempt.best, engine.model.at_hand(), engine.used
-    problem, selected = best.problem, best.with_included(best.items)
-    gains = model.gains_in_order(selected)
+    problem, score = best.problem, best.score
+    if best.model.distance and best.model.ceiling != model.ceiling:  # Its reach was shortened.
+        score = model.score(score.items)
+    selected, gains = score.items, score.gains
     value, bound = best.value, best.upper_bound
     distance = least = unreached = None
     proven = best.optimal
-    if isinstance(model, FacilityModel) and model.distance:
-        value, distance, unreached = model.outcome(np.sort(selected))
+    if isinstance(score, FacilityScore) and model.distance:
+        value, distance, unreached = score.value, score.total_distance, score.unreached
         gap = best.merit_bound - best.merit
         if -best.merit >= model.least_unreached and not best.whole and len(selected):
             proven &= gap <= 1e-6 * distance or not distance  # A tie may hide much of the distance.

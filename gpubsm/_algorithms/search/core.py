@@ -26,7 +26,7 @@ from gpubsm._models.curves import FacilityModel
 from gpubsm._support.machine import Crew, require_memory
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
-_SAMPLED_PART = 0.25  # Of a core, which is drawn at random.
+_SAMPLED_PART = 0.25  # Of a core's size, for items that are drawn at random on top of it.
 
 
 class Core:
@@ -119,9 +119,9 @@ class Core:
 
     def hand_in(self) -> None:
         """Score the best set in the full problem, which on large ones is put off until needed."""
-        if self.kept is not self.best.items:
+        if not np.array_equal(np.sort(self.kept), np.sort(self.best.items)):
             self.best.offer(self.kept)
-            self.kept, self.merit = self.best.items, self.best.merit
+        self.kept, self.merit = self.best.items, self.best.merit
 
     def restart_from_best(self) -> None:
         """Go on from a better set that another stage has found."""
@@ -172,7 +172,8 @@ class Core:
         inside = np.isin(pool.items, self.floors.items)
         wanted = largest(density, self.size if rough else math.ceil(self.size / 2))
         if not inside[wanted].all() and pack(gains, pool, problem.room).value > 0:
-            density[~inside], density[wanted] = -1, np.inf
+            density[~inside] = -1
+            density[wanted] = np.inf
             self._hold_densest(density)
 
     def learn(self, cut: Cut) -> None:
@@ -217,9 +218,7 @@ class Core:
         other clusters' targets would mean nothing, and each sweep would mend just one cluster.
         """
         sample = self.shuffled[~self.ruled_out[self.shuffled]][: int(_SAMPLED_PART * self.size)]
-        density = density.copy()
-        density[sample] = np.inf
-        self._hold(self.pool.items[largest(density, self.size)])
+        self._hold(self.pool.items[np.union1d(largest(density, self.size), sample)])
 
     def _hold(self, items: Ints) -> None:
         levels = self.root.node.levels.copy() if hasattr(self, "root") else None

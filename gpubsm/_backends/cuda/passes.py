@@ -1,6 +1,7 @@
 """The passes over a whole matrix, on the device. Only the entries above the floors come back."""
 
 import copy
+import math
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -23,6 +24,7 @@ from gpubsm._support.types import Array, Floats, Ints
 
 SEGMENT = 2048
 TILE_BYTES = 1 << 29
+_SECONDS_PER_WORK = 5e-10  # An estimate for scoring in float64 on a small card.
 
 
 def sift(device: Device, entries: Any, rows: Any, floors: Any) -> tuple[Ints, Any, Any]:
@@ -79,6 +81,8 @@ class DeviceDense(Dense):
 class DeviceSimilarities(Similarities):
     """The features lie on the device, and so do the tiles."""
 
+    many_rows = math.inf
+
     def __init__(self, x: Any, targets: Any, metric: str, gamma: float | None) -> None:
         self.device = Device()
         super().__init__(x, targets, metric, gamma)
@@ -98,6 +102,12 @@ class DeviceSimilarities(Similarities):
     def dense(self, items: Ints, targets: Ints, crew: Crew, dtype: Any) -> Array:
         tiles = [to_host(tile) for _, tile in self._tiles(items, targets, crew, dtype)]
         return np.concatenate([np.empty((0, len(targets)), dtype), *tiles])
+
+    def rises(self, items: Ints, floors: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        return Matrix.rises(self, items, floors, weights)  # Its passes run on the device.
+
+    def seconds_to_score(self, n_items: int) -> float:
+        return n_items * self.shape[1] * self.cell_work * _SECONDS_PER_WORK
 
     def ranked(self, items: Ints, targets: Ints, rank: int, crew: Crew, dtype: Any) -> Array:
         xp, best = self.device.cupy, list[Any]()
