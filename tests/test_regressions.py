@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from scipy.spatial.distance import cdist
 
 import gpubsm
 from gpubsm import FacilityLocation, Modular, frontier, solve
@@ -193,3 +194,17 @@ def test_costs_that_follow_the_towns_do_not_hide_the_dear_ones():
     result = solve(FacilityLocation.from_points(points), 35, rent)
     assert 0 < result.distance_bound <= 23.35  # A set of that distance is known.
     assert result.total_distance <= 24  # Greedy reaches 31.8.
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("memory_limit", [None, 10**6])
+def test_rbf_with_distant_targets_starts_no_guesses(dtype, memory_limit):
+    random = np.random.default_rng(0)
+    x, targets = (8 * random.normal(size=(n, 50)).astype(dtype) for n in (1500, 1000))
+    f = FacilityLocation.from_features(x, targets, metric="rbf")
+    result = solve(f, 10, memory_limit=memory_limit)
+    stored = solve(FacilityLocation(np.exp(-cdist(x, targets, "sqeuclidean") / 50)), 10)
+    assert result.stats.guesses_run == 0
+    assert result.value == pytest.approx(stored.value, rel=1e-3, abs=0)
+    assert result.upper_bound >= stored.value
+    assert memory_limit or result.certified_ratio > 0.99

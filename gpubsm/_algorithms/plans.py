@@ -28,6 +28,8 @@ from gpubsm._models.columns import ColumnModel
 if TYPE_CHECKING:  # Importing it loads Numba.
     from gpubsm._algorithms.search.core import Core
 
+_BLURRED = 0.05  # An allowance for rounding, as a part of the value, that makes guessing futile.
+
 
 class _Search(Protocol):
     work: float
@@ -165,6 +167,8 @@ def _certify(context: Context) -> None:
         earned = context.best.ratio >= ALPHA or context.problem.goal is not None
         return context.satisfied or earned or not context.sound
 
+    if context.cuts.absolute_error > _BLURRED * context.best.value:
+        return  # No bound could certify the answer or prune a guess, nor would the theorem hold.
     if context.best.model.costly and not certified():
         bound_by_prefixes(context, fresh=True)
     if not certified():

@@ -21,6 +21,7 @@ from gpubsm._support.types import Array, Floats, Ints
 
 METRICS = ("cosine", "dot", "rbf", "euclidean")
 
+_LEAST_RBF_ENTRY = 1e-250  # Smaller values are too near the end of float64 to certify.
 _SECONDS_PER_WORK = 2e-9  # Of scoring, on a slow machine.
 _TIMED_FROM_SECONDS = 1.0  # A shorter estimate may be rough.
 _TIMED_ITEMS = 4096  # With fewer, the first items' many new best entries would weigh too much.
@@ -81,16 +82,15 @@ class Similarities(Matrix):
         else:
             self.largest = 1.0 if metric == "rbf" else reach * other_reach * (1 + self.entry_error)
 
-    def merit_error(self, dtype: Any, weights: Floats, distance: float) -> float:
-        """How far entries computed in `dtype` can move a value, or such a total distance."""
+    def merit_error(self, dtype: Any, weights: Floats, merit: float) -> float:
+        """How far entries computed in `dtype` can move a merit that is no further from 0."""
         by_distance, weight = self.measure.by_distance, float(weights.sum())
         rounding = float(np.finfo(dtype).eps) + by_distance * 2.0**-52 / CANCELLED
-        scale = (
-            weight * self.largest
-            if self.measure.metric in ("cosine", "dot", "rbf")
-            else abs(distance)
-        )
-        return (self.items.shape[1] + 8) * rounding * scale
+        error = (self.items.shape[1] + 8) * rounding
+        if self.measure.metric == "rbf":
+            mean_entry = merit / weight if weight else 0.0
+            return weight * (error * _rbf_error_part(mean_entry) + float(np.finfo(dtype).tiny))
+        return error * (abs(merit) if by_distance else weight * self.largest)
 
     @property
     def has_kernels(self) -> bool:
@@ -233,6 +233,9 @@ class Similarities(Matrix):
         items, targets = map(np.arange, self.shape)
         kept = Dense(self.dense(items, targets, Crew(clock), self.dtype), self.largest)
         kept.entry_error, kept.underflow = self.entry_error, self.underflow
+        if self.measure.metric == "rbf":
+            kept.entry_error *= _rbf_error_part(float(kept.entries.max(initial=0)))
+            kept.underflow = float(np.finfo(self.dtype).tiny)
         return kept
 
     def _checked(self, data: Any, name: str) -> Any:
@@ -265,6 +268,16 @@ class Similarities(Matrix):
     def _normalized(self, features: Any) -> Any:
         require_memory(features.size * self.dtype.itemsize, "the features", "use fewer of them")
         return normalized(features, self.measure.metric, self.dtype)
+
+
+def _rbf_error_part(entry: float) -> float:
+    """The error of such an entry, as a part of the error that is allowed for an entry of 1.
+
+    A relative error in the exponent moves an entry e by that much of e |log e|. The result is
+    concave and rising, so a mean or a largest entry gives a limit for all.
+    """
+    entry = min(max(entry, _LEAST_RBF_ENTRY), 1.0)
+    return entry * (1 - math.log(entry))
 
 
 def extent(features: Array, centre: Any) -> tuple[float, float]:

@@ -45,7 +45,8 @@ class Core:
         if isinstance(matrix, Similarities):
             precise = options.algorithm == "exact" or self.sweep_work < effort.PRECISE_WORK
             dtype = np.dtype(np.float64) if precise or matrix.measure.by_distance else dtype
-            self.error = matrix.merit_error(dtype, model.weights, 0.0)
+            if not model.distance:  # A distance's error is relative, and `_error_at` adds it.
+                self.error = matrix.merit_error(dtype, model.weights, best.merit_bound)
         if backend.name == "cuda" and dtype == np.float32 and isinstance(model, FacilityModel):
             self.error += float(np.finfo(dtype).tiny) * float(model.weights.sum())  # It flushes.
         self.floors = Floors(model, matrix, problem.include, self.crew, dtype)
