@@ -1,5 +1,7 @@
 """Inputs that once gave a wrong answer, a false proof or a crash, each with its right value."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,7 +51,8 @@ def test_a_sparse_matrix_may_change_after_building(objective):
     before = solve(f, 2).value
     matrix.data *= 50
     matrix.indices[:] = 0
-    assert solve(f, 2).upper_bound == solve(f, 2).value == before
+    after = solve(f, 2)
+    assert (after.value, after.status) == (before, "optimal")
 
 
 def test_a_huge_budget_does_not_blunt_a_small_one(backend):
@@ -208,3 +211,30 @@ def test_rbf_with_distant_targets_starts_no_guesses(dtype, memory_limit):
     assert result.value == pytest.approx(stored.value, rel=1e-3, abs=0)
     assert result.upper_bound >= stored.value
     assert memory_limit or result.certified_ratio > 0.99
+
+
+def test_a_huge_penalty_hides_no_cheaper_set_and_no_shorter_distance():
+    d = np.c_[np.random.default_rng(4).random((8, 8)), np.full(8, np.inf)]
+    f = FacilityLocation.from_distances(d, penalty=1e9)
+    result = gpubsm.cheapest(f, value=f.value([0, 5, 7]))
+    assert (result.cost, result.cost_bound, result.status) == (3, 3, "optimal")
+    least = min(map(f.total_distance, combinations(range(8), 3)))
+    for algorithm in "auto", "greedy+":
+        assert solve(f, 3, algorithm=algorithm).distance_bound <= least
+
+
+def test_a_tie_decides_the_status_but_not_the_bound():
+    values, costs = [1.5, 1.5 + 1e-12], [1, 1.1]
+    result = solve(Modular(values), 1.1, costs, algorithm="plain-greedy", guesses=1)
+    assert result.status == "optimal"
+    assert result.upper_bound >= values[1]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_bound_on_float32_cosines_holds_for_the_exact_ones(seed):
+    x = np.random.default_rng(seed).normal(size=(9, 5)).astype(np.float32)
+    exact = FacilityLocation(np.maximum(1 - cdist(x, x, "cosine"), 0))
+    optimum = max(map(exact.value, combinations(range(9), 3)))
+    result = solve(FacilityLocation.from_features(x), 3, algorithm="exact", backend="cpu")
+    assert result.status == "optimal"
+    assert optimum <= result.upper_bound <= optimum * (1 + 1e-6)

@@ -54,7 +54,7 @@ def k_guess(
     context.earn(algorithm, size)
     blur = context.cuts.absolute_error + 1e-15 * best.offset
     if size >= most and blur <= 1e-12 * abs(best.merit):
-        best.tighten_merit(best.merit)  # Every maximal set was a guess.
+        best.rule_out_improvement()  # Every maximal set was a guess.
 
 
 def _probe(listing: Listing, guess_work: float, compiles: Callable[[], bool]) -> None:

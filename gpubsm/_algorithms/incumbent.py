@@ -45,7 +45,8 @@ class Incumbent:
         self.problem, self.model, self.clock = problem, model, clock
         self.offset = model.ceiling if model.distance else 0.0
         self.whole = model.whole and self.offset < 2**52
-        self.tie = DISTANCE_TIE if model.distance and model.least_unreached == math.inf else TIE
+        # A penalty for no route can swamp the merit, and a wide tie would then hide real distance.
+        self.tie = DISTANCE_TIE if model.distance and model.no_route == math.inf else TIE
         self.items: Ints = NO_ITEMS  # Beside the included ones.
         self.score = model.score(problem.include)  # Of both.
         self.merit, self.merit_bound = self.score.merit, math.inf
@@ -89,6 +90,11 @@ class Incumbent:
         """No set beats the one of this merit, which needs no allowance for rounding."""
         self.merit_bound = min(self.merit_bound, max(merit, self.merit))
         self.tighten_merit(self.merit_bound)
+
+    def rule_out_improvement(self) -> None:
+        """No set reaches `merit_target`. One that ties may still lie a little above the best."""
+        below_target = math.nextafter(self.merit_target, -math.inf)
+        self.tighten_merit(self.merit if self._countable(self.merit) else below_target)
 
     def tighten_merit(self, bound: float) -> None:
         if self._countable(bound):

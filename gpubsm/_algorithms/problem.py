@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -127,6 +127,9 @@ class Problem:
     def least_price(self) -> float:
         """Per tick."""
         return math.ldexp(self.goal.least_price, -self._shift) if self.goal else 0.0
+
+    def labels_of(self, items: Ints) -> list[Hashable] | None:
+        return None if self.labels is None else [self.labels[item] for item in items.tolist()]
 
     def pool(self, items: Ints, gains: Floats) -> Pool:
         costs = np.ldexp(self.costs[items].astype(np.float64, copy=False), self._shift)

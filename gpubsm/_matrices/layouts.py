@@ -38,6 +38,7 @@ class Matrix(ABC):
     # How far a kernel's entry may be from `block`'s: as a part of the most that its target can be
     # worth, and beyond that.
     entry_error = underflow = 0.0
+    input_error = 0.0  # How far `block`'s own entries may be from the user's formula.
     home: Any = None  # One of its arrays, if they are on a GPU.
     computed = False  # Its entries come from features, and are not stored.
     cell_work = 0.25  # Of reading one cell; see `Estimates`.

@@ -76,6 +76,9 @@ class Similarities(Matrix):
         self.nbytes = self.items.nbytes + self.targets.nbytes * (targets is not None)
 
         self.entry_error = (width + 8) * (float(np.finfo(self.dtype).eps) + 2.0**-52 / CANCELLED)
+        if metric == "cosine" and self.dtype == np.float32:
+            # Each of two unit vectors is rounded by half an epsilon. The rest covers their product.
+            self.input_error = 1.001 * float(np.finfo(np.float32).eps)
         if metric == "euclidean":
             self.largest = reach + other_reach
             self.underflow = math.sqrt(width * float(np.finfo(self.dtype).tiny))

@@ -140,6 +140,10 @@ class ColumnModel(Model):
     def at_hand(self) -> Model:
         return self.with_matrix(self.matrix.at_hand())
 
+    @property
+    def input_error(self) -> float:
+        return float((self.matrix.input_error * self.weights).sum())
+
     @cached_property
     def estimates(self) -> Estimates:
         matrix, single = self.matrix, self.real == np.float32

@@ -26,8 +26,7 @@ class FacilityModel(ColumnModel):
     """
 
     rule, fold, drifts, keeps_whole = rules.MAX, np.maximum, False, True
-    # Where some pairs have no route: the distance that stands for that, and whether the caller's.
-    no_route, penalized = np.inf, False
+    penalized = False  # Whether `no_route` is the caller's penalty.
     stranded: Any = None  # The weights of the targets that no item reaches, if they count as 0.
 
     def __init__(

@@ -55,6 +55,10 @@ class MixtureModel(Model):
             Growing(*np.dot(factors, [one.absolute_error for one in each]).tolist()),
         )
 
+    @property
+    def input_error(self) -> float:
+        return sum(factor * part.input_error for factor, part in self._terms)
+
     @cached_property
     def whole(self) -> bool:  # type: ignore[override]
         return all(factor.is_integer() and part.whole for factor, part in self._terms)

@@ -59,6 +59,7 @@ class Model(ABC):
     whole = False  # Every value is known to be a whole number.
     ceiling = math.inf  # A bound on every value that needs no evaluation.
     distance = False  # A value is `ceiling` less a total distance.
+    no_route = math.inf  # Where some pairs have no route: the distance that stands for that.
     least_unreached = math.inf  # A lower total distance leaves no target without a route.
     home: Any = None  # An array on the GPU that holds the data, if one does.
 
@@ -101,6 +102,11 @@ class Model(ABC):
         both = np.union1d(given, items)
         value = self.value(both)
         return np.array([value - self.value(both[both != item]) for item in items], np.float64)
+
+    @property
+    def input_error(self) -> float:
+        """How far the way that the input is stored can move `value` from the user's formula."""
+        return 0.0
 
     @property
     def terms(self) -> Sequence[tuple[float, Model]]:

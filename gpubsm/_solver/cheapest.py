@@ -151,11 +151,11 @@ class _Search:
         return self.given + (budget - self.given) // self.step * self.step if self.step else budget
 
     def _solve(self, problem: Problem, options: Options) -> Result:
-        (result,) = solve_all(
+        (answer,) = solve_all(
             self.model, [problem], replace(options, gap=None), self.clock, self.client
         )
-        self.results.append(result)
-        return result
+        self.results.append(answer.result)
+        return answer.result
 
     def _ask(self, budget: float, work: float) -> bool | None:
         """Whether that budget reaches the goal, if it can tell."""
@@ -222,7 +222,7 @@ class _Search:
         if isinstance(model, FacilityModel) and model.distance:
             score = model.score(selected)
             distances[:] = score.total_distance, score.unreached  # type: ignore[assignment]
-        least = self.cost if self.proven else self.least
+        least = self.cost if self.proven and self.step else min(self.least, self.cost)
         counts = (
             sum(getattr(r.stats, name) for r in results)
             for name in ("evaluations", "guesses_run", "guesses_skipped")

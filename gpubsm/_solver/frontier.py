@@ -57,7 +57,9 @@ class Frontier:
 
     def __repr__(self) -> str:
         table = frontier_table(self)
-        table["certified_ratio"] = [percent(ratio) for ratio in table["certified_ratio"]]
+        table["certified_ratio"] = [
+            percent(1 if result.status == "optimal" else result.certified_ratio) for result in self
+        ]
         if "total_distance" in table:
             names = "budget", "items", "cost", "total_distance", "distance_bound"
             above = {
@@ -125,7 +127,6 @@ def frontier(
     with closing(Clock(checked.time_limit, progress)) as clock:
         first = Problem(model := model_of(objective), ascending[0], costs, include, exclude)
         problems = [first, *map(first.with_budget, ascending[1:])]
-        results = dict(
-            zip(ascending, solve_all(model, problems, checked, clock, client), strict=True)
-        )
+        answers = solve_all(model, problems, checked, clock, client)
+    results = {budget: answer.result for budget, answer in zip(ascending, answers, strict=True)}
     return Frontier(tuple(results[budget] for budget in wanted))

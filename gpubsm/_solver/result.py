@@ -207,7 +207,7 @@ def excess(result: Result) -> str:
     """How far the total distance may lie above the least. Rounded up, as it follows "at most"."""
     distance, least = result.total_distance, result.distance_bound
     assert distance is not None and least is not None
-    if distance == least:
+    if distance == least or result.status == "optimal":
         return "0%"
     part = distance / least - 1 if least else math.inf
     digits = 1 if part >= 1e-3 else 2

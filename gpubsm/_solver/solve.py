@@ -56,4 +56,4 @@ def solve(
         problem = Problem(
             model := model_of(objective), exact_budget(budget), costs, include, exclude
         )
-        return solve_all(model, [problem], options, clock, client)[0]
+        return solve_all(model, [problem], options, clock, client)[0].result

@@ -1,6 +1,5 @@
-"""Take each budget through the stages, and turn what they reach into a `Result`."""
+"""Take each budget through the stages."""
 
-import math
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -8,29 +7,24 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
 from gpubsm._algorithms import guarantees
 from gpubsm._algorithms.context import Workers
 from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.plans import refine
 from gpubsm._algorithms.problem import Problem
-from gpubsm._models.curves import FacilityModel, FacilityScore
+from gpubsm._models.curves import FacilityModel
 from gpubsm._models.model import Model
+from gpubsm._solver.answers import Answer, answer_of
 from gpubsm._solver.choice import compiles_search
 from gpubsm._solver.engine import Attempt, Engine
-from gpubsm._solver.maps import scene_of
-from gpubsm._solver.result import Result, Stats
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import warn_caller
-from gpubsm._support.types import NO_ITEMS
 
 
 def solve_all(
     model: Model, problems: list[Problem], options: Options, clock: Clock, client: Any
-) -> list[Result]:
-    """One result for each problem. They differ only in their budgets, which ascend."""
+) -> list[Answer]:
+    """One answer for each problem. They differ only in their budgets, which ascend."""
     try:
         return _solve_all(model, problems, options, clock, client)
     finally:
@@ -40,7 +34,7 @@ def solve_all(
 
 def _solve_all(
     model: Model, problems: list[Problem], options: Options, clock: Clock, client: Any
-) -> list[Result]:
+) -> list[Answer]:
     engine = Engine(model, problems, options, clock)
     with engine.workers(client) as workers:
         attempts = engine.open(workers)
@@ -57,7 +51,7 @@ def _solve_all(
             larger.offer(smaller.items)
     for larger, smaller in pairwise(reversed(bests)):
         smaller.tighten_merit(larger.merit_bound)
-    return [_result(attempt, engine) for attempt in attempts]
+    return [answer_of(attempt, engine) for attempt in attempts]
 
 
 def _settled(attempt: Attempt, engine: Engine, workers: Workers, client: Any) -> Attempt:
@@ -101,77 +95,3 @@ def _narrowed(best: Incumbent, options: Options, compiles: Callable[[], bool]) -
         return None
     shorter = model.narrowed(-best.merit)
     return shorter if shorter.ceiling < model.ceiling / 2 else None
-
-
-def _result(attempt: Attempt, engine: Engine) -> Result:
-    best, model, backends = attempt.best, engine.model.at_hand(), engine.used
-    problem, score = best.problem, best.score
-    if best.model.distance and best.model.ceiling != model.ceiling:  # Its reach was shortened.
-        score = model.score(score.items)
-    selected, gains = score.items, score.gains
-    value, bound = best.value, best.upper_bound
-    distance = least = unreached = None
-    proven = best.optimal
-    if isinstance(score, FacilityScore) and model.distance:
-        value, distance, unreached = score.value, score.total_distance, score.unreached
-        gap = best.merit_bound - best.merit
-        if -best.merit >= model.least_unreached and not best.whole and len(selected):
-            proven &= gap <= 1e-6 * distance or not distance  # A tie may hide much of the distance.
-        rough = max(
-            0.0, distance - gap if -best.merit >= model.least_unreached else -best.merit_bound
-        )
-        least = distance if proven else min(distance, rough)
-        bound = max(value + gap, math.nextafter(value, math.inf))
-    fault = next((backend.fault for backend in backends if backend.fault), model.doubt)
-    if not model.trusted:
-        fault = fault or _inconsistency(best, float(gains.sum()))
-    status = "finished" if attempt.finished else engine.clock.status or "time-limit"
-    if fault is None:
-        # A guess or a repair can leave an item that adds nothing.
-        useful = (gains > 0) | (np.arange(len(selected)) < len(problem.include))
-        useful[:1] |= model.distance and not useful.any()
-        selected, gains, guarantee = selected[useful], gains[useful], best.guarantee
-        bound, ratio, status = (value, 1.0, "optimal") if proven else (bound, value / bound, status)
-    else:
-        advice = "; gpubsm.check_objective looks for a counterexample" * (not model.trusted)
-        warn_caller(f"the objective is {fault}. The certificate and guarantee are withheld{advice}")
-        bound, ratio, guarantee = math.inf, 0.0, 0.0
-    tally = attempt.context.tally if attempt.context else attempt.tally
-    evaluations = sum(backend.evaluations for backend in set(backends))
-    name = backends[-1].name if backends else "numpy"
-    costs = problem.costs[selected].astype(np.float64)
-    return Result(
-        selected=selected,
-        gains=gains,
-        labels=None if problem.labels is None else [problem.labels[item] for item in selected],
-        value=value,
-        cost=math.fsum(costs),
-        upper_bound=bound,
-        certified_ratio=ratio,
-        guarantee=guarantee,
-        status=status,
-        backend="cpu" if name == "numpy" and tally.compiled else name,
-        stats=Stats(evaluations, tally.guesses_run, tally.guesses_skipped, engine.clock.seconds),
-        _budget=float(problem.budget),
-        _costs=costs,
-        _coordinates=model.coordinates,
-        total_distance=distance,
-        distance_bound=least,
-        unreached=unreached,
-        _scene=scene_of(model, selected),
-    )
-
-
-def _inconsistency(best: Incumbent, total_gain: float) -> str | None:
-    model, value = best.model, best.value
-    tolerance = max(1e-8, 16 * model.estimates.error.at(len(best.items))) * (
-        abs(value) + abs(total_gain)
-    )
-    rise = value - model.value(NO_ITEMS)
-    if value < -tolerance:
-        return f"negative ({value:g}), so ratios mean nothing"
-    if abs(rise - total_gain) > tolerance:
-        return f"inconsistent: the gains add up to {total_gain:g}, but the value rose by {rise:g}"
-    if value > best.upper_bound + tolerance:
-        return f"not submodular: a set is worth {value:g}, above the bound {best.upper_bound:g}"
-    return None

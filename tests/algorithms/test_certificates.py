@@ -18,7 +18,8 @@ NAMED = ("plain-greedy", "greedy", "greedy+")
 def check_bound(result, optimum):
     assert result.upper_bound >= optimum * (1 - 1e-11)
     assert result.value >= result.guarantee * optimum * (1 - 1e-6)
-    assert (result.status == "optimal") == (result.upper_bound == result.value)
+    assert result.status == "optimal" or result.upper_bound > result.value
+    assert result.status != "optimal" or result.upper_bound <= result.value * (1 + 5e-12)
     assert result.certified_ratio == (
         result.value / result.upper_bound if result.upper_bound else 1
     )

@@ -88,16 +88,18 @@ def check(kind, found, rules, noise, options, result, alone):
     span = found.span
     slack = loose * (span + optimum) + Decimal("1e-300")
     assert abs(Decimal(result.value) - value) <= slack
+    rounding = Decimal("1e-13") * (span + optimum) + Decimal("1e-300")
+    assert Decimal(result.upper_bound) >= optimum - (slack if kind == "logdet" else rounding)
     slack += Decimal(1e-9 * result.total_distance if found.distance and chosen else 0)  # A tie.
     slack += Decimal("4e-12") * optimum
-    assert Decimal(result.upper_bound) >= optimum - slack
     assert value >= Decimal(result.guarantee) * optimum - noise * scale - slack
-    assert (result.status == "optimal") == (result.upper_bound == result.value)
+    assert result.status == "optimal" or result.upper_bound > result.value
+    assert result.status != "optimal" or Decimal(result.upper_bound) <= value + 2 * slack
     if found.distance and rules.feasible != {frozenset()}:
         assert chosen
         least = min(found.distance(items) for items in rules.feasible if items)
         assert result.status != "optimal" or found.distance(chosen) <= least * Decimal(1 + 2e-9)
-        assert Decimal(result.distance_bound) <= least * Decimal(1 + 2e-9)
+        assert Decimal(result.distance_bound) <= least * Decimal(1 + 1e-13)
         assert result.total_distance == pytest.approx(float(found.distance(chosen)), rel=1e-9)
 
     cut_short = {"epsilon", "gap", "time_limit"} & options.keys()
