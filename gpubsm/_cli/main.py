@@ -15,6 +15,7 @@ from gpubsm._algorithms.options import ALGORITHMS, BACKENDS
 from gpubsm._cli.solve import INTERRUPTED
 from gpubsm._io.jobs import OBJECTIVES
 from gpubsm._io.layouts import FORMATS
+from gpubsm._io.sets import SET_NAMES
 from gpubsm._matrices.similarities import METRICS
 from gpubsm._support.machine import printable
 
@@ -141,6 +142,7 @@ def _add_reading(add: Any) -> None:
         add(f"--{flag}", metavar="COLUMN", help=f"the column of {holds}")
     add("--features", metavar="A,B,...", help="the feature columns (default: all numeric ones)")
     add("--header", choices=["yes", "no"], help="whether the first row holds titles")
+    add("--set-names", choices=SET_NAMES, help="with one set a line, where its name ends")
     add("--encoding", metavar="NAME", help="such as cp1250, for text that is not Unicode")
     add(
         "--decimal",

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gpubsm._io import arrays, geo, instances, lists, records, source
+from gpubsm._io import arrays, geo, instances, lists, records, sets, source
 from gpubsm._io.delimited import read_delimited, top_of
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
@@ -145,6 +145,6 @@ def _text(data: bytes, request: Request, may_be_instance: bool) -> Content:
             raise ValueError('a p-median file has "nodes edges p", then "u v length" for each edge')
     if layout is None and not request.header and (found := instances.recognize(data)):
         return found
-    if layout == "sets" or (layout is None and not request.header and lists.looks_like_sets(top)):
-        return lists.read_sets(data, request)
+    if layout == "sets" or (layout is None and not request.header and sets.looks_like_sets(top)):
+        return sets.read_sets(data, request)
     return read_delimited(data, request)

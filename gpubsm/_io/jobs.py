@@ -57,6 +57,10 @@ class Job:
 def load(path: Path, request: Request) -> Job:
     if request.penalty is not None and request.radius is None:
         request = replace(request, objective=request.objective or "p-median")
+    if request.set_names:
+        if request.format not in (None, "sets"):
+            raise ValueError("--set-names is for --format sets; drop it")
+        request = replace(request, format="sets")
     with errors_about(path):
         content = open_file(path, request)
         data = interpret(content, replace(request, target=None) if request.targets else request)

@@ -1,62 +1,17 @@
-"""Text that is no plain table: one set a line, TSPLIB coordinates, and edges under their counts."""
+"""Text that is no plain table: TSPLIB coordinates, and edges under their counts."""
 
-import csv
 import re
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from gpubsm._io.delimited import read_delimited
 from gpubsm._io.headers import COMMENT
-from gpubsm._io.instances import Instance
 from gpubsm._io.request import Request
-from gpubsm._io.table import Table, as_text
-from gpubsm._matrices.ingest import pattern_of_pairs
+from gpubsm._io.table import Table
 
 _KEYWORD = re.compile(r"^[ \t]*([A-Z_]+)[ \t]*:[ \t]*(\S*)", re.MULTILINE)
 _PLANAR = {"EUC_2D": "xy", "CEIL_2D": "xy", "EUC_3D": "xyz"}
-
-
-def read_sets(data: bytes, request: Request) -> Instance:
-    """Members are separated by commas, tabs or semicolons, or else by spaces. `name:` may lead."""
-    lines = [line for line in data.decode().split("\n") if line.strip() and not COMMENT.match(line)]
-    mark = next((mark for mark in "\t;," if any(mark in line for line in lines[:1000])), None)
-    leads = [re.match(r"([^:]+):(?:\s+|$)", line) for line in lines]
-    names = [as_text(lead[1].strip()) for lead in leads if lead] if all(leads) else None
-    place: dict[str, int] = {}
-    lengths, targets = [], []
-    for number, (line, lead) in enumerate(zip(lines, leads, strict=True)):
-        members = line[lead.end() :] if names and lead else line
-        cells = _quoted(members, mark) if mark and '"' in members else members.split(mark)
-        row = [
-            place.setdefault(name, len(place)) for cell in cells if (name := as_text(cell.strip()))
-        ]
-        lengths.append(len(row))
-        targets += row
-        if not number % 4096:
-            request.clock.check(number / len(lines))
-    incidence = pattern_of_pairs(
-        np.repeat(np.arange(len(lines)), lengths), targets, (len(lines), len(place))
-    )
-    return Instance("one set a line", incidence, None, names=(names, list(place)))
-
-
-def _quoted(line: str, mark: str) -> list[str]:
-    return next(csv.reader([line], delimiter=mark, skipinitialspace=True))
-
-
-def looks_like_sets(top: str) -> bool:
-    """Lines of distinct whole numbers, in lengths too varied for a table with a damaged row."""
-    rows = [
-        re.findall(r"[^\s,;]+", line)
-        for line in top.split("\n")
-        if line.strip() and not COMMENT.match(line)
-    ]
-    padded = re.search(r"[,;\t][ ]*([,;\t]|$)", top, re.MULTILINE)
-    whole = all("".join(row).isdecimal() and len(set(row)) == len(row) for row in rows)
-    commonest = max(Counter(map(len, rows)).values(), default=0)
-    return whole and not padded and commonest < min(len(rows) - 1, 0.9 * len(rows))
 
 
 def is_tsplib(top: str) -> bool:

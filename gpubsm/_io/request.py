@@ -29,6 +29,7 @@ class Request:
     encoding: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    set_names: str | None = None
     clock: Clock = field(default_factory=Clock)
 
     @property
