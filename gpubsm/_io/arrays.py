@@ -1,4 +1,4 @@
-"""Matrices without names: .npy, SciPy's .npz and Matrix Market. Nothing is unpickled."""
+"""Matrices without names: .npy and SciPy's .npz. Nothing is unpickled."""
 
 import io
 from pathlib import Path
@@ -31,24 +31,11 @@ def read_npz(source: Any) -> Any:
             f"cannot be read as a sparse matrix ({error}); write it with scipy.sparse.save_npz, "
             "or a dense array with numpy.save"
         ) from None
-    _refuse_absurd(matrix.shape, matrix.nnz, matrix.nnz)
+    refuse_absurd(matrix.shape, matrix.nnz, matrix.nnz)
     return matrix
 
 
-def read_matrix_market(text: bytes) -> Any:
-    from scipy.io import mminfo, mmread
-
-    data = text.strip() + b"\n"
-    try:
-        rows, columns, entries, layout, _, symmetry = mminfo(io.BytesIO(data))
-        entries = rows * columns if layout == "array" else entries
-        _refuse_absurd((rows, columns), entries, len(data) // (2 if symmetry == "general" else 1))
-        return mmread(io.BytesIO(data))
-    except (ValueError, OverflowError) as error:
-        raise ValueError(f"cannot be read as Matrix Market: {error}") from None
-
-
-def _refuse_absurd(shape: tuple[int, ...], entries: int, most_entries: int) -> None:
+def refuse_absurd(shape: tuple[int, ...], entries: int, most_entries: int) -> None:
     if entries > most_entries or sum(shape) > 1000 * entries + 10**7:
         raise ValueError(
             f"the header claims a {' x '.join(map(str, shape))} matrix with {entries} entries, far "

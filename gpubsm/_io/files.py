@@ -10,6 +10,7 @@ from typing import Any
 
 from gpubsm._io import arrays, geo, instances, lists, records, sets, source
 from gpubsm._io.delimited import read_delimited, top_of
+from gpubsm._io.matrix_market import read_matrix_market
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
 from gpubsm._io.text import as_utf8
@@ -128,7 +129,7 @@ def _text(data: bytes, request: Request, may_be_instance: bool) -> Content:
     top, layout = top_of(data), request.format
     start = top[:2000].lstrip()
     if start.lower().startswith("%%matrixmarket"):
-        return Unnamed(arrays.read_matrix_market(data), ["Matrix Market"])
+        return Unnamed(*read_matrix_market(data, request))
     if re.match(r'(\[\s*)?\{\s*"', start) and layout != "sets":
         spatial = re.search(rb'"type"\s*:\s*"Feature(Collection)?"', data[:4096] + data[-4096:])
         return geo.read_layer(data, request) if spatial else records.read_json(data)
