@@ -35,6 +35,7 @@ class Data:
     valued: bool = True
     like_distances: bool = False
     on_earth: bool = False
+    km_per_unit: float | None = None  # Of --radius, where a projected layer is measured on earth.
     target_array: Any = None  # From --targets.
     medians: int | None = None  # Of an OR-Library p-median file.
 

@@ -12,6 +12,7 @@ import gpubsm
 from gpubsm._io.data import Data
 from gpubsm._io.distances import distinct_pairs, of_distances
 from gpubsm._io.files import errors_about, open_file
+from gpubsm._io.ground import on_the_ground
 from gpubsm._io.instances import Instance
 from gpubsm._io.joins import amounts, with_targets
 from gpubsm._io.layouts import interpret
@@ -66,6 +67,8 @@ def load(path: Path, request: Request) -> Job:
         data = interpret(content, replace(request, target=None) if request.targets else request)
         if request.targets:
             with_targets(data, request)
+        if data.layout == "points":
+            data = on_the_ground(data)
         data.like_distances |= (
             data.layout == "matrix" and data.valued and says(path.stem, "distance")
         )
@@ -151,8 +154,9 @@ def _of_points(
     if request.penalty is not None or request.paths:
         raise ValueError("--penalty and --paths are for listed distances; drop them")
     if name == "coverage" and request.radius is not None:
-        covering = gpubsm.Coverage.from_points(points, targets, radius=request.radius, **options)
-        return covering, f" within {request.radius:g}{' km' * on_earth}"
+        radius = request.radius * (data.km_per_unit or 1)
+        covering = gpubsm.Coverage.from_points(points, targets, radius=radius, **options)
+        return covering, f" within {radius:g} km" if on_earth else f" within {radius:g}"
     if name == "p-median" and data.layout == "features" and points.shape[1] > 8:
         return gpubsm.FacilityLocation.from_features(points, targets, **options), ""
     if name == "p-median":

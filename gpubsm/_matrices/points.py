@@ -21,10 +21,16 @@ from gpubsm._support.inputs import (
     is_pandas,
     to_host,
 )
-from gpubsm._support.machine import require_memory, slices
+from gpubsm._support.machine import require_memory, slices, warn_caller
 from gpubsm._support.types import Floats, Ints
 
 _PAIRS_AT_ONCE = 1 << 20
+# A grid made for a large country is off by a few percent at its edges, which its users accept.
+_GRID_TOLERANCE = 0.05
+# Mercator is made for display, and is only near the truth at the equator.
+_MERCATOR_TOLERANCE = 0.01
+_SCALE_SAMPLES = 200
+_SCALE_STEP_METRES = 100.0
 
 
 class Places:
@@ -45,6 +51,8 @@ class Places:
                 f"sites have {self.sites.shape[1]} coordinates and targets have "
                 f"{self.targets.shape[1]}; pass the same columns for both"
             )
+        if crs is not None and self.metric == "euclidean":
+            _warn_if_stretched(self.sites, self.targets, crs)
 
     @property
     def coordinates(self) -> tuple[Floats, Floats, str]:
@@ -98,6 +106,56 @@ def _geometry(data: Any, name: str, crs: Any) -> Floats:
         )
     shapes = shapes if crs is None or shapes.crs is None else shapes.to_crs(crs)
     return np.column_stack([shapes.x, shapes.y])
+
+
+def scale_error(points: Floats, crs: Any) -> float:
+    """Return the largest relative error of a short distance in `crs`, near these x and y."""
+    from pyproj import Transformer
+    from pyproj.exceptions import ProjError
+
+    if not crs.is_projected or not len(points):
+        return 0.0
+    try:
+        to_degrees = Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform
+    except ProjError:  # The projection has no inverse.
+        return 0.0
+    # A few old systems give their angles in grads.
+    degrees_per_unit = math.degrees(crs.geodetic_crs.axis_info[0].unit_conversion_factor)
+    step = _SCALE_STEP_METRES / crs.axis_info[0].unit_conversion_factor
+
+    # The error is usually largest at the edges of the data.
+    edges = points[[*points.argmin(axis=0), *points.argmax(axis=0)]]
+    x, y = np.vstack([edges, points[:: 1 + len(points) // _SCALE_SAMPLES]]).T[:2]
+    start = np.multiply(to_degrees(x, y), degrees_per_unit)
+    largest = 0.0
+    for angle in np.radians([0, 45, 90, 135]):
+        moved = to_degrees(x + step * np.cos(angle), y + step * np.sin(angle))
+        ground = crs.get_geod().inv(*start, *np.multiply(moved, degrees_per_unit))[2]
+        ground = ground[ground > 0]  # Points off the map give NaN.
+        largest = max(largest, np.abs(_SCALE_STEP_METRES / ground - 1).max(initial=0))
+    return float(largest)
+
+
+def is_stretched(error: float, crs: Any) -> bool:
+    """Say whether this `scale_error` is too large for distances to be measured in `crs`."""
+    while crs.is_compound or crs.is_bound:
+        crs = crs.sub_crs_list[0] if crs.is_compound else crs.source_crs
+    method = crs.coordinate_operation.method_name if crs.coordinate_operation else ""
+    mercator = method.startswith(("Mercator", "Popular Visualisation"))
+    return error > (_MERCATOR_TOLERANCE if mercator else _GRID_TOLERANCE)
+
+
+def _warn_if_stretched(sites: Floats, targets: Floats, crs: Any) -> None:
+    error = scale_error(sites, crs)
+    if targets is not sites:
+        error = max(error, scale_error(targets, crs))
+    if is_stretched(error, crs):
+        warn_caller(
+            f"{crs.name} distorts distances at these places by up to {error:.0%}, and they are "
+            'measured as they are on that map. For distances on the ground, pass metric="haversine"'
+            " (in km), or convert with sites.to_crs(sites.estimate_utm_crs())",
+            UserWarning,
+        )
 
 
 class Reach(Matrix):

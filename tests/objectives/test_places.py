@@ -1,6 +1,7 @@
 """Who serves whom, pairs without a route, GIS objects and maps."""
 
 import itertools
+import warnings
 
 import geopandas
 import numpy as np
@@ -98,6 +99,20 @@ def test_gis_objects_and_columns_named_x_and_y():
     assert m == pytest.approx(1000 * km, rel=0.01)
     with pytest.raises(ValueError, match=r"row 'a' is no point.*centroid"):
         FacilityLocation.from_points(metres.buffer(5))
+
+
+def test_a_stretched_projection_warns_and_both_ways_out_work():
+    degrees = geopandas.GeoSeries.from_xy([10, 10.01], [60, 60], crs=4326)  # 558 m apart.
+    mercator = degrees.to_crs(3857)
+    with pytest.warns(UserWarning, match='by up to 100%.*metric="haversine"'):
+        assert gpubsm.solve(Coverage.from_points(mercator, radius=600), 1).value == 1
+    with pytest.warns(UserWarning, match="distorts distances"):
+        FacilityLocation.from_points(mercator, degrees)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        on_earth = Coverage.from_points(mercator, radius=0.6, metric="haversine")
+        in_utm = Coverage.from_points(mercator.to_crs(mercator.estimate_utm_crs()), radius=600)
+    assert gpubsm.solve(on_earth, 1).value == gpubsm.solve(in_utm, 1).value == 2
 
 
 def test_the_map_keeps_its_names_apart():
