@@ -142,6 +142,11 @@ def _add_reading(add: Any) -> None:
         add(f"--{flag}", metavar="COLUMN", help=f"the column of {holds}")
     add("--features", metavar="A,B,...", help="the feature columns (default: all numeric ones)")
     add("--header", choices=["yes", "no"], help="whether the first row holds titles")
+    add(
+        "--symmetric",
+        choices=["yes", "no"],
+        help="whether a listed pair, edge or triangle holds in both directions",
+    )
     add("--set-names", choices=SET_NAMES, help="with one set a line, where its name ends")
     add("--encoding", metavar="NAME", help="such as cp1250, for text that is not Unicode")
     add(

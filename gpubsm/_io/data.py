@@ -33,6 +33,7 @@ class Data:
     notes: list[str] = field(default_factory=list)
     table: Table | None = None
     valued: bool = True
+    directed: bool = False  # Edges go only from their first node to their second.
     like_distances: bool = False
     on_earth: bool = False
     km_per_unit: float | None = None  # Of --radius, where a projected layer is measured on earth.

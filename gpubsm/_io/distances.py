@@ -109,7 +109,7 @@ def distinct_pairs(data: Data, once: bool) -> Any:
         pairs.data * 1.0,
         np.arange(pairs.nnz),
     )
-    if data.layout == "edges":
+    if data.layout == "edges" and not data.directed:
         rows, columns = (
             np.column_stack([rows, columns]).ravel(),
             np.column_stack([columns, rows]).ravel(),

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gpubsm._io import arrays, geo, instances, lists, records, sets, source
+from gpubsm._io import arrays, dimacs, geo, instances, lists, records, sets, source
 from gpubsm._io.delimited import read_delimited, top_of
 from gpubsm._io.matrix_market import read_matrix_market
 from gpubsm._io.request import Request
@@ -46,7 +46,7 @@ class Network:
     table: Table
 
 
-Content = Table | Unnamed | Network | instances.Instance
+Content = Table | Unnamed | Network | dimacs.Graph | instances.Instance
 
 
 @contextmanager
@@ -135,6 +135,8 @@ def _text(data: bytes, request: Request, may_be_instance: bool) -> Content:
         return geo.read_layer(data, request) if spatial else records.read_json(data)
     if not may_be_instance:
         return read_delimited(data, request)
+    if problem := dimacs.problem_line(data, request):
+        return dimacs.read_dimacs(data, problem, request)
     if layout in ("bmcp", "orlib"):
         return (instances.read_bmcp if layout == "bmcp" else instances.read_orlib)(data.decode())
     if lists.is_tsplib(top):

@@ -194,9 +194,8 @@ def _of_matrix(
             "--paths measures distances; drop it, or pass --radius or --objective p-median"
         )
     if data.layout == "edges" and name == "coverage":
-        return gpubsm.Coverage.from_graph(
-            abs(matrix) + abs(matrix.T), weights=weights
-        ), " of neighbours"
+        links = abs(matrix) if data.directed else abs(matrix) + abs(matrix.T)
+        return gpubsm.Coverage.from_graph(links, weights=weights), " of neighbours"
     if data.layout in ("pairs", "edges") and name != "coverage":
         matrix = distinct_pairs(data, once=name in ("feature-based", "saturated-coverage"))
     if name in ("graph-cut", "log-determinant"):

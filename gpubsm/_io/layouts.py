@@ -7,6 +7,7 @@ import numpy as np
 
 from gpubsm._io import detection
 from gpubsm._io.data import Axis, Data, chosen, reserved, row_axis
+from gpubsm._io.dimacs import Graph, node_names
 from gpubsm._io.files import Content, Network, Unnamed
 from gpubsm._io.grids import array_layout, like_distances, read_grid
 from gpubsm._io.instances import Instance
@@ -25,6 +26,8 @@ def interpret(content: Content, request: Request) -> Data:
         return Data("matrix", content.incidence, items, targets, content.kind, valued=False)
     if isinstance(content, Network):
         return _network(content, request)
+    if isinstance(content, Graph):
+        return _graph(content, request)
     if request.format in FORMATS[5:]:
         raise ValueError(f"--format {request.format} is for text files; leave it out")
     if isinstance(content, Unnamed):
@@ -128,15 +131,27 @@ def _edges(table: Table, request: Request, nodes: list[str] | None = None) -> Da
     edges = coo_array(
         (_values(table, value, request), (rows, columns)), shape=(axis.size, axis.size)
     )
+    directed = request.symmetric == "no"
+    kind = "a directed" if directed else "an undirected"
     data = Data(
-        "edges",
-        edges,
-        axis,
-        axis,
-        f"an undirected edge list ({len(rows):,} lines)",
+        layout="edges",
+        array=edges,
+        items=axis,
+        targets=axis,
+        description=f"{kind} edge list ({len(rows):,} lines)",
         valued=value is not None,
+        directed=directed,
     )
     data.like_distances = value is not None and says(table.header[value], "distance")
+    return data
+
+
+def _graph(graph: Graph, request: Request) -> Data:
+    if graph.directed and request.symmetric is None:
+        request = replace(request, symmetric="no")
+    data = _edges(graph.table, request, node_names(graph.n_nodes))
+    data.table = graph.table
+    data.description = f"a DIMACS or PACE graph, {data.description}"
     return data
 
 
@@ -229,6 +244,7 @@ def _from_array(content: Unnamed, request: Request) -> Data:
             "an adjacency matrix",
             content.notes,
             valued=request.about_distances,
+            directed=request.symmetric == "no",
         )
     if request.format in ("pairs", "edges"):
         if array.shape[1] > 8 or is_sparse(array):

@@ -19,6 +19,7 @@ class Request:
     radius: float | None = None
     penalty: float | None = None
     paths: bool = False
+    symmetric: str | None = None
     metric: str | None = None
     neighbors: int | None = None
     concave: str | None = None
