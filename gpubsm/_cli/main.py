@@ -123,6 +123,7 @@ def _add_problem(add: Any) -> None:
         metavar="R",
         help="cover targets this near; km for latitude and longitude",
     )
+    add("--threshold", type=float, metavar="T", help="cover targets with at least this similarity")
     add("--metric", choices=METRICS, help="the similarity of features (default: cosine)")
     add("--neighbors", type=int, metavar="K", help="keep only each target's K most similar items")
     add("--concave", choices=["sqrt", "log1p", "sigmoid"], help="the curve of feature-based")
@@ -146,6 +147,11 @@ def _add_reading(add: Any) -> None:
         "--symmetric",
         choices=["yes", "no"],
         help="whether a listed pair, edge or triangle holds in both directions",
+    )
+    add(
+        "--values-are",
+        choices=["distances", "similarities"],
+        help="what listed values are, whatever they look like",
     )
     add("--set-names", choices=SET_NAMES, help="with one set a line, where its name ends")
     add("--encoding", metavar="NAME", help="such as cp1250, for text that is not Unicode")

@@ -33,6 +33,7 @@ class Data:
     notes: list[str] = field(default_factory=list)
     table: Table | None = None
     valued: bool = True
+    value_title: str = ""  # Of the column of values, or in the corner of a matrix.
     directed: bool = False  # Edges go only from their first node to their second.
     like_distances: bool = False
     on_earth: bool = False

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from gpubsm._io.data import is_code
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
-from gpubsm._io.titles import EDGE_ENDS, says, stem
+from gpubsm._io.titles import EDGE_ENDS, says, says_similarity, stem
 
 # How strong evidence is. A stronger kind overrules a weaker one, and a hint only raises a question.
 NONE, HINT, CONTENT, TITLES, FLAGS = range(5)
@@ -118,6 +118,9 @@ def _pairs(table: Table, request: Request) -> int:
         return FLAGS if request.item and not request.features else TITLES * (not request.features)
     if len(routed(table)) > 2 and not edge_ends(table):
         return TITLES
+    similarities = len(table.header) == 3 and says_similarity(table.header[2])
+    if request.threshold is not None and similarities and _keyed(table) and not edge_ends(table):
+        return TITLES
     return HINT * _keyed(table)
 
 
@@ -178,11 +181,7 @@ def _matrix(table: Table, request: Request) -> int:
 
 
 def _sets(table: Table, request: Request) -> int:
-    if (
-        table.has_header
-        or request.objective not in (None, "coverage")
-        or request.radius is not None
-    ):
+    if table.has_header or request.objective not in (None, "coverage") or request.allows_gaps:
         return NONE
     columns = range(len(table.header))
     if not _numeric(table):

@@ -11,7 +11,7 @@ from gpubsm._io.detection import planar
 from gpubsm._io.records import vector_lengths, vectors
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
-from gpubsm._io.titles import ITEM, TOTALS, folded, says, stem
+from gpubsm._io.titles import ITEM, TOTALS, folded, says, says_distance, stem
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._support.types import Floats
 
@@ -29,7 +29,7 @@ def read_grid(table: Table, request: Request) -> Data:
     )
     items, named = row_axis(table, request, columns)
     columns = columns or _data_columns(table, request)
-    routes = request.about_distances and not request.features and request.format in (None, "matrix")
+    routes = request.allows_gaps and not request.features and request.format in (None, "matrix")
     array = np.column_stack([table.numbers(index, signed=True, routes=routes) for index in columns])
     layout = array_layout(array, request)
     if not wanted:
@@ -52,7 +52,8 @@ def read_grid(table: Table, request: Request) -> Data:
                     f"{count} {noun}s are called {name!r}; rename them, or for a table of pairs "
                     "pass --item and --target"
                 )
-    if request.objective != "log-determinant":
+    signed = request.objective == "log-determinant" or request.threshold is not None
+    if not signed and not _like_correlations(array, request):
         for row, column in np.argwhere(array < 0)[:1].tolist():
             raise ValueError(
                 f"{table.place(row, columns[column])} is {array[row, column]:g}; a matrix has no "
@@ -66,7 +67,8 @@ def read_grid(table: Table, request: Request) -> Data:
         f"a matrix of items by targets ({named})",
     )
     titled = sum(says(title, "distance") for title in titles or ()) > len(columns) / 2
-    data.like_distances = titled or says(table.header[0], "distance") or like_distances(array)
+    data.value_title = table.header[0]
+    data.like_distances = titled or says_distance(data.value_title) or like_distances(array)
     return data
 
 
@@ -83,9 +85,17 @@ def array_layout(array: Any, request: Request) -> str:
         return "features"
     if is_sparse(array) or request.objective not in (None, "facility-location"):
         return "matrix"
+    if _like_correlations(array, request):
+        return "matrix"
     # Embeddings have many negative entries. A matrix with a stray one is an error to report.
     sample: Floats = array[:1000]
     return "features" if (sample < 0).sum() > max(1, sample.size / 10) else "matrix"
+
+
+def _like_correlations(array: Any, request: Request) -> bool:
+    """Say whether listed values are wanted, and these are square with ones on the diagonal."""
+    square = array.shape[0] == array.shape[1]
+    return request.allows_gaps and square and np.allclose(array.diagonal(), 1)
 
 
 def like_distances(array: Any) -> bool:
@@ -157,7 +167,7 @@ def _data_columns(table: Table, request: Request) -> list[int]:
     blank = [
         index
         for index in free
-        if request.about_distances and table.header[index] and not any(table.sample(index))
+        if request.allows_gaps and table.header[index] and not any(table.sample(index))
     ]
     columns = [i for i in free if i not in codes and (table.is_numeric(i) or i in blank)]
     if not columns:

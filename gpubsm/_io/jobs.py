@@ -17,8 +17,9 @@ from gpubsm._io.instances import Instance
 from gpubsm._io.joins import amounts, with_targets
 from gpubsm._io.layouts import interpret
 from gpubsm._io.request import Request
+from gpubsm._io.similarities import of_threshold, settle_meaning
 from gpubsm._io.source import STANDARD_INPUT
-from gpubsm._io.titles import says
+from gpubsm._io.titles import says_distance
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._objectives.base import model_of, name_items
 
@@ -37,6 +38,7 @@ OBJECTIVES = (
 # An option is refused with any other objective, where it would silently do nothing.
 _ONLY_WITH = {
     "radius": ["coverage"],
+    "threshold": ["coverage"],
     "penalty": ["p-median"],
     "metric": ["facility-location"],
     "neighbors": ["facility-location"],
@@ -58,6 +60,10 @@ class Job:
 def load(path: Path, request: Request) -> Job:
     if request.penalty is not None and request.radius is None:
         request = replace(request, objective=request.objective or "p-median")
+    if request.radius is not None and request.threshold is not None:
+        raise ValueError(
+            "--radius is for distances and --threshold for similarities; pass only one of them"
+        )
     if request.set_names:
         if request.format not in (None, "sets"):
             raise ValueError("--set-names is for --format sets; drop it")
@@ -69,9 +75,7 @@ def load(path: Path, request: Request) -> Job:
             with_targets(data, request)
         if data.layout == "points":
             data = on_the_ground(data)
-        data.like_distances |= (
-            data.layout == "matrix" and data.valued and says(path.stem, "distance")
-        )
+        data.like_distances |= data.layout == "matrix" and data.valued and says_distance(path.stem)
         stated = content if isinstance(content, Instance) else Instance("", None, None)
         costs = amounts(request.costs, "cost", data, request) if request.costs else stated.costs
         weights = (
@@ -87,6 +91,7 @@ def load(path: Path, request: Request) -> Job:
         if data.layout in ("points", "features"):
             objective, detail = _of_points(name, data, request, weights)
         else:
+            settle_meaning(data, request, path)
             objective, detail = _of_matrix(name, data, request, weights)
     name_items(objective, data.items.names)
     column = request.weights and request.weights.rsplit(":", 1)[-1]
@@ -121,7 +126,7 @@ def _twins(data: Data) -> list[str]:
 
 
 def _default_objective(data: Data, request: Request) -> str:
-    if request.radius is not None or not data.valued:
+    if request.radius is not None or request.threshold is not None or not data.valued:
         return "coverage"
     if data.medians is not None:
         return "p-median"
@@ -130,9 +135,8 @@ def _default_objective(data: Data, request: Request) -> str:
     entries = data.array.tocoo().data if is_sparse(data.array) else data.array
     tabular = data.layout not in ("features", "points")
     binary = tabular and all(np.isin(row, (0, 1)).all() for row in np.atleast_2d(entries))
-    if data.layout == "points" or (
-        data.like_distances and not (binary and data.layout == "matrix")
-    ):
+    doubtful = data.like_distances and request.values_are != "similarities"
+    if data.layout == "points" or (doubtful and not (binary and data.layout == "matrix")):
         raise ValueError(
             f"this looks like {'distances' if tabular else 'places'}; pass --radius to cover "
             "targets "
@@ -153,6 +157,12 @@ def _of_points(
     }
     if request.penalty is not None or request.paths:
         raise ValueError("--penalty and --paths are for listed distances; drop them")
+    for option in ("threshold", "values_are", "symmetric"):
+        if getattr(request, option) is not None:
+            raise ValueError(
+                f"--{option.replace('_', '-')} is for values listed in pairs, edges or a matrix, "
+                f"not for {data.layout}; drop it, or pass --format matrix if this is a matrix"
+            )
     if name == "coverage" and request.radius is not None:
         radius = request.radius * (data.km_per_unit or 1)
         covering = gpubsm.Coverage.from_points(points, targets, radius=radius, **options)
@@ -193,6 +203,9 @@ def _of_matrix(
         raise ValueError(
             "--paths measures distances; drop it, or pass --radius or --objective p-median"
         )
+    if request.threshold is not None:
+        covering = of_threshold(data, request.threshold, weights)
+        return covering, f" at a similarity of at least {request.threshold:g}"
     if data.layout == "edges" and name == "coverage":
         links = abs(matrix) if data.directed else abs(matrix) + abs(matrix.T)
         return gpubsm.Coverage.from_graph(links, weights=weights), " of neighbours"

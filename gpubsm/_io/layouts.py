@@ -13,7 +13,7 @@ from gpubsm._io.grids import array_layout, like_distances, read_grid
 from gpubsm._io.instances import Instance
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
-from gpubsm._io.titles import ITEM, says
+from gpubsm._io.titles import ITEM, says, says_distance, says_similarity
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._support.machine import warn_caller
 
@@ -45,7 +45,25 @@ def interpret(content: Content, request: Request) -> Data:
 def _values(table: Table, column: int | None, request: Request) -> Any:
     if column is None:
         return np.ones(len(table.lines), np.bool_)
-    return table.numbers(column, routes=request.about_distances)
+    # Correlations can be negative.
+    signed = request.threshold is not None
+    return table.numbers(column, signed=signed, routes=request.allows_gaps)
+
+
+def _value_column(table: Table, request: Request, ends: list[int | None]) -> int | None:
+    """Return the column of distances or similarities that the flags need but do not name."""
+    if request.threshold is None:
+        return _distance_column(table, request, ends)
+    taken = {*ends, *reserved(table, request)}
+    free = [column for column in range(len(table.header)) if column not in taken]
+    found = [column for column in free if says_similarity(table.header[column])]
+    if len(found) > 1:
+        raise ValueError(
+            f"{table.listing(found)} could all be the similarity; pick one with --value"
+        )
+    if found:
+        return found[0]
+    return _distance_column(table, request, ends)  # It also finds a weight, or a bare third column.
 
 
 def _distance_column(table: Table, request: Request, ends: list[int | None]) -> int | None:
@@ -71,13 +89,13 @@ def _pairs(table: Table, request: Request) -> Data:
     value = chosen(table, request.value, "--value", "value")
     if target is None and not request.item and (routed := detection.routed(table)):
         item, target = routed[:2]
-        value = _distance_column(table, request, [item, target]) if value is None else value
+        value = _value_column(table, request, [item, target]) if value is None else value
     elif item is None and target is None and len(table.header) in (2, 3):
         item, target, value = 0, 1, 2 if value is None and len(table.header) == 3 else value
     if item is None or target is None or item == target:
         raise ValueError(f"pass --item and --target, with two of the columns {table.listing()}")
-    if value is None and request.about_distances:
-        value = _distance_column(table, request, [item, target])
+    if value is None and request.allows_gaps:
+        value = _value_column(table, request, [item, target])
     items, targets = (
         Axis(len(names), names, codes) for names, codes in map(table.distinct, (item, target))
     )
@@ -92,7 +110,8 @@ def _pairs(table: Table, request: Request) -> Data:
         rows = zip(table.sample(item), table.sample(target), values, strict=False)
         to_itself = [amount for first, second, amount in rows if first == second]
         zeros = len(to_itself) > 1 and not any(to_itself) and values.max() > 1
-        data.like_distances = says(table.header[value], "distance") or zeros
+        data.value_title = table.header[value]
+        data.like_distances = says_distance(data.value_title) or zeros
     return data
 
 
@@ -117,8 +136,8 @@ def _edges(table: Table, request: Request, nodes: list[str] | None = None) -> Da
     rows = np.array([place[name] for name in sources], np.int32)[source_codes]
     columns = np.array([place[name] for name in sinks], np.int32)[sink_codes]
     value = chosen(table, request.value, "--value")
-    if value is None and request.about_distances:
-        value = _distance_column(table, request, [*ends])
+    if value is None and request.allows_gaps:
+        value = _value_column(table, request, [*ends])
     if table.has_header and set(sources).isdisjoint(sinks) and min(len(sources), len(sinks)) > 1:
         first, second = (table.header[end] for end in ends)
         warn_caller(
@@ -142,7 +161,9 @@ def _edges(table: Table, request: Request, nodes: list[str] | None = None) -> Da
         valued=value is not None,
         directed=directed,
     )
-    data.like_distances = value is not None and says(table.header[value], "distance")
+    if value is not None:
+        data.value_title = table.header[value]
+        data.like_distances = says_distance(data.value_title)
     return data
 
 
@@ -243,7 +264,7 @@ def _from_array(content: Unnamed, request: Request) -> Data:
             items,
             "an adjacency matrix",
             content.notes,
-            valued=request.about_distances,
+            valued=request.allows_gaps,
             directed=request.symmetric == "no",
         )
     if request.format in ("pairs", "edges"):

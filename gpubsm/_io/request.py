@@ -17,6 +17,8 @@ class Request:
     features: str | None = None
     targets: str | None = None
     radius: float | None = None
+    threshold: float | None = None
+    values_are: str | None = None
     penalty: float | None = None
     paths: bool = False
     symmetric: str | None = None
@@ -36,6 +38,11 @@ class Request:
     @property
     def about_distances(self) -> bool:
         return self.radius is not None or self.objective == "p-median"
+
+    @property
+    def allows_gaps(self) -> bool:
+        """Whether a pair may lack its value, which then means no route or no similarity."""
+        return self.about_distances or self.threshold is not None
 
     @property
     def titles(self) -> list[str]:

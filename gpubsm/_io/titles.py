@@ -30,6 +30,9 @@ _KINDS = {
     "code": "id ids idx index code key uid uuid fid objectid geoid zip zipcode fips unnamed rownum",
     "distance": "dist distance distances travel time duration minutes min mins seconds secs hours "
     "miles km kms meters metres length delay latency impact cost impedance drivetime traveltime",
+    "similarity": "similarity similarities identity pident correlation correlations affinity",
+    # These name a similarity unless the title also names a distance, as sim_time does.
+    "likeness": "sim cosine cos jaccard tanimoto dice corr pearson spearman ani ident bitscore",
     "origin": "from origin source src start",
     "destination": "to destination dest dst end",
     "role": "store customer client user facility depot warehouse sensor school student product "
@@ -60,6 +63,17 @@ def says(title: str, kind: str) -> bool:
     if kind == "distance" and re.search("dist(?!rict|inct)|travel|minutes|miles", folded(title)):
         return True
     return bool(found & _WORDS[kind])
+
+
+def says_similarity(title: str) -> bool:
+    if says(title, "similarity"):
+        return not re.search("dist|dissim", folded(title))
+    return says(title, "likeness") and not says(title, "distance") and "dissim" not in folded(title)
+
+
+def says_distance(title: str) -> bool:
+    """Say whether the title names a distance, which min_similarity does not."""
+    return says(title, "distance") and not says_similarity(title)
 
 
 def stem(title: str) -> str:

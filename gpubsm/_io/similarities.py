@@ -1,0 +1,143 @@
+"""Tell similarities from distances, and cover targets by a threshold on similarities."""
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import gpubsm
+from gpubsm._io.data import Data
+from gpubsm._io.distances import distinct_pairs
+from gpubsm._io.request import Request
+from gpubsm._io.titles import says, says_similarity
+from gpubsm._matrices.ingest import is_sparse, pattern_of_pairs
+from gpubsm._support.types import Floats
+
+_CORNER = 1000  # So many rows and columns of a matrix stand for the whole.
+_ROUNDING = 1e-6  # A computed cosine of a vector with itself is not exactly 1.
+# Among fewer rows that only have numbers, the diagonal could lead by chance.
+_ROWS_BEYOND_CHANCE = 4
+
+
+class _Diagonal(NamedTuple):
+    """What the items that are listed with themselves have there, and what it compares with."""
+
+    values: Floats
+    row_maxima: Floats  # The largest other value of each of those items.
+    least: float  # The least value of any pair.
+
+
+def settle_meaning(data: Data, request: Request, path: Path) -> None:
+    """Ask where the flags take similarities for distances, or the reverse."""
+    if request.values_are == "similarities":
+        if request.about_distances:
+            raise ValueError(
+                "--radius and p-median need distances; for similarities pass --threshold, or "
+                "--objective facility-location"
+            )
+    elif request.values_are == "distances":
+        if not request.about_distances:
+            raise ValueError("for distances, pass --radius or --objective p-median")
+    elif request.about_distances:
+        if evidence := _evidence_of_similarities(data, path):
+            raise ValueError(
+                f"the values look like similarities, because {evidence}. Pass --threshold T to "
+                "cover targets with a similarity of at least T, or --objective facility-location "
+                "for the most total similarity. If they are distances, add --values-are distances"
+            )
+    elif request.threshold is not None and data.like_distances:
+        raise ValueError(
+            "the values look like distances; pass --radius to cover targets within it. If they "
+            "are similarities, add --values-are similarities"
+        )
+
+
+def of_threshold(data: Data, threshold: float, weights: Any) -> gpubsm.Objective:
+    """Return the coverage in which an item covers the targets at least this similar to it."""
+    if not math.isfinite(threshold):
+        raise ValueError(f"--threshold {threshold}: pass a number such as 0.9")
+    if not data.valued:
+        raise ValueError("there are no similarities; name their column with --value")
+    if data.layout != "matrix":
+        listed = distinct_pairs(data, once=False)
+    elif is_sparse(data.array):
+        listed = data.array.tocsr().tocoo()
+    else:
+        return gpubsm.Coverage(_reaching(data.array, threshold, data.notes), weights)
+
+    near = _reaching(listed.data, threshold, data.notes)
+    incidence = pattern_of_pairs(listed.row[near], listed.col[near], listed.shape)
+    if data.layout == "edges":
+        return gpubsm.Coverage.from_graph(incidence, weights=weights)
+    return gpubsm.Coverage(incidence, weights)
+
+
+def _reaching(values: Any, threshold: float, notes: list[str]) -> Any:
+    known = np.isfinite(values)  # The readers make a blank cell infinite.
+    missing = known.size - np.count_nonzero(known)
+    if missing:
+        notes.append(f"pairs without a similarity cover nothing ({missing:,} here)")
+    return known & (values >= threshold)
+
+
+def _evidence_of_similarities(data: Data, path: Path) -> str | None:
+    if not data.valued:
+        return None
+    diagonal = _diagonal(data)
+    own = diagonal.values
+    if len(own) and not own.any():
+        return None  # Zeros on the diagonal outweigh any title.
+    if says_similarity(data.value_title):
+        return f"of the title {data.value_title!r}"
+    if data.layout == "matrix" and says(path.stem, "similarity") and says_similarity(path.stem):
+        return "of the file's name"
+
+    slack = _ROUNDING * abs(own)
+    leads = (own >= diagonal.row_maxima - slack).all() and (own > diagonal.least + slack).any()
+    worded = not all(name.isdecimal() for name in data.items.names or ())
+    shared_names = data.layout == "edges" or (worded and data.targets.names is not None)
+    perfect = np.allclose(own, 1) or np.allclose(own, 100)
+    enough = 2 if shared_names or perfect else _ROWS_BEYOND_CHANCE
+    if len(own) >= enough and leads:
+        return "each item has its largest value with itself"
+    return None
+
+
+def _corner(matrix: Any) -> Floats:
+    if is_sparse(matrix):
+        return matrix.tocsr()[:_CORNER, :_CORNER].toarray()
+    return np.asarray(matrix[:_CORNER, :_CORNER])
+
+
+def _diagonal(data: Data) -> _Diagonal:
+    nothing = _Diagonal(values=np.empty(0), row_maxima=np.empty(0), least=math.inf)
+    if data.layout == "matrix":
+        corner = _corner(data.array)
+        rows, columns = np.indices(corner.shape).reshape(2, -1)
+        values = corner.ravel()
+    else:
+        rows, columns = data.array.coords
+        values = data.array.data
+
+    if data.items.names is not None and data.targets.names is not None:
+        place = {name: index for index, name in enumerate(data.targets.names)}
+        own_column = np.array([place.get(name, -1) for name in data.items.names])
+    elif data.items.size == data.targets.size:
+        own_column = np.arange(data.items.size)
+    else:
+        return nothing
+
+    known = np.isfinite(values)
+    diagonal = own_column[rows] == columns
+    own = known & diagonal
+    if not own.any():
+        return nothing
+    other = known & ~diagonal
+    largest = np.full(data.items.size, -np.inf)
+    np.maximum.at(largest, rows[other], values[other].astype(float))
+    return _Diagonal(
+        values=values[own].astype(float),
+        row_maxima=largest[rows[own]],
+        least=float(values[known].min()),
+    )
