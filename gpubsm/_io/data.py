@@ -34,6 +34,7 @@ class Data:
     table: Table | None = None
     valued: bool = True
     value_title: str = ""  # Of the column of values, or in the corner of a matrix.
+    diagonal_added: bool = False  # The file does not pair any item with itself.
     directed: bool = False  # Edges go only from their first node to their second.
     like_distances: bool = False
     on_earth: bool = False

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gpubsm._io import arrays, dimacs, geo, instances, lists, records, sets, source
+from gpubsm._io import arrays, dimacs, geo, instances, lists, records, sets, source, staircases
 from gpubsm._io.delimited import read_delimited, top_of
+from gpubsm._io.headers import TOP
 from gpubsm._io.matrix_market import read_matrix_market
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
@@ -148,6 +149,15 @@ def _text(data: bytes, request: Request, may_be_instance: bool) -> Content:
             raise ValueError('a p-median file has "nodes edges p", then "u v length" for each edge')
     if layout is None and not request.header and (found := instances.recognize(data)):
         return found
+    # The rows of a triangle of distances vary in length as sets do.
+    if layout is None and request.allows_gaps and _is_triangle(top):
+        return read_delimited(data, request)
     if layout == "sets" or (layout is None and not request.header and sets.looks_like_sets(top)):
         return sets.read_sets(data, request)
     return read_delimited(data, request)
+
+
+def _is_triangle(top: str) -> bool:
+    lines = [line for line in top.split("\n") if line.strip()]
+    rows = [re.split(r"[\s,;]+", line.strip()) for line in lines[:TOP]]
+    return staircases.first_row(rows) is not None

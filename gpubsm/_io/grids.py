@@ -10,8 +10,9 @@ from gpubsm._io.data import Axis, Data, is_code, reserved, row_axis
 from gpubsm._io.detection import planar
 from gpubsm._io.records import vector_lengths, vectors
 from gpubsm._io.request import Request
-from gpubsm._io.table import Table
+from gpubsm._io.table import NO_ROUTE, Table
 from gpubsm._io.titles import ITEM, TOTALS, folded, says, says_distance, stem
+from gpubsm._io.triangles import from_triangle
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._support.types import Floats
 
@@ -28,10 +29,22 @@ def read_grid(table: Table, request: Request) -> Data:
         planar(table) if request.format == "features" and request.about_distances else []
     )
     items, named = row_axis(table, request, columns)
-    columns = columns or _data_columns(table, request)
-    routes = request.allows_gaps and not request.features and request.format in (None, "matrix")
-    array = np.column_stack([table.numbers(index, signed=True, routes=routes) for index in columns])
+    columns = columns or _data_columns(table, request, items)
+    titles = [table.header[index] for index in columns] if table.has_header else None
+    listed = not request.features and request.format in (None, "matrix")
+    routes = listed and request.allows_gaps
+    one_set = table.staircase or not set(items.names or ()).isdisjoint(titles or ())
+    gaps = routes or (listed and (one_set or request.symmetric is not None))
+    array = np.column_stack([table.numbers(index, signed=True, routes=gaps) for index in columns])
     layout = array_layout(array, request)
+    data = _matrix(table, array, items, titles, named)
+    whole = from_triangle(data, request) if layout == "matrix" else None
+    if whole is not None:
+        _refuse_negative(table, columns, array, request)
+        return whole
+    if gaps and not routes and np.isinf(array).any():
+        for index in columns:  # It is no triangle after all, so this names the first gap.
+            table.numbers(index, signed=True)
     if not wanted:
         _refuse_totals_row(table, request, items, array)
         if len(columns) > 2 and folded(table.header[columns[-1]]) == "all" and _sums_up(array):
@@ -44,7 +57,7 @@ def read_grid(table: Table, request: Request) -> Data:
             "features", array, items, items, f"a feature table ({named}, {len(columns)} features)"
         )
 
-    titles = [table.header[index] for index in columns] if table.has_header else None
+    titles = titles and titles[: len(columns)]
     for noun, names in ("row", items.names), ("column", titles):
         for name, count in Counter(names or ()).most_common(1):
             if count > 1:
@@ -52,24 +65,36 @@ def read_grid(table: Table, request: Request) -> Data:
                     f"{count} {noun}s are called {name!r}; rename them, or for a table of pairs "
                     "pass --item and --target"
                 )
-    signed = request.objective == "log-determinant" or request.threshold is not None
-    if not signed and not _like_correlations(array, request):
-        for row, column in np.argwhere(array < 0)[:1].tolist():
-            raise ValueError(
-                f"{table.place(row, columns[column])} is {array[row, column]:g}; a matrix has no "
-                "negative entries. If the rows are embeddings, pass --format features"
-            )
-    data = Data(
-        "matrix",
-        array,
-        items,
-        Axis(len(columns), titles),
-        f"a matrix of items by targets ({named})",
+    _refuse_negative(table, columns, array, request)
+    return _matrix(table, array, items, titles, named)
+
+
+def _matrix(table: Table, array: Floats, items: Axis, titles: list[str] | None, named: str) -> Data:
+    titled = sum(says(title, "distance") for title in titles or ()) > array.shape[1] / 2
+    return Data(
+        layout="matrix",
+        array=array,
+        items=items,
+        targets=Axis(array.shape[1], titles),
+        description=f"a matrix of items by targets ({named})",
+        notes=table.notes,
+        table=table,
+        value_title=table.header[0],
+        like_distances=titled or says_distance(table.header[0]) or like_distances(array),
     )
-    titled = sum(says(title, "distance") for title in titles or ()) > len(columns) / 2
-    data.value_title = table.header[0]
-    data.like_distances = titled or says_distance(data.value_title) or like_distances(array)
-    return data
+
+
+def _refuse_negative(table: Table, columns: list[int], array: Floats, request: Request) -> None:
+    signed = request.objective == "log-determinant" or request.threshold is not None
+    if signed or _like_correlations(array, request):
+        return
+    negative = np.argwhere(array < 0)
+    if len(negative):
+        row, column = negative[0].tolist()
+        raise ValueError(
+            f"{table.place(row, columns[column])} is {array[row, column]:g}; a matrix has no "
+            "negative entries. If the rows are embeddings, pass --format features"
+        )
 
 
 def array_layout(array: Any, request: Request) -> str:
@@ -86,6 +111,8 @@ def array_layout(array: Any, request: Request) -> str:
     if is_sparse(array) or request.objective not in (None, "facility-location"):
         return "matrix"
     if _like_correlations(array, request):
+        return "matrix"
+    if request.symmetric:
         return "matrix"
     # Embeddings have many negative entries. A matrix with a stray one is an error to report.
     sample: Floats = array[:1000]
@@ -150,7 +177,7 @@ def _of_vectors(table: Table, request: Request, wanted: list[str]) -> Data:
     )
 
 
-def _data_columns(table: Table, request: Request) -> list[int]:
+def _data_columns(table: Table, request: Request, items: Axis) -> list[int]:
     taken = table.used | reserved(table, request)
     free = [
         i
@@ -169,7 +196,16 @@ def _data_columns(table: Table, request: Request) -> list[int]:
         for index in free
         if request.allows_gaps and table.header[index] and not any(table.sample(index))
     ]
-    columns = [i for i in free if i not in codes and (table.is_numeric(i) or i in blank)]
+    # The first rows of a triangle leave its last columns without numbers.
+    names = set(items.names or ())
+    in_triangle = [
+        index
+        for index in free
+        if (table.staircase or (table.has_header and table.header[index] in names))
+        and all(cell.lower() in NO_ROUTE for cell in table.sample(index))
+    ]
+    unfilled = {*blank, *in_triangle}
+    columns = [i for i in free if i not in codes and (table.is_numeric(i) or i in unfilled)]
     if not columns:
         raise ValueError(
             f"none of the columns {table.listing()} holds numbers to choose by; check --format"

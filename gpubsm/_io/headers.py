@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+from gpubsm._io import staircases
 from gpubsm._io.numbers import is_numeric, parse
 from gpubsm._io.request import Request
 from gpubsm._io.table import NO_ROUTE, Table, as_text
@@ -24,27 +25,38 @@ class Top:
         if not rows:
             raise ValueError("the table has no rows")
         matches = [known_titles(cells, request) for _, cells in rows[:TOP]]
-        first = _first_row([cells for _, cells in rows[:TOP]], matches)
+        top_rows = [cells for _, cells in rows[:TOP]]
+        first = staircases.first_row(top_rows)
+        self.staircase = first is not None
+        if first is None:
+            first = _first_row(top_rows, matches)
         self.notes = [f"{first} title row{'s' * (first > 1)} skipped"] if first else []
         self.body = rows = rows[first:]
         sample = [cells for _, cells in rows[:TOP]]
         self.has_header = (
             request.header == "yes" if request.header else _is_header(sample, matches[first])
         )
-        self.doubtful = not (request.header or self.has_header) and _may_be_header(sample)
+        self.doubtful = not (
+            request.header or self.has_header or staircases.is_staircase(sample)
+        ) and _may_be_header(sample)
         self.titles = rows[0][1] if self.has_header else None
         if self.has_header:
             self.header = [as_text(cell) for cell in rows[0][1]]
             self.body = [row for row in rows if row[1] != self.titles]  # Joined files repeat it.
             if not self.body:
                 raise ValueError("the table has a header but no rows")
-            if all(
-                len(cells) == len(self.header) + 1 and cells[-1] != "" for _, cells in self.body
-            ):
+            if self._lacks_corner():
                 self.header.insert(0, "")  # As R writes row names.
         else:
-            self.header = [str(index + 1) for index in range(len(rows[0][1]))]
+            width = max(len(cells) for _, cells in rows) if self.staircase else len(rows[0][1])
+            self.header = [str(index + 1) for index in range(width)]
             self.notes.append("no header")
+
+    def _lacks_corner(self) -> bool:
+        longer = [len(cells) == len(self.header) + 1 and cells[-1] != "" for _, cells in self.body]
+        if not self.staircase or not self.header[0]:
+            return all(longer)
+        return any(longer) or self.header[0] == as_text(self.body[0][1][0])
 
     def is_data(self, cells: list[Any]) -> bool:
         comment = _filled(cells) == 1 and re.match(r"[#%](?!\d)", cells[0])
@@ -58,7 +70,13 @@ class Top:
         ]
         header, columns = [self.header[i] for i in kept], [columns[i] for i in kept]
         return Table(
-            header, columns, lines, self.has_header, notes=self.notes, doubtful_header=self.doubtful
+            header,
+            columns,
+            lines,
+            self.has_header,
+            notes=self.notes,
+            doubtful_header=self.doubtful,
+            staircase=self.staircase,
         )
 
 
@@ -125,6 +143,10 @@ def _is_header(rows: list[list[Any]], n_known: int) -> bool:
         return True
     if not body:
         return not any(map(is_numeric, top))
+    if staircases.names_its_rows(top, body):
+        return True
+    if not n_known and staircases.is_staircase(rows):
+        return False
     for index, title in enumerate(top):
         below = [
             cells[index]

@@ -12,8 +12,10 @@ from gpubsm._io.files import Content, Network, Unnamed
 from gpubsm._io.grids import array_layout, like_distances, read_grid
 from gpubsm._io.instances import Instance
 from gpubsm._io.request import Request
+from gpubsm._io.symmetry import both_ways
 from gpubsm._io.table import Table
 from gpubsm._io.titles import ITEM, says, says_distance, says_similarity
+from gpubsm._io.triangles import from_triangle
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._support.machine import warn_caller
 
@@ -22,6 +24,10 @@ FORMATS = ("pairs", "matrix", "points", "features", "edges", "sets", "orlib", "b
 
 def interpret(content: Content, request: Request) -> Data:
     if isinstance(content, Instance):
+        if request.symmetric:
+            raise ValueError(
+                f"--symmetric does not apply to {content.kind}; drop it, or pass --format matrix"
+            )
         items, targets = map(Axis, content.incidence.shape, content.names)
         return Data("matrix", content.incidence, items, targets, content.kind, valued=False)
     if isinstance(content, Network):
@@ -105,14 +111,23 @@ def _pairs(table: Table, request: Request) -> Data:
         f"a pair table (items in {table.header[item]!r}, targets in {table.header[target]!r}"
     )
     description += ")" if value is None else f", values in {table.header[value]!r})"
-    data = Data("pairs", pairs, items, targets, description, valued=value is not None)
+    data = Data(
+        "pairs",
+        pairs,
+        items,
+        targets,
+        description,
+        notes=table.notes,
+        table=table,
+        valued=value is not None,
+    )
     if value is not None:
         rows = zip(table.sample(item), table.sample(target), values, strict=False)
         to_itself = [amount for first, second, amount in rows if first == second]
         zeros = len(to_itself) > 1 and not any(to_itself) and values.max() > 1
         data.value_title = table.header[value]
         data.like_distances = says_distance(data.value_title) or zeros
-    return data
+    return both_ways(data, (table.header[item], table.header[target]), request)
 
 
 def _edges(table: Table, request: Request, nodes: list[str] | None = None) -> Data:
@@ -285,4 +300,4 @@ def _from_array(content: Unnamed, request: Request) -> Data:
         "matrix", array, items, Axis(array.shape[1]), "a matrix of items by targets", content.notes
     )
     data.like_distances = like_distances(array)
-    return data
+    return from_triangle(data, request) or data

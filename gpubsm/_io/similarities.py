@@ -86,7 +86,7 @@ def _evidence_of_similarities(data: Data, path: Path) -> str | None:
         return None
     diagonal = _diagonal(data)
     own = diagonal.values
-    if len(own) and not own.any():
+    if len(own) and not own.any() and not data.diagonal_added:
         return None  # Zeros on the diagonal outweigh any title.
     if says_similarity(data.value_title):
         return f"of the title {data.value_title!r}"

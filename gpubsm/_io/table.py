@@ -55,6 +55,7 @@ class Table:
     vectors: dict[str, Any] = field(default_factory=dict)  # Columns of equally long lists.
     geometry: Any = None  # Of a GIS file: a GeoSeries of points.
     doubtful_header: bool = False  # The first row was taken for data, but looks like titles.
+    staircase: bool = False  # Each row has one cell more than the last, or each has one fewer.
     clock: Clock = field(default_factory=Clock)
 
     def saying(self, kind: str) -> list[int]:
