@@ -16,6 +16,7 @@ _INTEGER = r"[-+]?[0-9]+"
 _VALUE = rf"(?:{REAL}|[-+]?(?i:inf|infinity|nan))"
 _TAIL_BYTES = 1000
 _EVEN_VALUES = 5  # So many values with equally many decimals were written in one format.
+_PRINTED_FORM = re.compile(rb"\.000+[eE]")  # So was any value as long as 1.500e+02.
 
 
 class _Header(NamedTuple):
@@ -130,7 +131,7 @@ def _refuse_cut_value(tail: bytes) -> None:
     if len(set(earlier)) != 1:
         return
     form = earlier[0]
-    fixed = len(earlier) >= _EVEN_VALUES or re.match(rb"\.0+[eE]", form)
+    fixed = len(earlier) >= _EVEN_VALUES or _PRINTED_FORM.match(form)
     if fixed and form != last and form.startswith(last):
         raise ValueError(
             f"it ends within the value {values[-1].decode(errors='replace')!r}, which is shorter "

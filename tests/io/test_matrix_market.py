@@ -22,6 +22,7 @@ INTEGER = "coordinate integer general"
         (market("1 1 0,9\n2 2 0,25\n"), "--decimal ,", 0.9),
         (market("1 1 2e3\n2 2 7.0\n", INTEGER), "", 2000),
         (market("1 1 0.25\n2 2 0.5"), "", 0.5),
+        (market("1 1 2.5D+02\n2 2 7"), "", 250),
         (market("4\n1D1\n\n3\n", "array real symmetric", "2 2"), "", 14),
         (market("2 1 3\n2 2 4\n", "coordinate real symmetric"), "", 7),
     ],
