@@ -1,7 +1,6 @@
 """A matrix that holds one triangle of a symmetric table."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from gpubsm._io import symmetry
 from gpubsm._io.data import Axis, Data
 from gpubsm._io.request import Request
 from gpubsm._io.symmetry import are_numbered, is_diagonal, is_filler, is_stated
-from gpubsm._io.table import Table
+from gpubsm._io.table import NO_ROUTE
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._support.machine import require_memory
 from gpubsm._support.types import Floats
@@ -17,7 +16,7 @@ from gpubsm._support.types import Floats
 _CORNER = 1000  # So many rows and columns of an array show whether it could be a triangle.
 _BEYOND_CHANCE = 10  # So many values do not all lie on one side of the diagonal by chance.
 _BYTES_PER_CELL = 40.0  # For the copies and masks made here.
-_INFINITE = ("inf", "+inf", "infinity", "\u221e")
+_INFINITE = {"inf", "+inf", "infinity", "\u221e"}
 _ONE_SIDED = "all its values lie on one side of the diagonal"
 
 
@@ -45,14 +44,23 @@ def from_triangle(data: Data, request: Request) -> Data | None:
         return replace(data, array=_with_gaps_filled(data.array, request))
 
     require_memory(_BYTES_PER_CELL * data.array.size, "mirroring the matrix", "pass --symmetric no")
+    respelled = _are_respelled(data.items.names, data.targets.names)
+    if respelled:
+        data = replace(data, targets=Axis(data.targets.size))
     square = _from_staircase(data) or _aligned(data)
     if request.symmetric == "yes" and square is None:
         raise ValueError(
             "--symmetric yes needs the same things in the rows and the columns; drop it, or "
             "give both the same names"
         )
-    if square is None or not (request.symmetric or _is_triangle(square, data, request)):
+    if square is None:
         return None
+    if request.symmetric is None:
+        # Only the diagonal can show that two different lists of names mean the same things.
+        if respelled and not _has_plausible_diagonal(square, request):
+            return None
+        if not _is_triangle(square, data, request):
+            return None
     return _mirrored(square, data, request)
 
 
@@ -89,6 +97,14 @@ def _from_sparse(data: Data, request: Request) -> Data | None:
     if _is_telling(int(above + below), pairs.diagonal(), pairs.data[pairs.row != pairs.col]):
         raise symmetry.question(_ONE_SIDED)
     return None
+
+
+def _are_respelled(rows: list[str] | None, columns: list[str] | None) -> bool:
+    """Say whether the titles could be the row names spelled otherwise, as R writes New.York."""
+    if rows is None or columns is None or len(rows) != len(columns) or rows == columns:
+        return False
+    place = {name: index for index, name in enumerate(columns)}
+    return all(place.get(name, index) == index for index, name in enumerate(rows))
 
 
 def _one_order(rows: list[str], columns: list[str]) -> list[str] | None:
@@ -172,9 +188,7 @@ def _is_triangle(square: _Square, data: Data, request: Request) -> bool:
         return False
 
     diagonal = square.values.diagonal()
-    plausible = not is_stated(diagonal).any()
-    if not request.about_distances:
-        plausible = is_diagonal(diagonal, full)
+    plausible = _has_plausible_diagonal(square, request)
     same_names = bool(data.items.names and data.targets.names) and not are_numbered(square.names)
     same_sides = data.array.shape == square.values.shape
     if not (plausible or same_sides) or (size < 3 and not (plausible and same_names)):
@@ -198,6 +212,13 @@ def _is_triangle(square: _Square, data: Data, request: Request) -> bool:
     return False
 
 
+def _has_plausible_diagonal(square: _Square, request: Request) -> bool:
+    diagonal = square.values.diagonal()
+    if request.about_distances:
+        return not is_stated(diagonal).any()
+    return is_diagonal(diagonal, _off_diagonal(square.values))
+
+
 def _is_telling(n_values: int, diagonal: Floats, others: Floats) -> bool:
     """Say whether a one-sided matrix without telling names is unlikely to be so by chance."""
     size = len(diagonal)
@@ -209,12 +230,10 @@ def _spells_infinity(data: Data) -> bool:
     """Say whether the empty half is written as inf, which states that there is no route."""
     if data.table is None:
         return bool(np.isinf(data.array[[0, -1], [-1, 0]]).any())
-    return any(str(cell).lower() in _INFINITE for cell in _outer_cells(data.table))
-
-
-def _outer_cells(table: Table) -> list[Any]:
-    last = len(table.lines) - 1
-    return [column[row] for column in table.columns for row in (0, last)]
+    table = data.table
+    outer = {str(table.columns[column][row]).lower() for column in table.used for row in (0, -1)}
+    gaps = outer & set(NO_ROUTE)
+    return bool(gaps) and gaps <= _INFINITE
 
 
 def _mirrored(square: _Square, data: Data, request: Request) -> Data:

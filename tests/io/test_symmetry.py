@@ -84,6 +84,18 @@ def test_triangles_without_names(run, lower):
     assert run(bare, f"{MEDIAN} --symmetric yes")["total_distance"] == 26
 
 
+@pytest.mark.parametrize("titles", ["p,q,r,s,t", "X1,Q,R,S,T", "1,2,3,4,5"])
+@pytest.mark.parametrize("diagonal", [True, False])
+def test_titles_that_are_spelled_unlike_the_row_names(run, titles, diagonal):
+    text = triangle(DISTANCES, NAMES, lower=True, diagonal=diagonal, padding="")
+    result = run(text.replace("P,Q,R,S,T", titles), MEDIAN)
+    assert (result["labels"], result["total_distance"]) == (["R"], 26)
+
+
+def test_inf_on_the_diagonal_does_not_make_a_triangle_one_way(run):
+    assert run(",a,b,c\na,inf,,\nb,2,inf,\nc,5,3,inf\n", MEDIAN)["total_distance"] == 5
+
+
 def test_a_triangle_whose_sides_each_lack_a_name(run):
     for text in ",P,Q\nQ,3,\nR,4,1\n", ",Q,R\nP,3,4\nQ,,1\n":
         result = run(text, MEDIAN)
