@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._io.numbers import is_numeric
 from gpubsm._io.request import Request
-from gpubsm._io.table import Table
+from gpubsm._io.table import Table, as_text
 from gpubsm._io.titles import ITEM, TOTALS, folded, says
 from gpubsm._support.types import Ints
 
@@ -58,7 +59,7 @@ def row_axis(table: Table, request: Request, taken: list[int]) -> tuple[Axis, st
     column, size = chosen(table, request.item, "--item", *ITEM), len(table.lines)
     if column is None and table.header:
         free = [i for i in range(len(table.header)) if i not in {*taken, *reserved(table, request)}]
-        text = [index for index in free if not table.is_numeric(index) and any(table.sample(index))]
+        text = [index for index in free if not table.is_numeric(index) and _has_words(table, index)]
         codes = [i for i in free if table.header[i] and is_code(table, i)]
         codes += [0] * (0 in free and _starts_with_codes(table))
         counts = table.sample(0) in (
@@ -74,6 +75,10 @@ def row_axis(table: Table, request: Request, taken: list[int]) -> tuple[Axis, st
     return Axis(
         size, names, np.arange(size)
     ), f"names in {table.header[column] or 'the first column'!r}"
+
+
+def _has_words(table: Table, column: int) -> bool:
+    return any(cell and not is_numeric(cell) for cell in table.sample(column))
 
 
 def is_code(table: Table, column: int) -> bool:
@@ -96,5 +101,9 @@ def _starts_with_codes(table: Table) -> bool:
     cells = table.sample(0)
     if any(re.match(r"0\d", cell) for cell in cells):
         return True
+    if len(table.header) == len(table.lines):
+        rest_of_row = [as_text(column[0]) for column in table.columns[1:]]
+        if not any(rest_of_row):
+            return False  # The first column of a triangle, whose distances may rise too.
     counting = table.has_header and len(cells) > 3 and all(cell.isdecimal() for cell in cells)
     return counting and all(int(first) < int(second) for first, second in pairwise(cells))

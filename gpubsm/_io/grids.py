@@ -8,6 +8,7 @@ import numpy as np
 
 from gpubsm._io.data import Axis, Data, is_code, reserved, row_axis
 from gpubsm._io.detection import planar
+from gpubsm._io.numbers import is_numeric
 from gpubsm._io.records import vector_lengths, vectors
 from gpubsm._io.request import Request
 from gpubsm._io.table import NO_ROUTE, Table
@@ -191,26 +192,27 @@ def _data_columns(table: Table, request: Request, items: Axis) -> list[int]:
         for index in codes
         if sum(stem(table.header[c]) == stem(table.header[index]) for c in codes) < 3
     ]
-    blank = [
-        index
-        for index in free
-        if request.allows_gaps and table.header[index] and not any(table.sample(index))
-    ]
-    # The first rows of a triangle leave its last columns without numbers.
     names = set(items.names or ())
-    in_triangle = [
+    columns = [
         index
         for index in free
-        if (table.staircase or (table.has_header and table.header[index] in names))
-        and all(cell.lower() in NO_ROUTE for cell in table.sample(index))
+        if index not in codes
+        and (table.is_numeric(index) or _is_mostly_gaps(table, index, names, request))
     ]
-    unfilled = {*blank, *in_triangle}
-    columns = [i for i in free if i not in codes and (table.is_numeric(i) or i in unfilled)]
     if not columns:
         raise ValueError(
             f"none of the columns {table.listing()} holds numbers to choose by; check --format"
         )
     return columns
+
+
+def _is_mostly_gaps(table: Table, column: int, row_names: set[str], request: Request) -> bool:
+    """Say whether a column with few numbers or none is still one of the matrix's targets."""
+    title = table.header[column]
+    others = {cell.lower() for cell in table.sample(column) if not is_numeric(cell)}
+    if table.staircase or (table.has_header and title in row_names):  # Perhaps a triangle.
+        return others <= set(NO_ROUTE)
+    return request.allows_gaps and bool(title) and others <= {""}
 
 
 def _sums_up(array: Floats) -> bool:

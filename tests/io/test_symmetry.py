@@ -121,6 +121,16 @@ def test_an_array_with_a_half_of_nan(run):
     assert run(None, f"{MEDIAN} --symmetric no", "a.npy")["selected"] == [4]
 
 
+def test_a_data_frame_with_a_half_of_nan(run):
+    frame = pd.DataFrame(np.where(np.tri(5), DISTANCES, np.nan), NAMES, NAMES)
+    frame.to_parquet("named.parquet")
+    frame.to_parquet("bare.parquet", index=False)
+    frame.to_excel("a.xlsx")
+    for name in "named.parquet", "bare.parquet", "a.xlsx":
+        result = run(None, MEDIAN, name)
+        assert (result["labels"], result["total_distance"]) == (["R"], 26)
+
+
 def test_one_way_tables(run):
     shape = {"lower": False, "diagonal": True}
     blank = triangle(DISTANCES, NAMES, padding="", **shape)
