@@ -34,6 +34,7 @@ COMPLETING_SECONDS = 1.0  # For its first answer, even past a time limit.
 # Under a time limit, the bound may use this part of what is left, so that improvement follows.
 BOUND_PART = 0.4
 RANKING_SECONDS = 0.3  # For putting the answer in order after a stop.
+FILLING_SECONDS = 0.3  # After a stop, for replacing filled items that turn out to add nothing.
 WORK_PER_SECOND = 1e9
 
 

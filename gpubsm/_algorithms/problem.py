@@ -128,6 +128,12 @@ class Problem:
         """Per tick."""
         return math.ldexp(self.goal.least_price, -self._shift) if self.goal else 0.0
 
+    @property
+    def most_items(self) -> int:
+        """The size of the largest set that fits, beside the included items."""
+        totals = np.sort(self.ticks[self.candidates]).cumsum(dtype=np.float64)
+        return int(np.searchsorted(totals, self.room, "right"))
+
     def labels_of(self, items: Ints) -> list[Hashable] | None:
         return None if self.labels is None else [self.labels[item] for item in items.tolist()]
 

@@ -7,20 +7,25 @@ from gpubsm._algorithms.knapsack import densities
 from gpubsm._algorithms.problem import Problem
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import Policy, Starts
-from gpubsm._support.types import NO_ITEMS, Ints
+from gpubsm._support.types import NO_ITEMS
 
 _SWEEPS_PER_RUN = 8
-_SCORING_SECONDS = 0.2  # Of evaluations; scoring a row takes a few times as long as one.
 
 
 class Standby:
-    """The sample grows by the clock, not by an estimate, so it suits a function of any speed."""
+    """The sample grows by the clock, not by an estimate, so it suits a function of any speed.
+
+    `picks` is greedy's answer on the sample. `order` has the sampled items by their first density,
+    and then the others at random.
+    """
 
     def __init__(self, problem: Problem, backend: Backend, seconds: float, seed: int) -> None:
         clock = backend.clock
-        self.problem, self.picks = problem, NO_ITEMS
+        self.picks = NO_ITEMS
         self.order = np.random.default_rng(seed).permutation(problem.candidates)
-        gains, self.sampled, self.most = np.zeros(len(self.order)), 0, 1
+        self.sampled = 0
+        self.seconds_per_gain = 0.0
+        gains = np.zeros(len(self.order))
         with clock.guard():
             clock.begin("greedy on a sample")
             states, started = backend.model.states(backend, 1), clock.seconds
@@ -28,9 +33,9 @@ class Standby:
                 part = slice(self.sampled, 2 * self.sampled + states.round_size)
                 before = clock.seconds
                 gains[part] = backend.sweep(states, self.order[part])
-                self.sampled += (count := len(gains[part]))
-                rate = count / (clock.seconds - before + 1e-9)
-                self.most = max(self.most, self.sampled, int(rate * _SCORING_SECONDS))
+                count = len(gains[part])
+                self.sampled += count
+                self.seconds_per_gain = (clock.seconds - before) / count
         ranked = np.argsort(self.order[: self.sampled])
         pool = problem.pool(self.order[ranked], np.maximum(gains[ranked], 0))
         self.order[: self.sampled] = pool.items[np.argsort(-densities(pool.gains, pool.ticks))]
@@ -42,16 +47,3 @@ class Standby:
     @property
     def whole(self) -> bool:
         return self.sampled == len(self.order)
-
-    def completed(self, items: Ints) -> Ints:
-        """`items`, and whatever else fits: sampled items by their first density, then any."""
-        ticks, chosen = self.problem.ticks, items.tolist()
-        room = self.problem.room - sum(ticks[items].tolist())
-        others = self.order[(ticks[self.order] <= room) & ~np.isin(self.order, items)]
-        for item, cost in zip(others.tolist(), ticks[others].tolist(), strict=True):
-            if len(chosen) >= self.most:
-                break
-            if cost <= room:
-                chosen.append(item)
-                room -= cost
-        return np.array(chosen, np.int64)

@@ -17,6 +17,7 @@ from gpubsm._solver.result import (
     distances_in_order,
     grouped,
     names_of,
+    notes_of,
     result_table,
     spending,
     text_table,
@@ -33,6 +34,7 @@ def report(results: gpubsm.Frontier, job: Job, exclude: list[int]) -> str:
         lines += [repr(results), ""]
     else:
         lines += [*_items(last), verdict(last), spending(last), *filter(None, [covered(last)])]
+        lines += notes_of(last)
         lines += _left_over(last, float(results.budgets[0]), job, exclude)
     lines += _out_of_reach(job, exclude)
     guesses = f", {last.stats.guesses_run:,} guesses run and {last.stats.guesses_skipped:,} skipped"

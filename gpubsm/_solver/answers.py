@@ -94,6 +94,7 @@ def answer_of(attempt: Attempt, engine: Engine) -> Answer:
         distance_bound=certificate.distance_bound,
         unreached=certificate.unreached,
         _scene=scene_of(model, selected),
+        _filled=int(np.isin(selected, attempt.filled).sum()),
     )
     return Answer(result, best.merit, merit_bound)
 

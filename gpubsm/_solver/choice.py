@@ -39,7 +39,7 @@ def preferred(model: Model, problem: Problem, options: Options) -> tuple[str, ..
     if options.searches and not isinstance(model, ColumnModel):  # Its search is many greedy runs.
         tiny = n_items <= _TINY_ITEMS / 8 and sweep <= _TINY_SEARCH_WORK
     elif tiny and (options.searches or problem.goal) and n_items > _TINY_SEARCH_ITEMS:
-        tiny = _most_steps(problem) <= _TINY_SEARCH_STEPS  # A search loads Numba anyway.
+        tiny = problem.most_items <= _TINY_SEARCH_STEPS  # A search loads Numba anyway.
     compiles = any(isinstance(part, ColumnModel) for _, part in model.terms)
     host = "cpu" if compiles and not tiny else "numpy"
     # Code written for NumPy may not run on CuPy, so only its author sends it to the GPU.
@@ -70,13 +70,7 @@ def gpu_wins(model: Model, problem: Problem, options: Options, work: float) -> b
     upload = (
         sum(getattr(matrix, "nbytes", 4 * matrix.n_cells) for matrix in matrices) / _UPLOAD_RATE
     )
-    return start + upload + _most_steps(problem) * step + work / _GPU_RATE < cpu
-
-
-def _most_steps(problem: Problem) -> float:
-    """Of a greedy run. It comes near, as it leans towards the cheapest items."""
-    ticks = np.sort(problem.ticks[problem.candidates])
-    return float(np.searchsorted(ticks.cumsum(dtype=np.float64), problem.room, "right"))
+    return start + upload + problem.most_items * step + work / _GPU_RATE < cpu
 
 
 def compiles_search(model: Model, n_items: int, options: Options) -> bool:

@@ -3,10 +3,14 @@
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from typing import Any
+
+import numpy as np
 
 from gpubsm._algorithms import effort
 from gpubsm._algorithms.context import Context, Tally, Workers
+from gpubsm._algorithms.filling import filled, random_order
 from gpubsm._algorithms.guarantees import ALPHA
 from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._algorithms.opening import first_run
@@ -20,6 +24,7 @@ from gpubsm._models.columns import ColumnModel
 from gpubsm._models.model import Model
 from gpubsm._solver.choice import open_backend, preferred, starts_from_floors
 from gpubsm._support.clock import Clock
+from gpubsm._support.types import NO_ITEMS, Ints
 
 _loaded: set[tuple[str, ...]] = {("numpy",)}  # The choices that have made a run in this process.
 
@@ -34,14 +39,7 @@ class Attempt:
     context: Context | None = None  # Once a first run has finished.
     finished: bool = False
     tally: Tally = field(default_factory=Tally)
-
-    def fall_back(self) -> None:
-        """Have an answer even if the clock stopped the first run."""
-        searched = self.from_floors and len(self.best.items)
-        if not self.context and not searched and (standby := self.standby) and standby.sampled:
-            cut = self.best.items
-            for picks in [standby.picks, cut][: 1 + bool(len(cut))]:
-                self.best.offer(standby.completed(picks))
+    filled: Ints = field(default_factory=lambda: NO_ITEMS)  # The items added after a stop.
 
 
 class Engine:
@@ -54,6 +52,7 @@ class Engine:
         self.backends: dict[tuple[tuple[str, ...], Model], Backend] = {}
         self.stored: Model | None = None  # With its similarities kept, if they fit.
         self.used: list[Backend] = []
+        self.scoring_seconds: dict[Problem, float] = {}  # Only under a time limit.
         # A function's memo has to see every call, so it is set up before the first.
         self.model = model.prepared(Clock(), 0) if model.costly else model
 
@@ -83,6 +82,9 @@ class Engine:
                 from gpubsm._solver.gpu import with_features_on_gpu
 
                 self.model = with_features_on_gpu(self.model)
+            for problem, standby in standbys.items():
+                self.scoring_seconds[problem] = self._seconds_to_score(problem, standby)
+            clock.reserve(sum(self.scoring_seconds.values()))
             if not all(direct):
                 model = self.stored = self.model.prepared(clock, self.options.memory)
         scorer = self.model.at_hand()
@@ -116,6 +118,36 @@ class Engine:
         if self.stored is None:  # The search's own entries take the other half of the memory.
             self.stored = self.model.prepared(self.clock, self.options.memory // 2)
         self._first_run(attempt, self.stored, workers)
+
+    def spend_the_rest(self, attempt: Attempt) -> None:
+        """Fill the budget of an attempt that was stopped. It starts no pass over the items."""
+        best, clock, standby = attempt.best, self.clock, attempt.standby
+        problem, model = best.problem, best.model
+        seconds = effort.FILLING_SECONDS / len(self.problems)
+        if model.costly:  # Its calls are the scoring, for which time was reserved.
+            seconds += clock.reserved / len(self.problems)
+        starts, orders = [best.score], [random_order(problem, self.options.seed)]
+        if standby and standby.sampled and not attempt.context:
+            orders.append(standby.order)
+            sampled = model.score(best.with_included(standby.picks))
+            # A run that was cut early has better picks than the sample's, but too few of them.
+            starts.insert(0 if len(standby.picks) > 2 * len(best.items) else 1, sampled)
+        ways = list(product(starts, orders))
+        if model.costly or self.scoring_seconds.get(problem, 0.0) * len(ways) > seconds:
+            ways = ways[:1]
+        with clock.guard():
+            for start, order in ways:
+                score = filled(model, problem, start, order, clock, seconds / len(ways))
+                best.offer_score(score)
+                if best.score is score:
+                    attempt.filled = np.setdiff1d(score.items, start.items)
+
+    def _seconds_to_score(self, problem: Problem, standby: Standby) -> float:
+        """Of the largest answer that fits."""
+        size = problem.most_items + len(problem.include)
+        if self.model.costly:
+            return size * standby.seconds_per_gain
+        return self.model.at_hand().seconds_to_score(size)
 
     def _quick_standby(self, problem: Problem) -> Standby:
         loaded = preferred(self.model, problem, self.options) in _loaded

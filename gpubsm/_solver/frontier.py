@@ -16,6 +16,7 @@ from gpubsm._solver.result import (
     Result,
     excess,
     measure_of,
+    notes_of,
     number,
     percent,
     text_table,
@@ -68,7 +69,10 @@ class Frontier:
             }
             table = {name: table[name] for name in names} | above
         table["budget"] = [number(budget) for budget in table["budget"]]
-        return text_table(table)
+        lines = [text_table(table)]
+        for result in self:
+            lines += [f"budget {number(result._budget)}: {note}" for note in notes_of(result)]
+        return "\n".join(lines)
 
     def to_dict(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, "results": [result.to_dict() for result in self]}

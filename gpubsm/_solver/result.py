@@ -56,18 +56,22 @@ class Result:
     cost_bound: float | None = None
     _goal: float | None = None
     _scene: dict[str, Any] | None = None  # Plain data, as pickles have to stay readable.
+    _filled: int = 0  # How many items were added unranked after a stop.
+    _notes: tuple[str, ...] = ()  # Further lines of the summary.
 
     def __repr__(self) -> str:
         names = names_of(self)
-        shown = ", ".join(map(printable, names[:_NAMES_SHOWN])) + ", ..." * (
-            len(names) > _NAMES_SHOWN
-        )
-        return f"{verdict(self)}\n{spending(self)}{': ' * bool(names)}{shown}"
+        shown = list(map(printable, names[:_NAMES_SHOWN]))
+        if len(names) > _NAMES_SHOWN:
+            shown.append("...")
+        items = f"{spending(self)}: {', '.join(shown)}" if shown else spending(self)
+        return "\n".join([verdict(self), items, *notes_of(self)])
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for JSON. `upper_bound` is None where there is no certificate."""
         optional = {"total_distance": self.total_distance, "distance_bound": self.distance_bound}
         optional |= {"unreached": self.unreached, "cost_bound": self.cost_bound, "goal": self._goal}
+        optional["filled"] = self._filled or None
         return {
             "format_version": FORMAT_VERSION,
             "selected": self.selected.tolist(),
@@ -158,6 +162,16 @@ def spending(result: Result) -> str:
     if result._goal is not None:
         return f"{items}, value {number(result.value)} for a goal of {number(result._goal)}"
     return f"{items}, cost {number(result.cost)} of {number(result._budget)}"
+
+
+def notes_of(result: Result) -> list[str]:
+    """What else a reader must know, beside the verdict and the spending."""
+    notes = list(result._notes)
+    if result._filled:
+        purpose = "spend the rest of the budget" if result._goal is None else "reach the goal"
+        verb = "was" if result._filled == 1 else "were"
+        notes.append(f"{result._filled:,} of the items {verb} added without a search, to {purpose}")
+    return notes
 
 
 def verdict(result: Result) -> str:

@@ -7,6 +7,8 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from gpubsm._algorithms import guarantees
 from gpubsm._algorithms.context import Workers
 from gpubsm._algorithms.incumbent import Incumbent
@@ -41,17 +43,27 @@ def _solve_all(
         for index, attempt in enumerate(attempts):
             with clock.share(1 / (len(attempts) - index)):
                 attempts[index] = _settled(attempt, engine, workers, client)
-            attempts[index].fall_back()
-    bests = [attempt.best for attempt in attempts]
-    for best in bests:
-        if model.distance and not len(best.with_included(best.items)):
-            best.offer(best.problem.candidates[:1])  # Any site is nearer than none.
-    for smaller, larger in pairwise(bests):
-        if smaller.merit > larger.merit:
-            larger.offer(smaller.items)
-    for larger, smaller in pairwise(reversed(bests)):
-        smaller.tighten_merit(larger.merit_bound)
+    _finish(attempts[0], None, engine)
+    for smaller, larger in pairwise(attempts):
+        _finish(larger, smaller, engine)
+    for larger, smaller in pairwise(reversed(attempts)):
+        smaller.best.tighten_merit(larger.best.merit_bound)
     return [answer_of(attempt, engine) for attempt in attempts]
+
+
+def _finish(attempt: Attempt, smaller: Attempt | None, engine: Engine) -> None:
+    """Leave the attempt with an answer that uses its budget, and is no worse than `smaller`'s."""
+    best = attempt.best
+    fills = not attempt.finished and not best.problem.goal and not best.optimal
+    if fills:
+        engine.spend_the_rest(attempt)
+    if best.model.distance and not len(best.score.items):
+        best.offer(best.problem.candidates[:1])  # Any site is nearer than none.
+    if smaller and smaller.best.merit > best.merit:
+        best.offer(smaller.best.items)
+        if fills:
+            engine.spend_the_rest(attempt)
+        attempt.filled = np.union1d(attempt.filled, smaller.filled)
 
 
 def _settled(attempt: Attempt, engine: Engine, workers: Workers, client: Any) -> Attempt:

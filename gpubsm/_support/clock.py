@@ -10,6 +10,7 @@ from typing import Any
 
 _REPORT_SECONDS = 0.1
 _QUIET_SECONDS = 1.0  # Shorter work gets no bar.
+_MOST_RESERVED = 0.9  # Of the time left. The rest still finds the first and most valuable items.
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Clock:
         self.started = time.perf_counter()
         self.limited = time_limit is not None
         self.deadline = math.inf if time_limit is None else self.started + time_limit
+        self.reserved = 0.0
         self.status: str | None = None
         self.value = 0.0
         self.upper_bound = math.inf
@@ -61,6 +63,13 @@ class Clock:
     @property
     def remaining(self) -> float:
         return self.deadline - time.perf_counter()
+
+    def reserve(self, seconds: float) -> None:
+        """Stop the work this much earlier, to leave time for what must follow it."""
+        if self.limited:
+            seconds = min(seconds, _MOST_RESERVED * max(self.remaining, 0.0))
+            self.deadline -= seconds
+            self.reserved += seconds
 
     def reached(self, value: float, distance: float | None) -> None:
         self.value = value

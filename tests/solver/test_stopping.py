@@ -37,11 +37,11 @@ def test_time_limit(case, name, options):
 
 def test_no_time_at_all(backend, case):
     result = case.solve(time_limit=0, backend=backend)
-    assert (result.selected.tolist(), result.status, result.guarantee) == (
-        case.include,
-        "time-limit",
-        0,
-    )
+    assert (result.status, result.guarantee) == ("time-limit", 0)
+    assert case.budget - result.cost < case.costs.min()
+    count = len(result.selected) - len(case.include)
+    assert f"{count} of the items were added without a search" in repr(result)
+    assert result.to_dict()["filled"] == count
 
 
 def test_a_proof_ends_a_time_limited_call():
@@ -156,7 +156,7 @@ def test_included_items_do_not_start_the_building_early(build):
             raise KeyboardInterrupt
 
     result = gpubsm.solve(f, 5, include=[7], progress=interrupt)
-    assert (result.selected.tolist(), result.status) == ([7], "interrupted")
+    assert (result.selected[0], len(result.selected), result.status) == (7, 5, "interrupted")
     assert len(gpubsm.solve(f, 5, include=[7], progress=interrupt, time_limit=99).selected) == 5
 
 

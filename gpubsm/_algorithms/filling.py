@@ -1,0 +1,73 @@
+"""Finish an answer without a pass over the items: take them in an order that is known beforehand.
+
+A stopped run would otherwise leave most of its budget unspent, and lose to a random choice.
+"""
+
+import numpy as np
+
+from gpubsm._algorithms.problem import Problem
+from gpubsm._models.model import Model
+from gpubsm._models.scores import Score
+from gpubsm._support.clock import Clock
+from gpubsm._support.types import Ints
+
+
+def random_order(problem: Problem, seed: int) -> Ints:
+    """The candidates, each drawn with a chance in inverse proportion to its cost.
+
+    Taking the cheapest first would stay within one cluster wherever costs follow the clusters.
+    """
+    items = problem.candidates
+    waits = np.random.default_rng(seed).exponential(size=len(items)) * problem.ticks[items]
+    return items[np.argsort(waits, kind="stable")]
+
+
+def filled(
+    model: Model, problem: Problem, score: Score, order: Ints, clock: Clock, seconds: float
+) -> Score:
+    """Add the items of `order` that fit and gain something.
+
+    The first round spends the whole budget. Later ones replace the items that gained nothing, for
+    up to `seconds`. A costly function starts with one item a round, so that the clock limits it.
+    """
+    order = order[~np.isin(order, score.items)]
+    most = 1 if model.costly else len(order)
+    deadline = None
+    score = without_useless(score, problem)
+    while score.value < model.ceiling:
+        added = _first_that_fit(order, problem.ticks, _room_left(score, problem), most)
+        if not len(added):
+            break
+        score = without_useless(score.extended(added), problem)
+        order = order[~np.isin(order, added)]
+        most *= 2
+        if deadline is None:
+            deadline = clock.seconds + seconds
+        elif clock.seconds >= deadline:
+            break
+    return score
+
+
+def without_useless(score: Score, problem: Problem) -> Score:
+    """Drop the items that gained nothing, unless they were included."""
+    useful = score.gains > 0
+    useful[: len(problem.include)] = True
+    return score if useful.all() else score.only(useful)
+
+
+def _room_left(score: Score, problem: Problem) -> int:
+    return problem.room - sum(problem.ticks[score.items[len(problem.include) :]].tolist())
+
+
+def _first_that_fit(order: Ints, ticks: Ints, room: int, most: int) -> Ints:
+    """Go through `order`, and take up to `most` items that fit together."""
+    order = order[ticks[order] <= room]
+    least = int(ticks[order].min(initial=room))
+    taken: list[int] = []
+    for item, cost in zip(order.tolist(), ticks[order].tolist(), strict=True):
+        if len(taken) == most or room < least:
+            break
+        if cost <= room:
+            taken.append(item)
+            room -= cost
+    return np.array(taken, np.int64)
