@@ -1,5 +1,7 @@
 """Sets that have to reach a goal: what they can do without, and the case of covering everything."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gpubsm._algorithms.problem import Problem
@@ -7,34 +9,46 @@ from gpubsm._matrices.blocks import SparseBlock
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import CoverageModel, FacilityModel
 from gpubsm._models.model import Model
+from gpubsm._models.scores import Score
+from gpubsm._support.clock import Clock
 from gpubsm._support.machine import Crew
 from gpubsm._support.types import Floats, Ints
 
+_LOSS_ROUNDING = 1e-12  # As a part of the value. Losses only pick what to try.
 
-def without_redundant(model: Model, problem: Problem, items: Ints, goal: float) -> Ints:
-    """Drop items for as long as the rest reach the goal, those that save most for least first."""
-    given, needed = problem.include, np.zeros(len(items), bool)
 
-    def value(kept: Ints) -> float:
-        return model.value(np.union1d(given, kept))
+def ever_smaller(
+    model: Model, problem: Problem, score: Score, goal: float, clock: Clock
+) -> Iterator[Score]:
+    """Drop items for as long as the rest reach the merit `goal`, and yield each smaller set.
 
-    while len(items):
-        spare, losses = value(items) - goal, model.losses(given, items)
-        spare += 1e-12 * abs(goal)  # Losses only pick what to try.
-        places = np.flatnonzero((losses <= spare) & ~needed)
-        if not len(places):
-            break
-        costs = problem.costs[items[places]].astype(np.float64)
-        places = places[np.lexsort((-costs, np.maximum(losses[places], 0) / (costs + 1e-300)))]
-        count = max(1, int(np.searchsorted(losses[places].cumsum(), spare, "right")))
-        while count and value(np.delete(items, places[:count])) < goal:
+    Those that save most for the least loss go first. The last set has no redundant item.
+    """
+    # Losses only grow as the set shrinks, so an item that is needed once stays so.
+    open_items = score.items[len(problem.include) :]
+    while len(open_items):
+        clock.check()
+        losses = model.losses(np.setdiff1d(score.items, open_items), open_items, clock)
+        spare = score.merit - goal + _LOSS_ROUNDING * max(abs(score.merit), abs(score.value))
+        open_items, losses = open_items[losses <= spare], losses[losses <= spare]
+        if not len(open_items):
+            return
+        costs = problem.costs[open_items].astype(np.float64)
+        order = np.lexsort((-costs, np.maximum(losses, 0) / (costs + 1e-300)))
+        open_items = open_items[order]
+        count = max(1, int(np.searchsorted(losses[order].cumsum(), spare, "right")))
+        while count:
+            smaller = model.score(score.items[~np.isin(score.items, open_items[:count])])
+            if smaller.merit >= goal:
+                score = smaller
+                yield score
+                break
             count //= 2
-        needed[places[0]] = not count
-        items, needed = np.delete(items, places[:count]), np.delete(needed, places[:count])
-    return items
+            clock.check()
+        open_items = open_items[max(1, count) :]
 
 
-def as_full_cover(model: Model, problem: Problem, allowed: Ints) -> CoverageModel | None:
+def as_full_cover(model: Model, problem: Problem, clock: Clock) -> CoverageModel | None:
     """Reaching all that coverage or facility location can is covering each target's best entry.
 
     Any weights then have the same covers. With the cost of its cheapest item, a target weighs what
@@ -46,11 +60,12 @@ def as_full_cover(model: Model, problem: Problem, allowed: Ints) -> CoverageMode
         or model.matrix.entry_error
     ):
         return None
+    allowed = problem.candidates
     best, known = model.totals(np.union1d(allowed, problem.include)), model.totals(problem.include)
     bars = np.nextafter(best, -np.inf) if isinstance(model, FacilityModel) else 0.0
     bars = np.where((best > known) & (model.weights > 0), bars, np.inf)
     matrix = model.matrix.holding(
-        model.matrix.pieces(allowed, bars, Crew(), np.float64), np.float32
+        model.matrix.pieces(allowed, bars, Crew(clock), np.float64), np.float32
     )
     matrix.entries, matrix.dtype, matrix.largest = None, np.dtype(np.float64), 1.0
     return CoverageModel(

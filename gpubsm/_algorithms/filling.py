@@ -1,6 +1,6 @@
 """Finish an answer without a pass over the items: take them in an order that is known beforehand.
 
-A stopped run would otherwise leave most of its budget unspent, and lose to a random choice.
+A stopped run would otherwise leave most of its budget unspent, or its goal unreached.
 """
 
 import numpy as np
@@ -10,6 +10,8 @@ from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._support.clock import Clock
 from gpubsm._support.types import Ints
+
+_FIRST_BATCH = 512  # Each batch reads all the targets, which fewer items do not pay for.
 
 
 def random_order(problem: Problem, seed: int) -> Ints:
@@ -46,6 +48,28 @@ def filled(
         elif clock.seconds >= deadline:
             break
     return score
+
+
+def reaching(model: Model, problem: Problem, score: Score, order: Ints, goal: float) -> Score:
+    """Add the items of `order` that gain something, until the merit reaches `goal` or they end."""
+    order = order[~np.isin(order, score.items)]
+    first_batch = 1 if model.costly else _FIRST_BATCH
+    taken = 0
+    while score.merit < goal and taken < len(order):
+        added = order[taken : 2 * taken + first_batch]
+        score = without_useless(score.extended(added), problem)
+        taken += len(added)
+    return score
+
+
+def shortest_prefix(model: Model, problem: Problem, score: Score, goal: float) -> Score:
+    """The first items of a set that reaches the merit `goal`, as few as still reach it."""
+    gains = score.gains[len(problem.include) :]
+    surplus = int(np.searchsorted(gains[::-1].cumsum(), score.merit - goal, "right"))
+    if not surplus:
+        return score
+    prefix = model.score(score.items[:-surplus])
+    return prefix if prefix.merit >= goal else score
 
 
 def without_useless(score: Score, problem: Problem) -> Score:

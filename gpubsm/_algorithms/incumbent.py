@@ -43,7 +43,7 @@ class Incumbent:
 
     def __init__(self, problem: Problem, model: Model, clock: Clock) -> None:
         self.problem, self.model, self.clock = problem, model, clock
-        self.offset = model.ceiling if model.distance else 0.0
+        self.offset = model.offset
         self.whole = model.whole and self.offset < 2**52
         # A penalty for no route can swamp the merit, and a wide tie would then hide real distance.
         self.tie = DISTANCE_TIE if model.distance and model.no_route == math.inf else TIE

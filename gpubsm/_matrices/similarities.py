@@ -21,6 +21,7 @@ from gpubsm._support.types import Array, Floats, Ints
 
 METRICS = ("cosine", "dot", "rbf", "euclidean")
 
+_OWN_CELLS = 1 << 22  # Of the features, that are widened to float64 at once.
 _LEAST_RBF_ENTRY = 1e-250  # Smaller values are too near the end of float64 to certify.
 _SECONDS_PER_WORK = 2e-9  # Of scoring, on a slow machine.
 _TIMED_FROM_SECONDS = 1.0  # A shorter estimate may be rough.
@@ -153,6 +154,17 @@ class Similarities(Matrix):
         started = time.perf_counter()
         self.map(partial(rises_in_patch, self.measure), patches, Crew(), floors, np.ones(n_targets))
         return (time.perf_counter() - started) * n_items / len(items) * n_targets / len(targets)
+
+    def own_entries(self, items: Ints) -> Floats | None:
+        """Each item's entry for itself, if the items are the targets and none can have a higher."""
+        if self.targets is not self.items or self.measure.metric == "dot":
+            return None
+        if self.measure.by_distance:
+            return self.measure.finished(np.zeros(len(items)))
+        # Near duplicates can exceed it, but only by the rounding of the unit vectors.
+        parts = slices(self.shape[0], _OWN_CELLS // max(1, self.items.shape[1]))
+        squares = [(self.items[part].astype(np.float64) ** 2).sum(axis=1) for part in parts]
+        return np.concatenate([np.empty(0), *map(to_host, squares)])[items]
 
     def ranked(self, items: Ints, targets: Ints, rank: int, crew: Crew, dtype: Any) -> Array:
         patches = [Patch(items, targets[part]) for part in slices(len(targets), self.side)]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._matrices.blocks import DenseBlock, SparseBlock
+from gpubsm._matrices.blocks import Block, DenseBlock, SparseBlock
 from gpubsm._matrices.ingest import fits_float32, widened
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._matrices.similarities import Similarities
@@ -62,6 +62,10 @@ class ColumnModel(Model):
     def curve(self, totals: Floats) -> Floats:
         """Each target's value before weighting."""
         return totals
+
+    def curve_at(self, block: Block, totals: Floats) -> Floats:
+        """The same up to a constant, for totals that are lined up with a block's entries."""
+        return self.curve(totals)
 
     def state(self, totals: Floats) -> Floats:
         """The rule's state for these totals."""
@@ -119,19 +123,36 @@ class ColumnModel(Model):
     def seconds_to_score(self, n_items: int) -> float:
         return self.matrix.seconds_to_score(n_items)
 
-    def losses(self, given: Ints, items: Ints) -> Floats:
-        if self.fold is not np.maximum:
-            return super().losses(given, items)
-        seconds = self.totals(given)
-        best, holders = np.maximum(self.totals(items), seconds), np.zeros(len(seconds))
-        for _, block in self.matrix.blocks(items):
+    def losses(self, given: Ints, items: Ints, clock: Clock) -> Floats:
+        """A target's largest entry is kept apart, as subtracting it could cancel the others."""
+        matrix, n_targets = self.matrix, len(self.weights)
+        tops = matrix.fold(np.maximum, self.lift, items, np.full(n_targets, -np.inf))
+        others, holders = self.totals(given), np.zeros(n_targets)
+        neutral = -np.inf if self.fold is np.maximum else 0.0
+        for _, block in matrix.blocks(items):
             entries = self.lift(block.entries.astype(np.float64))
-            block.fold(np.add, (holds := entries >= block.at(best)) * 1.0, holders)
-            block.fold(np.maximum, np.where(holds, -np.inf, entries), seconds)
-        drops, losses = self.weights * (best - seconds) * (holders == 1), np.empty(len(items))
-        for part, block in self.matrix.blocks(items):
-            holds = self.lift(block.entries.astype(np.float64)) >= block.at(best)
-            losses[part] = block.row_sums(holds * block.at(drops))
+            holds = entries >= block.at(tops)
+            block.fold(np.add, holds.astype(np.float64), holders)
+            block.fold(self.fold, np.where(holds, neutral, entries), others)
+            clock.check()
+        # The totals with all the holders of the largest entry but one, and with all of them.
+        if self.fold is np.maximum:
+            less_top = np.where(holders > 1, np.maximum(others, tops), others)
+        else:
+            less_top = others + np.where(holders > 1, tops, 0) * (holders - 1)
+        totals = self.fold(less_top, np.where(holders > 0, tops, neutral))
+
+        losses = np.empty(len(items))
+        for part, block in matrix.blocks(items):
+            entries = self.lift(block.entries.astype(np.float64))
+            holds = entries >= block.at(tops)
+            before = after = block.at(totals)
+            if self.fold is np.add:
+                after = before - np.where(holds, 0, entries)
+            after = np.where(holds, block.at(less_top), after)
+            drops = self.curve_at(block, before) - self.curve_at(block, after)
+            losses[part] = block.row_sums(drops * block.at(self.weights))
+            clock.check()
         return losses
 
     def prepared(self, clock: Clock, memory_limit: int) -> Model:

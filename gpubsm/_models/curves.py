@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._matrices.blocks import SparseBlock, unchanged
+from gpubsm._matrices.blocks import Block, SparseBlock, unchanged
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
+from gpubsm._matrices.similarities import Similarities
 from gpubsm._models import rules
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.scores import Score
+from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels, all_whole
+from gpubsm._support.machine import Crew
 from gpubsm._support.types import Floats, Ints, Mask
 
 
@@ -26,7 +29,6 @@ class FacilityModel(ColumnModel):
     """
 
     rule, fold, drifts, keeps_whole = rules.MAX, np.maximum, False, True
-    penalized = False  # Whether `no_route` is the caller's penalty.
     stranded: Any = None  # The weights of the targets that no item reaches, if they count as 0.
 
     def __init__(
@@ -42,6 +44,9 @@ class FacilityModel(ColumnModel):
     def curve(self, totals: Floats) -> Floats:
         return totals - self.floors
 
+    def curve_at(self, block: Block, totals: Floats) -> Floats:
+        return totals
+
     def totals(self, items: Ints) -> Floats:
         return self.matrix.fold(np.maximum, unchanged, items, self.floors.copy())
 
@@ -49,6 +54,28 @@ class FacilityModel(ColumnModel):
         if self.matrix.computed or isinstance(self.matrix, Dense):
             return self.matrix.rises(items, self.floors, self.weights)[0]
         return super().gains_in_order(items)
+
+    def value_of_many(self, items: Ints) -> float:
+        matrix = self.matrix
+        own = matrix.own_entries(items) if isinstance(matrix, Similarities) else None
+        if own is None or not len(items):
+            return self.value(items)
+        totals = np.empty(self.n_items)
+        totals[items] = own
+        others = np.setdiff1d(np.arange(self.n_items), items)
+        if len(others):
+            totals[others] = matrix.ranked(items, others, 1, Crew(), np.float64)
+        return float((self.weights * self.curve(np.maximum(totals, self.floors))).sum())
+
+    def losses(self, given: Ints, items: Ints, clock: Clock) -> Floats:
+        if not isinstance(self.matrix, Similarities):
+            return super().losses(given, items, clock)
+        # An item loses what it has above each target's second best entry.
+        crew, seconds = Crew(clock), self.totals(given)
+        if len(items) > 1:
+            targets = np.arange(len(seconds))
+            seconds = np.maximum(seconds, self.matrix.ranked(items, targets, 2, crew, np.float64))
+        return self.matrix.gains(items, seconds, self.weights, crew, np.float64)
 
     def score(self, items: Ints) -> FacilityScore:
         return FacilityScore(self, items)
@@ -229,6 +256,9 @@ class CappedModel(ColumnModel):
 
     def curve(self, totals: Floats) -> Floats:
         return np.minimum(totals, self.caps)
+
+    def curve_at(self, block: Block, totals: Floats) -> Floats:
+        return np.minimum(totals, block.at(self.caps))
 
     def state(self, totals: Floats) -> Floats:
         return np.maximum(self.caps - totals, 0)

@@ -9,6 +9,7 @@ from gpubsm._matrices.ingest import as_scipy, check_symmetric, real_matrix
 from gpubsm._matrices.layouts import Dense
 from gpubsm._models.model import FLOAT64_ROUNDING, Estimates, Growing, Model
 from gpubsm._models.states import States, Workspace
+from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import all_whole, axis_labels, checked_number, to_host
 from gpubsm._support.types import Floats, Ints
 
@@ -43,6 +44,12 @@ class CutModel(Model):
     def value(self, items: Ints) -> float:
         overlap = self.matrix.fold(np.add, np.asarray, items, np.zeros(self.n_items))
         return float(self.degrees[items].sum() - self.redundancy * overlap[items].sum())
+
+    def losses(self, given: Ints, items: Ints, clock: Clock) -> Floats:
+        both = np.union1d(given, items)
+        overlap = self.matrix.fold(np.add, np.asarray, both, np.zeros(self.n_items))
+        own = self.degrees - self.alone  # A pair counts twice, but an item's own entry only once.
+        return (self.degrees + own - 2 * self.redundancy * overlap)[items]
 
     @cached_property
     def estimates(self) -> Estimates:

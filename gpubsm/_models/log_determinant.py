@@ -80,9 +80,7 @@ class DeterminantModel(Model):
         return float(self.gains_in_order(items).sum())
 
     def gains_in_order(self, items: Ints) -> Floats:
-        square = np.empty((len(items), len(items)))
-        for part, block in self.matrix.blocks(items):
-            square[part] = block.entries[:, items]
+        square = self._square(items)
         try:
             factor = np.linalg.cholesky(square + np.eye(len(items)))
         except np.linalg.LinAlgError:
@@ -96,6 +94,18 @@ class DeterminantModel(Model):
         variances = square.diagonal() - np.square(np.tril(factor, -1)).sum(axis=1)
         gains: Floats = np.log1p(np.maximum(variances, 0))
         return gains
+
+    def losses(self, given: Ints, items: Ints, clock: Clock) -> Floats:
+        """By Cramer's rule, an inverse's diagonal holds the ratios of the determinants."""
+        square = self._square(np.concatenate([given, items]))
+        inverse = np.linalg.inv(square + np.eye(len(square)))
+        return -np.log(np.clip(inverse.diagonal()[len(given) :], _EPSILON, 1))
+
+    def _square(self, items: Ints) -> Floats:
+        square = np.empty((len(items), len(items)))
+        for part, block in self.matrix.blocks(items):
+            square[part] = block.entries[:, items]
+        return square
 
     def seconds_to_score(self, n_items: int) -> float:
         # The value and the gains each gather the kernel's rows, and factor their square.

@@ -69,11 +69,17 @@ class MixtureModel(Model):
     def value(self, items: Ints) -> float:
         return float(_mixed(self._terms, lambda part: part.value(items)))
 
+    def value_of_many(self, items: Ints) -> float:
+        return float(_mixed(self._terms, lambda part: part.value_of_many(items)))
+
     def gains(self, given: Ints, items: Ints) -> Floats:
         return _mixed(self._terms, lambda part: part.gains(given, items))
 
     def gains_in_order(self, items: Ints) -> Floats:
         return _mixed(self._terms, lambda part: part.gains_in_order(items))
+
+    def losses(self, given: Ints, items: Ints, clock: Clock) -> Floats:
+        return _mixed(self._terms, lambda part: part.losses(given, items, clock))
 
     def score(self, items: Ints) -> Score:
         return MixedScore(self, [(factor, part.score(items)) for factor, part in self._terms])

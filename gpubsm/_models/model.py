@@ -60,6 +60,7 @@ class Model(ABC):
     ceiling = math.inf  # A bound on every value that needs no evaluation.
     distance = False  # A value is `ceiling` less a total distance.
     no_route = math.inf  # Where some pairs have no route: the distance that stands for that.
+    penalized = False  # Whether `no_route` is the caller's penalty.
     least_unreached = math.inf  # A lower total distance leaves no target without a route.
     home: Any = None  # An array on the GPU that holds the data, if one does.
 
@@ -74,6 +75,10 @@ class Model(ABC):
     @abstractmethod
     def value(self, items: Ints) -> float:
         """Of sorted, distinct items."""
+
+    def value_of_many(self, items: Ints) -> float:
+        """`value` for most of the items. It may save a pass by erring low within `input_error`."""
+        return self.value(items)
 
     def gains(self, given: Ints, items: Ints) -> Floats:
         return self.states(Workspace.beside(self.home, given), 1).sweep(FIRST_RUN, items)[0]
@@ -97,11 +102,20 @@ class Model(ABC):
         step = _STEP_WORK + estimates.row_work + estimates.add_work.at(n_items)
         return n_items * step * 1e-9
 
-    def losses(self, given: Ints, items: Ints) -> Floats:
+    def losses(self, given: Ints, items: Ints, clock: Clock) -> Floats:
         """What the set of both would lose without each of `items`."""
         both = np.union1d(given, items)
         value = self.value(both)
-        return np.array([value - self.value(both[both != item]) for item in items], np.float64)
+        losses = np.empty(len(items))
+        for place, item in enumerate(items.tolist()):
+            clock.check()
+            losses[place] = value - self.value(both[both != item])
+        return losses
+
+    @property
+    def offset(self) -> float:
+        """A set's value less its merit."""
+        return self.ceiling if self.distance else 0.0
 
     @property
     def input_error(self) -> float:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -58,6 +58,7 @@ class Result:
     _scene: dict[str, Any] | None = None  # Plain data, as pickles have to stay readable.
     _filled: int = 0  # How many items were added unranked after a stop.
     _notes: tuple[str, ...] = ()  # Further lines of the summary.
+    _distance_goal: float | None = None
 
     def __repr__(self) -> str:
         names = names_of(self)
@@ -71,7 +72,7 @@ class Result:
         """Plain data for JSON. `upper_bound` is None where there is no certificate."""
         optional = {"total_distance": self.total_distance, "distance_bound": self.distance_bound}
         optional |= {"unreached": self.unreached, "cost_bound": self.cost_bound, "goal": self._goal}
-        optional["filled"] = self._filled or None
+        optional |= {"distance_goal": self._distance_goal, "filled": self._filled or None}
         return {
             "format_version": FORMAT_VERSION,
             "selected": self.selected.tolist(),
@@ -112,6 +113,15 @@ class Result:
             return None
         sites, targets, metric = self._coordinates
         return Map(sites, targets, metric, self.selected, self.labels, self.cost, self._scene or {})
+
+
+def summed_stats(results: Sequence[Result], seconds: float) -> Stats:
+    return Stats(
+        evaluations=sum(result.stats.evaluations for result in results),
+        guesses_run=sum(result.stats.guesses_run for result in results),
+        guesses_skipped=sum(result.stats.guesses_skipped for result in results),
+        seconds=seconds,
+    )
 
 
 def measure_of(result: Result) -> str:
@@ -159,8 +169,14 @@ def result_table(result: Result) -> dict[str, Any]:
 def spending(result: Result) -> str:
     count = len(result.selected)
     items = f"{count} item{'s' * (count != 1)}"
+    if result._distance_goal is not None:
+        distance, goal = grouped(result.total_distance or 0), grouped(result._distance_goal)
+        return f"{items}, total distance {distance} for a goal of {goal}"
     if result._goal is not None:
-        return f"{items}, value {number(result.value)} for a goal of {number(result._goal)}"
+        text = f"{items}, value {number(result.value)} for a goal of {number(result._goal)}"
+        if result.total_distance is not None:
+            text += f", at a total distance of {grouped(result.total_distance)}"
+        return text
     return f"{items}, cost {number(result.cost)} of {number(result._budget)}"
 
 

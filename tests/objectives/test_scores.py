@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from gpubsm import FacilityLocation
+from gpubsm import FacilityLocation, SaturatedCoverage
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._objectives.base import model_of
+from gpubsm._support.clock import Clock
+from tests.cases import every_form, make_case
 
 
 def rows(shape, width):
@@ -54,3 +56,27 @@ def test_scores_equal_the_full_table(monkeypatch, metric, shape, width):
         assert score.value == pytest.approx(values[-1], rel=1e-13)
         assert score.gains == pytest.approx(gains, abs=1e-13 * values[-1])
     assert f.value(items) == pytest.approx(values[-1], rel=1e-13)
+
+
+@every_form
+def test_losses_equal_the_differences_of_values(form):
+    for seed in range(4):
+        case = make_case(form, seed, n=8, ties=seed % 2)
+        given, items = np.arange(seed), np.arange(seed, 8)
+        every = set(range(8))
+        expected = [case.f(every) - case.f(every - {item}) for item in items]
+        losses = model_of(case.objective).losses(given, items, Clock())
+        assert losses == pytest.approx(expected, abs=case.rtol * case.f(every))
+
+
+def test_a_huge_entry_does_not_cancel_the_others_in_its_loss():
+    f = SaturatedCoverage([[1e20], [1.0]], caps=1)
+    assert model_of(f).losses(np.arange(0), np.arange(2), Clock()).tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("metric", ["cosine", "dot", "rbf", "euclidean"])
+def test_the_value_of_nearly_all_rows_needs_only_the_others_columns(metric):
+    x = rows("plain", 5)[:300]
+    x[7] = 0
+    f, allowed = FacilityLocation.from_features(x, metric=metric), np.arange(280)
+    assert model_of(f).value_of_many(allowed) == pytest.approx(f.value(allowed), rel=1e-13)
