@@ -1,4 +1,4 @@
-"""Which sites reach which targets, found with a k-d tree."""
+"""Coordinates of sites and targets: in a plane or space, on the Earth, or in a GIS layer."""
 
 import math
 import sys
@@ -6,25 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._matrices.blocks import SparseBlock
-from gpubsm._matrices.ingest import pattern_matrix, pattern_of_pairs, two_dimensional
-from gpubsm._matrices.layouts import Deferred, Matrix, Sparse
+from gpubsm._matrices.ingest import two_dimensional
 from gpubsm._matrices.measures import EARTH_RADIUS_KM
-from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import (
     Labels,
     axis_labels,
     check_entries,
     checked_choice,
-    checked_number,
     index_labels,
     is_pandas,
     to_host,
 )
-from gpubsm._support.machine import require_memory, slices, warn_caller
-from gpubsm._support.types import Floats, Ints
+from gpubsm._support.machine import warn_caller
+from gpubsm._support.types import Floats
 
-_PAIRS_AT_ONCE = 1 << 20
 # A grid made for a large country is off by a few percent at its edges, which its users accept.
 _GRID_TOLERANCE = 0.05
 # Mercator is made for display, and is only near the truth at the equator.
@@ -156,68 +151,6 @@ def _warn_if_stretched(sites: Floats, targets: Floats, crs: Any) -> None:
             " (in km), or convert with sites.to_crs(sites.estimate_utm_crs())",
             UserWarning,
         )
-
-
-class Reach(Matrix):
-    """Finds the rows that are asked for. `matrix()` finds them all, once."""
-
-    dtype, largest = np.dtype(np.float64), 1.0
-
-    def __init__(self, places: Places, radius: float) -> None:
-        from scipy.spatial import KDTree
-
-        radius = checked_number(radius, "radius")
-        if places.metric == "haversine":
-            radius = 2 * math.sin(min(radius / EARTH_RADIUS_KM, math.pi) / 2)  # The chord.
-        self._sites, ends = places.embedded()
-        # A distance equal to the radius counts, so allow for the rounding of the coordinates.
-        # That goes by each site's own size, or one outlier would widen every radius.
-        scales = np.abs(self._sites).max(axis=1, initial=0)
-        self._radii = radius * (1 + 1e-14) + (radius > 0) * 2e-15 * scales
-        self.shape = len(self._sites), len(ends)
-        self._tree = KDTree(ends)
-        some = slice(None, None, max(1, len(self._sites) // 128))
-        counts = self._tree.query_ball_point(
-            self._sites[some], self._radii[some], return_length=True
-        )
-        self._mean_count = float(np.sum(counts)) / max(1, len(counts))
-        pairs = self._mean_count * len(self._sites)
-        require_memory(
-            10 * pairs,
-            f"listing about {pairs:.3g} pairs within the radius",
-            "use a smaller radius or fewer sites, or merge nearby targets",
-        )
-
-    @property
-    def n_cells(self) -> int:
-        return int(self._mean_count * self.shape[0])
-
-    def matrix(self) -> Deferred:
-        return Deferred(self._build, self)
-
-    def block(self, items: Ints) -> SparseBlock:
-        return self._rows(items).block(np.arange(len(items)))
-
-    def _rows(self, items: Ints) -> Sparse:
-        from scipy.spatial import KDTree
-
-        tree, radii = KDTree(self._sites[items]), self._radii[items]
-        pairs = tree.sparse_distance_matrix(self._tree, radii.max(), output_type="ndarray")
-        near = pairs["v"] <= radii[pairs["i"]]
-        shape = len(items), self.shape[1]
-        rows = pattern_matrix(pattern_of_pairs(pairs["i"][near], pairs["j"][near], shape), "")
-        assert isinstance(rows, Sparse)
-        return rows
-
-    def _build(self, clock: Clock) -> Sparse:
-        lengths, targets = [np.zeros(1, np.int64)], [np.empty(0, np.int32)]
-        n_sites, n_targets = self.shape
-        for part in slices(n_sites, min(1 << 15, int(_PAIRS_AT_ONCE / (1 + self._mean_count)))):
-            rows = self._rows(np.arange(part.start, part.stop))
-            lengths.append(np.diff(rows.offsets))
-            targets.append(rows.targets)
-            clock.check(part.stop / n_sites)
-        return Sparse(np.concatenate(lengths).cumsum(), np.concatenate(targets), None, n_targets, 1)
 
 
 def on_unit_sphere(degrees: Floats) -> Floats:

@@ -14,6 +14,7 @@ from gpubsm._matrices import graphs, points
 from gpubsm._matrices.distances import Distances
 from gpubsm._matrices.ingest import is_sparse, pattern_matrix, pattern_of_pairs, two_dimensional
 from gpubsm._matrices.layouts import Dense
+from gpubsm._matrices.reach import within_radius
 from gpubsm._models.curves import CoverageModel
 from gpubsm._objectives.base import BuiltIn, built
 from gpubsm._support.inputs import (
@@ -107,7 +108,7 @@ class Coverage(BuiltIn):
         A GeoDataFrame is measured in its own CRS, which for degrees also means km.
         """
         places = points.Places(sites, targets, metric)
-        model = CoverageModel(points.Reach(places, radius).matrix(), weights, places.labels)
+        model = CoverageModel(within_radius(places, radius), weights, places.labels)
         model.coordinates, model.radius = places.coordinates, float(radius)
         model.nearness = partial(_negated_distances, places)
         return built(cls, model)

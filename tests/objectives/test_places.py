@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import gpubsm
 from gpubsm import Coverage, FacilityLocation
+from gpubsm._objectives.base import model_of
 
 INF = np.inf
 
@@ -133,3 +134,28 @@ def test_the_map_keeps_its_names_apart():
     assert {"covered", "not covered", "within 0.07"} < {
         t.get_text() for t in axes.get_legend().texts
     }
+
+
+@pytest.mark.parametrize("width", [2, 12, 13, 384])
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_points_of_any_width_cover_what_their_distances_do(width, offset):
+    """On a lattice many distances equal the radius, and those count."""
+    random = np.random.default_rng(width)
+    sites, targets = ((random.random((n, width)) < 2 / width) + offset for n in (300, 200))
+    for others in targets, None:
+        distances = cdist(sites, sites if others is None else others)
+        for radius in 0, 1, 2, np.nextafter(np.float32(2), 0):
+            f = gpubsm.Coverage.from_points(sites, others, radius=radius)
+            unbuilt = model_of(f).at_hand()
+            for items in np.arange(3), np.arange(0, 300, 2):
+                covered = (distances[items] <= radius).any(axis=0)
+                assert (unbuilt.totals(items[::-1]) == covered).all()
+            assert f.gains().tolist() == (distances <= radius).sum(axis=1).tolist()
+
+
+def test_wide_points_use_no_tree(monkeypatch):
+    monkeypatch.delattr("scipy.spatial.KDTree")
+    x = np.random.default_rng(0).normal(size=(600, 40))
+    assert gpubsm.solve(gpubsm.Coverage.from_points(x, radius=8), 3).value > 3
+    f = gpubsm.FacilityLocation.from_points(x)
+    assert f.total_distance(np.arange(300)) == pytest.approx(cdist(x[:300], x).min(axis=0).sum())
