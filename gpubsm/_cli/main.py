@@ -99,7 +99,11 @@ def _add_problem(add: Any) -> None:
     add(
         "--budget", metavar="B", help="one budget, a share such as 10%%, or a list such as 10,20,40"
     )
-    add("--reach", metavar="R", help="find the least cost of a value, or of a share such as 95%%")
+    add(
+        "--reach",
+        metavar="R",
+        help="find the least cost of a share such as 95%%, a value or a total distance",
+    )
     add("--targets", metavar="FILE", help="the places or vectors to serve, if not the items")
     add("--penalty", type=float, metavar="D", help="in p-median, the distance that no route counts")
     add(

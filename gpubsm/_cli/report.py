@@ -12,6 +12,7 @@ from gpubsm._matrices.points import Places
 from gpubsm._models.curves import CoverageModel, FacilityModel
 from gpubsm._objectives.base import model_of
 from gpubsm._solver.frontier import frontier_table
+from gpubsm._solver.goals import Wish
 from gpubsm._solver.result import (
     covered,
     distances_in_order,
@@ -28,13 +29,14 @@ from gpubsm._support.machine import printable
 _MOST_ROWS = 60
 
 
-def report(results: gpubsm.Frontier, job: Job, exclude: list[int]) -> str:
+def report(results: gpubsm.Frontier, job: Job, exclude: list[int], goal: Wish | None) -> str:
     last, lines = results[-1], [""]
     if len(results) > 1:
         lines += [repr(results), ""]
     else:
         lines += [*_items(last), verdict(last), spending(last), *filter(None, [covered(last)])]
         lines += notes_of(last)
+        lines += _share_of_what(last, job, goal)
         lines += _left_over(last, float(results.budgets[0]), job, exclude)
     lines += _out_of_reach(job, exclude)
     guesses = f", {last.stats.guesses_run:,} guesses run and {last.stats.guesses_skipped:,} skipped"
@@ -59,6 +61,28 @@ def _items(result: gpubsm.Result) -> list[str]:
         hidden = f"... {len(rows) - _MOST_ROWS - 1} more; -o FILE.csv writes them all ..."
         rows[_MOST_ROWS - 4 : -5] = [hidden]
     return [*rows, ""]
+
+
+def _share_of_what(result: gpubsm.Result, job: Job, goal: Wish | None) -> list[str]:
+    """Explain a share that is of something else than a reader would think."""
+    if goal is None or goal.share is None:
+        return []
+    model, share = model_of(job.objective), f"{100 * goal.share:g}%"
+    if model.distance and goal.share < 1:
+        return [
+            f"the {share} is of the most distance that sites can save; for a limit on the total "
+            "distance, pass --reach with that distance"
+        ]
+    if not isinstance(model, CoverageModel):
+        return []
+    reachable, total = result.upper_bound, float(model.weights.sum())
+    if reachable >= total:
+        return []
+    wanted = goal.share * total
+    line = f"the {share} is of the {grouped(reachable)} that can be reached; "
+    if wanted > reachable:
+        return [f"{line}{share} of all {grouped(total)} is out of reach"]
+    return [f"{line}for {share} of all {grouped(total)}, pass --reach {wanted:.12g}"]
 
 
 def _left_over(result: gpubsm.Result, budget: float, job: Job, exclude: list[int]) -> list[str]:

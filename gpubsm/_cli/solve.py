@@ -19,6 +19,8 @@ from gpubsm._io.jobs import Job, load
 from gpubsm._io.request import Request
 from gpubsm._io.table import as_text
 from gpubsm._objectives.base import model_of
+from gpubsm._solver.cheapest import cheapest_for
+from gpubsm._solver.goals import Wish
 from gpubsm._support.clock import Clock, Stopped
 from gpubsm._support.machine import optional_module, printable, warn_caller
 
@@ -67,9 +69,10 @@ def solve_and_report(
                 min(options.time_limit, 1.0), options.time_limit - clock.seconds
             )
         if goal:
-            results = gpubsm.Frontier(
-                (gpubsm.cheapest(job.objective, job.costs, client=client, **goal, **settings),)
-            )
+            if goal.value is not None and model_of(job.objective).distance:
+                goal = Wish(distance=goal.value)
+            least = cheapest_for(goal, job.objective, job.costs, client=client, **settings)
+            results = gpubsm.Frontier((least,))
         else:
             results = gpubsm.frontier(job.objective, budgets, job.costs, client=client, **settings)
     answer = results if len(results) > 1 else results[0]
@@ -81,7 +84,7 @@ def solve_and_report(
         sys.stdout.write(
             output.as_json(answer.to_dict())
             if options.json
-            else report.report(results, job, settings["exclude"])
+            else report.report(results, job, settings["exclude"], goal)
         )
     return INTERRUPTED if any(result.status == "interrupted" for result in results) else 0
 
@@ -129,9 +132,9 @@ def _amount(text: str) -> tuple[float, bool]:
     return number if 0 <= number < math.inf else math.nan, text.strip().endswith("%")
 
 
-def _goal(options: Namespace) -> dict[str, Any]:
+def _goal(options: Namespace) -> Wish | None:
     if (text := getattr(options, "reach", None)) is None:
-        return {}
+        return None
     amount, percent = _amount(text)
     if options.budget is not None:
         raise ValueError("--reach finds the budget itself; pass only one of --reach and --budget")
@@ -141,7 +144,7 @@ def _goal(options: Namespace) -> dict[str, Any]:
         warn_caller(
             f"--reach {text} is read as a value; for a share, write {100 * amount:g}%", UserWarning
         )
-    return {"share": amount / 100} if percent else {"value": amount}
+    return Wish(share=amount / 100) if percent else Wish(value=float(amount))
 
 
 def _budgets(text: str | None, job: Job) -> list[float]:

@@ -53,6 +53,9 @@ class CostSearch:
         self.filling_seconds = 0.0  # What the last set without a search took.
         self.given = self._cost_of(problem.include)
         self.least = self.given
+        if len(problem.candidates) and model.score(problem.include).merit < goal.merit:
+            self.least += float(problem.costs[problem.candidates].min())
+        self.first_least = self.least
         self.step = _cost_step(problem)
         self.results: list[Result] = []
 
@@ -117,7 +120,7 @@ class CostSearch:
             narrow = not self.step and high - low < _NARROW * high
             if self.done or low > high or narrow:
                 return
-            part = _FIRST_STEP if low == self.given else 0.5
+            part = _FIRST_STEP if low == self.first_least else 0.5
             budget = self._rounded(high - part * (high - low))
             if self._rules_out(budget, effort.QUICK_EFFORT, large):
                 low = self.least
