@@ -94,6 +94,7 @@ def load(path: Path, request: Request) -> Job:
             settle_meaning(data, request, path)
             objective, detail = _of_matrix(name, data, request, weights)
     name_items(objective, data.items.names)
+    model_of(objective).target_labels = data.targets.names
     column = request.weights and request.weights.rsplit(":", 1)[-1]
     model_of(objective).weights_name = None if not column or Path(column).exists() else column
     data.notes += _twins(data)

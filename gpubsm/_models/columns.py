@@ -29,7 +29,7 @@ class ColumnModel(Model):
 
     def __init__(self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels]) -> None:
         self.n_items, n_targets = matrix.shape
-        self.labels = labels[0]
+        self.labels, self.target_labels = labels
         name = getattr(weights, "name", None)
         self.weights_name = name if isinstance(name, str) else None
         self.weights: Floats = np.ones(n_targets)

@@ -249,6 +249,7 @@ class CappedModel(ColumnModel):
     def __init__(
         self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels], caps: Floats
     ) -> None:
+        self.given_caps = caps
         # No total gets further than this, and a larger cap might not fit float32.
         self.caps = np.minimum(caps, np.ceil(2 * matrix.largest * matrix.shape[0]))
         self.keeps_whole = all_whole(caps)

@@ -51,6 +51,7 @@ class Estimates:
 class Model(ABC):
     n_items: int
     labels: Labels = None
+    target_labels: Labels = None
     weights_name: str | None = None
     coordinates: Any = None  # (sites, targets, metric) of point input, for maps.
     trusted = True  # Known to be monotone and submodular.

@@ -11,6 +11,7 @@ from gpubsm._models.curves import FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._solver.engine import Attempt, Engine
 from gpubsm._solver.maps import scene_of
+from gpubsm._solver.notes import nothing_affordable
 from gpubsm._solver.result import Result, Stats
 from gpubsm._support.machine import warn_caller
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
@@ -95,6 +96,7 @@ def answer_of(attempt: Attempt, engine: Engine) -> Answer:
         unreached=certificate.unreached,
         _scene=scene_of(model, selected),
         _filled=int(np.isin(selected, attempt.filled).sum()),
+        _notes=nothing_affordable(problem),
     )
     return Answer(result, best.merit, merit_bound)
 

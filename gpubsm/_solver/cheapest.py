@@ -19,6 +19,7 @@ from gpubsm._objectives.base import Objective, model_of
 from gpubsm._solver.goals import Threshold, Wish, of_value, out_of_reach, threshold_of
 from gpubsm._solver.least_cost import COST_TIE, CostSearch
 from gpubsm._solver.maps import scene_of
+from gpubsm._solver.notes import below_caps
 from gpubsm._solver.result import Result, summed_stats
 from gpubsm._support.clock import Clock, ProgressOption
 from gpubsm._support.inputs import checked_number
@@ -164,4 +165,5 @@ def _result(
         _distance_goal=wish.distance,
         _scene=scene_of(model, selected),
         _filled=0 if search.proven else int(np.isin(selected, search.filled).sum()),
+        _notes=below_caps(model, selected),
     )
