@@ -7,16 +7,17 @@ import pickle
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 import gpubsm
 from gpubsm._cli.main import main
-from tests.conftest import DATA
 
-RELEASES = sorted(path.parent for path in DATA.parent.glob("released/*/interface.json"))
-ABSENT = pytest.param(None, marks=pytest.mark.skip("no released/ folder lies beside GPUBSM_DATA"))
-every_release = pytest.mark.parametrize("release", RELEASES or [ABSENT], ids=lambda p: p and p.name)
+RELEASED = Path(__file__).parent / "released"
+every_release = pytest.mark.parametrize(
+    "release", [RELEASED / "6fc1606", RELEASED / "a447b40"], ids=lambda path: path.name
+)
 
 
 def stored(release, name):
@@ -71,6 +72,25 @@ def test_a_stored_selector_opens_and_fits_again(release):
     assert selector.get_support().nonzero()[0].tolist() == [1, 3]
     assert "SubsetSelector" in repr(selector)
     assert len(selector.fit([[1, 0], [0, 1], [1, 1]]).indices_) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "summary"),
+    [("distance", "total distance 5, proven optimal"), ("cheapest", "cost 5, proven least")],
+)
+def test_stored_distances_and_least_costs_open_whole(name, summary):
+    result = stored(RELEASED / "a447b40", f"{name}.pkl")
+    assert within(stored(RELEASED / "a447b40", f"{name}.json"), result.to_dict())
+    assert repr(result).startswith(summary)
+    assert len(result.to_frame()) == len(result.selected)
+    assert result.plot().axes
+
+
+def test_a_stored_stratified_selector_opens_and_fits_again():
+    selector = stored(RELEASED / "a447b40", "stratified.pkl")
+    assert selector.indices_.tolist() == [1, 2, 3, 0]
+    assert "4 items" in repr(selector.result_)
+    assert len(selector.fit([[1, 0], [0, 1], [1, 1]], [0, 1, 1]).indices_) == 3
 
 
 @pytest.mark.parametrize(
