@@ -95,7 +95,7 @@ def test_two_threads(measure, monkeypatch):
 def test_memory(measure):
     figures = measure(lambda: memory.in_new_process("stored", "D", 10_000), 1, warm=False)[1]
     used = (figures["peak"] - figures["interpreter"]) / figures["input"]
-    assert used >= 1
+    assert used < 1.25  # A copy of the matrix would make it 2.
     ratio("Peak memory on D, less the interpreter, over the matrix", used)
 
 

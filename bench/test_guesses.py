@@ -43,7 +43,13 @@ def test_one_guess(name, limit):
             OBJECTIVES[name[0]](matrix), budget, costs, time_limit=limit, **options
         )
     )
-    assert limit or result.guarantee > 0.617
+    unguessed = gpubsm.solve(OBJECTIVES[name[0]](matrix), budget, costs, algorithm="greedy+")
+    assert result.value >= unguessed.value * (1 - 1e-9)
+    assert result.stats.guesses_run > 0
+    # Only an enumeration that ran to its end earns its guarantee.
+    finished = result.status != "time-limit"
+    assert finished or limit
+    assert result.guarantee == pytest.approx(0.6174 if finished else 0.5, abs=1e-4)
     count = result.stats.guesses_run if limit else matrix.shape[0]
     row = {
         "workload": name,

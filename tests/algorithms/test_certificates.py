@@ -68,11 +68,15 @@ def test_the_coverage_bound_is_close_to_the_lp_of_highs(monkeypatch, seed):
         random.uniform(1, 5, 300),
     )
     rows = sp.block_array([[-sp.csr_array(a.T * 1.0), sp.eye_array(200)], [costs[None], None]])
-    lp = -linprog(-np.r_[np.zeros(300), w], rows, np.r_[np.zeros(200), 30], bounds=(0, 1)).fun
+    program = -np.r_[np.zeros(300), w], rows, np.r_[np.zeros(200), 30]
+    lp = -linprog(*program, bounds=(0, 1)).fun
     monkeypatch.setattr(
         "gpubsm._algorithms.search.columns.ColumnSearch.prove", lambda *_, **__: None
     )
-    assert 0.99 * lp <= gpubsm.solve(gpubsm.Coverage(a, w), 30, costs).upper_bound <= lp * 1.005
+    whole = linprog(*program, bounds=(0, 1), integrality=1, options={"mip_rel_gap": 0})
+    optimum = w @ a[whole.x[:300] > 0.5].any(axis=0)
+    bound = gpubsm.solve(gpubsm.Coverage(a, w), 30, costs).upper_bound
+    assert optimum <= bound <= lp * 1.005
 
 
 @pytest.mark.parametrize("kind", ["facility", "chance", "sqrt", "log1p", "sigmoid", "saturated"])

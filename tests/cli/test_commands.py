@@ -54,7 +54,7 @@ def test_san_francisco(data, capsys):
 def test_the_default_on_public_cases(case):
     incidence, weights, costs = cases.load(case)
     result = solve(Coverage(incidence, weights), int(case["budget"]), costs)
-    assert result.value >= 0.99 * float(case["value"])
+    assert result.value >= float(case["value"])
     assert float(case["value"]) <= result.upper_bound <= 1.01 * float(case["lp_bound"])
     assert result.backend == "cpu"
 
