@@ -1,0 +1,212 @@
+"""The paths that only large input takes: floors, cores, the compiled tree and every stop.
+
+The size thresholds are lowered to reach them, and the clock is a fake one.
+"""
+
+import contextlib
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import gpubsm
+from gpubsm import Coverage, FacilityLocation
+from gpubsm._algorithms import effort
+from gpubsm._matrices.layouts import Dense, Sparse
+from gpubsm._matrices.measures import Measure
+from gpubsm._matrices.similarities import Similarities
+from gpubsm._objectives.base import model_of
+from gpubsm._support.clock import Clock
+from tests.cases import RootOfSums, reducing
+from tests.properties.test_answers import FUZZ
+
+pytestmark = pytest.mark.timeout(0 if FUZZ else 200)
+
+FACILITIES = {
+    "points": FacilityLocation.from_points,
+    "cosine": lambda x: FacilityLocation.from_features(x.astype(np.float32)),
+    "rbf": lambda x: FacilityLocation.from_features(x, metric="rbf", gamma=3),
+    "stored": lambda x: FacilityLocation(np.maximum(x @ x.T, 0)),
+}
+OBJECTIVES = FACILITIES | {
+    "neighbours": lambda x: FacilityLocation.from_features(x, n_neighbors=5),
+    "radius": lambda x: Coverage.from_points(x, radius=0.08),
+    "saturated": lambda x: gpubsm.SaturatedCoverage(np.abs(x), caps=len(x) / 8),
+    "mixture": lambda x: FacilityLocation.from_features(x) + gpubsm.Modular(np.abs(x[:, 0])),
+    "cut": lambda x: gpubsm.GraphCut(np.abs(x) @ np.abs(x).T),
+    "subclass": lambda x: RootOfSums(np.abs(x)),
+}
+TICK = 0.01  # What each look at the fake clock takes.
+SCORINGS = 40  # Work after a stop, in readings of the answer's rows. A pass here is over 100.
+
+
+def seeds(count):
+    """The same ones each time, except under `make fuzz`."""
+    if FUZZ:
+        return np.random.default_rng().integers(2**32, size=count * FUZZ // 200).tolist()
+    return range(count)
+
+
+def towns(seed, size):
+    """Clustered points, costs that follow the clusters, and a budget for a few items."""
+    random = np.random.default_rng(seed)
+    n_towns = random.integers(3, 10)
+    town = random.integers(n_towns, size=size)
+    spread = random.choice([0.003, 0.03, 0.2])
+    x = random.normal(size=(n_towns, 4))[town] + spread * random.normal(size=(size, 4))
+    costs = (random.choice([1, 3, 30]) ** random.random(n_towns))[town]
+    return x, costs, float(random.uniform(3, 12) * costs.mean())
+
+
+def merit_and_bound(result):
+    if result.total_distance is None:
+        return result.value, result.upper_bound
+    return -result.total_distance, -result.distance_bound
+
+
+@pytest.fixture(autouse=True)
+def short_searches(monkeypatch):
+    monkeypatch.setattr(effort, "search", lambda _: 3e6)
+    monkeypatch.setattr(effort, "stage", lambda _: 3e6)
+    monkeypatch.setattr(Similarities, "many_rows", 4)
+
+
+@pytest.mark.parametrize("kind", FACILITIES)
+def test_the_default_is_no_worse_than_greedy(kind):
+    phases = Counter()
+    for seed in seeds(16):
+        x, costs, budget = towns(seed, 200)
+        f, reports = FACILITIES[kind](x), []
+        greedy, _ = merit_and_bound(gpubsm.solve(f, budget, costs, algorithm="greedy+"))
+        with reducing(part=0.2, core=[10, 40, 200][seed % 3]):
+            result = gpubsm.solve(f, budget, costs, backend="cpu", progress=reports.append)
+        merit, bound = merit_and_bound(result)
+        rounding = 1e-6 * abs(merit)
+        assert greedy <= bound + rounding, seed
+        # Either greedy has run, or the certificate leaves it no room to be much better.
+        ran_greedy = any(report.phase == "first gains" for report in reports)
+        allowed = 0 if ran_greedy else min(bound - merit, 0.003 * abs(merit))
+        assert merit >= greedy - allowed - rounding, seed
+        phases.update({report.phase for report in reports})
+    assert {"floors", "bound", "improvement", "proof", "first gains"} <= phases.keys()
+    assert kind == "stored" or phases["first gains"] < phases["floors"]
+
+
+class FakeTime:
+    """It moves on whenever it is read, and counts the cells that are read once a stop is due."""
+
+    def __init__(self):
+        self.looks = 0
+        self.due = False
+        self.late_cells = 0
+
+    def perf_counter(self):
+        self.looks += 1
+        return self.looks * TICK
+
+    def counted(self, method, cells_of):
+        def counting(*arguments):
+            if self.due:
+                self.late_cells += cells_of(*arguments)
+            return method(*arguments)
+
+        return counting
+
+
+@contextlib.contextmanager
+def stopping(how, looks):
+    """Yields the fake time, and the options that stop a call once it has been read so often."""
+    time, real_check = FakeTime(), Clock.check
+
+    def check(clock, fraction=None):
+        own = clock.limited or clock._listener  # Scoring has clocks that never stop.
+        if own and time.looks > looks and not time.due:
+            time.due = True
+            if how == "interrupted":
+                raise KeyboardInterrupt
+        real_check(clock, fraction)
+
+    with pytest.MonkeyPatch.context() as patch, reducing(part=0.2, core=30):
+        patch.setattr("gpubsm._support.clock.time", time)
+        patch.setattr(Clock, "check", check)
+        tile = time.counted(Measure.tile, lambda _, left, right, __: len(left) * len(right))
+        above = time.counted(Measure._above, lambda _, a, b, __: len(a.places) * len(b.places))
+        patch.setattr(Measure, "tile", tile)
+        patch.setattr(Measure, "_above", above)
+        for layout in Dense, Sparse:
+            block = time.counted(layout.block, lambda matrix, items: len(items) * matrix.row_cells)
+            patch.setattr(layout, "block", block)
+        limit = {"time_limit": looks * TICK} if how == "time-limit" else {"progress": lambda _: 0}
+        yield time, limit
+
+
+def row_cells(f):
+    parts = [part for _, part in model_of(f).at_hand().terms]
+    return sum(part.matrix.row_cells for part in parts if hasattr(part, "matrix"))
+
+
+def looks_to_try(seed):
+    return int(2 ** np.random.default_rng(seed).uniform(0, 9))
+
+
+@pytest.mark.parametrize("how", ["time-limit", "interrupted"])
+@pytest.mark.parametrize("kind", OBJECTIVES)
+def test_a_stopped_run_has_spent_its_budget_and_does_little_more(kind, how):
+    stopped = filled = 0
+    for seed in seeds(10):
+        x, costs, budget = towns(seed, 1200)
+        f = OBJECTIVES[kind](x)
+        algorithm = ["auto", "auto", "greedy+"][seed % 3]
+        budgets = [budget / 2, budget] if seed % 4 == 3 else [budget]
+        include = [int(costs.argmin())] if seed % 5 == 1 else []
+        call = {"algorithm": algorithm, "include": include, "exclude": [1199, 1198]}
+        with stopping(how, looks_to_try(seed)) as (time, stop):
+            results = gpubsm.frontier(f, budgets, costs, backend="cpu", **call, **stop)
+        chosen = sum(len(result.selected) + 1 for result in results)
+        assert time.late_cells <= SCORINGS * chosen * row_cells(f), seed
+
+        scorer = model_of(f).at_hand()  # An unbuilt graph is scored on the full similarities.
+        for result, limit in zip(results, budgets, strict=True):
+            assert result.cost <= limit * (1 + 1e-12), seed
+            assert result.value == pytest.approx(scorer.value(np.sort(result.selected))), seed
+            assert result.gains.sum() == pytest.approx(result.value), seed
+            if result.status == how:
+                left = np.flatnonzero(costs[:1198] <= limit - result.cost)
+                left = np.setdiff1d(left, result.selected)
+                useful = scorer.gains(result.selected, left) > 1e-9 if len(left) else left
+                assert useful.sum() <= len(left) / 10, seed  # The rare ones would take a pass.
+                stopped += 1
+                filled += "without a search" in repr(result)
+    assert stopped >= filled > 0
+
+
+@pytest.mark.parametrize("how", ["time-limit", "interrupted"])
+@pytest.mark.parametrize("kind", sorted(OBJECTIVES.keys() - {"subclass"}))
+def test_a_stopped_cheapest_reaches_its_goal_without_buying_everything(kind, how):
+    stopped = 0
+    for seed in seeds(4):
+        x, costs, _ = towns(seed, 1200)
+        f = OBJECTIVES[kind](x)
+        goal = OBJECTIVES[kind](x).value(np.arange(0, 1200, 6))
+        with stopping(how, looks_to_try(seed)) as (time, stop):
+            result = gpubsm.cheapest(f, costs, value=goal, backend="cpu", **stop)
+        assert result.value >= goal * (1 - 2e-12), seed
+        assert result.cost_bound <= min(result.cost, costs[::6].sum()), seed
+        assert len(result.selected) < 1200, seed
+        # Scoring the set once for each of its items would take hundreds of passes.
+        assert time.late_cells <= 12 * 1200 * row_cells(f), seed
+        stopped += result.status == how
+    assert stopped
+
+
+def test_exact_on_clusters_equals_brute_force(tree_alone):
+    for seed in seeds(12):
+        x, costs, _ = towns(seed, 14)
+        f, budget = FacilityLocation.from_points(x), 3 * costs.min() + costs.mean() / 2
+        sets = (s for size in range(1, 15) for s in itertools.combinations(range(14), size))
+        least = min(f.total_distance(s) for s in sets if costs[list(s)].sum() <= budget)
+        with reducing():
+            result = gpubsm.solve(f, budget, costs, algorithm="exact", backend="cpu")
+        assert result.distance_bound <= least * (1 + 1e-13), seed
+        assert (result.total_distance, result.status) == (pytest.approx(least), "optimal"), seed
