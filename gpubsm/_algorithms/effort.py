@@ -29,7 +29,7 @@ CORE_PER_CHOSEN, CORE_ITEMS, CORE_WORK = 4, 1500, 1e6
 
 # `cheapest` asks quickly about some budgets, and then in full about one just below its best cost.
 QUICK_BUDGETS, QUICK_EFFORT, FULL_BUDGETS = 10, 0.1, 8
-COMPLETING_SECONDS = 0.5  # For its first answer, even past a time limit.
+COMPLETING_SECONDS = 0.5  # From its start, for a greedy answer even under a shorter limit.
 
 # Under a time limit, the bound may use this part of what is left, so that improvement follows.
 BOUND_PART = 0.4

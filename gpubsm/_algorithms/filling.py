@@ -3,6 +3,8 @@
 A stopped run would otherwise leave most of its budget unspent, or its goal unreached.
 """
 
+import math
+
 import numpy as np
 
 from gpubsm._algorithms.problem import Problem
@@ -11,7 +13,8 @@ from gpubsm._models.scores import Score
 from gpubsm._support.clock import Clock
 from gpubsm._support.types import Ints
 
-_FIRST_BATCH = 512  # Each batch reads all the targets, which fewer items do not pay for.
+_LEAST_BATCH = 512  # Each batch reads all the targets, which fewer items do not pay for.
+_BATCH_MARGIN = 1.5
 
 
 def random_order(problem: Problem, seed: int) -> Ints:
@@ -53,12 +56,17 @@ def filled(
 def reaching(model: Model, problem: Problem, score: Score, order: Ints, goal: float) -> Score:
     """Add the items of `order` that gain something, until the merit reaches `goal` or they end."""
     order = order[~np.isin(order, score.items)]
-    first_batch = 1 if model.costly else _FIRST_BATCH
-    taken = 0
-    while score.merit < goal and taken < len(order):
-        added = order[taken : 2 * taken + first_batch]
-        score = without_useless(score.extended(added), problem)
-        taken += len(added)
+    least = 1 if model.costly else _LEAST_BATCH
+    size = least
+    while score.merit < goal and len(order):
+        before = score.merit
+        score = without_useless(score.extended(order[:size]), problem)
+        order = order[size:]
+        # Later batches gain less, so this one's rate asks for too few items without a margin.
+        rate = (score.merit - before) / size
+        missing = _BATCH_MARGIN * (goal - score.merit)
+        most = 2 * size + len(score.items)
+        size = max(least, math.ceil(missing / rate)) if 0 < missing < rate * most else most
     return score
 
 

@@ -3,11 +3,11 @@
 import math
 import time
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from gpubsm._matrices.blocks import SparseBlock
+from gpubsm._matrices.blocks import BLOCK_CELLS, Block, SparseBlock
 from gpubsm._matrices.distances import TREE_WIDTH
 from gpubsm._matrices.ingest import pattern_matrix, pattern_of_pairs
 from gpubsm._matrices.layouts import Deferred, Matrix, Sparse
@@ -82,6 +82,10 @@ class _Reach(Matrix):
 
     def block(self, items: Ints) -> SparseBlock:
         return self._rows(items, Clock()).block(np.arange(len(items)))
+
+    def blocks(self, items: Ints, cells: int = BLOCK_CELLS) -> Iterator[tuple[slice, Block]]:
+        # Each block is a search of all the targets, which few rows do not pay for.
+        return super().blocks(items, max(cells, _PAIRS_AT_ONCE))
 
     def seconds_to_score(self, n_items: int) -> float:
         return _SCORINGS * n_items * (self.site_seconds + self.mean_count * _PAIR_SECONDS)

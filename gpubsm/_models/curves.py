@@ -198,7 +198,7 @@ class CoverageModel(ColumnModel):
         return self.weights * (1 - totals)
 
     def gains_in_order(self, items: Ints) -> Floats:
-        if not isinstance(self.matrix, Sparse):
+        if isinstance(self.matrix, Dense):
             return super().gains_in_order(items)
         first = np.full(len(self.weights), len(items))  # The first item to cover each target.
         for part, block in self.matrix.blocks(items):

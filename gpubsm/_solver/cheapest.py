@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._algorithms import effort
 from gpubsm._algorithms.covers import as_full_cover
 from gpubsm._algorithms.gate import InternalError, check_feasible
 from gpubsm._algorithms.options import Options
@@ -120,8 +119,7 @@ def _in_order(found: Score, model: Model, search: CostSearch) -> Score:
     """The densest items first, unless there is no time to score the set again."""
     problem = search.problem
     items = found.items[len(problem.include) :]
-    slow = search.filling_seconds > effort.FILLING_SECONDS
-    if not len(items) or (search.clock.status and slow):
+    if not len(items) or not search.can_score_again:
         return found if search.model is model else model.score(found.items)
     items = np.sort(items)
     alone = model.gains(problem.include, items)

@@ -76,6 +76,13 @@ class CostSearch:
     def done(self) -> bool:
         return self.proven or self.cost <= (1 + (self.options.gap or 0)) * self.least
 
+    @property
+    def can_score_again(self) -> bool:
+        """Whether there is time for work of the size of scoring the answer, even after a stop."""
+        clock = self.clock
+        left = 0.0 if clock.status == "interrupted" else clock.remaining + clock.reserved
+        return self.filling_seconds < max(left, effort.FILLING_SECONDS)
+
     def run(self) -> None:
         """Leave `best` at None only if all the items together miss the goal."""
         clock = self.clock
@@ -89,17 +96,17 @@ class CostSearch:
                 self._search()
         if self.best is None:
             self._fill(self.unfinished)
-        elif len(self.filled) and len(self.unfinished):
+        elif len(self.filled) and len(self.unfinished) and self.can_score_again:
             with clock.guard():
                 self._fill(self.unfinished)
-        if self.best and clock.status and self.filling_seconds < effort.FILLING_SECONDS:
+        if self.best and clock.status and self.can_score_again:
             with clock.overtime(effort.FILLING_SECONDS):
                 self._offer(self.best, self.filled)
 
     def _search(self) -> None:
         large = starts_from_floors(self.model, len(self.problem.candidates), self.options)
         if self.best is None or not large:
-            with self.clock.overtime(effort.COMPLETING_SECONDS):
+            with self.clock.overtime(effort.COMPLETING_SECONDS - self.clock.seconds):
                 self._complete(self.problem.include, large)
             self.clock.check()
         if self.best is None:  # Rounding hid the last gains from greedy.
