@@ -9,6 +9,7 @@ from bench import cases
 from gpubsm._backends.cuda.device import Device, Unavailable
 
 TABLES = defaultdict(list)
+WORST, WORST_ROWS = defaultdict(list), 10
 needs_data = pytest.mark.skipif(
     not cases.listed(), reason="set GPUBSM_DATA to the public instances"
 )
@@ -46,6 +47,14 @@ def gpu():
 def record(table, **cells):
     TABLES[table].append(cells)
     print(table, cells, flush=True)
+
+
+def record_worst(table, badness, **cells):
+    """Keep only the rows of the greatest badness, the worst first."""
+    print(table, cells, flush=True)
+    WORST[table].append((badness, cells))
+    WORST[table].sort(key=lambda row: row[0], reverse=True)
+    TABLES[table] = [row for _, row in WORST[table][:WORST_ROWS]]
 
 
 def seconds(value):
