@@ -49,7 +49,8 @@ class Incumbent:
         self.tie = DISTANCE_TIE if model.distance and model.no_route == math.inf else TIE
         self.items: Ints = NO_ITEMS  # Beside the included ones.
         self.score = model.score(problem.include)  # Of both.
-        self.merit, self.merit_bound = self.score.merit, math.inf
+        self.merit = clock.insist(lambda: self.score.merit)
+        self.merit_bound = math.inf
         self.base_value, self.guarantee = self.value, 0.0
         self.tighten_merit((model.ceiling - self.offset) * (1 + 1e-13))
 

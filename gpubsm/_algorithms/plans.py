@@ -107,6 +107,8 @@ def floors_first(
                 search.run()
         if core.merit + best.offset >= ALPHA * best.upper_bound:
             _go_on(search, best, options)
+    if not len(core.kept):  # A stop came before the first set had been checked against the floors.
+        core.kept = core.chosen
     if len(core.kept):
         with clock.overtime(effort.RANKING_SECONDS):  # First, so that the set is scored only once.
             core.kept = in_front(greedy_order(core.floors, best.problem, core.kept), core.kept)

@@ -3,6 +3,7 @@
 from contextlib import closing
 from dataclasses import fields
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,7 @@ def cheapest_for(
         model = model_of(objective)
         problem = Problem(model, None, costs, include, exclude)
         model = _built(model, clock)
-        threshold = threshold_of(wish, model, problem, clock)
+        threshold = clock.insist(partial(threshold_of, wish, model, problem, clock))
         if wish.distance is not None and not model.penalized:
             problem = _with_a_site(problem, model, threshold)
         asked, goal = _question(model, problem, threshold, clock)
@@ -81,8 +82,7 @@ def cheapest_for(
         search.run()
         if search.best is None:
             raise out_of_reach(wish, model.score(np.union1d(problem.include, problem.candidates)))
-        score = _in_order(search.best, model, search)
-        return _result(score, model, wish, threshold, search)
+        return clock.insist(partial(_result, search.best, model, wish, threshold, search))
 
 
 def _built(model: Model, clock: Clock) -> Model:
@@ -128,9 +128,11 @@ def _in_order(found: Score, model: Model, search: CostSearch) -> Score:
 
 
 def _result(
-    score: Score, model: Model, wish: Wish, threshold: Threshold, search: CostSearch
+    found: Score, model: Model, wish: Wish, threshold: Threshold, search: CostSearch
 ) -> Result:
-    problem, results, selected, cost = search.problem, search.results, score.items, search.cost
+    problem, results, cost = search.problem, search.results, search.cost
+    score = _in_order(found, model, search)
+    selected = score.items
     check_feasible(selected, problem.costs, problem.budget, problem.include, problem.exclude)
     if score.merit < threshold.merit - _GATE_ROUNDING * abs(threshold.merit):
         raise InternalError(f"a set worth {score.value:.17g} for the goal {threshold.value:.17g}")

@@ -137,7 +137,8 @@ class Engine:
             ways = ways[:1]
         with clock.guard():
             for start, order in ways:
-                score = filled(model, problem, start, order, clock, seconds / len(ways))
+                fill = partial(filled, model, problem, start, order, clock, seconds / len(ways))
+                score = clock.insist(fill)
                 best.offer_score(score)
                 if best.score is score:
                     attempt.filled = np.setdiff1d(score.items, start.items)

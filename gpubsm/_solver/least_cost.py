@@ -53,7 +53,8 @@ class CostSearch:
         self.filling_seconds = 0.0  # What the last set without a search took.
         self.given = self._cost_of(problem.include)
         self.least = self.given
-        if len(problem.candidates) and model.score(problem.include).merit < goal.merit:
+        given_merit = clock.insist(lambda: model.score(problem.include).merit)
+        if len(problem.candidates) and given_merit < goal.merit:
             self.least += float(problem.costs[problem.candidates].min())
         self.first_least = self.least
         self.step = _cost_step(problem)
@@ -95,7 +96,7 @@ class CostSearch:
             if clock.status is None:
                 self._search()
         if self.best is None:
-            self._fill(self.unfinished)
+            clock.insist(lambda: self._fill(self.unfinished))
         elif len(self.filled) and len(self.unfinished) and self.can_score_again:
             with clock.guard():
                 self._fill(self.unfinished)

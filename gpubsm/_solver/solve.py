@@ -39,7 +39,8 @@ def solve(
     guesses       run a named algorithm from every set of this many items
     epsilon       above 0, use thresholding, which loses at most a factor 1 - epsilon
     include       items that must be chosen, and `exclude` those that must not: positions or a mask
-    time_limit    seconds; "auto" uses all of them unless it proves the optimum or reaches `gap`
+    time_limit    seconds; "auto" uses all of them unless it proves the optimum or reaches `gap`.
+                  A stopped run spends the rest of its budget without a search
     gap           stop once the certified ratio reaches 1 - gap, or a total distance is within a
                   factor 1 + gap of the least
     seed          for the improvement stage of "auto"

@@ -43,12 +43,11 @@ def _solve_all(
         for index, attempt in enumerate(attempts):
             with clock.share(1 / (len(attempts) - index)):
                 attempts[index] = _settled(attempt, engine, workers, client)
-    _finish(attempts[0], None, engine)
-    for smaller, larger in pairwise(attempts):
-        _finish(larger, smaller, engine)
-    for larger, smaller in pairwise(reversed(attempts)):
-        smaller.best.tighten_merit(larger.best.merit_bound)
-    return [answer_of(attempt, engine) for attempt in attempts]
+    for smaller, attempt in zip([None, *attempts[:-1]], attempts, strict=True):
+        clock.insist(partial(_finish, attempt, smaller, engine))
+    for larger, attempt in pairwise(reversed(attempts)):
+        attempt.best.tighten_merit(larger.best.merit_bound)
+    return [clock.insist(partial(answer_of, attempt, engine)) for attempt in attempts]
 
 
 def _finish(attempt: Attempt, smaller: Attempt | None, engine: Engine) -> None:

@@ -6,7 +6,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 _REPORT_SECONDS = 0.1
 _QUIET_SECONDS = 1.0  # Shorter work gets no bar.
@@ -103,6 +105,16 @@ class Clock:
             pass
         except KeyboardInterrupt:
             self.status = "interrupted"
+
+    def insist(self, work: Callable[[], T]) -> T:
+        """Do work that an answer cannot do without. Only a second Ctrl-C abandons it."""
+        try:
+            return work()
+        except KeyboardInterrupt:
+            if self.status == "interrupted":
+                raise
+            self.status = "interrupted"
+            return work()
 
     @contextmanager
     def share(self, part: float) -> Iterator[None]:

@@ -196,3 +196,26 @@ def test_an_enumeration_is_forecast_and_refused_by_its_time(case, monkeypatch):
     monkeypatch.setattr("gpubsm._algorithms.effort.LONGEST_SECONDS", 0.01)
     with pytest.raises(ValueError, match=r"guesses without pruning, which would take about \d"):
         case.solve(**options)
+
+
+@pytest.mark.parametrize("call", ["solve", "cheapest"])
+def test_one_ctrl_c_at_any_evaluation_leaves_a_full_answer(call):
+    """That includes the evaluations that set the goal, fill the budget and score the answer."""
+
+    def run(interrupted_call, **options):
+        def function(items):
+            if f.calls == interrupted_call:
+                raise KeyboardInterrupt
+            return sum(items) ** 0.5 + len(items)
+
+        f = gpubsm.SetFunction(function, 6)
+        if call == "solve":
+            assert gpubsm.solve(f, 3, **options).cost == 3
+        else:
+            result = gpubsm.cheapest(f, share=0.6, **options)
+            assert result.value >= 0.6 * (15**0.5 + 6)
+        return f.calls
+
+    for options in {}, {"time_limit": 0}:
+        for interrupted_call in range(1, run(None, **options) + 1):
+            run(interrupted_call, **options)
