@@ -213,13 +213,16 @@ class Core:
             self.floors.narrow(self.error - self.merit)
 
     def _hold_densest(self, density: Floats) -> None:
-        """Fill the core with the densest items, beside a sample of all.
+        """Fill the core with the densest items and, if costs differ, a sample of all.
 
-        The densest often lie in one cheap or neglected cluster. On those alone, the levels of the
-        other clusters' targets would mean nothing, and each sweep would mend just one cluster.
+        The densest then often lie in a few cheap clusters. On those alone, the levels of the other
+        clusters' targets would mean nothing, and each sweep would mend just one cluster.
         """
-        sample = self.shuffled[~self.ruled_out[self.shuffled]][: int(_SAMPLED_PART * self.size)]
-        self._hold(self.pool.items[np.union1d(largest(density, self.size), sample)])
+        places = largest(density, self.size)
+        if not self.best.problem.equal_costs:
+            sample = self.shuffled[~self.ruled_out[self.shuffled]]
+            places = np.union1d(places, sample[: int(_SAMPLED_PART * self.size)])
+        self._hold(self.pool.items[places])
 
     def _hold(self, items: Ints) -> None:
         levels = self.root.node.levels.copy() if hasattr(self, "root") else None
