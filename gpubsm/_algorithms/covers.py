@@ -7,7 +7,8 @@ import numpy as np
 from gpubsm._algorithms.problem import Problem
 from gpubsm._matrices.blocks import SparseBlock
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.curves import CoverageModel, FacilityModel
+from gpubsm._models.curves import CoverageModel
+from gpubsm._models.facility import FacilityModel
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._support.clock import Clock

@@ -15,7 +15,7 @@ from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import NONE, Policy, Pool, Runs, Starts
 from gpubsm._matrices.layouts import Dense
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.curves import FacilityModel
+from gpubsm._models.facility import FacilityModel
 from gpubsm._models.model import Model
 from gpubsm._support.machine import Crew
 from gpubsm._support.types import Ints

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpubsm._matrices.ingest import real_dtype
 from gpubsm._matrices.layouts import Dense, Sparse
-from gpubsm._models.curves import FacilityModel
+from gpubsm._models.facility import FacilityModel
 from gpubsm._support.inputs import Labels, all_whole, checked_number, namespace, per_target, to_host
 from gpubsm._support.machine import require_memory
 from gpubsm._support.types import Floats

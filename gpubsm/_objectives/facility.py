@@ -9,7 +9,7 @@ from gpubsm._matrices.ingest import is_dask, real_matrix
 from gpubsm._matrices.neighbours import nearest
 from gpubsm._matrices.points import Places
 from gpubsm._matrices.similarities import Similarities
-from gpubsm._models.curves import FacilityModel
+from gpubsm._models.facility import FacilityModel
 from gpubsm._models.routes import median_model
 from gpubsm._objectives.base import BuiltIn, built
 from gpubsm._objectives.coverage import checked_distances

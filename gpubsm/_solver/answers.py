@@ -7,7 +7,7 @@ import numpy as np
 
 from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._algorithms.problem import Problem
-from gpubsm._models.curves import FacilityScore
+from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._solver.engine import Attempt, Engine
 from gpubsm._solver.maps import scene_of

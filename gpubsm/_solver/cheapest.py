@@ -12,7 +12,7 @@ from gpubsm._algorithms.covers import as_full_cover
 from gpubsm._algorithms.gate import InternalError, check_feasible
 from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.problem import Goal, Problem
-from gpubsm._models.curves import FacilityScore
+from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._objectives.base import Objective, model_of

@@ -12,7 +12,7 @@ from gpubsm._backends.base import Backend
 from gpubsm._backends.numpy.backend import NumpyBackend
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.curves import FacilityModel
+from gpubsm._models.facility import FacilityModel
 from gpubsm._models.model import Model
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import thread_count, warn_caller

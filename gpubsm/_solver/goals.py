@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpubsm._algorithms.problem import Problem
-from gpubsm._models.curves import FacilityModel, FacilityScore
+from gpubsm._models.facility import FacilityModel, FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._solver.result import grouped

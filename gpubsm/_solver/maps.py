@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpubsm._matrices.measures import EARTH_RADIUS_KM
-from gpubsm._models.curves import CoverageModel, FacilityModel
+from gpubsm._models.curves import CoverageModel
+from gpubsm._models.facility import FacilityModel
 from gpubsm._models.model import Model
 from gpubsm._support.machine import printable, warn_caller
 from gpubsm._support.types import Floats, Ints

@@ -15,7 +15,7 @@ from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._algorithms.options import Options
 from gpubsm._algorithms.plans import refine
 from gpubsm._algorithms.problem import Problem
-from gpubsm._models.curves import FacilityModel
+from gpubsm._models.facility import FacilityModel
 from gpubsm._models.model import Model
 from gpubsm._solver.answers import Answer, answer_of
 from gpubsm._solver.choice import compiles_search

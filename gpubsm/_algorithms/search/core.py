@@ -22,7 +22,7 @@ from gpubsm._backends.base import Backend
 from gpubsm._matrices.layouts import Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.curves import FacilityModel
+from gpubsm._models.facility import FacilityModel
 from gpubsm._support.machine import Crew, require_memory
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from gpubsm._matrices.layouts import Matrix, Sparse
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.curves import CoverageModel, FacilityModel
+from gpubsm._models.curves import CoverageModel
+from gpubsm._models.facility import FacilityModel
 from gpubsm._support.machine import Crew
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 

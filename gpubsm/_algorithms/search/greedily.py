@@ -11,7 +11,7 @@ from gpubsm._algorithms.search.floors import Floors
 from gpubsm._backends.cpu.backend import CpuBackend
 from gpubsm._backends.protocol import Policy, Starts
 from gpubsm._matrices.layouts import Dense, Matrix
-from gpubsm._models.curves import FacilityModel
+from gpubsm._models.facility import FacilityModel
 from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
