@@ -31,7 +31,8 @@ def ever_smaller(
         clock.check()
         losses = model.losses(np.setdiff1d(score.items, open_items), open_items, clock)
         spare = score.merit - goal + _LOSS_ROUNDING * max(abs(score.merit), abs(score.value))
-        open_items, losses = open_items[losses <= spare], losses[losses <= spare]
+        open_items = open_items[losses <= spare]
+        losses = losses[losses <= spare]
         if not len(open_items):
             return
         costs = problem.costs[open_items].astype(np.float64)
@@ -62,13 +63,16 @@ def as_full_cover(model: Model, problem: Problem, clock: Clock) -> CoverageModel
     ):
         return None
     allowed = problem.candidates
-    best, known = model.totals(np.union1d(allowed, problem.include)), model.totals(problem.include)
+    best = model.totals(np.union1d(allowed, problem.include))
+    known = model.totals(problem.include)
     bars = np.nextafter(best, -np.inf) if isinstance(model, FacilityModel) else 0.0
     bars = np.where((best > known) & (model.weights > 0), bars, np.inf)
     matrix = model.matrix.holding(
         model.matrix.pieces(allowed, bars, Crew(clock), np.float64), np.float32
     )
-    matrix.entries, matrix.dtype, matrix.largest = None, np.dtype(np.float64), 1.0
+    matrix.entries = None
+    matrix.dtype = np.dtype(np.float64)
+    matrix.largest = 1.0
     return CoverageModel(
         matrix,
         _cheapest_item(CoverageModel(matrix, None, (None, None)), problem, allowed),
@@ -77,7 +81,8 @@ def as_full_cover(model: Model, problem: Problem, clock: Clock) -> CoverageModel
 
 
 def _cheapest_item(model: ColumnModel, problem: Problem, allowed: Ints) -> Floats:
-    costs, cheapest = problem.costs.astype(np.float64), np.full(len(model.weights), np.inf)
+    costs = problem.costs.astype(np.float64)
+    cheapest = np.full(len(model.weights), np.inf)
     for part, block in model.matrix.blocks(allowed):
         assert isinstance(block, SparseBlock)
         block.fold(np.minimum, costs[allowed[part]][block.rows], cheapest)

@@ -11,7 +11,7 @@ from gpubsm._algorithms.problem import Problem
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._support.clock import Clock
-from gpubsm._support.types import Ints
+from gpubsm._support.types import Floats, Ints, Mask
 
 _LEAST_BATCH = 512  # Each batch reads all the targets, which fewer items do not pay for.
 _BATCH_MARGIN = 1.5
@@ -38,12 +38,12 @@ def filled(
     order = order[~np.isin(order, score.items)]
     most = 1 if model.costly else len(order)
     deadline = None
-    score = without_useless(score, problem)
+    score = _without_useless(score, problem)
     while score.value < model.ceiling:
         added = _first_that_fit(order, problem.ticks, _room_left(score, problem), most)
         if not len(added):
             break
-        score = without_useless(score.extended(added), problem)
+        score = _without_useless(score.extended(added), problem)
         order = order[~np.isin(order, added)]
         most *= 2
         if deadline is None:
@@ -60,7 +60,7 @@ def reaching(model: Model, problem: Problem, score: Score, order: Ints, goal: fl
     size = least
     while score.merit < goal and len(order):
         before = score.merit
-        score = without_useless(score.extended(order[:size]), problem)
+        score = _without_useless(score.extended(order[:size]), problem)
         order = order[size:]
         # Later batches gain less, so this one's rate asks for too few items without a margin.
         rate = (score.merit - before) / size
@@ -80,10 +80,15 @@ def shortest_prefix(model: Model, problem: Problem, score: Score, goal: float) -
     return prefix if prefix.merit >= goal else score
 
 
-def without_useless(score: Score, problem: Problem) -> Score:
-    """Drop the items that gained nothing, unless they were included."""
-    useful = score.gains > 0
+def useful_items(gains: Floats, problem: Problem) -> Mask:
+    """Mark the items of a set that gained something, and the included ones at its front."""
+    useful = gains > 0
     useful[: len(problem.include)] = True
+    return useful
+
+
+def _without_useless(score: Score, problem: Problem) -> Score:
+    useful = useful_items(score.gains, problem)
     return score if useful.all() else score.only(useful)
 
 

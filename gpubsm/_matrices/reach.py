@@ -20,7 +20,8 @@ from gpubsm._support.machine import Crew, require_memory, slices, thread_count
 from gpubsm._support.types import Array, Floats, Ints
 
 _SAMPLED_SITES = 128
-_PAIRS_AT_ONCE, _SITES_AT_ONCE = 1 << 20, 1 << 15
+_PAIRS_AT_ONCE = 1 << 20
+_SITES_AT_ONCE = 1 << 15
 _CALL_SECONDS = 0.1  # A call of the tree cannot be interrupted, so it is kept about this short.
 _PAIR_SECONDS = 1.5e-7  # Of listing a pair and scoring it.
 _SCORINGS = 2  # An answer's rows are found for its value, and again for its gains.
@@ -42,10 +43,12 @@ def within_radius(places: Places, radius: float) -> Deferred:
 class _Reach(Matrix):
     """Finds the rows that are asked for. `build` finds them all."""
 
-    dtype, largest = np.dtype(np.float64), 1.0
+    dtype = np.dtype(np.float64)
+    largest = 1.0
 
     def __init__(self, sites: Floats, targets: Floats, radius: float) -> None:
-        self.sites, self.targets = sites, targets
+        self.sites = sites
+        self.targets = targets
         self.shape = len(sites), len(targets)
         # A distance equal to the radius counts, so allow for the rounding of the coordinates.
         # That goes by each site's own size, or one outlier would widen every radius.
@@ -66,7 +69,7 @@ class _Reach(Matrix):
 
     @abstractmethod
     def _count(self, items: Ints) -> int:
-        """The number of these sites' pairs."""
+        """Count the pairs that these sites have within the radius."""
 
     @abstractmethod
     def _pairs(self, items: Ints, clock: Clock) -> tuple[Array, Array]:
@@ -91,7 +94,8 @@ class _Reach(Matrix):
         return _SCORINGS * n_items * (self.site_seconds + self.mean_count * _PAIR_SECONDS)
 
     def build(self, clock: Clock) -> Sparse:
-        lengths, targets = [np.zeros(1, np.int64)], [np.empty(0, np.int32)]
+        lengths = [np.zeros(1, np.int64)]
+        targets = [np.empty(0, np.int32)]
         n_sites, n_targets = self.shape
         for part in slices(n_sites, self.sites_at_once):
             rows = self._rows(np.arange(part.start, part.stop), clock)
@@ -133,13 +137,15 @@ class _TreeReach(_Reach):
         return super().fold(operation, lift, items, totals)
 
     def _count(self, items: Ints) -> int:
-        sites, radii = self.sites[items], self.radii[items]
+        sites = self.sites[items]
+        radii = self.radii[items]
         return int(np.sum(self.tree.query_ball_point(sites, radii, return_length=True)))
 
     def _pairs(self, items: Ints, clock: Clock) -> tuple[Array, Array]:
         from scipy.spatial import KDTree
 
-        tree, radii = KDTree(self.sites[items]), self.radii[items]
+        tree = KDTree(self.sites[items])
+        radii = self.radii[items]
         pairs = tree.sparse_distance_matrix(self.tree, radii.max(), output_type="ndarray")
         near = pairs["v"] <= radii[pairs["i"]]
         return pairs["i"][near], pairs["j"][near]
@@ -161,9 +167,11 @@ class _ProductReach(_Reach):
         floors = np.full(self.shape[1], np.nextafter(-farthest, -np.inf))
         place_of = np.empty(self.shape[0], np.int64)
         place_of[items] = np.arange(len(items))
-        places, targets = [np.empty(0, np.int64)], [np.empty(0, np.int32)]
+        places = [np.empty(0, np.int64)]
+        targets = [np.empty(0, np.int32)]
         for piece in self.negated.pieces(np.sort(items), floors, Crew(clock), np.float64):
-            sites, distances = piece.items[piece.rows], -piece.entries
+            sites = piece.items[piece.rows]
+            distances = -piece.entries
             radii = self.radii[sites]
             close = np.flatnonzero(distances >= radii * (1 - _PRODUCT_ERROR))
             ends = sites[close], piece.targets[close]

@@ -42,7 +42,7 @@ def _filters_in_float32(measure: Measure, features: Array) -> bool:
 
 
 def _product_errors(measure: Measure, items: Array, targets: Array) -> Floats | float:
-    """For each target, how far the filtering product can lie below the exact one."""
+    """Say for each target how far the filtering product can lie below the exact one."""
     if not _filters_in_float32(measure, items):
         return 0.0
     single = np.finfo(np.float32)

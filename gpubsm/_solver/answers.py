@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpubsm._algorithms.filling import useful_items
 from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._algorithms.problem import Problem
 from gpubsm._models.facility import FacilityScore
@@ -40,9 +41,12 @@ class _Certificate(NamedTuple):
 
 def answer_of(attempt: Attempt, engine: Engine) -> Answer:
     """A tie may make the status "optimal", but every bound is reported as it was proven."""
-    best, model, backends = attempt.best, engine.model.at_hand(), engine.used
+    best = attempt.best
+    model = engine.model.at_hand()
+    backends = engine.used
     problem = best.problem
-    selected, gains = best.score.items, best.score.gains
+    selected = best.score.items
+    gains = best.score.gains
     if model.distance:
         # The search may have shortened the reach, which changes the value and the gains.
         score = best.score if best.model.ceiling == model.ceiling else model.score(selected)
@@ -58,7 +62,8 @@ def answer_of(attempt: Attempt, engine: Engine) -> Answer:
         fault = _inconsistency(best, float(gains.sum()))
     if fault is None:
         selected, gains = _without_useless(selected, gains, problem, model)
-        bound, guarantee = certificate.upper_bound, best.guarantee
+        bound = certificate.upper_bound
+        guarantee = best.guarantee
         merit_bound = best.merit_bound + model.input_error
         ratio = certificate.value / bound if certificate.value else float(certificate.proven)
         status = "optimal" if certificate.proven else status
@@ -136,15 +141,15 @@ def _without_useless(
     selected: Ints, gains: Floats, problem: Problem, model: Model
 ) -> tuple[Ints, Floats]:
     """A guess or a repair can leave an item that adds nothing."""
-    useful = gains > 0
-    useful[: len(problem.include)] = True
+    useful = useful_items(gains, problem)
     if model.distance and not useful.any():  # Any site is nearer than none.
         useful[:1] = True
     return selected[useful], gains[useful]
 
 
 def _inconsistency(best: Incumbent, total_gain: float) -> str | None:
-    model, value = best.model, best.value
+    model = best.model
+    value = best.value
     tolerance = max(1e-8, 16 * model.estimates.error.at(len(best.items))) * (
         abs(value) + abs(total_gain)
     )

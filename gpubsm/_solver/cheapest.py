@@ -130,7 +130,9 @@ def _in_order(found: Score, model: Model, search: CostSearch) -> Score:
 def _result(
     found: Score, model: Model, wish: Wish, threshold: Threshold, search: CostSearch
 ) -> Result:
-    problem, results, cost = search.problem, search.results, search.cost
+    problem = search.problem
+    results = search.results
+    cost = search.cost
     score = _in_order(found, model, search)
     selected = score.items
     check_feasible(selected, problem.costs, problem.budget, problem.include, problem.exclude)
@@ -142,7 +144,8 @@ def _result(
     least = cost if search.proven and search.step else min(search.least, cost)
     distance = unreached = None
     if isinstance(score, FacilityScore) and model.distance:
-        distance, unreached = score.total_distance, score.unreached
+        distance = score.total_distance
+        unreached = score.unreached
     return Result(
         selected=selected,
         gains=score.gains,

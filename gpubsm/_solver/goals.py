@@ -74,7 +74,8 @@ def out_of_reach(wish: Wish, everything: Score) -> ValueError:
 
 def _of_distance(distance: float, model: FacilityModel, allowed: Ints, hurried: bool) -> Threshold:
     """The sites must also reach all the weight that the allowed ones can."""
-    most, unreachable = model.ceiling, 0.0
+    most = model.ceiling
+    unreachable = 0.0
     if not (hurried and model.matrix.computed):
         everything = model.score(allowed)
         if distance * (1 + _TIE) < everything.total_distance:

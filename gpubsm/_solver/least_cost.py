@@ -45,8 +45,12 @@ class CostSearch:
         clock: Clock,
         client: Any,
     ) -> None:
-        self.model, self.problem, self.goal = model, problem, goal
-        self.options, self.clock, self.client = options, clock, client
+        self.model = model
+        self.problem = problem
+        self.goal = goal
+        self.options = options
+        self.clock = clock
+        self.client = client
         self.best: Score | None = None
         self.filled = NO_ITEMS  # Those of its items that were drawn without a search.
         self.unfinished = NO_ITEMS  # Greedy's last set that fell short of the goal.
@@ -122,7 +126,8 @@ class CostSearch:
 
     def _ask_quickly(self, large: bool) -> None:
         """Close in on the bound from below."""
-        low, high = self.least, self.below
+        low = self.least
+        high = self.below
         for _ in range(effort.QUICK_BUDGETS):
             high = min(high, self.below)
             narrow = not self.step and high - low < _NARROW * high
@@ -191,7 +196,9 @@ class CostSearch:
 
     def _fill(self, items: Ints) -> None:
         """Reach the goal from these items with others in a random order, which needs no pass."""
-        model, problem, goal = self.model, self.problem, self.goal.merit
+        model = self.model
+        problem = self.problem
+        goal = self.goal.merit
         started = self.clock.seconds
         start = model.score(items if len(items) else problem.include)
         score = reaching(model, problem, start, random_order(problem, self.options.seed), goal)
@@ -214,7 +221,8 @@ class CostSearch:
         """A set that a search found replaces an equal one that was drawn."""
         rank = self._cost_of(score.items), len(score.items)
         if self.best is None or rank <= (self.cost, len(self.best.items)):
-            self.best, self.filled = score, filled
+            self.best = score
+            self.filled = filled
 
     def _solve(self, problem: Problem, options: Options) -> Answer:
         options = replace(options, gap=None)

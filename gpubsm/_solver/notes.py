@@ -34,7 +34,8 @@ def below_caps(model: Model, selected: Ints) -> tuple[str, ...]:
     """A goal is a share of what can be reached, so even all of it can leave caps unmet."""
     if not isinstance(model, CappedModel):
         return ()
-    totals, caps = model.totals(np.sort(selected)), model.given_caps
+    totals = model.totals(np.sort(selected))
+    caps = model.given_caps
     short = np.flatnonzero((totals < caps * (1 - _CAP_TIE)) & (model.weights > 0))
     if not len(short):
         return ()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._algorithms.incumbent import TIE
 from gpubsm._algorithms.options import Options
 from gpubsm._objectives.base import Objective, model_of
 from gpubsm._solver.result import Result, summed_stats
@@ -17,7 +18,6 @@ from gpubsm._support.types import Array, Floats, Ints
 
 _STATUSES = ("interrupted", "time-limit", "finished", "optimal")  # The first of these wins.
 _ROUNDING = 1e-13  # Of a sum of costs.
-_SUM_TIE = 4e-12  # Values this close, relatively, count as equal.
 _FIRST_ROUND_PART = 0.9  # Of the time left, so that passing on gets some too.
 _QUICK_SECONDS = 0.1  # All of a class's rows are valued if that takes no longer.
 
@@ -26,8 +26,10 @@ class Strata:
     def __init__(self, y: Any, labels: Labels, budget: Any, costs: Any, include: Any) -> None:
         if y is None or np.ndim(y) != 1:
             raise ValueError("stratify=True needs each row's class; pass them as a flat y")
-        self.classes, self.labels = np.unique(np.asarray(y), return_inverse=True)[1], labels
-        self.budget, self.counted = checked_number(budget, "budget"), costs is None
+        self.classes = np.unique(np.asarray(y), return_inverse=True)[1]
+        self.labels = labels
+        self.budget = checked_number(budget, "budget")
+        self.counted = costs is None
         n_rows = len(self.classes)
         self.costs = (
             np.ones(n_rows)
@@ -42,10 +44,8 @@ class Strata:
         least = np.bincount(self.classes[self.include], self.costs[self.include], len(sizes))
         if least.sum() > self.budget * (1 + 1e-12):
             raise ValueError(f"include costs {least.sum():g}, more than the budget; include less")
-        budget, fixed = (
-            math.floor(self.budget) if self.counted else self.budget,
-            np.zeros(len(sizes), bool),
-        )
+        budget = math.floor(self.budget) if self.counted else self.budget
+        fixed = np.zeros(len(sizes), bool)
         while True:
             rate = (budget - least[fixed].sum()) / max(1, sizes[~fixed].sum())
             shares = np.where(fixed, least, rate * sizes)
@@ -65,7 +65,8 @@ class Strata:
         shares = self.shares().tolist()
         for index, share in enumerate(shares):
             rows = np.flatnonzero(self.classes == index)
-            costs, include = self.costs[rows], np.flatnonzero(np.isin(rows, self.include))
+            costs = self.costs[rows]
+            include = np.flatnonzero(np.isin(rows, self.include))
             part = _FIRST_ROUND_PART / (len(shares) - index)
             result, ceiling = solver.solve(rows, share, costs, include, part)
             given = math.fsum(costs[include])
@@ -112,7 +113,7 @@ class Strata:
         statuses = {result.status for result in solver.results}
         if surplus:  # The classes' own proofs and guarantees speak only of their first shares.
             statuses.discard("optimal")
-            statuses.add("optimal" if bound <= value * (1 + _SUM_TIE) else "finished")
+            statuses.add("optimal" if bound <= value * (1 + TIE) else "finished")
             guarantee = min(guarantee, ratio)
         named = isinstance(self.labels, list)
         return Result(
@@ -148,12 +149,12 @@ class _Stratum:
 
     @property
     def next_cost(self) -> float:
-        """Of the cheapest row that it has not chosen."""
+        """The cost of the cheapest row that it has not chosen."""
         others = np.delete(self.costs, self.last.selected)
         return float(others.min()) if len(others) else math.inf
 
     def bound(self, surplus: float) -> float:
-        """On its value, however much of the surplus it gets.
+        """A bound on its value, however much of the surplus it gets.
 
         Put any set that fits the larger budget in greedy's order. The first items that fit the
         share cost more than the share less one item, and are worth at least their part by cost.
@@ -173,7 +174,8 @@ class _Solver:
     """Solves for one class at a time, within one time limit for all."""
 
     def __init__(self, objective_of: Callable[[Ints], Objective], options: dict[str, Any]) -> None:
-        self.objective_of, self.options = objective_of, options
+        self.objective_of = objective_of
+        self.options = options
         self.clock = Clock(Options(**options).time_limit)
         self.results: list[Result] = []
 
