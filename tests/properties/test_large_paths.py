@@ -38,7 +38,9 @@ OBJECTIVES = FACILITIES | {
     "subclass": lambda x: RootOfSums(np.abs(x)),
 }
 TICK = 0.01  # What each look at the fake clock takes.
-SCORINGS = 40  # Work after a stop, in readings of the answer's rows. A pass here is over 100.
+# Work after a stop, in readings of the answer's rows: two for each round of filling that the fake
+# clock allows, and a few for scoring. A pass here usually takes over 100.
+SCORINGS = 2 * effort.FILLING_SECONDS / TICK + 10
 
 
 def seeds(count):
