@@ -89,7 +89,8 @@ def check(kind, found, rules, noise, options, result, alone):
     slack = loose * (span + optimum) + Decimal("1e-300")
     assert abs(Decimal(result.value) - value) <= slack
     rounding = Decimal("1e-13") * (span + optimum) + Decimal("1e-300")
-    assert Decimal(result.upper_bound) >= optimum - (slack if kind == "logdet" else rounding)
+    magnified = kind in ("logdet", "rbf")  # By the kernel's condition, or by a large exponent.
+    assert Decimal(result.upper_bound) >= optimum - (slack if magnified else rounding)
     slack += Decimal(1e-9 * result.total_distance if found.distance and chosen else 0)  # A tie.
     slack += Decimal("4e-12") * optimum
     assert value >= Decimal(result.guarantee) * optimum - noise * scale - slack
