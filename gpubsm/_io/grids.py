@@ -210,9 +210,8 @@ def _is_mostly_gaps(table: Table, column: int, row_names: set[str], request: Req
     """Say whether a column with few numbers or none is still one of the matrix's targets."""
     title = table.header[column]
     others = {cell.lower() for cell in table.sample(column) if not is_numeric(cell)}
-    if table.staircase or (table.has_header and title in row_names):  # Perhaps a triangle.
-        return others <= set(NO_ROUTE)
-    return request.allows_gaps and bool(title) and others <= {""}
+    in_triangle = table.staircase or (table.has_header and title in row_names)
+    return bool(in_triangle or (request.allows_gaps and title)) and others <= set(NO_ROUTE)
 
 
 def _sums_up(array: Floats) -> bool:

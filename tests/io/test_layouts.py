@@ -246,3 +246,10 @@ def test_a_named_set_with_quoted_members(run):
 
 def test_paths_without_distances_are_refused(run):
     assert "--paths measures" in run("from,to,length\na,b,3\nb,c,1\n", "--budget 1 --paths")
+
+
+@pytest.mark.parametrize("gap", ["inf", "NA", ""])
+def test_a_target_that_only_the_last_sites_reach_is_kept(run, gap):
+    rows = [f"S{site},{1 + site / 1000},2,{gap if site < 250 else 5}\n" for site in range(260)]
+    result = run("site,east,west,isle\n" + "".join(rows), "--objective p-median --budget 1")
+    assert (result["labels"], result["total_distance"]) == (["S250"], 8.25)
