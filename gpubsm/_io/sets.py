@@ -184,13 +184,18 @@ def _split_names(texts: list[str], rule: str) -> list[_Line]:
         ends = [text.find("\t") for text in texts]
     else:
         colons = [_closing_colons(text) for text in texts]
-        if any(colons):
-            which = 0 if rule == "first-colon" else -1
-            ends = [found[which] if found else -1 for found in colons]
-        elif rule == "first-colon":
-            ends = [text.find(":") for text in texts]
-        else:
-            ends = [text.rfind(":") for text in texts]
+        # An empty set ends in its colon, so it says nothing of whether the others' are bare.
+        spaced = any(
+            found and text[found[0] + 1 :].strip()
+            for text, found in zip(texts, colons, strict=True)
+        )
+        if not spaced:
+            colons = [
+                found or [colon.start() for colon in re.finditer(":", text)]
+                for text, found in zip(texts, colons, strict=True)
+            ]
+        which = 0 if rule == "first-colon" else -1
+        ends = [found[which] if found else -1 for found in colons]
     return [_split_at(text, end) for text, end in zip(texts, ends, strict=True)]
 
 

@@ -79,3 +79,10 @@ def test_each_flag_that_a_question_names_gives_its_reading(run, tmp_path, text, 
 def test_set_names_implies_the_format(run):
     assert run("a\tx\ty\nb\tx\n", "--set-names tab --budget 1")["labels"] == ["a"]
     assert "is for --format sets" in run("a,1\n", "--set-names tab --format matrix --budget 1")
+
+
+@pytest.mark.parametrize("rule", ["first-colon", "last-colon"])
+def test_an_empty_set_among_names_with_bare_colons(run, rule):
+    result = run("A:1 2 3\nB:3 4\nC:\nD:1 9 8\n", f"--set-names {rule} --budget 2")
+    assert result["value"] == 5
+    assert set(result["labels"]) <= {"A", "B", "D"}
