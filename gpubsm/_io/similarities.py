@@ -92,6 +92,8 @@ def _evidence_of_similarities(data: Data, path: Path) -> str | None:
         return f"of the title {data.value_title!r}"
     if data.layout == "matrix" and says(path.stem, "similarity") and says_similarity(path.stem):
         return "of the file's name"
+    if says(data.value_title, "distance"):
+        return None
 
     slack = _ROUNDING * abs(own)
     leads = (own >= diagonal.row_maxima - slack).all() and (own > diagonal.least + slack).any()

@@ -160,6 +160,9 @@ def _is_listed_once(
     routes = says(titles[0], "origin") and says(titles[1], "destination")
     roles = any(says(title, "role") for title in titles)
     shared = data.items.size + data.targets.size - size
+    crossed = pairs.nnz == data.items.size * data.targets.size
+    if not shared and crossed and min(data.items.size, data.targets.size) > 1:
+        return False  # Each of one set with each of another, as a cross join writes it.
     overlapping = not are_numbered(names) and 2 * shared >= min(data.items.size, data.targets.size)
     one_set = alike or (overlapping and not roles and not routes)
     if not one_set and pairs.nnz < n_pairs:

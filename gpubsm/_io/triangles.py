@@ -45,6 +45,8 @@ def from_triangle(data: Data, request: Request) -> Data | None:
 
     require_memory(_BYTES_PER_CELL * data.array.size, "mirroring the matrix", "pass --symmetric no")
     respelled = _are_respelled(data.items.names, data.targets.names)
+    if respelled and request.symmetric is None and _is_plain_matrix(data):
+        return None
     if respelled:
         data = replace(data, targets=Axis(data.targets.size))
     square = _from_staircase(data) or _aligned(data)
@@ -105,6 +107,19 @@ def _are_respelled(rows: list[str] | None, columns: list[str] | None) -> bool:
         return False
     place = {name: index for index, name in enumerate(columns)}
     return all(place.get(name, index) == index for index, name in enumerate(rows))
+
+
+def _is_plain_matrix(data: Data) -> bool:
+    """Say whether nothing but some zeros suggests that the rows and columns are one set."""
+    pairs = zip(data.items.names or (), data.targets.names or (), strict=True)
+    alike = any(_letters(row) == _letters(title) for row, title in pairs)
+    zero_diagonal = not data.array.diagonal().any()
+    return bool(np.isfinite(data.array).all()) and not alike and not zero_diagonal
+
+
+def _letters(name: str) -> str:
+    """Drop what exports change: case, punctuation, and the X that R puts before a digit."""
+    return "".join(filter(str.isalnum, name)).casefold().removeprefix("x")
 
 
 def _one_order(rows: list[str], columns: list[str]) -> list[str] | None:

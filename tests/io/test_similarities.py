@@ -106,3 +106,9 @@ def test_distances_are_not_taken_for_similarities(run):
 )
 def test_where_a_threshold_does_not_apply(run, text, flags, cause):
     assert cause in run(text, f"--budget 1 --threshold 0.5 {flags}")
+
+
+def test_a_title_that_says_distance_outweighs_a_large_diagonal(run):
+    text = "site,customer,distance\n1,1,9\n2,2,4\n3,3,2\n4,4,5\n1,5,3\n"
+    flags = "--objective p-median --item site --target customer --value distance --budget 1"
+    assert run(text, flags)["total_distance"] == 12

@@ -245,3 +245,14 @@ def test_costs_follow_their_items(run, tmp_path):
     (tmp_path / "costs.csv").write_text("name,cost\nT,1\nS,1\nR,9\nQ,9\nP,9\n")
     text, flags = pairs(DISTANCES, "a,b,km")
     assert run(text, f"{MEDIAN} {flags} --costs costs.csv")["labels"] == ["S"]
+
+
+def test_a_cross_join_of_two_sets_stays_as_it_is(run):
+    text = "id_x,id_y,distance\nS1,C1,3\nS1,C2,4\nS1,C3,9\nS2,C1,2\nS2,C2,8\nS2,C3,1\n"
+    result = run(text, f"{MEDIAN} --item id_x --target id_y --value distance")
+    assert (result["labels"], result["total_distance"]) == (["S2"], 11)
+
+
+def test_sites_by_customers_may_be_triangular_by_chance(run):
+    text = "site,c1,c2,c3\nA,0.9,0.5,0.2\nB,0,0.8,0.4\nC,0,0,0.7\n"
+    assert run(text, "--budget 1")["value"] == pytest.approx(1.6)
