@@ -40,6 +40,7 @@ class Matrix(ABC):
     entry_error = underflow = 0.0
     input_error = 0.0  # How far `block`'s own entries may be from the user's formula.
     home: Any = None  # One of its arrays, if they are on a GPU.
+    stands_in = False  # It scores answers in place of an unbuilt matrix, whose entries are lower.
     computed = False  # Its entries come from features, and are not stored.
     cell_work = 0.25  # Of reading one cell; see `Estimates`.
     many_rows = math.inf  # For more rows than this, `rises` is the quickest way to their maxima.

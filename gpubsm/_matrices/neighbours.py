@@ -23,6 +23,7 @@ def nearest(matrix: Similarities, n_neighbors: int) -> Deferred:
         32.0 * _SURPLUS * n_neighbors * matrix.shape[1], "the graph", "lower n_neighbors"
     )
     full = copy.copy(matrix)
+    full.stands_in = True
     if (
         matrix.measure.metric == "euclidean"
     ):  # A missing entry is 0, so the others must be above it.

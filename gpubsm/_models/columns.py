@@ -162,6 +162,10 @@ class ColumnModel(Model):
         return self.with_matrix(self.matrix.at_hand())
 
     @property
+    def stands_in(self) -> bool:
+        return self.matrix.stands_in
+
+    @property
     def input_error(self) -> float:
         return float((self.matrix.input_error * self.weights).sum())
 

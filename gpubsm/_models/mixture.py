@@ -56,6 +56,10 @@ class MixtureModel(Model):
         )
 
     @property
+    def stands_in(self) -> bool:
+        return any(part.stands_in for _, part in self._terms)
+
+    @property
     def input_error(self) -> float:
         return sum(factor * part.input_error for factor, part in self._terms)
 

@@ -119,6 +119,11 @@ class Model(ABC):
         return self.ceiling if self.distance else 0.0
 
     @property
+    def stands_in(self) -> bool:
+        """Whether `at_hand` gave it for an unbuilt model, whose values can be lower."""
+        return False
+
+    @property
     def input_error(self) -> float:
         """How far the way that the input is stored can move `value` from the user's formula."""
         return 0.0

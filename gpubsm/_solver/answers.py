@@ -12,7 +12,7 @@ from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._solver.engine import Attempt, Engine
 from gpubsm._solver.maps import scene_of
-from gpubsm._solver.notes import nothing_affordable
+from gpubsm._solver.notes import nothing_affordable, unbuilt_graph
 from gpubsm._solver.result import Result, Stats
 from gpubsm._support.machine import warn_caller
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
@@ -101,7 +101,7 @@ def answer_of(attempt: Attempt, engine: Engine) -> Answer:
         unreached=certificate.unreached,
         _scene=scene_of(model, selected),
         _filled=int(np.isin(selected, attempt.filled).sum()),
-        _notes=nothing_affordable(problem),
+        _notes=nothing_affordable(problem) + unbuilt_graph(model),
     )
     return Answer(result, best.merit, merit_bound)
 

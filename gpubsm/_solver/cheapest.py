@@ -89,6 +89,8 @@ def _built(model: Model, clock: Clock) -> Model:
     """Build once for all budgets, or if the clock stops that, take what scores without it."""
     if model.costly:  # Its memo has to see every call.
         model = model.prepared(Clock(), 0)
+    if model.at_hand().stands_in:  # A set could reach the goal there, and miss it by far here.
+        return clock.insist(partial(model.prepared, Clock(), 0))
     with clock.guard():
         model = model.prepared(clock, 0)
     return model.at_hand()

@@ -30,6 +30,12 @@ def nothing_affordable(problem: Problem) -> tuple[str, ...]:
     return (note,)
 
 
+def unbuilt_graph(model: Model) -> tuple[str, ...]:
+    if not model.stands_in:
+        return ()
+    return ("the neighbour graph was not built in time, so the value is on all the similarities",)
+
+
 def below_caps(model: Model, selected: Ints) -> tuple[str, ...]:
     """A goal is a share of what can be reached, so even all of it can leave caps unmet."""
     if not isinstance(model, CappedModel):

@@ -193,7 +193,7 @@ def test_a_stopped_cheapest_reaches_its_goal_without_buying_everything(kind, how
         goal = OBJECTIVES[kind](x).value(np.arange(0, 1200, 6))
         with stopping(how, looks_to_try(seed)) as (time, stop):
             result = gpubsm.cheapest(f, costs, value=goal, backend="cpu", **stop)
-        assert result.value >= goal * (1 - 2e-12), seed
+        assert f.value(result.selected) >= goal * (1 - 2e-12), seed
         assert result.cost_bound <= min(result.cost, costs[::6].sum()), seed
         assert len(result.selected) < 1200, seed
         # Scoring the set once for each of its items would take hundreds of passes.

@@ -157,6 +157,7 @@ def test_included_items_do_not_start_the_building_early(build):
 
     result = gpubsm.solve(f, 5, include=[7], progress=interrupt)
     assert (result.selected[0], len(result.selected), result.status) == (7, 5, "interrupted")
+    assert ("graph was not built" in repr(result)) == (build == "from_features")
     assert len(gpubsm.solve(f, 5, include=[7], progress=interrupt, time_limit=99).selected) == 5
 
 
