@@ -152,17 +152,39 @@ class _TreeReach(_Reach):
 
 
 class _ProductReach(_Reach):
+    """A row costs a product with all the targets, so each is kept until the matrix is built."""
+
     def __init__(self, sites: Floats, targets: Floats, radius: float) -> None:
         self.negated = Similarities(sites, None if targets is sites else targets, "euclidean", None)
+        self.found: dict[int, Array] = {}  # The targets that a site reaches.
         super().__init__(sites, targets, radius)
+
+    def build(self, clock: Clock) -> Sparse:
+        matrix = super().build(clock)
+        self.found = {}
+        return matrix
 
     def _count(self, items: Ints) -> int:
         return sum(
-            len(self._pairs(items[part], Clock())[0])
+            len(self._search(items[part], Clock())[0])
             for part in slices(len(items), 16 * _PAIRS_AT_ONCE // max(1, self.shape[1]))
         )
 
     def _pairs(self, items: Ints, clock: Clock) -> tuple[Array, Array]:
+        found = self.found
+        sites = items.tolist()
+        new = sorted({site for site in sites if site not in found})
+        if new:
+            places, targets = self._search(np.array(new), clock)
+            ends = np.bincount(places, minlength=len(new)).cumsum()
+            rows = np.split(targets[np.argsort(places, kind="stable")], ends[:-1])
+            found.update(zip(new, rows, strict=True))
+        rows = [found[site] for site in sites]
+        places = np.repeat(np.arange(len(sites)), [len(row) for row in rows])
+        return places, np.concatenate([np.empty(0, np.int32), *rows])
+
+    def _search(self, items: Ints, clock: Clock) -> tuple[Array, Array]:
+        """Compute what `_pairs` returns."""
         farthest = self.radii[items].max() * (1 + _PRODUCT_ERROR)
         floors = np.full(self.shape[1], np.nextafter(-farthest, -np.inf))
         place_of = np.empty(self.shape[0], np.int64)

@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import gpubsm
 from gpubsm import Coverage, FacilityLocation
+from gpubsm._matrices.similarities import Similarities
 from gpubsm._objectives.base import model_of
 
 INF = np.inf
@@ -151,6 +152,23 @@ def test_points_of_any_width_cover_what_their_distances_do(width, offset):
                 covered = (distances[items] <= radius).any(axis=0)
                 assert (unbuilt.totals(items[::-1]) == covered).all()
             assert f.gains().tolist() == (distances <= radius).sum(axis=1).tolist()
+
+
+def test_an_unbuilt_row_of_wide_points_is_computed_once(monkeypatch):
+    """A stopped `cheapest` scores its set many times, and each would be a product."""
+    x = np.random.default_rng(0).normal(size=(300, 40))
+    unbuilt = model_of(gpubsm.Coverage.from_points(x, radius=8)).at_hand()
+    computed = []
+    pieces = Similarities.pieces
+
+    def counted(self, items, *rest):
+        computed.extend(items.tolist())
+        return pieces(self, items, *rest)
+
+    monkeypatch.setattr(Similarities, "pieces", counted)
+    for items in [5, 2, 9], [9, 7, 2, 1], [1, 5]:
+        assert unbuilt.value(np.array(items)) == (cdist(x[items], x) <= 8).any(axis=0).sum()
+    assert sorted(computed) == [1, 2, 5, 7, 9]
 
 
 def test_wide_points_use_no_tree(monkeypatch):
