@@ -65,7 +65,7 @@ def cell(form, call, pricing, size):
 
 
 def certified_gap(result):
-    """As a part of the answer's own cost, distance or value."""
+    """The difference between the cost, distance or value and its bound, over the larger."""
     if result.distance_bound is not None and result.total_distance:
         return 1 - result.distance_bound / result.total_distance
     return 1 - result.certified_ratio
