@@ -89,7 +89,9 @@ def check(kind, found, rules, noise, options, result, alone):
     slack = loose * (span + optimum) + Decimal("1e-300")
     assert abs(Decimal(result.value) - value) <= slack
     rounding = Decimal("1e-13") * (span + optimum) + Decimal("1e-300")
-    magnified = kind in ("logdet", "rbf")  # By the kernel's condition, or by a large exponent.
+    # A kernel's condition or a large exponent magnifies rounding. A Euclidean value has a constant
+    # from a rounded centre, so its tight check is the one on `distance_bound` below.
+    magnified = kind in ("logdet", "rbf", "euclidean")
     assert Decimal(result.upper_bound) >= optimum - (slack if magnified else rounding)
     slack += Decimal(1e-9 * result.total_distance if found.distance and chosen else 0)  # A tie.
     slack += Decimal("4e-12") * optimum
