@@ -38,9 +38,9 @@ OBJECTIVES = FACILITIES | {
     "subclass": lambda x: RootOfSums(np.abs(x)),
 }
 TICK = 0.01  # What each look at the fake clock takes.
-# Work after a stop, in readings of the answer's rows: two for each round of filling that the fake
-# clock allows, and a few for scoring. A pass here usually takes over 100.
-SCORINGS = 2 * effort.FILLING_SECONDS / TICK + 10
+# Work after a stop, in readings of the answer's rows. Each round of filling that the fake clock
+# allows reads the answer twice and the items on trial once, and scoring takes a few more.
+SCORINGS = 3 * effort.FILLING_SECONDS / TICK + 10
 
 
 def seeds(count):
