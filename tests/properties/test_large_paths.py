@@ -152,32 +152,51 @@ def looks_to_try(seed):
     return int(2 ** np.random.default_rng(seed).uniform(0, 9))
 
 
+def stopped_frontier(f, costs, budget, seed, how):
+    """Each result beside its budget, and the cells that were read after the stop."""
+    algorithm = ["auto", "auto", "greedy+"][seed % 3]
+    budgets = [budget / 2, budget] if seed % 4 == 3 else [budget]
+    include = [int(costs.argmin())] if seed % 5 == 1 else []
+    call = {"algorithm": algorithm, "include": include, "exclude": [1199, 1198]}
+    with stopping(how, looks_to_try(seed)) as (time, stop):
+        results = gpubsm.frontier(f, budgets, costs, backend="cpu", **call, **stop)
+    return list(zip(results, budgets, strict=True)), time.late_cells
+
+
 @pytest.mark.parametrize("how", ["time-limit", "interrupted"])
 @pytest.mark.parametrize("kind", OBJECTIVES)
-def test_a_stopped_run_has_spent_its_budget_and_does_little_more(kind, how):
+def test_a_stopped_run_is_scored_exactly_and_does_little_more(kind, how):
+    for seed in seeds(10):
+        x, costs, budget = towns(seed, 1200)
+        f = OBJECTIVES[kind](x)
+        answers, late_cells = stopped_frontier(f, costs, budget, seed, how)
+        chosen = sum(len(result.selected) + 1 for result, _ in answers)
+        assert late_cells <= SCORINGS * chosen * row_cells(f), seed
+
+        scorer = model_of(f).at_hand()  # An unbuilt graph is scored on the full similarities.
+        for result, limit in answers:
+            assert result.cost <= limit * (1 + 1e-12), seed
+            assert result.value == pytest.approx(scorer.value(np.sort(result.selected))), seed
+            assert result.gains.sum() == pytest.approx(result.value), seed
+
+
+@pytest.mark.parametrize("how", ["time-limit", "interrupted"])
+@pytest.mark.parametrize("kind", OBJECTIVES)
+def test_a_stopped_run_leaves_no_useful_item_that_fits(kind, how, monkeypatch):
+    # The fake clock allows so few tries that finding a useful item would be a matter of luck.
+    monkeypatch.setattr(effort, "FILLING_SECONDS", 1e6)
     stopped = filled = 0
     for seed in seeds(10):
         x, costs, budget = towns(seed, 1200)
         f = OBJECTIVES[kind](x)
-        algorithm = ["auto", "auto", "greedy+"][seed % 3]
-        budgets = [budget / 2, budget] if seed % 4 == 3 else [budget]
-        include = [int(costs.argmin())] if seed % 5 == 1 else []
-        call = {"algorithm": algorithm, "include": include, "exclude": [1199, 1198]}
-        with stopping(how, looks_to_try(seed)) as (time, stop):
-            results = gpubsm.frontier(f, budgets, costs, backend="cpu", **call, **stop)
-        chosen = sum(len(result.selected) + 1 for result in results)
-        assert time.late_cells <= SCORINGS * chosen * row_cells(f), seed
-
-        scorer = model_of(f).at_hand()  # An unbuilt graph is scored on the full similarities.
-        for result, limit in zip(results, budgets, strict=True):
+        answers, _ = stopped_frontier(f, costs, budget, seed, how)
+        scorer = model_of(f).at_hand()
+        for result, limit in answers:
             assert result.cost <= limit * (1 + 1e-12), seed
-            assert result.value == pytest.approx(scorer.value(np.sort(result.selected))), seed
-            assert result.gains.sum() == pytest.approx(result.value), seed
             if result.status == how:
                 left = np.flatnonzero(costs[:1198] <= limit - result.cost)
                 left = np.setdiff1d(left, result.selected)
-                useful = scorer.gains(result.selected, left) > 1e-9 if len(left) else left
-                assert useful.sum() <= len(left) / 10, seed  # The rare ones would take a pass.
+                assert not len(left) or scorer.gains(result.selected, left).max() <= 1e-9, seed
                 stopped += 1
                 filled += "without a search" in repr(result)
     assert stopped >= filled > 0
