@@ -215,8 +215,10 @@ def test_a_stopped_cheapest_reaches_its_goal_without_buying_everything(kind, how
         assert f.value(result.selected) >= goal * (1 - 2e-12), seed
         assert result.cost_bound <= min(result.cost, costs[::6].sum()), seed
         assert len(result.selected) < 1200, seed
-        # Scoring the set once for each of its items would take hundreds of passes.
-        assert time.late_cells <= 12 * 1200 * row_cells(f), seed
+        # Trimming the answer takes up to a pass for each look at the clock. Scoring the set once
+        # for each of its items would take hundreds.
+        passes = effort.FILLING_SECONDS / TICK
+        assert time.late_cells <= passes * 1200 * row_cells(f), seed
         stopped += result.status == how
     assert stopped
 
