@@ -38,9 +38,12 @@ OBJECTIVES = FACILITIES | {
     "subclass": lambda x: RootOfSums(np.abs(x)),
 }
 TICK = 0.01  # What each look at the fake clock takes.
-# Work after a stop, in readings of the answer's rows. Each round of filling that the fake clock
-# allows reads the answer twice and the items on trial once, and scoring takes a few more.
-SCORINGS = 3 * effort.FILLING_SECONDS / TICK + 10
+LOOKS_AFTER_STOP = effort.FILLING_SECONDS / TICK  # Each allows one round of filling or trimming.
+# Work after a stop, in readings of the answer's rows. A round of filling reads the answer twice
+# and the items on trial once, and scoring takes a few more.
+SCORINGS = 3 * LOOKS_AFTER_STOP + 10
+N_ITEMS = 1200  # In the runs that are stopped.
+EXCLUDED = [N_ITEMS - 1, N_ITEMS - 2]
 
 
 def seeds(count):
@@ -157,7 +160,7 @@ def stopped_frontier(f, costs, budget, seed, how):
     algorithm = ["auto", "auto", "greedy+"][seed % 3]
     budgets = [budget / 2, budget] if seed % 4 == 3 else [budget]
     include = [int(costs.argmin())] if seed % 5 == 1 else []
-    call = {"algorithm": algorithm, "include": include, "exclude": [1199, 1198]}
+    call = {"algorithm": algorithm, "include": include, "exclude": EXCLUDED}
     with stopping(how, looks_to_try(seed)) as (time, stop):
         results = gpubsm.frontier(f, budgets, costs, backend="cpu", **call, **stop)
     return list(zip(results, budgets, strict=True)), time.late_cells
@@ -167,7 +170,7 @@ def stopped_frontier(f, costs, budget, seed, how):
 @pytest.mark.parametrize("kind", OBJECTIVES)
 def test_a_stopped_run_is_scored_exactly_and_does_little_more(kind, how):
     for seed in seeds(10):
-        x, costs, budget = towns(seed, 1200)
+        x, costs, budget = towns(seed, N_ITEMS)
         f = OBJECTIVES[kind](x)
         answers, late_cells = stopped_frontier(f, costs, budget, seed, how)
         chosen = sum(len(result.selected) + 1 for result, _ in answers)
@@ -187,16 +190,17 @@ def test_a_stopped_run_leaves_no_useful_item_that_fits(kind, how, monkeypatch):
     monkeypatch.setattr(effort, "FILLING_SECONDS", 1e6)
     stopped = filled = 0
     for seed in seeds(10):
-        x, costs, budget = towns(seed, 1200)
+        x, costs, budget = towns(seed, N_ITEMS)
         f = OBJECTIVES[kind](x)
         answers, _ = stopped_frontier(f, costs, budget, seed, how)
         scorer = model_of(f).at_hand()
         for result, limit in answers:
             assert result.cost <= limit * (1 + 1e-12), seed
             if result.status == how:
-                left = np.flatnonzero(costs[:1198] <= limit - result.cost)
-                left = np.setdiff1d(left, result.selected)
-                assert not len(left) or scorer.gains(result.selected, left).max() <= 1e-9, seed
+                affordable = np.flatnonzero(costs <= limit - result.cost)
+                left = np.setdiff1d(affordable, [*result.selected, *EXCLUDED])
+                if len(left):
+                    assert scorer.gains(result.selected, left).max() <= 1e-9, seed
                 stopped += 1
                 filled += "without a search" in repr(result)
     assert stopped >= filled > 0
@@ -207,18 +211,18 @@ def test_a_stopped_run_leaves_no_useful_item_that_fits(kind, how, monkeypatch):
 def test_a_stopped_cheapest_reaches_its_goal_without_buying_everything(kind, how):
     stopped = 0
     for seed in seeds(4):
-        x, costs, _ = towns(seed, 1200)
+        x, costs, _ = towns(seed, N_ITEMS)
         f = OBJECTIVES[kind](x)
-        goal = OBJECTIVES[kind](x).value(np.arange(0, 1200, 6))
+        goal = OBJECTIVES[kind](x).value(np.arange(0, N_ITEMS, 6))
         with stopping(how, looks_to_try(seed)) as (time, stop):
             result = gpubsm.cheapest(f, costs, value=goal, backend="cpu", **stop)
         assert f.value(result.selected) >= goal * (1 - 2e-12), seed
         assert result.cost_bound <= min(result.cost, costs[::6].sum()), seed
-        assert len(result.selected) < 1200, seed
+        assert len(result.selected) < N_ITEMS, seed
         # Trimming the answer takes up to a pass for each look at the clock. Scoring the set once
         # for each of its items would take hundreds.
-        passes = effort.FILLING_SECONDS / TICK
-        assert time.late_cells <= passes * 1200 * row_cells(f), seed
+        pass_cells = N_ITEMS * row_cells(f)
+        assert time.late_cells <= LOOKS_AFTER_STOP * pass_cells, seed
         stopped += result.status == how
     assert stopped
 
