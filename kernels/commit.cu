@@ -119,7 +119,7 @@ KERNEL commit(JOB_PARAMETERS) {
         if (pick >= 0) {
             // No later pick is denser, so the rest of the budget buys at most this.
             const double rate = __longlong_as_double(densest.key) * key_spread;
-            run.done = run.value + rate * double(run.room) < least_value;
+            run.done = run.value + rate * double(run.budget_left) < least_value;
         }
         if (pick < 0 || run.done) {
             run.done = 1;
@@ -131,8 +131,8 @@ KERNEL commit(JOB_PARAMETERS) {
         if (lazy && last_states && run.steps)
             add_row(job, run_picks[run.steps - 1], last_states + index * width);
         add_row(job, items[pick], states + index * width);
-        run.last_room = run.room, run.last_slack = run.slack, run.last_value = run.value;
-        run.room -= ticks[pick], run.slack -= penalties[pick];
+        run.last_budget_left = run.budget_left, run.last_slack = run.slack, run.last_value = run.value;
+        run.budget_left -= integer_costs[pick], run.slack -= reduced_costs[pick];
         if (threadIdx.x == 0) {  // Only this thread's `value` is kept.
             run.value += job.bound(index, pick);
             job.bound(index, pick) = 0;

@@ -57,7 +57,7 @@ struct Vote {
 };
 
 struct Run {
-    i64 room, last_room;  // `last_` is before the latest pick.
+    i64 budget_left, last_budget_left;  // `last_` is before the latest pick.
     double slack, last_slack;
     double value, last_value;
     i64 steps, done;
@@ -72,15 +72,15 @@ enum Role { IDLE, CURRENT, EXPIRED };
 // With `runs` null, a step kernel only writes every gain to `bounds`.
 #define JOB_PARAMETERS                                                                           \
     const typename Layout::Entry *entries, const i64 *offsets, const int *targets,               \
-        const Real *weights, i64 width, const i64 *items, const double *costs, const i64 *ticks, \
-        const double *penalties, i64 size, const Tile *tiles, i64 n_tiles, Run *runs,            \
+        const Real *weights, i64 width, const i64 *items, const double *costs, const i64 *integer_costs, \
+        const double *reduced_costs, i64 size, const Tile *tiles, i64 n_tiles, Run *runs,            \
         Real *states, Real *last_states, double *bounds, Vote *votes, Choice *seeds, i64 *picks, \
         i64 *counters, i64 n_runs, i64 most_steps, i64 key_mask, double key_spread,              \
         double least_value, int lazy
 
 #define MAKE_JOB                                                                                \
     const Job<Rule, Layout, Real> job {                                                         \
-        entries, offsets, targets, weights, width, items, costs, ticks, penalties, size, tiles, \
+        entries, offsets, targets, weights, width, items, costs, integer_costs, reduced_costs, size, tiles, \
             n_tiles, runs, states, last_states, bounds, votes, seeds, picks, counters, n_runs,  \
             most_steps, key_mask, key_spread, least_value, lazy                                 \
     }
@@ -96,8 +96,8 @@ struct Job {
     i64 width;
     const i64 *items;  // The pool: (size,) each.
     const double *costs;
-    const i64 *ticks;
-    const double *penalties;
+    const i64 *integer_costs;
+    const double *reduced_costs;
     i64 size;
     const Tile *tiles;
     i64 n_tiles;
@@ -129,11 +129,11 @@ struct Job {
                         : no_choice();
     }
     DEVICE bool fits(const Run &run, i64 place) const {
-        return ticks[place] <= run.room && penalties[place] <= run.slack;
+        return integer_costs[place] <= run.budget_left && reduced_costs[place] <= run.slack;
     }
     DEVICE bool expired(const Run &run, i64 place) const {
-        return last_states && ticks[place] > run.room && ticks[place] <= run.last_room &&
-               penalties[place] <= run.last_slack;
+        return last_states && integer_costs[place] > run.budget_left && integer_costs[place] <= run.last_budget_left &&
+               reduced_costs[place] <= run.last_slack;
     }
     DEVICE bool improves(const Run &run, double last_gain) const {
         return run.last_value + last_gain > fmax(least_value, fmax(run.value, run.extra_value));
@@ -149,7 +149,7 @@ struct Job {
     // Stored gains only fall, so a tile's last vote bounds all of its candidates.
     DEVICE bool settled(i64 index, i64 tile) const {
         const Vote &last = vote(index, tile);
-        const bool expires = last_states && last.dearest > runs[index].room;
+        const bool expires = last_states && last.dearest > runs[index].budget_left;
         return tiles[tile].pieces == 1 && !expires && !last.densest.beats(bar(index));
     }
 

@@ -108,8 +108,8 @@ DEVICE void cast_vote(const Job &job, const Run &run, i64 index, i64 tile_index,
         const i64 place = tile.first + at;
         consider(job, run, index, place, densest, largest);
         // An item that has just expired counts too, until a step has looked at it.
-        if (job.ticks[place] <= (before_step ? run.last_room : run.room))
-            dearest = better(dearest, {job.ticks[place], place});
+        if (job.integer_costs[place] <= (before_step ? run.last_budget_left : run.budget_left))
+            dearest = better(dearest, {job.integer_costs[place], place});
     }
     densest = warp_best(densest);
     if (job.last_states) largest = warp_best(largest), dearest = warp_best(dearest);

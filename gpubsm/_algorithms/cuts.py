@@ -13,8 +13,16 @@ from gpubsm._support.types import Floats
 
 class Cuts:
     def __init__(self, best: Incumbent, model: Model, pool: Pool) -> None:
-        self.best, self.pool, self.room, self.trusted = best, pool, best.problem.room, model.trusted
-        steps, estimates = pool.most_items(self.room) + len(best.problem.include), model.estimates
+        self.best, self.pool, self.budget_left, self.trusted = (
+            best,
+            pool,
+            best.problem.budget_left,
+            model.trusted,
+        )
+        steps, estimates = (
+            pool.most_items(self.budget_left) + len(best.problem.include),
+            model.estimates,
+        )
         self._error = estimates.error
         # Of a backend's view of any feasible set's value.
         self.error, self.absolute_error = self._error.at(steps), estimates.absolute_error.at(steps)
@@ -22,7 +30,7 @@ class Cuts:
         self.apply(self.cut)
 
     def apply(self, cut: Cut) -> float:
-        bound = cut.constant + pack(cut.gains, self.pool, self.room).value
+        bound = cut.constant + pack(cut.gains, self.pool, self.budget_left).value
         if bound < self.bound:
             self.cut, self.bound = cut, bound
         self.best.tighten(bound)
@@ -38,8 +46,10 @@ class Cuts:
 
     def penalized(self) -> Pool:
         """The pool with penalties: a set is worth at most `bound` less its items' penalties."""
-        price = pack(self.cut.gains, self.pool, self.room).price
-        return replace(self.pool, penalties=np.maximum(price * self.pool.ticks - self.cut.gains, 0))
+        price = pack(self.cut.gains, self.pool, self.budget_left).price
+        return replace(
+            self.pool, reduced_costs=np.maximum(price * self.pool.integer_costs - self.cut.gains, 0)
+        )
 
     @property
     def slack(self) -> float:

@@ -87,10 +87,10 @@ def greedy_fits(sweep_work: float, seconds: float) -> bool:
     return SWEEPS_PER_RUN * sweep_work < GREEDY_PART * seconds * WORK_PER_SECOND * thread_count()
 
 
-def likely_size(pool: Pool, room: int) -> int:
+def likely_size(pool: Pool, budget_left: int) -> int:
     """Of the answer, before there is one. Good sets lean towards the cheap items."""
-    typical = room / max(1.0, float(np.median(pool.ticks)))
-    return max(1, round(math.sqrt(pool.most_items(room) * min(max(typical, 1), len(pool)))))
+    typical = budget_left / max(1.0, float(np.median(pool.integer_costs)))
+    return max(1, round(math.sqrt(pool.most_items(budget_left) * min(max(typical, 1), len(pool)))))
 
 
 def kept_part(n_items: int, n_targets: int, n_chosen: int) -> float:

@@ -23,7 +23,7 @@ def random_order(problem: Problem, seed: int) -> Ints:
     Taking the cheapest first would stay within one cluster wherever costs follow the clusters.
     """
     items = problem.candidates
-    waits = np.random.default_rng(seed).exponential(size=len(items)) * problem.ticks[items]
+    waits = np.random.default_rng(seed).exponential(size=len(items)) * problem.integer_costs[items]
     return items[np.argsort(waits, kind="stable")]
 
 
@@ -40,7 +40,7 @@ def filled(
     deadline = None
     score = _without_useless(score, problem)
     while score.value < model.ceiling:
-        added = _first_that_fit(order, problem.ticks, _room_left(score, problem), most)
+        added = _first_that_fit(order, problem.integer_costs, _budget_left(score, problem), most)
         if not len(added):
             break
         score = _without_useless(score.extended(added), problem)
@@ -92,19 +92,21 @@ def _without_useless(score: Score, problem: Problem) -> Score:
     return score if useful.all() else score.only(useful)
 
 
-def _room_left(score: Score, problem: Problem) -> int:
-    return problem.room - sum(problem.ticks[score.items[len(problem.include) :]].tolist())
+def _budget_left(score: Score, problem: Problem) -> int:
+    return problem.budget_left - sum(
+        problem.integer_costs[score.items[len(problem.include) :]].tolist()
+    )
 
 
-def _first_that_fit(order: Ints, ticks: Ints, room: int, most: int) -> Ints:
+def _first_that_fit(order: Ints, integer_costs: Ints, budget_left: int, most: int) -> Ints:
     """Go through `order`, and take up to `most` items that fit together."""
-    order = order[ticks[order] <= room]
-    least = int(ticks[order].min(initial=room))
+    order = order[integer_costs[order] <= budget_left]
+    least = int(integer_costs[order].min(initial=budget_left))
     taken: list[int] = []
-    for item, cost in zip(order.tolist(), ticks[order].tolist(), strict=True):
-        if len(taken) == most or room < least:
+    for item, cost in zip(order.tolist(), integer_costs[order].tolist(), strict=True):
+        if len(taken) == most or budget_left < least:
             break
-        if cost <= room:
+        if cost <= budget_left:
             taken.append(item)
-            room -= cost
+            budget_left -= cost
     return np.array(taken, np.int64)

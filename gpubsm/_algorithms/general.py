@@ -96,7 +96,7 @@ class GeneralSearch:
         """The items that a better set can hold, and the best set's."""
         cuts = self.context.cuts
         pool = cuts.penalized()
-        return np.union1d(pool.items[pool.penalties <= cuts.slack], self.context.best.items)
+        return np.union1d(pool.items[pool.reduced_costs <= cuts.slack], self.context.best.items)
 
     def _digits(self) -> float:
         return effort.digits(len(self._alive()), len(self.context.best.items))

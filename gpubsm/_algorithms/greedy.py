@@ -19,13 +19,13 @@ _BATCH_BYTES = 1 << 26  # Larger batches of array operations only fall out of th
 def algorithm_1(backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> Runs:
     """The pseudocode as tensors of shape (guesses, items). All other forms return what it does."""
     runs, every = Runs.blank(pool, starts), np.arange(len(starts))
-    rooms, free = starts.rooms.copy(), starts.allowed(pool)
+    budgets_left, free = starts.budgets_left.copy(), starts.allowed(pool)
     extra = Runs.blank(pool, starts)  # Greedy+'s best S_i + v so far.
     with backend.clock.guard():
         states, runs.values = backend.states_at(starts.items)  # S_0 is the guess.
         for step in range(runs.picks.shape[1]):
             # While some item outside S_i fits the budget, and adds anything:
-            fits = free & (pool.ticks <= rooms[:, None])
+            fits = free & (pool.integer_costs <= budgets_left[:, None])
             known = step == 0 and not starts.items.size
             gains = pool.gains * fits if known else fitting_gains(backend, states, pool, fits)
             if policy.tolerance < np.inf:
@@ -45,11 +45,11 @@ def algorithm_1(backend: Backend, pool: Pool, starts: Starts, policy: Policy) ->
             densest = policy.keys(gains, pool.costs).argmax(axis=1)[going]
             runs.picks[going, step] = pool.items[densest]
             runs.values[going] += gains[going, densest]
-            rooms[going] -= pool.ticks[densest]
+            budgets_left[going] -= pool.integer_costs[densest]
             free[going, densest] = False
             states.add(going, pool.items[densest])
             backend.count_step(len(going), len(pool), step + starts.items.shape[1])
-            backend.clock.check(starts.progress(rooms[0]))
+            backend.clock.check(starts.progress(budgets_left[0]))
     runs.path, better = unpadded(runs.picks[0]), extra.values > runs.values
     runs.values[better], runs.picks[better] = extra.values[better], extra.picks[better]
     return runs
@@ -61,7 +61,7 @@ def greedy(backend: Backend, algorithm: str, pool: Pool, starts: Starts, policy:
         with backend.clock.guard():
             for part in _batches(backend, pool, starts, runs):
                 batch = starts[part]
-                fits = batch.allowed(pool) & (pool.ticks <= batch.rooms[:, None])
+                fits = batch.allowed(pool) & (pool.integer_costs <= batch.budgets_left[:, None])
                 values = pool.gains * fits
                 if batch.items.size:
                     states, before = backend.states_at(batch.items)

@@ -29,7 +29,11 @@ def k_guess(
     compiles: Callable[[], bool] = lambda: False,
 ) -> None:
     """The search already holds the run without guesses, which some guess would repeat."""
-    clock, best, most = context.clock, context.best, context.pool.most_items(context.problem.room)
+    clock, best, most = (
+        context.clock,
+        context.best,
+        context.pool.most_items(context.problem.budget_left),
+    )
     clock.begin("guesses")
     listing, wave_size = Listing(context, max(1, min(size, most))), effort.FIRST_WAVE
     run = partial(_run_wave, context, algorithm, listing)
@@ -100,13 +104,13 @@ def _run_wave(context: Context, algorithm: str, listing: Listing, places: Ints) 
             np.argsort(_kin(backend.model, context.best.items, pool.items[places]), kind="stable")
         ]
     items = np.where(places == NONE, NONE, pool.items[places])
-    starts = Starts.of(items, context.problem.room - totals(pool.ticks, places))
+    starts = Starts.of(items, context.problem.budget_left - totals(pool.integer_costs, places))
     margin = 4 * context.cuts.error * context.best.target + 2 * context.cuts.absolute_error
     floor = context.best.target - context.best.base_value - margin
     if listing.pruning:
         policy = replace(policy, floor=floor)
         if not policy.epsilon:
-            starts = replace(starts, slacks=context.cuts.slack - totals(pool.penalties, places))
+            starts = replace(starts, slacks=context.cuts.slack - totals(pool.reduced_costs, places))
     shares = min(len(starts), context.workers.shares)
     waves = [
         _Wave(algorithm, pool, starts[share::shares], policy, context.best.target, margin, floor)
@@ -116,16 +120,16 @@ def _run_wave(context: Context, algorithm: str, listing: Listing, places: Ints) 
     for best in context.workers.map(backend, _best_of, waves):
         if best is not None:
             context.best.offer(best)
-    setup = len(starts) * (1000 + 2 * int((pool.penalties <= listing.slack()).sum()))
+    setup = len(starts) * (1000 + 2 * int((pool.reduced_costs <= listing.slack()).sum()))
     return setup + backend.work - before
 
 
 def _best_of(backend: Backend, wave: _Wave) -> Ints | None:
     """The wave's best answer, if that reaches the target."""
     pool, starts = wave.pool, wave.starts
-    useful = pool.penalties <= max(starts.slacks.max(), pool.penalties.min())
+    useful = pool.reduced_costs <= max(starts.slacks.max(), pool.reduced_costs.min())
     if 2 * useful.sum() > len(pool):
-        starts = Starts.of(starts.items, starts.rooms)
+        starts = Starts.of(starts.items, starts.budgets_left)
     else:
         # Screen the guesses on the few items that a better set can hold. A true run that reaches
         # the target picks only such items, so its screened run reaches the target too.
@@ -134,7 +138,7 @@ def _best_of(backend: Backend, wave: _Wave) -> Ints | None:
         passed = [run for run, _ in _reaching(backend, wave, starts, runs)]
         if not passed:
             return None
-        starts = Starts.of(starts.items[passed], starts.rooms[passed])
+        starts = Starts.of(starts.items[passed], starts.budgets_left[passed])
     runs = greedy(backend, wave.algorithm, pool, starts, wave.policy)
     wave = replace(wave, floor=max(wave.floor, runs.values.max() - wave.margin))
     best = max(_reaching(backend, wave, starts, runs), key=lambda found: found[1], default=None)

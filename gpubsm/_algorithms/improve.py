@@ -35,7 +35,7 @@ class _Chain:
 
     pool: Pool
     items: Ints
-    room: int  # For the whole solution.
+    budget_left: int  # For the whole solution.
     seed: list[int]
     work: float
     moves: int
@@ -91,7 +91,7 @@ class Improvement:
         work = length * n_chains * effort.stage(context.run_work) * context.problem.effort
         moves = math.ceil(length * effort.MOVES_PER_SWAP * len(core) * size)
         seeds = self.random.integers(2**62, size=(context.workers.count, 2)).tolist()
-        start = core, context.best.items, context.problem.room
+        start = core, context.best.items, context.problem.budget_left
         chains = [_Chain(*start, seed, work, moves, hot, goal) for seed in seeds]
         for items in context.workers.map(self.backend, _run_chain, chains):
             context.best.offer(items, self.backend.model if self.copied else None)
@@ -110,10 +110,10 @@ class Improvement:
         )
         noise = (random or self.random).uniform(1, 1 + _CORE_NOISE, len(pool))
         kept = np.zeros(len(pool), bool)
-        kept[largest(densities(context.cuts.cut.gains, pool.ticks) * noise, size)] = True
+        kept[largest(densities(context.cuts.cut.gains, pool.integer_costs) * noise, size)] = True
         kept &= np.isin(pool.items, self.hosted)
         if context.sound:
-            kept &= pool.penalties <= context.cuts.slack
+            kept &= pool.reduced_costs <= context.cuts.slack
         kept[pool.places(context.best.items)] = True
         return pool[kept]
 
@@ -135,7 +135,7 @@ def _run_chain(backend: Backend, chain: _Chain) -> Ints:
         progress, moves = 0.0, 0
         while progress < 1 and best_value - first < chain.goal and len(current):
             backend.clock.check(progress)
-            starts = _ruined(pool, current, chain.room, width, random)
+            starts = _ruined(pool, current, chain.budget_left, width, random)
             runs = run_greedy(backend, pool, starts, Policy(augment=True))
             backend.clock.check()
             temperature = chain.heat * _COOLING**progress
@@ -152,16 +152,22 @@ def _run_chain(backend: Backend, chain: _Chain) -> Ints:
     return best
 
 
-def _ruined(pool: Pool, items: Ints, room: int, count: int, random: np.random.Generator) -> Starts:
+def _ruined(
+    pool: Pool, items: Ints, budget_left: int, count: int, random: np.random.Generator
+) -> Starts:
     """Copies of `items`, each without a few of them, which its repair may not take back."""
     places = random.integers(len(pool), size=count)
     joins = (random.random(count) < _NEWCOMER_CHANCE) & ~np.isin(pool.items[places], items)
-    rooms = room - joins * pool.ticks[places]
+    budgets_left = budget_left - joins * pool.integer_costs[places]
     shuffled = random.permuted(np.tile(items, (count, 1)), axis=1)
-    ticks = pool.ticks[pool.places(shuffled)]
+    integer_costs = pool.integer_costs[pool.places(shuffled)]
     n_kept = len(items) - random.integers(1, _MOST_DROPPED + 1, count) // (1 + joins)
-    kept = (np.arange(len(items)) < n_kept[:, None]) & (ticks.cumsum(axis=1) <= rooms[:, None])
+    kept = (np.arange(len(items)) < n_kept[:, None]) & (
+        integer_costs.cumsum(axis=1) <= budgets_left[:, None]
+    )
     newcomers = np.where(joins, pool.items[places], NONE)
     starts = np.column_stack([np.where(kept, shuffled, NONE), newcomers])
-    rooms -= (kept * ticks).sum(axis=1)
-    return Starts(starts, np.column_stack([shuffled, newcomers]), rooms, np.full(count, np.inf))
+    budgets_left -= (kept * integer_costs).sum(axis=1)
+    return Starts(
+        starts, np.column_stack([shuffled, newcomers]), budgets_left, np.full(count, np.inf)
+    )

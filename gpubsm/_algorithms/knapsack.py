@@ -24,9 +24,9 @@ class Cut:
     gains: Floats
 
 
-def densities(gains: Floats, ticks: Ints) -> Floats:
+def densities(gains: Floats, integer_costs: Ints) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(gains > 0, gains / ticks, 0.0)
+        return np.where(gains > 0, gains / integer_costs, 0.0)
 
 
 def largest(scores: Floats, count: int) -> Ints:
@@ -38,19 +38,19 @@ def largest(scores: Floats, count: int) -> Ints:
     return np.argpartition(scores, len(scores) - count)[len(scores) - count :]
 
 
-def pack(gains: Floats, pool: Pool, room: int) -> Packing:
-    density = densities(gains, pool.ticks)
-    top = largest(density, pool.most_items(room) + 1)
+def pack(gains: Floats, pool: Pool, budget_left: int) -> Packing:
+    density = densities(gains, pool.integer_costs)
+    top = largest(density, pool.most_items(budget_left) + 1)
     top = top[density[top] > 0]
     top = top[np.argsort(-density[top])]
-    ticks = pool.ticks[top].astype(np.float64)
-    spent = ticks.cumsum()
-    whole = int(np.searchsorted(spent, room, "right"))
+    integer_costs = pool.integer_costs[top].astype(np.float64)
+    spent = integer_costs.cumsum()
+    whole = int(np.searchsorted(spent, budget_left, "right"))
     if whole == len(top):
         return Packing(float(gains[top].sum()), 0.0, top, np.ones(whole))
     fractions = np.ones(whole + 1)
-    fractions[-1] = (room - spent[whole] + ticks[whole]) / ticks[whole]
+    fractions[-1] = (budget_left - spent[whole] + integer_costs[whole]) / integer_costs[whole]
     price = float(density[top[whole]])
     # The dual form bounds the knapsack for any price, so rounding in `spent` cannot spoil it.
-    value = price * room + float(np.maximum(gains[top] - price * ticks, 0).sum())
+    value = price * budget_left + float(np.maximum(gains[top] - price * integer_costs, 0).sum())
     return Packing(value, price, top[: whole + 1], fractions)

@@ -17,7 +17,7 @@ class LazyGreedy:
         self.backend, self.pool, self.starts, self.policy = backend, pool, starts, policy
         n_runs, size = len(starts), len(pool)
         self.result = Runs.blank(pool, starts)
-        self.rooms, self.slacks = starts.rooms.copy(), starts.slacks.copy()
+        self.budgets_left, self.slacks = starts.budgets_left.copy(), starts.slacks.copy()
         self.screened = bool(np.isfinite(self.slacks).any())
         self.step = 0
         self.recent_counts = [0, 0, 0]  # Evaluations per run in the last few steps.
@@ -28,7 +28,7 @@ class LazyGreedy:
         self.keys = np.full((n_runs, -(-size // _SEEDS) * _SEEDS), _OUT)
         first = policy.keys(pool.gains, pool.costs)
         self.keys[:, :size] = np.where(starts.allowed(pool), first, _OUT)
-        self.dearest = int(pool.ticks.max())
+        self.dearest = int(pool.integer_costs.max())
         self._retire(np.arange(n_runs))
 
         # Per step: the values before it, and the (run, place) pairs that it made unaffordable.
@@ -40,7 +40,7 @@ class LazyGreedy:
             self.states, result.values = self.backend.states_at(self.starts.items)
             active = np.arange(len(self.starts))
             while len(active):
-                clock.check(self.starts.progress(self.rooms[0]))
+                clock.check(self.starts.progress(self.budgets_left[0]))
                 self._refresh(active)
                 active = self._take_densest(active)
         result.path, result.last_gains = unpadded(result.picks[0]), self.bounds[0].copy()
@@ -58,15 +58,15 @@ class LazyGreedy:
             # No later pick is denser, so the rest of the budget buys at most this.
             with np.errstate(invalid="ignore", over="ignore"):
                 rate = keys * self.policy.key_spread
-                going &= ~(values[active] + rate * self.rooms[active] < self.policy.floor)
+                going &= ~(values[active] + rate * self.budgets_left[active] < self.policy.floor)
         active, places = active[going], places[going]
         if not len(active):
             return active
         before = values.copy()
         self.result.picks[active, self.step] = pool.items[places]
         values[active] += self.bounds[active, places]
-        self.rooms[active] -= pool.ticks[places]
-        self.slacks[active] -= pool.penalties[places]
+        self.budgets_left[active] -= pool.integer_costs[places]
+        self.slacks[active] -= pool.reduced_costs[places]
         self.keys[active, places] = _OUT
         self.states.add(active, pool.items[places])
         self.history.append((before, *self._retire(active)))
@@ -78,13 +78,13 @@ class LazyGreedy:
         """Take out what no longer fits, and return the pairs that the budget rules out."""
         size = len(self.pool)
         runs = places = active[:0]
-        if len(short := active[self.rooms[active] < self.dearest]):
+        if len(short := active[self.budgets_left[active] < self.dearest]):
             live = self._rows(self.keys, short)[:, :size] != _OUT
-            rows, places = _pairs(live & (self.pool.ticks > self.rooms[short, None]))
+            rows, places = _pairs(live & (self.pool.integer_costs > self.budgets_left[short, None]))
             runs = short[rows]
             self.keys[runs, places] = _OUT
         if self.screened:
-            rows, spent = _pairs(self.pool.penalties > self.slacks[active, None])
+            rows, spent = _pairs(self.pool.reduced_costs > self.slacks[active, None])
             self.keys[active[rows], spent] = _OUT
         return runs, places
 

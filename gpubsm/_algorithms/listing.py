@@ -16,11 +16,14 @@ class Listing:
 
     def __init__(self, context: Context, size: int) -> None:
         self.context, self.size, self.pool = context, size, context.cuts.penalized()
-        promise = densities(context.cuts.cut.gains, self.pool.ticks)
-        self.order = np.lexsort((-promise, self.pool.penalties))
-        self.ticks, self.penalties = self.pool.ticks[self.order], self.pool.penalties[self.order]
+        promise = densities(context.cuts.cut.gains, self.pool.integer_costs)
+        self.order = np.lexsort((-promise, self.pool.reduced_costs))
+        self.integer_costs, self.reduced_costs = (
+            self.pool.integer_costs[self.order],
+            self.pool.reduced_costs[self.order],
+        )
         self.blocks = subsets.guesses(
-            self.ticks, context.problem.room, self.penalties, self.slack, size
+            self.integer_costs, context.problem.budget_left, self.reduced_costs, self.slack, size
         )
         self.waiting = np.empty((0, size), np.int64)
         self.partners: Mask | None = None  # Of the first items in `order`: which can go together.
@@ -33,7 +36,7 @@ class Listing:
     @property
     def alive(self) -> Ints:
         """The places of the items that a better set could hold, as a prefix of `order`."""
-        return self.order[: np.searchsorted(self.penalties, self.slack(), "right")]
+        return self.order[: np.searchsorted(self.reduced_costs, self.slack(), "right")]
 
     def slack(self) -> float:
         if not self.pruning:
@@ -55,26 +58,30 @@ class Listing:
         """Some of all the guesses that are left, or fewer if they are hard to hit."""
         random, n_alive = np.random.default_rng(self.listed), len(self.alive)
         drawn = np.sort(random.integers(max(1, n_alive), size=(64 * count, self.size)), axis=1)
-        fits = self.ticks[drawn].sum(axis=1, dtype=np.float64) < self.context.problem.room * (
-            1 - 1e-9
-        )
+        fits = self.integer_costs[drawn].sum(
+            axis=1, dtype=np.float64
+        ) < self.context.problem.budget_left * (1 - 1e-9)
         return self.order[self._kept(drawn[fits & np.diff(drawn).all(axis=1)])[:count]]
 
     def left(self) -> int:
         """About how many guesses are still to come."""
-        room = self.context.problem.room
-        total = subsets.count_listed(self.ticks, room, self.penalties, self.slack(), self.size)
+        budget_left = self.context.problem.budget_left
+        total = subsets.count_listed(
+            self.integer_costs, budget_left, self.reduced_costs, self.slack(), self.size
+        )
         part = 1.0 if self.partners is None else self.partners.mean() ** (self.size - 1)
         return int(min(max(0, total - self.listed), 1e300) * part) + len(self.waiting)
 
     def skipped(self) -> int:
         if not self.finished or not self.context.options.prune:
             return 0
-        total = subsets.count_affordable(self.ticks, self.context.problem.room, self.size)
+        total = subsets.count_affordable(
+            self.integer_costs, self.context.problem.budget_left, self.size
+        )
         return max(0, total - self.context.tally.guesses_run)
 
     def _kept(self, ranks: Ints) -> Ints:
-        ranks = ranks[totals(self.penalties, ranks) <= self.slack()]
+        ranks = ranks[totals(self.reduced_costs, ranks) <= self.slack()]
         if self.partners is None:
             return ranks
         filled = np.where(ranks == NONE, ranks[:, :1], ranks)

@@ -38,7 +38,7 @@ def first_run(best: Incumbent, backend: Backend, options: Options, workers: Work
 
     clock.begin("greedy")
     policy = Policy(lazy=options.lazy, epsilon=options.epsilon, tolerance=tolerance)
-    starts, evaluations = Starts.empty(problem.room), backend.evaluations
+    starts, evaluations = Starts.empty(problem.budget_left), backend.evaluations
     runs = greedy(backend, options.first_algorithm, pool, starts, policy)
     work = (len(pool) + backend.evaluations - evaluations) * backend.row_work
     solution = runs.solution(starts, 0)
@@ -50,7 +50,7 @@ def first_run(best: Incumbent, backend: Backend, options: Options, workers: Work
     if clock.status is not None:
         clock.check()
     # If all items fit or none gains anything, their value is the optimum, with no margin.
-    if pool.most_items(problem.room) == len(pool) or not pool.gains.any():
+    if pool.most_items(problem.budget_left) == len(pool) or not pool.gains.any():
         best.tighten_by_set(best.merit_of(pool.items))
     context = Context(
         problem, options, clock, backend, workers, pool, policy, work, best, cuts, Tally()

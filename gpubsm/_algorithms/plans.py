@@ -201,7 +201,7 @@ def _earn(best: Incumbent, options: Options) -> None:
 def _rank(context: Context) -> None:
     """Put an improved set in greedy's order, so that its first items are a good smaller answer."""
     pool = context.pool[np.isin(context.pool.items, context.best.items)]
-    starts = Starts.empty(context.problem.room)
+    starts = Starts.empty(context.problem.budget_left)
     with context.clock.overtime(effort.RANKING_SECONDS):
         context.best.reorder(
             run_greedy(context.backend.on_host(pool.items), pool, starts, Policy()).solution(

@@ -27,7 +27,7 @@ _SLACK = Fraction(1, 10**12)
 _TICK_BITS = 61  # Two costs or budgets can be added without overflowing int64.
 
 
-def to_ticks(costs: Array, budget: Fraction) -> tuple[Ints, int, int]:
+def to_integer_costs(costs: Array, budget: Fraction) -> tuple[Ints, int, int]:
     """The rule for what fits: a set fits if its ticks add up to at most the limit.
 
     Integer sums are exact and the same in any order, so every backend agrees. Whole costs are their
@@ -43,9 +43,9 @@ def to_ticks(costs: Array, budget: Fraction) -> tuple[Ints, int, int]:
     limit = min(loose, Fraction(math.ceil(budget)))
     if whole and limit < 2**_TICK_BITS:
         too_much = 2 << _TICK_BITS
-        ticks = np.where(costs.astype(np.float64) < too_much, costs, 0).astype(np.int64)
-        ticks[(ticks == 0) & (costs > 0)] = too_much
-        return ticks, math.floor(limit), 0
+        integer_costs = np.where(costs.astype(np.float64) < too_much, costs, 0).astype(np.int64)
+        integer_costs[(integer_costs == 0) & (costs > 0)] = too_much
+        return integer_costs, math.floor(limit), 0
     if costs.dtype.kind != "f":
         raise ValueError(
             f"budget is {int(limit)}; to compare exactly, scale it and costs below 2**61"
@@ -53,12 +53,12 @@ def to_ticks(costs: Array, budget: Fraction) -> tuple[Ints, int, int]:
     shift = _TICK_BITS - 1 - (loose.numerator.bit_length() - loose.denominator.bit_length())
     with np.errstate(over="ignore"):
         scaled = np.ceil(np.ldexp(costs.astype(np.float64), shift))
-    ticks = np.clip(scaled, costs > 0, 2.0 ** (_TICK_BITS + 1)).astype(np.int64)
-    room = math.floor(loose * Fraction(2) ** shift)
+    integer_costs = np.clip(scaled, costs > 0, 2.0 ** (_TICK_BITS + 1)).astype(np.int64)
+    budget_left = math.floor(loose * Fraction(2) ** shift)
     # Each cost was rounded up by under a tick. For millions of items the slack might not cover it.
-    cheapest = int(ticks.min(initial=1 << 62, where=ticks > 0))
-    lost = min(len(ticks), room // cheapest + 1) if room else 0
-    return ticks, room + max(0, lost - math.floor(room * _SLACK)), shift
+    cheapest = int(integer_costs.min(initial=1 << 62, where=integer_costs > 0))
+    lost = min(len(integer_costs), budget_left // cheapest + 1) if budget_left else 0
+    return integer_costs, budget_left + max(0, lost - math.floor(budget_left * _SLACK)), shift
 
 
 def exact_budget(budget: Any, name: str = "budget") -> Fraction:
@@ -75,7 +75,7 @@ class Goal(NamedTuple):
 
 
 class Problem:
-    """`room` is what `include` leaves of the budget, in ticks."""
+    """`budget_left` is what `include` leaves of the budget, in ticks."""
 
     goal: Goal | None = None
 
@@ -131,30 +131,33 @@ class Problem:
     @property
     def most_items(self) -> int:
         """The size of the largest set that fits, beside the included items."""
-        totals = np.sort(self.ticks[self.candidates]).cumsum(dtype=np.float64)
-        return int(np.searchsorted(totals, self.room, "right"))
+        totals = np.sort(self.integer_costs[self.candidates]).cumsum(dtype=np.float64)
+        return int(np.searchsorted(totals, self.budget_left, "right"))
 
     def labels_of(self, items: Ints) -> list[Hashable] | None:
         return None if self.labels is None else [self.labels[item] for item in items.tolist()]
 
     def pool(self, items: Ints, gains: Floats) -> Pool:
         costs = np.ldexp(self.costs[items].astype(np.float64, copy=False), self._shift)
-        return Pool(items, costs, self.ticks[items], gains, np.zeros(len(items)))
+        return Pool(items, costs, self.integer_costs[items], gains, np.zeros(len(items)))
 
     def _set_budget(self, budget: Fraction) -> None:
         self.budget = budget
-        self.ticks, limit, self._shift = to_ticks(self.costs, budget)
-        self.room = limit - sum(self.ticks[self.include].tolist())
-        if self.room < 0:
+        self.integer_costs, limit, self._shift = to_integer_costs(self.costs, budget)
+        self.budget_left = limit - sum(self.integer_costs[self.include].tolist())
+        if self.budget_left < 0:
             raise ValueError(
                 f"include costs {sum(self.costs[self.include].tolist()):.12g}, more than the "
                 f"budget of {float(budget):.12g}; include less or raise the budget"
             )
-        eligible = self.ticks <= self.room
+        eligible = self.integer_costs <= self.budget_left
         eligible[self.include] = eligible[self.exclude] = False
         self.candidates = np.flatnonzero(eligible)
 
         # With costs of 2, a budget of 5 is one of 4. That tightens the bounds.
-        ticks = self.ticks[self.candidates]
-        if np.gcd.reduce(ticks[:64]) != 1 and (step := int(np.gcd.reduce(ticks))) > 1:
-            self.room -= self.room % step
+        integer_costs = self.integer_costs[self.candidates]
+        if (
+            np.gcd.reduce(integer_costs[:64]) != 1
+            and (step := int(np.gcd.reduce(integer_costs))) > 1
+        ):
+            self.budget_left -= self.budget_left % step

@@ -38,10 +38,12 @@ class Standby:
                 self.seconds_per_gain = (clock.seconds - before) / count
         ranked = np.argsort(self.order[: self.sampled])
         pool = problem.pool(self.order[ranked], np.maximum(gains[ranked], 0))
-        self.order[: self.sampled] = pool.items[np.argsort(-densities(pool.gains, pool.ticks))]
+        self.order[: self.sampled] = pool.items[
+            np.argsort(-densities(pool.gains, pool.integer_costs))
+        ]
         if self.sampled and not self.whole:  # Otherwise the real run is just as quick.
             with clock.share(min(1.0, seconds / max(clock.remaining, 1e-9))):
-                starts = Starts.empty(problem.room)
+                starts = Starts.empty(problem.budget_left)
                 self.picks = run_greedy(backend, pool, starts, Policy()).solution(starts, 0)
 
     @property

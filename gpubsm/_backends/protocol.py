@@ -22,9 +22,9 @@ class Pool:
 
     items: Ints
     costs: Floats  # In ticks, but not rounded up.
-    ticks: Ints
+    integer_costs: Ints
     gains: Floats  # With only the included items taken, so they bound all later gains.
-    penalties: Floats  # A second cost, which a run pays from its `slack`.
+    reduced_costs: Floats  # A second cost, which a run pays from its `slack`.
 
     def __len__(self) -> int:
         return len(self.items)
@@ -39,43 +39,43 @@ class Pool:
         places = np.minimum(np.searchsorted(self.items, items), len(self) - 1)
         return np.where(self.items[places] == items, places, NONE)
 
-    def most_items(self, room: int) -> int:
+    def most_items(self, budget_left: int) -> int:
         """The size of the largest set that fits."""
-        return int(np.searchsorted(self._cheapest_totals, room * (1 + 1e-9), "right"))
+        return int(np.searchsorted(self._cheapest_totals, budget_left * (1 + 1e-9), "right"))
 
     @cached_property
     def _cheapest_totals(self) -> Floats:
-        return np.sort(self.ticks).cumsum(dtype=np.float64)
+        return np.sort(self.integer_costs).cumsum(dtype=np.float64)
 
 
 @dataclass(frozen=True)
 class Starts:
     items: Ints  # (G, k): the sets to start from.
     barred: Ints  # (G, b): items that a run may not pick. The start set is among them.
-    rooms: Ints  # (G,): ticks left after the start set.
+    budgets_left: Ints  # (G,): ticks left after the start set.
     slacks: Floats  # (G,): penalty left after the start set.
 
     @classmethod
-    def of(cls, items: Ints, rooms: Ints) -> Starts:
-        return cls(items, items, rooms, np.full(len(rooms), np.inf))
+    def of(cls, items: Ints, budgets_left: Ints) -> Starts:
+        return cls(items, items, budgets_left, np.full(len(budgets_left), np.inf))
 
     @classmethod
-    def empty(cls, room: int) -> Starts:
+    def empty(cls, budget_left: int) -> Starts:
         """One run from the empty set."""
-        return cls.of(np.empty((1, 0), np.int64), np.array([room]))
+        return cls.of(np.empty((1, 0), np.int64), np.array([budget_left]))
 
     def allowed(self, pool: Pool) -> Mask:
         """(G, pool): the items that each run may pick, cost aside."""
-        allowed, barred = pool.penalties <= self.slacks[:, None], pool.places(self.barred)
+        allowed, barred = pool.reduced_costs <= self.slacks[:, None], pool.places(self.barred)
         allowed[np.nonzero(barred != NONE)[0], barred[barred != NONE]] = False
         return allowed
 
-    def progress(self, room: int) -> float | None:
+    def progress(self, budget_left: int) -> float | None:
         """Of the first run. Whoever sends start sets knows what part of the whole they are."""
-        return None if self.items.size else float(1 - room / max(1, self.rooms[0]))
+        return None if self.items.size else float(1 - budget_left / max(1, self.budgets_left[0]))
 
     def __len__(self) -> int:
-        return len(self.rooms)
+        return len(self.budgets_left)
 
     def __getitem__(self, kept: Any) -> Starts:
         return Starts(*(getattr(self, column.name)[kept] for column in fields(self)))
@@ -133,7 +133,7 @@ class Runs:
 
     @classmethod
     def blank(cls, pool: Pool, starts: Starts) -> Runs:
-        steps = pool.most_items(int(starts.rooms.max())) + 1
+        steps = pool.most_items(int(starts.budgets_left.max())) + 1
         picks = np.full((len(starts), steps), NONE)
         return cls(np.full(len(starts), -np.inf), picks, NO_ITEMS, pool.gains)
 

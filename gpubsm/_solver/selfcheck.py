@@ -113,8 +113,10 @@ def _outcomes(backend: Backend, run_counts: tuple[int, ...], quick: bool) -> dic
     outcomes = {"first gains": first_gains}
     if probe.rule.update is None:
         return outcomes
-    ticks = 3 + items % 5
-    pool = Pool(items, ticks.astype(np.float64), ticks, first_gains, np.zeros(len(items)))
+    integer_costs = 3 + items % 5
+    pool = Pool(
+        items, integer_costs.astype(np.float64), integer_costs, first_gains, np.zeros(len(items))
+    )
     for n_runs in run_counts:
         starts = Starts.of(items[:n_runs, None] % len(items), np.full(min(n_runs, len(items)), 17))
         states = backend.states_at(starts.items)[0]

@@ -143,15 +143,17 @@ def test_the_default_guesses_only_when_the_bound_needs_it(monkeypatch):
 @pytest.mark.parametrize("size", [2, 3, 4])
 def test_counts_of_guesses(size):
     random = np.random.default_rng(size)
-    ticks, penalties = random.integers(1, 30, 30), np.sort(random.random(30))
-    sets = np.array(reference.feasible_sets(ticks, 50, [], [], [size]))
-    alive = int((penalties[sets].sum(axis=1) <= 2.0).sum())
-    listed = np.concatenate(list(subsets.guesses(ticks, 50, penalties, lambda: 2.0, size)))
-    assert (listed >= 0).all(axis=1).sum() == alive
-    assert subsets.count_affordable(ticks, 50, size) == len(sets)
-    assert subsets.estimate_by_size(ticks, 50, penalties, 2.0, size)[-1] == pytest.approx(
-        alive, rel=0.2
+    integer_costs, reduced_costs = random.integers(1, 30, 30), np.sort(random.random(30))
+    sets = np.array(reference.feasible_sets(integer_costs, 50, [], [], [size]))
+    alive = int((reduced_costs[sets].sum(axis=1) <= 2.0).sum())
+    listed = np.concatenate(
+        list(subsets.guesses(integer_costs, 50, reduced_costs, lambda: 2.0, size))
     )
+    assert (listed >= 0).all(axis=1).sum() == alive
+    assert subsets.count_affordable(integer_costs, 50, size) == len(sets)
+    assert subsets.estimate_by_size(integer_costs, 50, reduced_costs, 2.0, size)[
+        -1
+    ] == pytest.approx(alive, rel=0.2)
 
 
 def test_a_few_steps_bound_sparse_coverage_closely(monkeypatch):

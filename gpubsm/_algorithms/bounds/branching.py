@@ -22,7 +22,7 @@ class _Brood(NamedTuple):
     """The open children of a batch of nodes, in ascending order of their bounds."""
 
     sets: Ints  # Per parent.
-    rooms: Ints
+    budgets_left: Ints
     ranks: Array  # (parents, pool): where it ranks each item, or -1.
     parents: Ints  # Per child.
     places: Ints
@@ -40,16 +40,19 @@ class ArrayTree:
     def __init__(self, context: Context, items: Ints) -> None:
         self.context, self.pool, self.work = context, context.pool[context.pool.places(items)], 0.0
         state = context.backend.model.estimates.state_bytes.at(
-            self.pool.most_items(context.problem.room)
+            self.pool.most_items(context.problem.budget_left)
         )
         self.batch = int(
             1 + min(_BATCH_CELLS / len(items), context.options.memory / 8 / (1 + state))
         )
         self.stack: list[_Brood] = []
         self.margin = context.best.margin(context.options.gap, 0.0)
-        room = np.array([context.problem.room])
+        budget_left = np.array([context.problem.budget_left])
         self._expand(
-            np.empty((1, 0), np.int64), room, np.ones((1, len(items)), bool), np.full(1, np.inf)
+            np.empty((1, 0), np.int64),
+            budget_left,
+            np.ones((1, len(items)), bool),
+            np.full(1, np.inf),
         )
 
     @property
@@ -74,16 +77,16 @@ class ArrayTree:
                 sets = np.column_stack([taken.sets[taken.parents], self.pool.items[places]])
                 ranks = taken.ranks[taken.parents]
                 later = ranks > ranks[np.arange(len(places)), places, None]
-                rooms = taken.rooms[taken.parents] - self.pool.ticks[places]
-                self._expand(sets, rooms, later, taken.bounds)
+                budgets_left = taken.budgets_left[taken.parents] - self.pool.integer_costs[places]
+                self._expand(sets, budgets_left, later, taken.bounds)
             # Only now, so that a stop in between loses no node.
             self.stack[depth : depth + 1] = [brood.children(slice(first, split))] * (split > first)
             self.work += context.backend.work - before + effort.ARRAY_NODE_WORK * (30 + len(places))
 
-    def _expand(self, sets: Ints, rooms: Ints, allowed: Mask, limits: Floats) -> None:
+    def _expand(self, sets: Ints, budgets_left: Ints, allowed: Mask, limits: Floats) -> None:
         context, pool, backend = self.context, self.pool, self.context.backend
         states, values = backend.states_at(sets)
-        fits = allowed & (pool.ticks <= rooms[:, None])
+        fits = allowed & (pool.integer_costs <= budgets_left[:, None])
         gains = fitting_gains(backend, states, pool, fits)
         before = np.broadcast_to(pool.gains, gains.shape).ravel()
         backend.watch(
@@ -102,29 +105,29 @@ class ArrayTree:
                 backend.clock.check()
                 context.best.offer(np.append(sets[flat // len(pool)], pool.items[flat % len(pool)]))
 
-        density = np.where(fits, densities(gains, pool.ticks), -1)
+        density = np.where(fits, densities(gains, pool.integer_costs), -1)
         order = np.argsort(-density, axis=1, kind="stable")
         ranked = [np.take_along_axis(array, order, 1) for array in (gains, density)]
-        bounds = _packed_from(ranked[0], ranked[1], pool.ticks[order], rooms)
+        bounds = _packed_from(ranked[0], ranked[1], pool.integer_costs[order], budgets_left)
         bounds = np.minimum((values[:, None] + bounds) * stretch + blur, limits[:, None])
         alive = np.take_along_axis(fits & ((gains > 0) | (blur > 0)), order, 1)
         ranks = np.empty(order.shape, np.int32)
         np.put_along_axis(ranks, order, np.where(alive, np.arange(len(pool)), -1), 1)
-        roomy = rooms[:, None] - pool.ticks[order] >= pool.ticks.min()
+        roomy = budgets_left[:, None] - pool.integer_costs[order] >= pool.integer_costs.min()
         parents, at = np.nonzero(alive & roomy & (bounds >= self.cutoff))
         if len(parents):
             rising = np.lexsort((-at, bounds[parents, at]))
             parents, at = parents[rising], at[rising]
             self.stack.append(
-                _Brood(sets, rooms, ranks, parents, order[parents, at], bounds[parents, at])
+                _Brood(sets, budgets_left, ranks, parents, order[parents, at], bounds[parents, at])
             )
 
 
-def _packed_from(gains: Floats, density: Floats, ticks: Ints, rooms: Ints) -> Floats:
+def _packed_from(gains: Floats, density: Floats, integer_costs: Ints, budgets_left: Ints) -> Floats:
     """For rows in descending order of density: the fractional knapsack from each place on."""
-    costs = np.where(gains > 0, ticks, 0).astype(np.float64)
+    costs = np.where(gains > 0, integer_costs, 0).astype(np.float64)
     spent, earned = (np.pad(a.cumsum(axis=1), [(0, 0), (1, 0)]) for a in (costs, gains))
-    limits = spent[:, :-1] + rooms[:, None]
+    limits = spent[:, :-1] + budgets_left[:, None]
     ends = (
         np.array([np.searchsorted(*pair, "right") for pair in zip(spent, limits, strict=True)]) - 1
     )

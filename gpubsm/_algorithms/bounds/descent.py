@@ -52,7 +52,9 @@ class Descent:
             if context.satisfied or exhausted:
                 return
             if not in_core[packing.places].all():
-                in_core[largest(densities(gains, pool.ticks), 2 * len(packing.places) + 16)] = True
+                in_core[
+                    largest(densities(gains, pool.integer_costs), 2 * len(packing.places) + 16)
+                ] = True
                 core = pool[in_core]
                 # The core's optimum has risen, so its earlier values are no measure of progress.
                 self.best = max(self.best, self._evaluate(best_levels, core)[0] if steps else 0)
@@ -76,7 +78,7 @@ class Descent:
         constant, columns = self.dual.at(levels)
         if len(self.forced):
             constant += self._gains(columns, self.forced).sum()
-        packing = pack(self._gains(columns, core.items), core, self.context.problem.room)
+        packing = pack(self._gains(columns, core.items), core, self.context.problem.budget_left)
         return constant + packing.value, columns, packing
 
     def _move(self, bound: float, columns: Columns, items: Ints, fractions: Floats) -> None:
@@ -112,13 +114,13 @@ class Descent:
         constant, columns = self.dual.at(levels)
         error = self.backend.model.estimates.error.base
         gains = self._gains(columns, pool.items) * (1 + error)
-        packing = pack(gains, pool, context.problem.room)
+        packing = pack(gains, pool, context.problem.budget_left)
         constant = constant * (1 + 1e-14) + 2 * context.cuts.absolute_error
         if len(self.forced):
             constant += columns.gains(self.forced).sum() * (1 + FLOAT64_ROUNDING)
         if error > 1e-9 and (constant + packing.value) * (1 - 2 * error) < context.best.target:
             # Only float32's margin stands in the way of a proof, so redo what matters in float64.
-            near = largest(densities(gains, pool.ticks), 4 * len(packing.places) + 16)
+            near = largest(densities(gains, pool.integer_costs), 4 * len(packing.places) + 16)
             gains[near] = columns.gains(pool.items[near]) * (1 + FLOAT64_ROUNDING)
         context.cuts.apply(Cut(float(constant), gains))
         return gains, packing

@@ -40,7 +40,7 @@ def bound_by_prefixes(context: Context, fresh: bool) -> None:
             return
         context.clock.check()
         cut = Cut(float(shares @ constants), np.einsum("k,ki->i", shares, table))
-        bound, packing = context.cuts.apply(cut), pack(cut.gains, pool, context.problem.room)
+        bound, packing = context.cuts.apply(cut), pack(cut.gains, pool, context.problem.budget_left)
         # Multiplicative weights: favour the cuts that rate this packing lowest.
         ratings = constants + (table[:, packing.places] * packing.fractions).sum(axis=1)
         shares *= np.exp(

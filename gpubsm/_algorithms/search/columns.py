@@ -157,7 +157,7 @@ class ColumnSearch:
     def _price(self) -> float:
         core = self.core
         reduction = core.reduction
-        mean = (core.value - reduction.value(NO_ITEMS)) / max(1, reduction.record.room)
+        mean = (core.value - reduction.value(NO_ITEMS)) / max(1, reduction.record.budget_left)
         return max(core.root.price, 0.02 * mean, 1e-300)
 
     def _gap(self) -> float:
@@ -166,8 +166,8 @@ class ColumnSearch:
 
     def _gap_in_items(self) -> float:
         core = self.core
-        ticks = core.best.problem.ticks[core.chosen]
-        worth = self._price() * max(1.0, float(ticks.mean()) if len(ticks) else 1.0)
+        integer_costs = core.best.problem.integer_costs[core.chosen]
+        worth = self._price() * max(1.0, float(integer_costs.mean()) if len(integer_costs) else 1.0)
         return max(0.0, core.root.node.bound - core.root.margin.cutoff(core.value)) / worth
 
     def _mended(self, bound: float | None = None) -> bool:

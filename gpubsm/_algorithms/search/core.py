@@ -63,7 +63,7 @@ class Core:
         pool, floors, clock = self.pool, self.floors, self.crew.clock
         clock.begin("floors")
         self._narrow()
-        n_chosen = len(self.chosen) or effort.likely_size(pool, self.best.problem.room)
+        n_chosen = len(self.chosen) or effort.likely_size(pool, self.best.problem.budget_left)
         floors.guess(pool.items, effort.kept_part(len(pool), len(floors.lowest), n_chosen))
         if len(self.chosen):
             floors.lower(np.arange(len(floors.lowest)), self.chosen, 2)
@@ -81,7 +81,7 @@ class Core:
         )
         # Without gains, this draws each item with a chance in inverse proportion to its cost.
         gains = 1 / self.random.exponential(size=len(pool)) if promise is None else promise
-        self._hold_densest(densities(gains, pool.ticks))
+        self._hold_densest(densities(gains, pool.integer_costs))
         if promise is None:
             for _ in range(effort.LOWERINGS):
                 self.adopt(greedy_above(floors, self.best.problem))
@@ -169,23 +169,23 @@ class Core:
         if (~self.ruled_out).sum() <= self.size:
             self._hold(pool.items[~self.ruled_out])
             return
-        density = np.where(self.ruled_out, 0, densities(gains, pool.ticks))
+        density = np.where(self.ruled_out, 0, densities(gains, pool.integer_costs))
         inside = np.isin(pool.items, self.floors.items)
         wanted = largest(density, self.size if rough else math.ceil(self.size / 2))
-        if not inside[wanted].all() and pack(gains, pool, problem.room).value > 0:
+        if not inside[wanted].all() and pack(gains, pool, problem.budget_left).value > 0:
             density[~inside] = -1
             density[wanted] = np.inf
             self._hold_densest(density)
 
     def learn(self, cut: Cut) -> None:
         """A cut on merits tightens the bound, and rules out items that cost it too much."""
-        packing = pack(cut.gains, self.pool, self.best.problem.room)
+        packing = pack(cut.gains, self.pool, self.best.problem.budget_left)
         blur = 1e-13 * (abs(cut.constant) + packing.value)
         self.best.tighten_merit(bound := cut.constant + packing.value + blur)
         if bound < self.cut_bound:
             self.cut, self.cut_bound = cut, bound
         slack = bound + blur - (self.merit - self.error)
-        self.ruled_out |= packing.price * self.pool.ticks - cut.gains > slack
+        self.ruled_out |= packing.price * self.pool.integer_costs - cut.gains > slack
 
     def take_all(self) -> None:
         """Hold whatever a proof needs."""

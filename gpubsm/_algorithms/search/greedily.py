@@ -43,5 +43,5 @@ def _run(
 ) -> Ints:
     backend = CpuBackend(model, NO_ITEMS, floors.crew.clock, DEFAULT_MEMORY_LIMIT)
     pool = replace(problem.pool(items, backend.sweep(model.states(backend, 1), rows)), items=rows)
-    starts = Starts.empty(problem.room)
+    starts = Starts.empty(problem.budget_left)
     return run_greedy(backend, pool, starts, policy).solution(starts, 0)

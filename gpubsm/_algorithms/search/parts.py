@@ -24,7 +24,7 @@ from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
 
 def bytes_needed(context: Context, n_items: int) -> float:
-    steps, size = context.pool.most_items(context.problem.room) + 1, 0.0
+    steps, size = context.pool.most_items(context.problem.budget_left) + 1, 0.0
     for _, part in context.best.model.terms:
         if isinstance(part, ColumnModel):
             size += 40 * n_items * part.matrix.row_cells + 32 * steps * len(part.weights)
@@ -41,7 +41,9 @@ class MarginalTree(Tree):
         crew, items = Crew(context.clock), np.union1d(items, problem.include)
         included, n = np.isin(items, problem.include), len(items)
         self.error = 0.0
-        self.most_items = min(n, context.pool.most_items(problem.room) + len(problem.include))
+        self.most_items = min(
+            n, context.pool.most_items(problem.budget_left) + len(problem.include)
+        )
         rows, by_target = [csr_array((n, 0))], [np.empty((4, 0))]
         alone, overlaps, kernels, factors = np.zeros(n), list[Any](), list[Floats](), list[float]()
         for factor, part in best.model.terms:
@@ -62,13 +64,27 @@ class MarginalTree(Tree):
         self.rounding = 2.0**-52 * (np.diff(joined.indptr).max() + 8 * self.most_items + 16)
         variances = [row for kernel in kernels for row in (kernel.diagonal(), np.zeros(n))]
         self.start = np.concatenate([base, alone, *variances])
-        ticks = np.where(included, 0, problem.ticks[items])
+        integer_costs = np.where(included, 0, problem.integer_costs[items])
         self.parts = Parts(
-            n, len(base), joined.indptr.astype(np.int64), joined.indices.astype(np.uint32),
-            joined.data, curves.astype(np.int64), weights, caps, len(overlaps), np.array(overlaps),
-            len(kernels), np.array(kernels), np.array(factors, float), len(self.start), ticks,
-            1 / np.maximum(ticks, 1e-3), problem.room, np.zeros(1, np.int64),
-        )  # fmt: skip
+            n,
+            len(base),
+            joined.indptr.astype(np.int64),
+            joined.indices.astype(np.uint32),
+            joined.data,
+            curves.astype(np.int64),
+            weights,
+            caps,
+            len(overlaps),
+            np.array(overlaps),
+            len(kernels),
+            np.array(kernels),
+            np.array(factors, float),
+            len(self.start),
+            integer_costs,
+            1 / np.maximum(integer_costs, 1e-3),
+            problem.budget_left,
+            np.zeros(1, np.int64),
+        )
         gains = np.zeros(n)
         gains[~included] = best.model.gains(problem.include, items[~included]) * (1 + 1e-9)
         gains[~included] += 1e-9 * best.merit  # So that the tree's own arithmetic decides.

@@ -62,16 +62,29 @@ class Reduction:
             sums = np.bincount(held.targets, entries, n_targets).astype(np.float64)
             scales = 0.1 * sums / np.maximum(np.bincount(held.targets, minlength=n_targets), 1)
             tops = np.ones(n_targets) if self.curve == reduced.CAP else base + sums
-        ticks = problem.ticks[self.items]
-        totals = np.sort(ticks).cumsum(dtype=np.float64)
-        most = max(1, int(np.searchsorted(totals, problem.room * (1 + 1e-9), "right")))
+        integer_costs = problem.integer_costs[self.items]
+        totals = np.sort(integer_costs).cumsum(dtype=np.float64)
+        most = max(1, int(np.searchsorted(totals, problem.budget_left * (1 + 1e-9), "right")))
         additions = min(n_targets, 512) + 16 + n_targets / 256 + self.rows.longest_sum
         rounding = 2.0**-53 * (additions + most * (8 if self.curved else 1))
         self.record = Reduced(
-            len(self.items), n_targets, offsets, held.targets.view(np.uint32), entries, ticks,
-            problem.room, most, rounding, problem.least_price, base, tops, scales, model.weights,
-            caps, np.zeros(1, np.int64),
-        )  # fmt: skip
+            len(self.items),
+            n_targets,
+            offsets,
+            held.targets.view(np.uint32),
+            entries,
+            integer_costs,
+            problem.budget_left,
+            most,
+            rounding,
+            problem.least_price,
+            base,
+            tops,
+            scales,
+            model.weights,
+            caps,
+            np.zeros(1, np.int64),
+        )
 
     @property
     def reach(self) -> float:
@@ -92,7 +105,7 @@ class Reduction:
             offsets=offsets,
             targets=block.targets.view(np.uint32),
             entries=block.entries,
-            ticks=self.record.ticks[places],
+            integer_costs=self.record.integer_costs[places],
         )
 
     def totals(self, places: Ints) -> Floats:

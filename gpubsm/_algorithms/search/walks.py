@@ -29,9 +29,12 @@ def walk(
 ) -> list[Ints]:
     """The best set of one walk from each start."""
     record, search = reduction.record, SEARCH[reduction.curved].load(crew.clock)
-    ticks, lengths = record.ticks[plan.candidates], np.diff(record.offsets)
-    typical = max(1.0, float(record.ticks[starts[0]].mean()))
-    worth, uneven = plan.price * typical, bool((ticks != record.ticks[starts[0][0]]).any())
+    integer_costs, lengths = record.integer_costs[plan.candidates], np.diff(record.offsets)
+    typical = max(1.0, float(record.integer_costs[starts[0]].mean()))
+    worth, uneven = (
+        plan.price * typical,
+        bool((integer_costs != record.integer_costs[starts[0][0]]).any()),
+    )
     hot = plan.heat * worth * (_UNEVEN_HEAT if uneven else 1)
     stiffness = _STIFFNESS / typical / len(starts[0]) ** 0.5
     # A walk may spend up to twice the budget.

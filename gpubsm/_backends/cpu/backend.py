@@ -110,7 +110,7 @@ class CpuBackend(Backend):
                 leaders + helpers,
                 signals,
                 clock,
-                lambda: starts.progress(signals[greedy.ROOM]),
+                lambda: starts.progress(signals[greedy.BUDGET_LEFT]),
             )
         self.evaluations += int(signals[greedy.EVALUATIONS])
         runs.path, runs.last_gains = job.path[: signals[greedy.PATH_LENGTH]], job.last_gains
@@ -133,7 +133,7 @@ class CpuBackend(Backend):
         if self._ladder is None or 2 * np.isnan(self._ladder.gains[:1, pool.items]).sum() > len(
             pool
         ):
-            alone = self.run(pool, Starts.empty(int(starts.rooms.max())), Policy())
+            alone = self.run(pool, Starts.empty(int(starts.budgets_left.max())), Policy())
             assert alone is not None
             self._ladder = Ladder.along(alone.path, self.model.n_items)
         return self._ladder.of(pool.items, self)
@@ -176,7 +176,7 @@ class CpuBackend(Backend):
     ) -> greedy.Job:
         clock, row_work, steps = self.clock, self.row_work, runs.picks.shape[1]
         signals = np.zeros(greedy.N_SIGNALS, np.int64)
-        signals[greedy.ROOM] = starts.rooms[0]
+        signals[greedy.BUDGET_LEFT] = starts.budgets_left[0]
         return greedy.Job(
             gains=table.kernels.gains.load(clock).address,
             add=table.kernels.add.load(clock).address,
@@ -190,12 +190,12 @@ class CpuBackend(Backend):
             most_steps=steps,
             items=pool.items,
             costs=pool.costs,
-            ticks=pool.ticks,
+            integer_costs=pool.integer_costs,
             first_gains=pool.gains,
-            penalties=pool.penalties,
+            reduced_costs=pool.reduced_costs,
             starts=np.array(starts.items, order="C"),
             barred=np.array(pool.places(starts.barred), order="C"),
-            rooms=starts.rooms.copy(),
+            budgets_left=starts.budgets_left.copy(),
             slacks=starts.slacks.copy(),
             augment=policy.augment,
             key_mask=policy.key_mask,

@@ -48,11 +48,11 @@ class Batch(NamedTuple):
     gains: Floats  # Per lane, as are the next five.
     lags: Floats  # What the prefix could still add.
     values: Floats
-    rooms: Ints  # Below 0 once the run has ended.
+    budgets_left: Ints  # Below 0 once the run has ended.
     slacks: Floats
     sizes: Ints
     step_values: Floats  # (lanes, steps + 1), as in `Desk`.
-    step_rooms: Ints
+    step_budgets: Ints
     step_slacks: Floats
 
 
@@ -93,9 +93,17 @@ def _rank(job: Job, batch: Batch, place: int, fresh: bool) -> None:
         from_index(batch.keys, (batch.first_leaf + place) * LANES),
         from_index(batch.bounds, place * LANES),
     )
-    ticks, penalty, cost = job.ticks[place], job.penalties[place], job.costs[place]
+    integer_costs, penalty, cost = (
+        job.integer_costs[place],
+        job.reduced_costs[place],
+        job.costs[place],
+    )
     for lane in range(LANES):
-        fits = (ticks <= batch.rooms[lane]) & (penalty <= batch.slacks[lane]) & (bounds[lane] > 0)
+        fits = (
+            (integer_costs <= batch.budgets_left[lane])
+            & (penalty <= batch.slacks[lane])
+            & (bounds[lane] > 0)
+        )
         bounds[lane] = gain = batch.gains[lane] if fits & fresh else bounds[lane]
         key = np.float64(gain / cost).view(np.int64) & job.key_mask
         keys[lane] = key if fits & (gain > 0) else _OUT
@@ -129,7 +137,10 @@ def _densest(job: Job, batch: Batch, lane: int, step: int) -> int:
             while keys[node * LANES] != key:
                 node += 1
         place = node - batch.first_leaf
-        fits = job.ticks[place] <= batch.rooms[lane] and job.penalties[place] <= batch.slacks[lane]
+        fits = (
+            job.integer_costs[place] <= batch.budgets_left[lane]
+            and job.reduced_costs[place] <= batch.slacks[lane]
+        )
         if fits and batch.stamps[place] == step:
             atomic_add(job.signals, EVALUATIONS, evaluations * LANES)
             return place
@@ -176,8 +187,8 @@ def _climb(job: Job, batch: Batch, first: int, count: int, step: int) -> None:
                 batch.rung_gains[rung * job.size + place],
             )
             for lane in range(LANES):
-                fits = (job.ticks[place] <= batch.rooms[lane]) & (
-                    job.penalties[place] <= batch.slacks[lane]
+                fits = (job.integer_costs[place] <= batch.budgets_left[lane]) & (
+                    job.reduced_costs[place] <= batch.slacks[lane]
                 )
                 bounds[lane] = min(bounds[lane], known + batch.lags[lane]) if fits else bounds[lane]
     atomic_add(job.signals, EVALUATIONS, reached * LANES)
@@ -191,11 +202,11 @@ def _start(job: Job, desk: Desk, batch: Batch, first: int, count: int) -> None:
         for lane in range(LANES):
             batch.bounds[place * LANES + lane] = job.first_gains[place]
     for lane in range(LANES):
-        batch.rooms[lane], batch.slacks[lane], batch.sizes[lane] = -1, 0.0, 0
+        batch.budgets_left[lane], batch.slacks[lane], batch.sizes[lane] = -1, 0.0, 0
     for lane in range(count):
         run = first + lane
         batch.values[lane] = greedy.restart(job, desk, run)[0]
-        batch.rooms[lane], batch.slacks[lane] = job.rooms[run], job.slacks[run]
+        batch.budgets_left[lane], batch.slacks[lane] = job.budgets_left[run], job.slacks[run]
         _ask(job, batch, shelves.LOAD, lane, address_of(desk.state))
         for column in range(job.n_barred):
             place = job.barred[run * job.n_barred + column]
@@ -213,21 +224,21 @@ def _run(job: Job, desk: Desk, batch: Batch, first: int, count: int, cheapest: i
             _climb(job, batch, first, count, step)
         for lane in range(count):  # All choose before any adds, so one stamp serves them all.
             if going >> lane & 1:
-                at, room = lane * (job.most_steps + 1) + step, batch.rooms[lane]
-                batch.step_values[at], batch.step_rooms[at] = batch.values[lane], room
+                at, budget_left = lane * (job.most_steps + 1) + step, batch.budgets_left[lane]
+                batch.step_values[at], batch.step_budgets[at] = batch.values[lane], budget_left
                 batch.step_slacks[at] = batch.slacks[lane]
-                chosen[lane] = _densest(job, batch, lane, step) if room >= cheapest else -1
+                chosen[lane] = _densest(job, batch, lane, step) if budget_left >= cheapest else -1
                 # No later pick is denser, so the rest of the budget buys at most this.
                 rate = np.int64(batch.keys[lane]).view(np.float64) * job.key_spread
-                if chosen[lane] < 0 or batch.values[lane] + rate * room < job.floor:
-                    going, batch.rooms[lane] = going & ~(1 << lane), -1
+                if chosen[lane] < 0 or batch.values[lane] + rate * budget_left < job.floor:
+                    going, batch.budgets_left[lane] = going & ~(1 << lane), -1
         for lane in range(count):
             if going >> lane & 1:
                 place = np.int64(chosen[lane])
                 job.picks[(first + lane) * job.most_steps + step] = job.items[place]
                 batch.values[lane] += batch.bounds[place * LANES + lane]
-                batch.rooms[lane] -= job.ticks[place]
-                batch.slacks[lane] -= job.penalties[place]
+                batch.budgets_left[lane] -= job.integer_costs[place]
+                batch.slacks[lane] -= job.reduced_costs[place]
                 batch.bounds[place * LANES + lane], batch.sizes[lane] = 0.0, step + 1
                 _ask(job, batch, shelves.ADD, job.items[place], lane)
                 _rank(job, batch, place, np.bool_(False))
@@ -236,9 +247,9 @@ def _run(job: Job, desk: Desk, batch: Batch, first: int, count: int, cheapest: i
 
 
 def _work(job: Job, desk: Desk, batch: Batch) -> None:
-    cheapest = job.ticks[0]
+    cheapest = job.integer_costs[0]
     for place in range(job.size):
-        cheapest = min(cheapest, job.ticks[place])
+        cheapest = min(cheapest, job.integer_costs[place])
     while not atomic_read(job.signals, STOP):
         first = atomic_add(job.signals, NEXT_RUN, LANES)
         count = min(LANES, job.n_runs - first)
@@ -253,9 +264,9 @@ def _work(job: Job, desk: Desk, batch: Batch) -> None:
                     desk.bounds[place] = batch.bounds[place * LANES + lane]
                 for step in range(steps + 1):
                     at = lane * (job.most_steps + 1) + step
-                    desk.step_values[step], desk.step_rooms[step] = (
+                    desk.step_values[step], desk.step_budgets[step] = (
                         batch.step_values[at],
-                        batch.step_rooms[at],
+                        batch.step_budgets[at],
                     )
                     desk.step_slacks[step] = batch.step_slacks[at]
                 atomic_add(job.signals, EVALUATIONS, greedy.augment(job, desk, first + lane, steps))

@@ -25,7 +25,7 @@ from gpubsm._support.types import Array, Floats, Ints
 
 # Slots of the shared `signals` array. Those that spinning threads read have their own cache line.
 STOP, UNCLAIMED, FINISHED, N_SIGNALS = 0, 16, 24, 32
-NEXT_RUN, EVALUATIONS, ROOM, PATH_LENGTH = range(8, 12)
+NEXT_RUN, EVALUATIONS, BUDGET_LEFT, PATH_LENGTH = range(8, 12)
 
 _BUCKET_SHIFT = 46  # 64 buckets each time the density halves.
 _BUCKETS = 2048
@@ -41,16 +41,16 @@ class Job(NamedTuple):
     size: int  # Of the pool.
     items: Ints
     costs: Floats
-    ticks: Ints
+    integer_costs: Ints
     first_gains: Floats
-    penalties: Floats
+    reduced_costs: Floats
     n_runs: int
     start_size: int  # The widths of `starts`, `barred` and `picks`, which have a row for each run.
     n_barred: int
     most_steps: int
     starts: Ints
     barred: Ints  # As places.
-    rooms: Ints
+    budgets_left: Ints
     slacks: Floats
     augment: int
     key_mask: int
@@ -79,7 +79,7 @@ class Desk(NamedTuple):
     heap_keys: Ints
     heap_places: Ints
     step_values: Floats  # Per step: the value, room and slack before it.
-    step_rooms: Ints
+    step_budgets: Ints
     step_slacks: Floats
 
 
@@ -96,7 +96,7 @@ def new_desk(state: Array, size: int, steps: int) -> Desk:
         heap_keys=np.empty(size, np.int64),
         heap_places=np.empty(size, np.int64),
         step_values=np.empty(steps + 1),
-        step_rooms=np.empty(steps + 1, np.int64),
+        step_budgets=np.empty(steps + 1, np.int64),
         step_slacks=np.empty(steps + 1),
     )
 
@@ -194,8 +194,13 @@ def _sift_down(keys: Ints, places: Ints, size: int, at: int, key: int, place: in
 def _plain_greedy(job: Job, desk: Desk, run: int, top: int, cheapest: int) -> tuple[int, int]:
     """Returns the number of picks and of evaluations."""
     bounds, stamps, links, heads = desk.bounds, desk.stamps, desk.links, desk.heads
-    keys, places, ticks, penalties = desk.heap_keys, desk.heap_places, job.ticks, job.penalties
-    room, slack = job.rooms[run], job.slacks[run]
+    keys, places, integer_costs, reduced_costs = (
+        desk.heap_keys,
+        desk.heap_places,
+        job.integer_costs,
+        job.reduced_costs,
+    )
+    budget_left, slack = job.budgets_left[run], job.slacks[run]
     picks = from_index(job.picks, run * job.most_steps)
     value, evaluations = restart(job, desk, run)
     for place in range(job.size):
@@ -207,19 +212,23 @@ def _plain_greedy(job: Job, desk: Desk, run: int, top: int, cheapest: int) -> tu
     for bucket in range(_BUCKETS):
         heads[bucket] = -1
     for place in range(job.size - 1, -1, -1):
-        if bounds[place] > 0 and ticks[place] <= room and penalties[place] <= slack:
+        if (
+            bounds[place] > 0
+            and integer_costs[place] <= budget_left
+            and reduced_costs[place] <= slack
+        ):
             bucket = _bucket(top, _key(job, bounds[place], place))
             links[place], heads[bucket] = heads[bucket], place
 
     step, size, current = np.int64(0), np.int64(0), -1
-    while room >= cheapest:
+    while budget_left >= cheapest:
         if size == 0:
             current += 1
             if current == _BUCKETS:
                 break
             count, place = np.int64(0), np.int64(heads[current])
             while place >= 0:
-                if ticks[place] <= room and penalties[place] <= slack:
+                if integer_costs[place] <= budget_left and reduced_costs[place] <= slack:
                     if stamps[place] == step:
                         keys[size], places[size] = _key(job, bounds[place], place), place
                         size += 1
@@ -233,25 +242,25 @@ def _plain_greedy(job: Job, desk: Desk, run: int, top: int, cheapest: int) -> tu
             count, size = np.int64(0), size - 1
             _sift_down(keys, places, size, np.int64(0), keys[size], places[size])
             fresh = -1
-            if ticks[place] > room or penalties[place] > slack:
+            if integer_costs[place] > budget_left or reduced_costs[place] > slack:
                 continue
             if stamps[place] != step:
                 desk.places[0], desk.rows[0], count = place, job.items[place], np.int64(1)
             else:
                 # No later pick is denser, so the rest of the budget buys at most this.
                 rate = np.int64(key).view(np.float64) * job.key_spread
-                if value + rate * room < job.floor or atomic_read(job.signals, STOP):
+                if value + rate * budget_left < job.floor or atomic_read(job.signals, STOP):
                     break
-                desk.step_values[step], desk.step_rooms[step] = value, room
+                desk.step_values[step], desk.step_budgets[step] = value, budget_left
                 desk.step_slacks[step] = slack
                 picks[step] = job.items[place]
-                value, room = value + bounds[place], room - ticks[place]
-                slack -= penalties[place]
+                value, budget_left = value + bounds[place], budget_left - integer_costs[place]
+                slack -= reduced_costs[place]
                 bounds[place] = 0.0
                 _add(job, desk, job.items[place])
                 step += 1
                 if run == 0:
-                    job.signals[ROOM] = room
+                    job.signals[BUDGET_LEFT] = budget_left
 
         if count and not _evaluate(job, desk, count):
             break
@@ -279,7 +288,7 @@ def _plain_greedy(job: Job, desk: Desk, run: int, top: int, cheapest: int) -> tu
             for at in range(size // 2 - 1, -1, -1):
                 _sift_down(keys, places, size, at, keys[at], places[at])
 
-    desk.step_values[step], desk.step_rooms[step] = value, room
+    desk.step_values[step], desk.step_budgets[step] = value, budget_left
     job.values[run] = value
     return step, evaluations
 
@@ -289,18 +298,26 @@ def augment(job: Job, desk: Desk, run: int, steps: int) -> int:
     """Greedy+'s last line. S_i + v is worth trying only at the last i at which v fits."""
     best, best_step, best_place = max(job.values[run], job.floor), -1, -1
     picks = from_index(job.picks, run * job.most_steps)
-    rooms, waiting = desk.step_rooms, desk.heap_places  # Per step: a list of places, by `links`.
+    budgets_left, waiting = (
+        desk.step_budgets,
+        desk.heap_places,
+    )  # Per step: a list of places, by `links`.
     for step in range(steps):
         waiting[step] = -1
     for place in range(job.size):
-        if desk.bounds[place] > 0 and rooms[steps] < job.ticks[place] <= rooms[0]:
+        if (
+            desk.bounds[place] > 0
+            and budgets_left[steps] < job.integer_costs[place] <= budgets_left[0]
+        ):
             step, stride = steps - 1, 1
-            while rooms[step] < job.ticks[place]:  # Most items fit until near the end.
+            while (
+                budgets_left[step] < job.integer_costs[place]
+            ):  # Most items fit until near the end.
                 step, stride = max(step - stride, 0), 2 * stride
-            while rooms[step + 1] >= job.ticks[place]:
+            while budgets_left[step + 1] >= job.integer_costs[place]:
                 step += 1
             ceiling = desk.step_values[step] + desk.bounds[place]
-            if ceiling > best and job.penalties[place] <= desk.step_slacks[step]:
+            if ceiling > best and job.reduced_costs[place] <= desk.step_slacks[step]:
                 desk.links[place], waiting[step] = waiting[step], place
 
     evaluations, replayed = 0, -1
@@ -340,9 +357,9 @@ def _work(job: Job, desk: Desk, leads: int) -> None:
         while not atomic_read(job.signals, STOP):
             _claim_rows(job, desk)
         return
-    top, cheapest = np.int64(0), job.ticks[0]
+    top, cheapest = np.int64(0), job.integer_costs[0]
     for place in range(job.size):
-        cheapest = min(cheapest, job.ticks[place])
+        cheapest = min(cheapest, job.integer_costs[place])
         key = _key(job, job.first_gains[place], place)
         if top < key < _INFINITE_KEY:
             top = key

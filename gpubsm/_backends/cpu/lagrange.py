@@ -39,15 +39,15 @@ def _open(problem: Reduced, curve: int | None, desk: Desk, roles: Bytes) -> int:
     """Lay out a node on the desk. Returns the number of free items."""
     for target in range(problem.n_targets):
         desk.state[target] = problem.base[target]
-    room, count = problem.room, 0
+    budget_left, count = problem.budget_left, 0
     for item in range(problem.n_items):
-        if roles[item] == IN and room >= 0:
+        if roles[item] == IN and budget_left >= 0:
             fold(problem, curve, desk.state, item)
-            room -= problem.ticks[item]
+            budget_left -= problem.integer_costs[item]
     for item in range(problem.n_items):
         desk.shares[item], desk.free[count] = 0.0, item
-        count += (roles[item] == FREE) & (problem.ticks[item] <= room)
-    desk.room[0] = room
+        count += (roles[item] == FREE) & (problem.integer_costs[item] <= budget_left)
+    desk.budget_left[0] = budget_left
     desk.numbers[WORK] += 10 * (problem.n_items + problem.n_targets)
     return count
 
@@ -57,15 +57,19 @@ def _try_knapsack(
     problem: Reduced, curve: int | None, desk: Desk, plan: Plan, roles: Bytes, count: int
 ) -> None:
     """Value the items that are in, with the whole ones of the knapsack."""
-    totals, taken, room, price = desk.spare, 0, desk.room[0], desk.numbers[PRICE]
+    totals, taken, budget_left, price = desk.spare, 0, desk.budget_left[0], desk.numbers[PRICE]
     for target in range(problem.n_targets):
         totals[target] = desk.state[target]
     for at in range(2 * count):  # Those at the price come last.
         item = desk.free[at if at < count else at - count]
         wanted = key(desk, item) > price if at < count else key(desk, item) == price
-        if wanted and problem.ticks[item] <= room:
+        if wanted and problem.integer_costs[item] <= budget_left:
             fold(problem, curve, totals, item)
-            desk.keys[taken], taken, room = item, taken + 1, room - problem.ticks[item]
+            desk.keys[taken], taken, budget_left = (
+                item,
+                taken + 1,
+                budget_left - problem.integer_costs[item],
+            )
     if curve is not None:
         for target in range(problem.n_targets):
             top = height(curve, totals[target], problem.caps[target])
@@ -87,15 +91,15 @@ def _fix(
     """Taking an item below the price, or leaving one above it, costs the bound the difference."""
     kept, price = 0, desk.numbers[PRICE]
     for at in range(count):
-        item, room = desk.free[at], desk.room[0]
-        excess = desk.gains[item] - price * problem.ticks[item]
-        if excess > slack and room >= 0:
-            roles[item], desk.room[0] = IN, room - problem.ticks[item]
+        item, budget_left = desk.free[at], desk.budget_left[0]
+        excess = desk.gains[item] - price * problem.integer_costs[item]
+        if excess > slack and budget_left >= 0:
+            roles[item], desk.budget_left[0] = IN, budget_left - problem.integer_costs[item]
             fold(problem, curve, desk.state, item)
             if curve is None:  # Its gain has left the knapsack, so the levels must hold it.
                 fold(problem, curve, desk.lowest, item)
                 fold(problem, curve, desk.current, item)
-        elif -excess > slack or problem.ticks[item] > room:
+        elif -excess > slack or problem.integer_costs[item] > budget_left:
             roles[item] = OUT
         else:
             desk.free[kept], kept = item, kept + 1
@@ -105,8 +109,8 @@ def _fix(
 @routine
 def _screen(problem: Reduced, desk: Desk, count: int) -> int:
     """Move the items that have come near the knapsack to the front. Returns their number."""
-    room = 2.0 * desk.room[0] + 16.0 * problem.room / problem.most_items
-    bar, n_warm = levels.price_at(problem, desk, count, room), 0
+    budget_left = 2.0 * desk.budget_left[0] + 16.0 * problem.budget_left / problem.most_items
+    bar, n_warm = levels.price_at(problem, desk, count, budget_left), 0
     for at in range(count):
         item = desk.free[at]
         desk.warm[item] |= key(desk, item) >= bar
@@ -122,7 +126,7 @@ def _branching_item(problem: Reduced, desk: Desk, count: int) -> int:
     for at in range(count):
         item, share = desk.free[at], desk.shares[desk.free[at]]
         score = max(desk.gains[item], 0.0) * (min(share, 1 - share) + 1e-3)
-        if problem.ticks[item] <= desk.room[0] and not score <= best:
+        if problem.integer_costs[item] <= desk.budget_left[0] and not score <= best:
             choice, best = item, score
     return choice
 
@@ -137,7 +141,7 @@ def _settle(problem: Reduced, curve: int | None, desk: Desk, plan: Plan, top: in
         desk.current[at], desk.direction[at] = best_levels[at], 0.0
     lowest, record, stalled, numbers[PACE] = math.inf, math.inf, 0, plan.pace
     for step in range(plan.steps):
-        if desk.room[0] < 0:
+        if desk.budget_left[0] < 0:
             return NONE
         seen = n_warm
         if step % plan.period == 0:
@@ -172,7 +176,7 @@ def _settle(problem: Reduced, curve: int | None, desk: Desk, plan: Plan, top: in
             n_warm = _screen(problem, desk, count) if plan.screens else count
         if last:
             break
-    if desk.room[0] < 0:
+    if desk.budget_left[0] < 0:
         return NONE
     choice = _branching_item(problem, desk, count)
     if choice == NONE:

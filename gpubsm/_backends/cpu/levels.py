@@ -30,7 +30,7 @@ class Desk(NamedTuple):
     levels: Floats  # (capacity, targets)
     bounds: Floats
     numbers: Floats
-    room: Ints  # What the items that are in leave of it.
+    budget_left: Ints  # What the items that are in leave of it.
     found: Bytes  # The roles of the best set seen.
     free: Ints
     gains: Floats  # Per item.
@@ -58,7 +58,13 @@ def new_desk(problem: Reduced, curved: bool, capacity: int) -> Desk:
     n, m = problem.n_items, problem.n_targets
     stack = np.empty((capacity, n), np.uint8), np.empty((capacity, m)), np.empty(capacity)
     (found, warm), (gains, shares, keys, costs) = np.zeros((2, n), np.uint8), np.zeros((4, n))
-    by_item = np.empty(n, np.int64), gains, 1 / np.maximum(problem.ticks, 1e-3), shares, warm
+    by_item = (
+        np.empty(n, np.int64),
+        gains,
+        1 / np.maximum(problem.integer_costs, 1e-3),
+        shares,
+        warm,
+    )
     rows = problem.offsets[:-1], problem.offsets[1:], problem.targets, problem.entries
     scratch = rows if curved else map(np.empty_like, rows)
     head = capacity, *stack, np.zeros(N_NUMBERS), np.zeros(1, np.int64), found
@@ -161,11 +167,11 @@ def _sweep(problem: Reduced, curve: int | None, desk: Desk, count: int) -> None:
 
 
 @routine
-def price_at(problem: Reduced, desk: Desk, count: int, room: float) -> float:
+def price_at(problem: Reduced, desk: Desk, count: int, budget_left: float) -> float:
     for at in range(count):
         item = desk.free[at]
-        desk.keys[at], desk.costs[at] = key(desk, item), problem.ticks[item]
-    return fill_price(desk.keys, desk.costs, count, room)
+        desk.keys[at], desk.costs[at] = key(desk, item), problem.integer_costs[item]
+    return fill_price(desk.keys, desk.costs, count, budget_left)
 
 
 @helper
@@ -182,11 +188,11 @@ def evaluate(problem: Reduced, curve: int | None, desk: Desk, count: int) -> flo
         _draw_tangents(problem, curve, desk)
         constant = total(desk.heights, problem.n_targets)
     _sweep(problem, curve, desk, count)
-    left = float(desk.room[0])
+    left = float(desk.budget_left[0])
     price = max(price_at(problem, desk, count, left), problem.least_price)
     packed, tied = price * left, 0.0  # The dual form is a bound at any price.
     for at in range(count):
-        item, cost = desk.free[at], float(problem.ticks[desk.free[at]])
+        item, cost = desk.free[at], float(problem.integer_costs[desk.free[at]])
         packed += max(desk.gains[item] - price * cost, 0.0)
         left, tied = (
             left - cost * (key(desk, item) > price),

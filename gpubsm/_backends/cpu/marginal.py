@@ -37,9 +37,9 @@ class Parts(NamedTuple):
     kernels: Floats  # (kernels, items, items)
     factors: Floats
     width: int  # Of a state.
-    ticks: Ints
+    integer_costs: Ints
     rates: Floats
-    room: int
+    budget_left: int
     stop: Ints
 
 
@@ -53,7 +53,7 @@ class Stack(NamedTuple):
     found: Bytes
     states: Floats  # (items in, width)
     values: Floats  # By the number of items in, as are the rooms.
-    rooms: Ints
+    budgets_left: Ints
     free: Ints
     keys: Floats
     costs: Floats
@@ -64,10 +64,18 @@ def new_stack(parts: Parts, start: Floats, most_items: int, capacity: int) -> St
     states[0] = start
     nodes = np.empty((capacity, n), np.uint8), np.empty((capacity, n)), np.empty(capacity)
     return Stack(
-        capacity, *nodes, np.empty(capacity, np.int64), np.zeros(N_NUMBERS), np.zeros(n, np.uint8),
-        states, np.zeros(len(states)), np.full(len(states), parts.room), np.empty(n, np.int64),
-        np.empty(n), np.empty(n),
-    )  # fmt: skip
+        capacity,
+        *nodes,
+        np.empty(capacity, np.int64),
+        np.zeros(N_NUMBERS),
+        np.zeros(n, np.uint8),
+        states,
+        np.zeros(len(states)),
+        np.full(len(states), parts.budget_left),
+        np.empty(n, np.int64),
+        np.empty(n),
+        np.empty(n),
+    )
 
 
 @routine
@@ -94,7 +102,7 @@ def _add(parts: Parts, stack: Stack, size: int, item: int) -> None:
     """Make the state after the next item from the state of `size` items."""
     n, width = parts.n_items, parts.width
     stack.values[size + 1] = stack.values[size] + _gain(parts, stack, size, item)
-    stack.rooms[size + 1] = stack.rooms[size] - parts.ticks[item]
+    stack.budgets_left[size + 1] = stack.budgets_left[size] - parts.integer_costs[item]
     state = from_index(stack.states, (size + 1) * width)
     for at in range(width):
         state[at] = stack.states[size * width + at]
@@ -127,21 +135,23 @@ def _prune(parts: Parts, stack: Stack, top: int) -> int:
     n, size, count = parts.n_items, stack.sizes[top], 0
     roles, gains = from_index(stack.roles, top * n), from_index(stack.levels, top * n)
     for item in range(n):
-        if roles[item] == FREE and (parts.ticks[item] > stack.rooms[size] or gains[item] <= 0):
+        if roles[item] == FREE and (
+            parts.integer_costs[item] > stack.budgets_left[size] or gains[item] <= 0
+        ):
             roles[item] = OUT
         stack.free[count], stack.keys[count] = item, gains[item] * parts.rates[item]
-        stack.costs[count] = parts.ticks[item]
+        stack.costs[count] = parts.integer_costs[item]
         count += roles[item] == FREE
-    price = fill_price(stack.keys, stack.costs, count, float(stack.rooms[size]))
-    bound = stack.values[size] + price * stack.rooms[size]
+    price = fill_price(stack.keys, stack.costs, count, float(stack.budgets_left[size]))
+    bound = stack.values[size] + price * stack.budgets_left[size]
     for at in range(count):
-        bound += max(gains[stack.free[at]] - price * parts.ticks[stack.free[at]], 0.0)
+        bound += max(gains[stack.free[at]] - price * parts.integer_costs[stack.free[at]], 0.0)
     stack.bounds[top], slack = min(bound, stack.bounds[top]), bound - stack.numbers[CUTOFF]
     stack.numbers[WORK] += 2 * n + 12 * count
     choice, densest = NONE, -1.0
     for at in range(count * (stack.bounds[top] >= stack.numbers[CUTOFF])):
         item = stack.free[at]
-        if price * parts.ticks[item] - gains[item] > slack:
+        if price * parts.integer_costs[item] - gains[item] > slack:
             roles[item] = OUT
         elif gains[item] * parts.rates[item] > densest:
             choice, densest = item, gains[item] * parts.rates[item]

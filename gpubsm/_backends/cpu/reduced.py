@@ -22,8 +22,8 @@ class Reduced(NamedTuple):
     offsets: Ints
     targets: Indices
     entries: Floats
-    ticks: Ints
-    room: int
+    integer_costs: Ints
+    budget_left: int
     most_items: int  # In a set that fits.
     rounding: float  # A limit on the relative error of a bound.
     least_price: float
@@ -47,7 +47,7 @@ def height(curve: int, total: float, cap: float) -> float:
 
 
 @summing
-def fill_price(keys: Floats, costs: Floats, count: int, room: float) -> float:
+def fill_price(keys: Floats, costs: Floats, count: int, budget_left: float) -> float:
     """The density at which a fractional knapsack fills, or 0. It overwrites both arrays."""
     price = 0.0
     while count:
@@ -56,11 +56,11 @@ def fill_price(keys: Floats, costs: Floats, count: int, room: float) -> float:
             over += costs[at] * (keys[at] > pivot)
             tied += costs[at] * (keys[at] == pivot)
         sign, kept = 1.0, 0
-        if over + tied < room:
-            sign, room = -1.0, room - over - tied
+        if over + tied < budget_left:
+            sign, budget_left = -1.0, budget_left - over - tied
         else:
             price = pivot
-            if over < room:
+            if over < budget_left:
                 break
         for at in range(count):
             key = keys[at]

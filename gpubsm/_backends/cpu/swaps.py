@@ -152,7 +152,12 @@ def _partner(
     problem: Reduced, curve: int | None, walk: Walk, item: int, weakest: int, price: float
 ) -> int:
     """The member that `item` had best replace. It notes the gain and the member's refund."""
-    losses, refunds, ticks, size = walk.losses, walk.refunds, problem.ticks, walk.counters[_SIZE]
+    losses, refunds, integer_costs, size = (
+        walk.losses,
+        walk.refunds,
+        problem.integer_costs,
+        walk.counters[_SIZE],
+    )
     if curve is None:  # Whitaker's interchange: one pass prices the swap with every member.
         low, high, gain = problem.offsets[item], problem.offsets[item + 1], 0.0
         for place in range(low, high):
@@ -161,11 +166,11 @@ def _partner(
             gain += max(entry, first) - first
             refunds[walk.owners[target]] += max(min(entry, first), second) - second
         partner, refund, by_row = weakest, refunds[weakest], high - low < size
-        best = refund - losses[weakest] + price * ticks[weakest]
+        best = refund - losses[weakest] + price * integer_costs[weakest]
         for at in range(min(high - low, size)):
             member = walk.owners[problem.targets[low + at]] if by_row else walk.members[at]
             if member < problem.n_items:
-                score = refunds[member] - losses[member] + price * ticks[member]
+                score = refunds[member] - losses[member] + price * integer_costs[member]
                 if score > best:
                     partner, refund, best = member, refunds[member], score
                 refunds[member] = 0.0
@@ -184,11 +189,11 @@ def _partner(
 
 def _search(problem: Reduced, curve: int, walk: Walk, schedule: Schedule) -> float:
     """Returns the value of the best set, which it leaves in `walk.marks`."""
-    counters, ticks, losses = walk.counters, problem.ticks, walk.losses
-    value, left = 0.0, problem.room
+    counters, integer_costs, losses = walk.counters, problem.integer_costs, walk.losses
+    value, left = 0.0, problem.budget_left
     for at in range(schedule.size):
         _toggle(problem, curve, walk, schedule.start[at])
-        left -= ticks[schedule.start[at]]
+        left -= integer_costs[schedule.start[at]]
     for target in range(problem.n_targets):
         if curve is None:
             value += walk.firsts[target]
@@ -219,30 +224,40 @@ def _search(problem: Reduced, curve: int, walk: Walk, schedule: Schedule) -> flo
         member, dropped, added = walk.members[move % counters[_SIZE]], -1, -1
         if curve is not None:
             losses[member] = -_shift(problem, curve, walk, member, -1.0, np.bool_(False))
-        earned = losses[member] - price * ticks[member]
-        if walk.places[weakest] < 0 or earned < losses[weakest] - price * ticks[weakest]:
+        earned = losses[member] - price * integer_costs[member]
+        if walk.places[weakest] < 0 or earned < losses[weakest] - price * integer_costs[weakest]:
             weakest = member
         item = schedule.candidates[below(counters, schedule.n_candidates)]
         bend = 0.5 * level * schedule.stiffness  # The price changes over the ticks of one move.
-        if level > 0 and counters[_SIZE] > 1 and -earned - bend * float(ticks[member]) ** 2 > luck:
+        if (
+            level > 0
+            and counters[_SIZE] > 1
+            and -earned - bend * float(integer_costs[member]) ** 2 > luck
+        ):
             dropped = member
         elif walk.places[item] < 0:
             partner = _partner(problem, curve, walk, item, weakest, price)
             gain, cost, extra = (
                 walk.numbers[_GAIN],
-                float(ticks[item]),
-                float(ticks[item] - ticks[partner]),
+                float(integer_costs[item]),
+                float(integer_costs[item] - integer_costs[partner]),
             )
             swap = gain + walk.numbers[_REFUND] - losses[partner] - (price + bend * extra) * extra
-            add, spare = gain - (price + bend * cost) * cost, left + problem.room * (level > 0)
-            if ticks[item] <= spare and add > max(swap, luck) and gain > 0:
+            add, spare = (
+                gain - (price + bend * cost) * cost,
+                left + problem.budget_left * (level > 0),
+            )
+            if integer_costs[item] <= spare and add > max(swap, luck) and gain > 0:
                 added = item
-            elif ticks[item] - ticks[partner] <= spare and swap > luck:
+            elif integer_costs[item] - integer_costs[partner] <= spare and swap > luck:
                 dropped, added = partner, item
         if dropped >= 0:
-            value, left = value + _toggle(problem, curve, walk, dropped), left + ticks[dropped]
+            value, left = (
+                value + _toggle(problem, curve, walk, dropped),
+                left + integer_costs[dropped],
+            )
         if added >= 0:
-            value, left = value + _toggle(problem, curve, walk, added), left - ticks[added]
+            value, left = value + _toggle(problem, curve, walk, added), left - integer_costs[added]
     return best
 
 

@@ -104,7 +104,7 @@ class CudaBackend(Backend):
         self, rows: Rows, columns: Columns, pool: Pool, starts: Starts, policy: Policy
     ) -> Runs:
         """Many long runs on dense facility location go on above their lowest state."""
-        roomy = int(starts.rooms.min()) >= _LONG_RUN * int(pool.ticks.max())
+        roomy = int(starts.budgets_left.min()) >= _LONG_RUN * int(pool.integer_costs.max())
         large = (
             len(starts) >= _MANY_RUNS
             and len(starts) * len(pool) * rows.matrix.row_cells >= FLOORED_CELLS
@@ -137,8 +137,8 @@ class CudaBackend(Backend):
         later = Starts(
             np.hstack([starts.items, picks]),
             np.hstack([starts.barred, picks]),
-            starts.rooms - pool.ticks[places].sum(axis=1),
-            starts.slacks - pool.penalties[places].sum(axis=1),
+            starts.budgets_left - pool.integer_costs[places].sum(axis=1),
+            starts.slacks - pool.reduced_costs[places].sum(axis=1),
         )
         short, policy = Rows(above, Workspace(), device), replace(policy, floor=policy.floor - lift)
         rest = self._counted(short, state, pool, later, policy).runs

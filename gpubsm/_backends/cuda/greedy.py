@@ -39,7 +39,7 @@ def run_batch(
     step, wide = Step(rows.variant, lengths, n_runs, lazy), lazy and lengths.max() > WIDE
 
     records = np.zeros(n_runs, RUN)
-    records["room"] = records["last_room"] = starts.rooms
+    records["budget_left"] = records["last_budget_left"] = starts.budgets_left
     records["slack"] = records["last_slack"] = starts.slacks
     records["extra_place"] = NONE
     # One buffer holds all that the host reads back, so that takes one copy: the two counters,
@@ -53,8 +53,8 @@ def run_batch(
     job = replace(
         rows.job_for(pool.items),
         costs=device.upload(pool.costs),
-        ticks=device.upload(pool.ticks),
-        penalties=device.upload(pool.penalties),
+        integer_costs=device.upload(pool.integer_costs),
+        reduced_costs=device.upload(pool.reduced_costs),
         tiles=device.upload(step.tiles),
         n_tiles=len(step.tiles),
         runs=ledger[2:picks_at],
@@ -81,7 +81,7 @@ def run_batch(
 
     interval = LAZY_STEPS if lazy else FULL_STEPS
     most_steps = min(most_steps, first_steps or most_steps)
-    issued, count, rooms = 0, min(interval, most_steps), starts.rooms
+    issued, count, budgets_left = 0, min(interval, most_steps), starts.budgets_left
     while count > 0:
         with clock.guard():
             for _ in range(count):
@@ -94,13 +94,15 @@ def run_batch(
         host = device.download(ledger)
         records = host[2:picks_at].view(RUN)
         with clock.guard():
-            clock.check(starts.progress(records["room"][0]))
+            clock.check(starts.progress(records["budget_left"][0]))
         going = records["done"] == 0
         if clock.status is not None or not going.any():
             break
         # Look next when the slowest run should be out of budget, at the pace of these steps.
-        expected = (count * (records["room"] / np.maximum(1, rooms - records["room"])))[going].max()
-        issued, rooms = issued + count, records["room"]
+        expected = (
+            count * (records["budget_left"] / np.maximum(1, budgets_left - records["budget_left"]))
+        )[going].max()
+        issued, budgets_left = issued + count, records["budget_left"]
         count = min(int(np.clip(1.1 * expected + 3, LEAST_STEPS, interval)), most_steps - issued)
 
     result.values, result.picks = records["value"].copy(), host[picks_at:].reshape(n_runs, -1)

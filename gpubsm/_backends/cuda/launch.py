@@ -20,7 +20,7 @@ TARGET_BLOCKS = 2048
 
 RUN = np.dtype(
     [
-        *[(name, np.int64) for name in ("room", "last_room")],
+        *[(name, np.int64) for name in ("budget_left", "last_budget_left")],
         *[(name, np.float64) for name in ("slack", "last_slack", "value", "last_value")],
         *[(name, np.int64) for name in ("steps", "done")],
         ("extra_value", np.float64),
@@ -40,8 +40,8 @@ class Job:
     width: int
     items: Any = None
     costs: Any = None
-    ticks: Any = None
-    penalties: Any = None
+    integer_costs: Any = None
+    reduced_costs: Any = None
     size: int = 0
     tiles: Any = None
     n_tiles: int = 0
