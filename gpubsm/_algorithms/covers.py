@@ -30,7 +30,9 @@ def ever_smaller(
     while len(open_items):
         clock.check()
         losses = model.losses(np.setdiff1d(score.items, open_items), open_items, clock)
-        spare = score.merit - goal + _LOSS_ROUNDING * max(abs(score.merit), abs(score.value))
+        spare = (
+            score.net_value - goal + _LOSS_ROUNDING * max(abs(score.net_value), abs(score.value))
+        )
         open_items = open_items[losses <= spare]
         losses = losses[losses <= spare]
         if not len(open_items):
@@ -41,7 +43,7 @@ def ever_smaller(
         count = max(1, int(np.searchsorted(losses[order].cumsum(), spare, "right")))
         while count:
             smaller = model.score(score.items[~np.isin(score.items, open_items[:count])])
-            if smaller.merit >= goal:
+            if smaller.net_value >= goal:
                 score = smaller
                 yield score
                 break

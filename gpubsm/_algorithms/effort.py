@@ -126,9 +126,9 @@ def sweeps(sweep_work: float, work: float) -> int:
     return int(min(4 + work / sweep_work, 10))
 
 
-def tolerated_loss(gap: float, merit: float, sweep_work: float) -> float:
+def tolerated_loss(gap: float, net_value: float, sweep_work: float) -> float:
     """How much the floors may flatter a set before they are lowered, which takes a new start."""
-    return max(0.1 * gap, 2e-4 * abs(merit) * (sweep_work > PRECISE_WORK) * (gap > 0))
+    return max(0.1 * gap, 2e-4 * abs(net_value) * (sweep_work > PRECISE_WORK) * (gap > 0))
 
 
 def first_descent(work: float, n_targets: int) -> float:

@@ -58,13 +58,13 @@ def reaching(model: Model, problem: Problem, score: Score, order: Ints, goal: fl
     order = order[~np.isin(order, score.items)]
     least = 1 if model.costly else _LEAST_BATCH
     size = least
-    while score.merit < goal and len(order):
-        before = score.merit
+    while score.net_value < goal and len(order):
+        before = score.net_value
         score = _without_useless(score.extended(order[:size]), problem)
         order = order[size:]
         # Later batches gain less, so this one's rate asks for too few items without a margin.
-        rate = (score.merit - before) / size
-        missing = _BATCH_MARGIN * (goal - score.merit)
+        rate = (score.net_value - before) / size
+        missing = _BATCH_MARGIN * (goal - score.net_value)
         most = 2 * size + len(score.items)
         size = max(least, math.ceil(missing / rate)) if 0 < missing < rate * most else most
     return score
@@ -73,11 +73,11 @@ def reaching(model: Model, problem: Problem, score: Score, order: Ints, goal: fl
 def shortest_prefix(model: Model, problem: Problem, score: Score, goal: float) -> Score:
     """The first items of a set that reaches the merit `goal`, as few as still reach it."""
     gains = score.gains[len(problem.include) :]
-    surplus = int(np.searchsorted(gains[::-1].cumsum(), score.merit - goal, "right"))
+    surplus = int(np.searchsorted(gains[::-1].cumsum(), score.net_value - goal, "right"))
     if not surplus:
         return score
     prefix = model.score(score.items[:-surplus])
-    return prefix if prefix.merit >= goal else score
+    return prefix if prefix.net_value >= goal else score
 
 
 def useful_items(gains: Floats, problem: Problem) -> Mask:

@@ -70,19 +70,19 @@ class GeneralSearch:
             self.prove(work / 2, sure=True)
         self.bound.run(work)
         if not best.model.costly:
-            before = best.merit
+            before = best.net_value
             self.improvement.run()
-            if best.merit > before:  # The bound's steps aim at the best value.
+            if best.net_value > before:  # The bound's steps aim at the best value.
                 self.bound.run(work / 4)
             if self.promising:
                 self.prove(work * (effort.LAST_PROOF if self.compiles else 2), sure=False)
 
     def go_on(self, index: int) -> bool:
-        best, before = self.context.best, self.context.best.merit
+        best, before = self.context.best, self.context.best.net_value
         self.improvement.go_on()
         if index.bit_count() == 1 and not best.model.costly:
             self.bound.run(index * self.work / 4)
-        return best.merit > before
+        return best.net_value > before
 
     def prove(self, work: float, sure: bool) -> None:
         if not self.satisfied and self.context.sound and not self.finished:

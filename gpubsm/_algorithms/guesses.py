@@ -57,7 +57,7 @@ def k_guess(
         context.tally.guesses_skipped, clock.expected = listing.skipped(), None
     context.earn(algorithm, size)
     blur = context.cuts.absolute_error + 1e-15 * best.offset
-    if size >= most and blur <= 1e-12 * abs(best.merit):
+    if size >= most and blur <= 1e-12 * abs(best.net_value):
         best.rule_out_improvement()  # Every maximal set was a guess.
 
 

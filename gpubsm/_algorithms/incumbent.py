@@ -24,8 +24,8 @@ class Margin(NamedTuple):
     rate: float
     least: float = -math.inf  # A merit below which nothing is of interest.
 
-    def cutoff(self, merit: float) -> float:
-        return max(merit + max(self.unit, self.rate * abs(merit)), self.least)
+    def cutoff(self, net_value: float) -> float:
+        return max(net_value + max(self.unit, self.rate * abs(net_value)), self.least)
 
 
 def in_front(first: Ints, items: Ints) -> Ints:
@@ -49,16 +49,16 @@ class Incumbent:
         self.tie = DISTANCE_TIE if model.distance and model.no_route == math.inf else TIE
         self.items: Ints = NO_ITEMS  # Beside the included ones.
         self.score = model.score(problem.include)  # Of both.
-        self.merit = clock.insist(lambda: self.score.merit)
-        self.merit_bound = math.inf
+        self.net_value = clock.insist(lambda: self.score.net_value)
+        self.net_bound = math.inf
         self.base_value, self.guarantee = self.value, 0.0
-        self.tighten_merit((model.ceiling - self.offset) * (1 + 1e-13))
+        self.tighten_net_bound((model.ceiling - self.offset) * (1 + 1e-13))
 
     def with_included(self, items: Ints) -> Ints:
         return np.concatenate([self.problem.include, items])
 
-    def merit_of(self, items: Ints) -> float:
-        return self.model.score(self.with_included(items)).merit
+    def net_value_of(self, items: Ints) -> float:
+        return self.model.score(self.with_included(items)).net_value
 
     def offer(self, items: Ints, copy: Model | None = None) -> float:
         """Keep a set if it is the best so far, and return its merit.
@@ -71,11 +71,13 @@ class Incumbent:
         """The same for a set that starts with the included items. Nothing else sets `items`."""
         problem = self.problem
         check_feasible(score.items, problem.costs, problem.budget, problem.include, problem.exclude)
-        items, merit = score.items[len(problem.include) :], score.merit
-        if merit > self.merit or (len(items) and not len(self.items) and merit == self.merit):
-            self.items, self.score, self.merit = items, score, merit
-            self.tighten_merit(self.merit_bound)
-        return merit
+        items, net_value = score.items[len(problem.include) :], score.net_value
+        if net_value > self.net_value or (
+            len(items) and not len(self.items) and net_value == self.net_value
+        ):
+            self.items, self.score, self.net_value = items, score, net_value
+            self.tighten_net_bound(self.net_bound)
+        return net_value
 
     def reorder(self, first: Ints) -> None:
         """Put those of `first` that the best set holds at its front."""
@@ -85,38 +87,38 @@ class Incumbent:
 
     def tighten(self, bound: float) -> None:
         """By a bound on the value."""
-        self.tighten_merit(bound - self.offset * (1 - 1e-13))
+        self.tighten_net_bound(bound - self.offset * (1 - 1e-13))
 
-    def tighten_by_set(self, merit: float) -> None:
+    def tighten_by_set(self, net_value: float) -> None:
         """No set beats the one of this merit, which needs no allowance for rounding."""
-        self.merit_bound = min(self.merit_bound, max(merit, self.merit))
-        self.tighten_merit(self.merit_bound)
+        self.net_bound = min(self.net_bound, max(net_value, self.net_value))
+        self.tighten_net_bound(self.net_bound)
 
     def rule_out_improvement(self) -> None:
-        """No set reaches `merit_target`. One that ties may still lie a little above the best."""
-        below_target = math.nextafter(self.merit_target, -math.inf)
-        self.tighten_merit(self.merit if self._countable(self.merit) else below_target)
+        """No set reaches `net_target`. One that ties may still lie a little above the best."""
+        below_target = math.nextafter(self.net_target, -math.inf)
+        self.tighten_net_bound(self.net_value if self._countable(self.net_value) else below_target)
 
-    def tighten_merit(self, bound: float) -> None:
+    def tighten_net_bound(self, bound: float) -> None:
         if self._countable(bound):
             bound = math.floor(bound + abs(bound) * 1e-13)
-        self.merit_bound = min(self.merit_bound, float(bound))
-        self.announce(self.merit)
+        self.net_bound = min(self.net_bound, float(bound))
+        self.announce(self.net_value)
         self.clock.upper_bound = self.upper_bound
         # In a user's objective it is a fault, which is reported at the end.
         if self.model.trusted and not self.model.doubt:
-            check_bound(self.merit, self.merit_bound)
+            check_bound(self.net_value, self.net_bound)
 
     @property
     def value(self) -> float:
-        return self.merit + self.offset
+        return self.net_value + self.offset
 
     @property
     def upper_bound(self) -> float:
-        return self.merit_bound + self.offset
+        return self.net_bound + self.offset
 
-    def announce(self, merit: float) -> None:
-        self.clock.reached(merit + self.offset, -merit if self.model.distance else None)
+    def announce(self, net_value: float) -> None:
+        self.clock.reached(net_value + self.offset, -net_value if self.model.distance else None)
 
     def margin(
         self, gap: float | None, unit: float, error_at: Callable[[float], float] | None = None
@@ -126,56 +128,58 @@ class Incumbent:
         `error_at(merit)` is what the tree will add to its bound for rounding. It must look that
         far below a goal, or its bound could never fall short of the goal.
         """
-        gap = self._gap(gap, self.merit)
+        gap = self._gap(gap, self.net_value)
         rate = 0.999 * gap / (1 + gap)
         goal = self.problem.goal
-        least = goal.merit if goal else -math.inf
-        if self._countable(self.merit_bound) and self._countable(self.merit):
+        least = goal.net_value if goal else -math.inf
+        if self._countable(self.net_bound) and self._countable(self.net_value):
             return Margin(1.0, rate, least)
         if goal:
-            least -= self.tie / 2 * abs(goal.merit)
+            least -= self.tie / 2 * abs(goal.net_value)
         if goal and error_at:
-            least -= 2 * error_at(max(abs(goal.merit), abs(self.merit)))
+            least -= 2 * error_at(max(abs(goal.net_value), abs(self.net_value)))
         return Margin(max(unit, 1e-301), max(self.tie / 2, rate), least)
 
-    def tighten_by_tree(self, bound: float, merit: float, margin: Margin, error: float) -> None:
-        """A tree has ruled out all sets from `merit`'s cutoff up, except those within `bound`."""
-        cutoff = margin.cutoff(merit)
+    def tighten_by_tree(self, bound: float, net_value: float, margin: Margin, error: float) -> None:
+        """A tree has ruled out all sets from the cutoff up, except those within `bound`."""
+        cutoff = margin.cutoff(net_value)
         if self._countable(cutoff) and bound < cutoff and margin.unit == 1 and error < 0.5:
-            self.merit_bound = min(self.merit_bound, math.ceil(cutoff) - 1.0)
-        self.tighten_merit(max(bound, cutoff) + error)
+            self.net_bound = min(self.net_bound, math.ceil(cutoff) - 1.0)
+        self.tighten_net_bound(max(bound, cutoff) + error)
 
-    def within(self, gap: float | None, merit: float | None = None) -> bool:
-        """Whether the best set, or one of the given merit, is as near the bound as asked for."""
-        merit = self.merit if merit is None else merit
-        if (goal := self.problem.goal) and not merit < goal.merit <= self.merit_bound:
+    def within(self, gap: float | None, net_value: float | None = None) -> bool:
+        """Whether the best set is as near the bound as asked for."""
+        net_value = self.net_value if net_value is None else net_value
+        if (goal := self.problem.goal) and not net_value < goal.net_value <= self.net_bound:
             return True
-        gap = self._gap(gap, merit)
+        gap = self._gap(gap, net_value)
         part = 1 + gap if self.model.distance else 1 - gap
-        return self.merit_bound < self._above(merit) or merit >= part * self.merit_bound
+        return self.net_bound < self._above(net_value) or net_value >= part * self.net_bound
 
-    def _gap(self, gap: float | None, merit: float) -> float:
+    def _gap(self, gap: float | None, net_value: float) -> float:
         """A gap speaks of the distance, which the stand-in for no route would swamp."""
-        return gap if gap and -merit < self.model.least_unreached else 0.0
+        return gap if gap and -net_value < self.model.least_unreached else 0.0
 
-    def _countable(self, merit: float) -> bool:
-        return self.whole and abs(merit) < 2**52
+    def _countable(self, net_value: float) -> bool:
+        return self.whole and abs(net_value) < 2**52
 
-    def _above(self, merit: float) -> float:
-        return merit + (1 if self._countable(merit) else max(abs(merit) * self.tie, 1e-300))
+    def _above(self, net_value: float) -> float:
+        return net_value + (
+            1 if self._countable(net_value) else max(abs(net_value) * self.tie, 1e-300)
+        )
 
     @property
-    def merit_target(self) -> float:
+    def net_target(self) -> float:
         """The least merit that would be an improvement."""
-        return self._above(self.merit)
+        return self._above(self.net_value)
 
     @property
     def target(self) -> float:
-        return self.merit_target + self.offset
+        return self.net_target + self.offset
 
     @property
     def optimal(self) -> bool:
-        return self.merit_bound < self.merit_target
+        return self.net_bound < self.net_target
 
     @property
     def ratio(self) -> float:

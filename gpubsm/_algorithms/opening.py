@@ -42,16 +42,16 @@ def first_run(best: Incumbent, backend: Backend, options: Options, workers: Work
     runs = greedy(backend, options.first_algorithm, pool, starts, policy)
     work = (len(pool) + backend.evaluations - evaluations) * backend.row_work
     solution = runs.solution(starts, 0)
-    merit, cuts = best.offer(solution), Cuts(best, model, pool)
-    merit = merit if np.array_equal(solution, runs.path) else best.merit_of(runs.path)
+    net_value, cuts = best.offer(solution), Cuts(best, model, pool)
+    net_value = net_value if np.array_equal(solution, runs.path) else best.net_value_of(runs.path)
     last_gains = runs.last_gains.copy()
     last_gains[pool.places(runs.path)] = 0
-    cuts.apply(cuts.at(merit + best.offset, len(runs.path), last_gains))
+    cuts.apply(cuts.at(net_value + best.offset, len(runs.path), last_gains))
     if clock.status is not None:
         clock.check()
     # If all items fit or none gains anything, their value is the optimum, with no margin.
     if pool.most_items(problem.budget_left) == len(pool) or not pool.gains.any():
-        best.tighten_by_set(best.merit_of(pool.items))
+        best.tighten_by_set(best.net_value_of(pool.items))
     context = Context(
         problem, options, clock, backend, workers, pool, policy, work, best, cuts, Tally()
     )

@@ -101,11 +101,11 @@ def floors_first(
             core.hand_in()
             with clock.share(effort.GREEDY_PART):
                 run_in_full()
-            if best.merit > core.merit:
+            if best.net_value > core.net_value:
                 core.restart_from_best()
                 search = ColumnSearch(core)
                 search.run()
-        if core.merit + best.offset >= ALPHA * best.upper_bound:
+        if core.net_value + best.offset >= ALPHA * best.upper_bound:
             _go_on(search, best, options)
     if not len(core.kept):  # A stop came before the first set had been checked against the floors.
         core.kept = core.chosen
@@ -125,7 +125,9 @@ def _greedy_may_win(core: Core) -> bool:
         return False
     if not effort.greedy_fits(core.sweep_work, best.clock.remaining):
         return False
-    return best.merit_bound - core.merit > effort.trusted_gap(core.sweep_work) * abs(core.merit)
+    return best.net_bound - core.net_value > effort.trusted_gap(core.sweep_work) * abs(
+        core.net_value
+    )
 
 
 def _search_columns(context: Context, model: ColumnModel) -> None:

@@ -69,7 +69,7 @@ def exact_budget(budget: Any, name: str = "budget") -> Fraction:
 class Goal(NamedTuple):
     """Turns a problem into the question whether its budget can reach a merit."""
 
-    merit: float
+    net_value: float
     effort: float  # A factor on the counted work; infinite to go on until it is settled.
     least_price: float = 0.0  # Of a unit of cost, for a bound that would otherwise go flat.
 

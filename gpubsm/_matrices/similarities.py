@@ -86,15 +86,15 @@ class Similarities(Matrix):
         else:
             self.largest = 1.0 if metric == "rbf" else reach * other_reach * (1 + self.entry_error)
 
-    def merit_error(self, dtype: Any, weights: Floats, merit: float) -> float:
+    def computing_error(self, dtype: Any, weights: Floats, net_value: float) -> float:
         """How far entries computed in `dtype` can move a merit that is no further from 0."""
         by_distance, weight = self.measure.by_distance, float(weights.sum())
         rounding = float(np.finfo(dtype).eps) + by_distance * 2.0**-52 / CANCELLED
         error = (self.items.shape[1] + 8) * rounding
         if self.measure.metric == "rbf":
-            mean_entry = merit / weight if weight else 0.0
+            mean_entry = net_value / weight if weight else 0.0
             return weight * (error * _rbf_error_part(mean_entry) + float(np.finfo(dtype).tiny))
-        return error * (abs(merit) if by_distance else weight * self.largest)
+        return error * (abs(net_value) if by_distance else weight * self.largest)
 
     @property
     def has_kernels(self) -> bool:

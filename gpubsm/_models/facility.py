@@ -124,7 +124,7 @@ class FacilityScore(Score):
         return float((self.model.weights * self.model.curve(self.totals)).sum())
 
     @property
-    def merit(self) -> float:
+    def net_value(self) -> float:
         """In a distance problem, each target counts at most its reach."""
         if self.model.distance:
             return float((self.model.weights * self.totals).sum())

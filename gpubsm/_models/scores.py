@@ -31,7 +31,7 @@ class Score:
         return self.model.value(np.sort(self.items))
 
     @property
-    def merit(self) -> float:
+    def net_value(self) -> float:
         """What sets are compared by: the value, or in a distance problem the distance negated."""
         return self.value
 

@@ -26,8 +26,8 @@ class Answer(NamedTuple):
     """A result, with the figures that a distance problem's constant would blur in it."""
 
     result: Result
-    merit: float
-    merit_bound: float  # Infinite where the certificate is withheld.
+    net_value: float
+    net_bound: float  # Infinite where the certificate is withheld.
 
 
 class _Certificate(NamedTuple):
@@ -64,13 +64,13 @@ def answer_of(attempt: Attempt, engine: Engine) -> Answer:
         selected, gains = _without_useless(selected, gains, problem, model)
         bound = certificate.upper_bound
         guarantee = best.guarantee
-        merit_bound = best.merit_bound + model.input_error
+        net_bound = best.net_bound + model.input_error
         ratio = certificate.value / bound if certificate.value else float(certificate.proven)
         status = "optimal" if certificate.proven else status
     else:
         advice = "" if model.trusted else "; gpubsm.check_objective looks for a counterexample"
         warn_caller(f"the objective is {fault}. The certificate and guarantee are withheld{advice}")
-        bound = merit_bound = math.inf
+        bound = net_bound = math.inf
         ratio = guarantee = 0.0
 
     tally = attempt.context.tally if attempt.context else attempt.tally
@@ -103,7 +103,7 @@ def answer_of(attempt: Attempt, engine: Engine) -> Answer:
         _filled=int(np.isin(selected, attempt.filled).sum()),
         _notes=nothing_affordable(problem) + unbuilt_graph(model),
     )
-    return Answer(result, best.merit, merit_bound)
+    return Answer(result, best.net_value, net_bound)
 
 
 def _of_value(best: Incumbent) -> _Certificate:
@@ -117,10 +117,10 @@ def _of_value(best: Incumbent) -> _Certificate:
 
 def _of_distance(best: Incumbent, score: FacilityScore) -> _Certificate:
     distance = score.total_distance
-    gap = max(0.0, best.merit_bound - best.merit)
+    gap = max(0.0, best.net_bound - best.net_value)
     proven = best.optimal
-    least = -best.merit_bound if gap else distance
-    if -best.merit >= score.model.least_unreached:  # The merit counts targets without a route.
+    least = -best.net_bound if gap else distance
+    if -best.net_value >= score.model.least_unreached:  # The merit counts targets without a route.
         least = distance - gap if gap < distance else 0.0
         if distance and not best.whole:
             proven = proven and gap <= _WIDEST_TIE * distance

@@ -98,7 +98,7 @@ def _built(model: Model, clock: Clock) -> Model:
 
 def _with_a_site(problem: Problem, model: Model, threshold: Threshold) -> Problem:
     """The empty set has a merit but no total distance. Where it would do, any one site does."""
-    if len(problem.include) or not len(problem.candidates) or threshold.merit > -model.offset:
+    if len(problem.include) or not len(problem.candidates) or threshold.net_value > -model.offset:
         return problem
     site = problem.candidates[[problem.costs[problem.candidates].argmin()]]
     return problem.holding(site, Fraction(problem.budget))
@@ -112,9 +112,9 @@ def _question(
         with clock.guard():
             if cover := as_full_cover(model, problem, clock):
                 total = float(cover.weights.sum())
-                merit = of_value(total, cover, total).merit
-                return cover, Goal(merit=merit, effort=1.0, least_price=1.0)
-    return model, Goal(merit=threshold.merit, effort=1.0)
+                net_value = of_value(total, cover, total).net_value
+                return cover, Goal(net_value=net_value, effort=1.0, least_price=1.0)
+    return model, Goal(net_value=threshold.net_value, effort=1.0)
 
 
 def _in_order(found: Score, model: Model, search: CostSearch) -> Score:
@@ -138,7 +138,7 @@ def _result(
     score = _in_order(found, model, search)
     selected = score.items
     check_feasible(selected, problem.costs, problem.budget, problem.include, problem.exclude)
-    if score.merit < threshold.merit - _GATE_ROUNDING * abs(threshold.merit):
+    if score.net_value < threshold.net_value - _GATE_ROUNDING * abs(threshold.net_value):
         raise InternalError(f"a set worth {score.value:.17g} for the goal {threshold.value:.17g}")
     if search.least > cost * (1 + COST_TIE):
         raise InternalError(f"a cost of {cost:.17g}, below its own bound of {search.least:.17g}")

@@ -31,7 +31,7 @@ class Wish:
 @dataclass(frozen=True)
 class Threshold:
     value: float  # The goal as a value.
-    merit: float  # The least merit that reaches it, a tie included.
+    net_value: float  # The least merit that reaches it, a tie included.
     most: float  # No set of allowed items is worth more.
 
 
@@ -56,7 +56,7 @@ def threshold_of(wish: Wish, model: Model, problem: Problem, clock: Clock) -> Th
 
 def of_value(value: float, model: Model, most: float) -> Threshold:
     tie = max(_TIE * value, _OFFSET_ROUNDING * model.offset)
-    return Threshold(value=value, merit=_less_tie(value - model.offset, tie, model), most=most)
+    return Threshold(value=value, net_value=_less_tie(value - model.offset, tie, model), most=most)
 
 
 def out_of_reach(wish: Wish, everything: Score) -> ValueError:
@@ -82,14 +82,14 @@ def _of_distance(distance: float, model: FacilityModel, allowed: Ints, hurried: 
             raise out_of_reach(Wish(distance=distance), everything)
         most = everything.value
         if everything.unreached and not model.penalized:
-            unreachable = -everything.merit - everything.total_distance
+            unreachable = -everything.net_value - everything.total_distance
     # No real total exceeds half of this, and the other half keeps a further target in reach.
-    merit = -unreachable - min(distance, model.least_unreached / 2)
-    least = _less_tie(merit, _TIE * abs(merit), model)
-    return Threshold(value=max(0.0, merit + model.offset), merit=least, most=most)
+    net_value = -unreachable - min(distance, model.least_unreached / 2)
+    least = _less_tie(net_value, _TIE * abs(net_value), model)
+    return Threshold(value=max(0.0, net_value + model.offset), net_value=least, most=most)
 
 
-def _less_tie(merit: float, tie: float, model: Model) -> float:
-    if model.whole and abs(merit) + model.offset < 2**52:
-        return float(math.ceil(merit - min(tie, _WHOLE_TIE)))
-    return merit - tie
+def _less_tie(net_value: float, tie: float, model: Model) -> float:
+    if model.whole and abs(net_value) + model.offset < 2**52:
+        return float(math.ceil(net_value - min(tie, _WHOLE_TIE)))
+    return net_value - tie

@@ -57,8 +57,8 @@ class CostSearch:
         self.filling_seconds = 0.0  # What the last set without a search took.
         self.given = self._cost_of(problem.include)
         self.least = self.given
-        given_merit = clock.insist(lambda: model.score(problem.include).merit)
-        if len(problem.candidates) and given_merit < goal.merit:
+        given_net_value = clock.insist(lambda: model.score(problem.include).net_value)
+        if len(problem.candidates) and given_net_value < goal.net_value:
             self.least += float(problem.costs[problem.candidates].min())
         self.first_least = self.least
         self.step = _cost_step(problem)
@@ -158,10 +158,10 @@ class CostSearch:
         problem = self.problem.with_budget(Fraction(max(budget, self.given)))
         problem.goal = self.goal._replace(effort=work)
         answer = self._solve(problem, self.options)
-        too_small = answer.merit_bound < self.goal.merit
+        too_small = answer.net_bound < self.goal.net_value
         if too_small:
             self.least = max(self.least, budget + self.step)
-        if answer.merit >= self.goal.merit:
+        if answer.net_value >= self.goal.net_value:
             self._offer(self._score_of(answer))
         elif not large and not self.done and self.clock.status is None:
             self._complete(answer.result.selected, large)
@@ -179,15 +179,15 @@ class CostSearch:
         while True:
             budget = min((start + extra) * (1 + _BUDGET_SLACK), float(self.problem.budget))
             problem = self.problem.holding(items, Fraction(budget))
-            problem.goal = Goal(self.goal.merit, effort.QUICK_EFFORT)
+            problem.goal = Goal(self.goal.net_value, effort.QUICK_EFFORT)
             answer = self._solve(problem, options)
-            if answer.merit >= self.goal.merit:
+            if answer.net_value >= self.goal.net_value:
                 score = self._score_of(answer)
-                self._offer(shortest_prefix(self.model, self.problem, score, self.goal.merit))
+                self._offer(shortest_prefix(self.model, self.problem, score, self.goal.net_value))
                 return
             if len(answer.result.selected) > len(self.unfinished):
                 self.unfinished = answer.result.selected
-            if len(items) == len(self.problem.include) and answer.merit_bound < self.goal.merit:
+            if len(items) == len(self.problem.include) and answer.net_bound < self.goal.net_value:
                 self.least = max(self.least, self._rounded(start + extra) + self.step)
             self.clock.check()
             if start + extra >= self.cost:
@@ -198,21 +198,21 @@ class CostSearch:
         """Reach the goal from these items with others in a random order, which needs no pass."""
         model = self.model
         problem = self.problem
-        goal = self.goal.merit
+        goal = self.goal.net_value
         started = self.clock.seconds
         start = model.score(items if len(items) else problem.include)
         score = reaching(model, problem, start, random_order(problem, self.options.seed), goal)
-        if score.merit < goal:  # Gains that round to 0 can still add up.
+        if score.net_value < goal:  # Gains that round to 0 can still add up.
             score = model.score(np.concatenate([problem.include, problem.candidates]))
-        if score.merit >= goal:
+        if score.net_value >= goal:
             score = shortest_prefix(model, problem, score, goal)
             self._keep(score, np.setdiff1d(score.items, start.items))
         self.filling_seconds = self.clock.seconds - started
 
     def _offer(self, score: Score, filled: Ints = NO_ITEMS) -> None:
         """Keep a set, or what is left of it without its redundant items, if that is cheaper."""
-        goal = self.goal.merit
-        if score.merit >= goal:
+        goal = self.goal.net_value
+        if score.net_value >= goal:
             self._keep(score, filled)
             for smaller in ever_smaller(self.model, self.problem, score, goal, self.clock):
                 self._keep(smaller, filled)

@@ -46,7 +46,7 @@ def _solve_all(
     for smaller, attempt in zip([None, *attempts[:-1]], attempts, strict=True):
         clock.insist(partial(_finish, attempt, smaller, engine))
     for larger, attempt in pairwise(reversed(attempts)):
-        attempt.best.tighten_merit(larger.best.merit_bound)
+        attempt.best.tighten_net_bound(larger.best.net_bound)
     return [clock.insist(partial(answer_of, attempt, engine)) for attempt in attempts]
 
 
@@ -58,7 +58,7 @@ def _finish(attempt: Attempt, smaller: Attempt | None, engine: Engine) -> None:
         engine.spend_the_rest(attempt)
     if best.model.distance and not len(best.score.items):
         best.offer(best.problem.candidates[:1])  # Any site is nearer than none.
-    if smaller and smaller.best.merit > best.merit:
+    if smaller and smaller.best.net_value > best.net_value:
         best.offer(smaller.best.items)
         if fills:
             engine.spend_the_rest(attempt)
@@ -70,7 +70,7 @@ def _settled(attempt: Attempt, engine: Engine, workers: Workers, client: Any) ->
     options, clock, problem = engine.options, engine.clock, attempt.best.problem
     compiles = partial(compiles_search, attempt.best.model, len(problem.candidates), options)
     if not len(problem.candidates):
-        attempt.best.tighten_by_set(attempt.best.merit)
+        attempt.best.tighten_by_set(attempt.best.net_value)
         request = options.algorithm, options.guesses, options.epsilon, problem.equal_costs
         attempt.best.guarantee, attempt.finished = guarantees.ratio(*request), True
     with clock.guard(), ExitStack() as stack:
@@ -82,7 +82,7 @@ def _settled(attempt: Attempt, engine: Engine, workers: Workers, client: Any) ->
                 (attempt,) = again.open(stack.enter_context(again.workers(client)))
                 attempt.best.offer(before.items)
                 attempt.from_floors = False
-                attempt.best.tighten_merit(max(before.merit_bound, attempt.best.merit))
+                attempt.best.tighten_net_bound(max(before.net_bound, attempt.best.net_value))
                 attempt.best.guarantee = max(attempt.best.guarantee, before.guarantee)
                 engine.used += again.used
             elif attempt.finished:
@@ -96,13 +96,13 @@ def _settled(attempt: Attempt, engine: Engine, workers: Workers, client: Any) ->
 def _narrowed(best: Incumbent, options: Options, compiles: Callable[[], bool]) -> Model | None:
     """The model with a shorter reach, if its constant is swallowing the distance."""
     model = best.model
-    if not isinstance(model, FacilityModel) or not model.distance or not best.merit:
+    if not isinstance(model, FacilityModel) or not model.distance or not best.net_value:
         return None
     # A named algorithm keeps the paper's value, so it starts over only within its rounding error.
     # So does the compiled search, which shortens the reach itself.
     in_arrays = options.searches and not compiles()
     part = max(model.estimates.error.base, 1e-3 if in_arrays else 1e-10)
-    if -best.merit >= part * model.ceiling:
+    if -best.net_value >= part * model.ceiling:
         return None
-    shorter = model.narrowed(-best.merit)
+    shorter = model.narrowed(-best.net_value)
     return shorter if shorter.ceiling < model.ceiling / 2 else None

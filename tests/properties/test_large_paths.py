@@ -86,13 +86,13 @@ def test_the_default_is_no_worse_than_greedy(kind):
         greedy, _ = merit_and_bound(gpubsm.solve(f, budget, costs, algorithm="greedy+"))
         with reducing(part=0.2, core=[10, 40, 200][seed % 3]):
             result = gpubsm.solve(f, budget, costs, backend="cpu", progress=reports.append)
-        merit, bound = merit_and_bound(result)
-        rounding = 1e-6 * abs(merit)
+        net_value, bound = merit_and_bound(result)
+        rounding = 1e-6 * abs(net_value)
         assert greedy <= bound + rounding, seed
         # Either greedy has run, or the certificate leaves it no room to be much better.
         ran_greedy = any(report.phase == "first gains" for report in reports)
-        allowed = 0 if ran_greedy else min(bound - merit, 0.003 * abs(merit))
-        assert merit >= greedy - allowed - rounding, seed
+        allowed = 0 if ran_greedy else min(bound - net_value, 0.003 * abs(net_value))
+        assert net_value >= greedy - allowed - rounding, seed
         phases.update({report.phase for report in reports})
     assert {"floors", "bound", "improvement", "proof", "first gains"} <= phases.keys()
     assert kind == "stored" or phases["first gains"] < phases["floors"]

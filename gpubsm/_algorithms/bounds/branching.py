@@ -58,14 +58,16 @@ class ArrayTree:
     @property
     def cutoff(self) -> float:
         best = self.context.best
-        return self.margin.cutoff(best.merit) + best.offset * (1 - 1e-13)
+        return self.margin.cutoff(best.net_value) + best.offset * (1 - 1e-13)
 
     def prove(self, work: float, sure: bool) -> bool:
         """True once no node is left."""
         context, best, start = self.context, self.context.best, self.work
         while True:
             bound = max((brood.bounds[-1] for brood in self.stack), default=-math.inf)
-            best.tighten_by_tree(bound - best.offset * (1 - 1e-13), best.merit, self.margin, 0.0)
+            best.tighten_by_tree(
+                bound - best.offset * (1 - 1e-13), best.net_value, self.margin, 0.0
+            )
             if not self.stack or context.satisfied or not context.sound or self.work > start + work:
                 return not self.stack
             context.clock.check((self.work - start) / work)

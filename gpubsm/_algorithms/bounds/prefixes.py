@@ -30,7 +30,7 @@ def bound_by_prefixes(context: Context, fresh: bool) -> None:
                 if fresh:
                     backend.watch(pool.items, gains, pool.gains, context.policy.tolerance)
             gains = np.minimum(gains, pool.gains)
-            cuts.append(context.cuts.at(best.merit_of(items[:size]) + best.offset, size, gains))
+            cuts.append(context.cuts.at(best.net_value_of(items[:size]) + best.offset, size, gains))
             context.cuts.apply(cuts[-1])
 
     constants, table = np.array([c.constant for c in cuts]), np.array([c.gains for c in cuts])

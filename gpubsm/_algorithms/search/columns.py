@@ -70,7 +70,7 @@ class ColumnSearch:
         core = self.core
         self._descend(work)
         root, reach = core.root, max(core.root.node.bound, core.value)
-        lacking = core.best.merit_bound - reach > 0.2 * (reach - core.merit)
+        lacking = core.best.net_bound - reach > 0.2 * (reach - core.net_value)
         affordable = self.sweeps < effort.sweeps(core.sweep_work, self.work)
         if not core.satisfied and not root.fixes and lacking and affordable:
             self.sweeps += 1
@@ -96,15 +96,15 @@ class ColumnSearch:
         if core.satisfied or not len(core.chosen):
             return False
         self.clock.begin("improvement")
-        reduction, root, before = core.reduction, core.root, core.merit
+        reduction, root, before = core.reduction, core.root, core.net_value
         starts = [reduction.places(core.chosen)] * chains
         if len(self.packed) and np.isin(self.packed, reduction.items).all():
             starts[-1], self.packed = reduction.places(self.packed), NO_ITEMS
         count = scale * effort.candidates(len(core.chosen), self._gap_in_items())
         candidates = np.union1d(root.promising(count), starts[0])
         gap = core.options.gap or 0.0
-        goal = core.best.merit_bound - gap * abs(core.best.merit_bound)
-        goal = min(goal, wanted.merit) if (wanted := core.best.problem.goal) else goal
+        goal = core.best.net_bound - gap * abs(core.best.net_bound)
+        goal = min(goal, wanted.net_value) if (wanted := core.best.problem.goal) else goal
         work /= effort.walk_slowness(reduction.record.n_targets)
         plan = Round(candidates, self._price(), heat, work, goal)
         for places in walk(reduction, starts, plan, core.random, core.crew):
@@ -112,7 +112,7 @@ class ColumnSearch:
         self.clock.check()
         if self._mended():
             self._descend(self.work / 8)
-        return core.merit > before
+        return core.net_value > before
 
     def prove(self, work: float, sure: bool = False) -> None:
         """Branch and bound. Unless `sure`, it goes on only while a proof looks within reach."""
@@ -162,7 +162,7 @@ class ColumnSearch:
 
     def _gap(self) -> float:
         core = self.core
-        return max(core.best.merit_bound - core.merit, 1e-300) / max(abs(core.merit), 1e-300)
+        return max(core.best.net_bound - core.net_value, 1e-300) / max(abs(core.net_value), 1e-300)
 
     def _gap_in_items(self) -> float:
         core = self.core
@@ -174,13 +174,12 @@ class ColumnSearch:
         """Lower the floors if they flatter the set by a fair part of the gap."""
         core = self.core
         gap = (
-            min(core.root.node.bound if bound is None else bound, core.best.merit_bound)
-            - core.value
+            min(core.root.node.bound if bound is None else bound, core.best.net_bound) - core.value
         )
         if (
             core.satisfied
             or not len(core.short)
-            or core.loss < effort.tolerated_loss(gap, core.merit, core.sweep_work)
+            or core.loss < effort.tolerated_loss(gap, core.net_value, core.sweep_work)
         ):
             return False
         core.mend()

@@ -46,13 +46,13 @@ class Core:
             precise = options.algorithm == "exact" or self.sweep_work < effort.PRECISE_WORK
             dtype = np.dtype(np.float64) if precise or matrix.measure.by_distance else dtype
             if not model.distance:  # A distance's error is relative, and `_error_at` adds it.
-                self.error = matrix.merit_error(dtype, model.weights, best.merit_bound)
+                self.error = matrix.computing_error(dtype, model.weights, best.net_bound)
         if backend.name == "cuda" and dtype == np.float32 and isinstance(model, FacilityModel):
             self.error += float(np.finfo(dtype).tiny) * float(model.weights.sum())  # It flushes.
         self.floors = Floors(model, matrix, problem.include, self.crew, dtype)
         self.chosen, self.value = best.items, -math.inf  # In the reduction, floors and all.
         self.short, self.loss = NO_ITEMS, 0.0  # What `Floors.shortfall` says of it.
-        self.kept, self.merit = best.items, best.merit  # The best set in the full problem.
+        self.kept, self.net_value = best.items, best.net_value  # The best set in the full problem.
         self.cut: Cut | None = None  # On merits, for every candidate.
         self.cut_bound, self.ruled_out = math.inf, np.zeros(len(self.pool), bool)
         self.size = len(self.pool)
@@ -85,7 +85,7 @@ class Core:
         if promise is None:
             for _ in range(effort.LOWERINGS):
                 self.adopt(greedy_above(floors, self.best.problem))
-                if not len(self.short) or self.loss < 1e-3 * abs(self.merit):
+                if not len(self.short) or self.loss < 1e-3 * abs(self.net_value):
                     break
                 self.mend()
             self._plant(None)
@@ -99,7 +99,7 @@ class Core:
 
     @property
     def satisfied(self) -> bool:
-        if self.kept is not self.best.items and self.best.within(self.options.gap, self.merit):
+        if self.kept is not self.best.items and self.best.within(self.options.gap, self.net_value):
             self.hand_in()
         return self.best.within(self.options.gap)
 
@@ -110,9 +110,9 @@ class Core:
             return False
         self.chosen, self.value = items, value
         self.short, self.loss = self.floors.shortfall(np.sort(items))
-        if value - self.loss > self.merit or not len(self.kept):
-            self.kept, self.merit = items, value - self.loss
-            self.best.announce(self.merit)
+        if value - self.loss > self.net_value or not len(self.kept):
+            self.kept, self.net_value = items, value - self.loss
+            self.best.announce(self.net_value)
             cheap = len(items) * self.model.estimates.row_work < effort.SCORING_WORK
             if cheap and self.model.home is None:
                 self.hand_in()
@@ -122,12 +122,12 @@ class Core:
         """Score the best set in the full problem, which on large ones is put off until needed."""
         if not np.array_equal(np.sort(self.kept), np.sort(self.best.items)):
             self.best.offer(self.kept)
-        self.kept, self.merit = self.best.items, self.best.merit
+        self.kept, self.net_value = self.best.items, self.best.net_value
 
     def restart_from_best(self) -> None:
         """Go on from a better set that another stage has found."""
         self.chosen = self.kept = self.best.items
-        self.merit = self.best.merit
+        self.net_value = self.best.net_value
         self._narrow()
         self._hold(self.floors.items)
 
@@ -135,7 +135,7 @@ class Core:
         """Report what a root or a tree has shown."""
         if self.root.fixes:
             self.best.tighten_by_tree(bound, value, self.root.margin, self._error_at(value))
-            self.best.announce(self.merit)
+            self.best.announce(self.net_value)
 
     def mend(self) -> None:
         """Lower the floors that the set does not clear."""
@@ -181,10 +181,10 @@ class Core:
         """A cut on merits tightens the bound, and rules out items that cost it too much."""
         packing = pack(cut.gains, self.pool, self.best.problem.budget_left)
         blur = 1e-13 * (abs(cut.constant) + packing.value)
-        self.best.tighten_merit(bound := cut.constant + packing.value + blur)
+        self.best.tighten_net_bound(bound := cut.constant + packing.value + blur)
         if bound < self.cut_bound:
             self.cut, self.cut_bound = cut, bound
-        slack = bound + blur - (self.merit - self.error)
+        slack = bound + blur - (self.net_value - self.error)
         self.ruled_out |= packing.price * self.pool.integer_costs - cut.gains > slack
 
     def take_all(self) -> None:
@@ -195,11 +195,13 @@ class Core:
         self.size = max(self.size, len(items))
         self._hold(items)
 
-    def _error_at(self, merit: float) -> float:
+    def _error_at(self, net_value: float) -> float:
         """How far the reduction's arithmetic may be off for sets of about this merit."""
-        error = self.error + self.reduction.record.rounding * abs(merit)
+        error = self.error + self.reduction.record.rounding * abs(net_value)
         if self.model.distance and isinstance(self.floors.matrix, Similarities):
-            error += self.floors.matrix.merit_error(self.floors.dtype, self.model.weights, merit)
+            error += self.floors.matrix.computing_error(
+                self.floors.dtype, self.model.weights, net_value
+            )
         return error
 
     def _sampled_gains(self, levels: Floats) -> Floats:
@@ -210,7 +212,7 @@ class Core:
 
     def _narrow(self) -> None:
         if self.model.distance and len(self.kept):
-            self.floors.narrow(self.error - self.merit)
+            self.floors.narrow(self.error - self.net_value)
 
     def _hold_densest(self, density: Floats) -> None:
         """Fill the core with the densest items and, if costs differ, a sample of all.

@@ -87,14 +87,14 @@ class MarginalTree(Tree):
         )
         gains = np.zeros(n)
         gains[~included] = best.model.gains(problem.include, items[~included]) * (1 + 1e-9)
-        gains[~included] += 1e-9 * best.merit  # So that the tree's own arithmetic decides.
+        gains[~included] += 1e-9 * best.net_value  # So that the tree's own arithmetic decides.
         root = Node(
-            best.merit_bound * (1 + 1e-9), np.where(included, IN, FREE).astype(np.uint8), gains
+            best.net_bound * (1 + 1e-9), np.where(included, IN, FREE).astype(np.uint8), gains
         )
         self.explore = DIVE.load(context.clock)
         margin = best.margin(context.options.gap, 0.0, self._error_at)
         super().__init__(
-            root, best.merit, items, self.parts.stop, margin, crew, context.options.memory
+            root, best.net_value, items, self.parts.stop, margin, crew, context.options.memory
         )
 
     def new_desk(self) -> Stack:
@@ -110,7 +110,7 @@ class MarginalTree(Tree):
             self.context.best,
             effort.Outlook(self.work, work, sure),
         )
-        self.value = max(self.value, best.merit)
+        self.value = max(self.value, best.net_value)
         self._report()
         while not context.satisfied and outlook.goes_on(
             self.work, self.first_bound, self.bound, self.value
@@ -135,7 +135,9 @@ class MarginalTree(Tree):
         floors = Floors(part, part.matrix, NO_ITEMS, crew, np.float64)
         floors.hold(items)
         if isinstance(part.matrix, Similarities):
-            self.error += factor * part.matrix.merit_error(np.float64, part.weights, part.ceiling)
+            self.error += factor * part.matrix.computing_error(
+                np.float64, part.weights, part.ceiling
+            )
         held, scale = floors.held, 1.0 if part.rule in CURVES else factor
         offsets = np.append(held.offsets[items], held.n_cells)
         rows = csr_array(

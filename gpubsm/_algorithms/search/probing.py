@@ -31,11 +31,11 @@ def partners(context: Context, items: Ints) -> Mask:
     reduction = Reduction(floors, context.problem)
     record, places = reduction.record, reduction.places(items)
     root = Root(reduction, reduction.start_levels(reduction.places(best.items)), 1.0, _FIXED, False)
-    root.descend(best.merit, 2e8, 400, crew)
-    cutoff = best.merit_target - 2 * context.cuts.absolute_error - 1e-12 * abs(best.merit)
+    root.descend(best.net_value, 2e8, 400, crew)
+    cutoff = best.net_target - 2 * context.cuts.absolute_error - 1e-12 * abs(best.net_value)
     plan = Plan(
         steps=24, patience=4, pace=1.0, least_pace=0.0, period=8, reach=0.2, screens=0, resumes=0,
-        fixes=1, branches=0, work=math.inf, aim=best.merit, unit=_FIXED.unit, rate=_FIXED.rate,
+        fixes=1, branches=0, work=math.inf, aim=best.net_value, unit=_FIXED.unit, rate=_FIXED.rate,
     )  # fmt: skip
     explore, desks = EXPLORE[reduction.curved].load(crew.clock), {}
     together = np.ones((len(items), len(items)), bool)
