@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from gpubsm._algorithms import guarantees
 from gpubsm._algorithms.cuts import Cuts
 from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._algorithms.options import Options
@@ -52,9 +51,8 @@ class Context:
     cuts: Cuts
     tally: Tally
 
-    def earn(self, algorithm: str, guesses: int) -> None:
+    def earn(self, ratio: float) -> None:
         """Record a finished algorithm's worst-case ratio, which is a bound too."""
-        ratio = guarantees.ratio(algorithm, guesses, self.options.epsilon, self.problem.equal_costs)
         best, cuts = self.best, self.cuts
         best.guarantee = max(best.guarantee, ratio)
         if ratio:  # Greedy's choices are only as good as the gains that it saw.

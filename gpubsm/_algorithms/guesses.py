@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from gpubsm._algorithms import effort
+from gpubsm._algorithms import effort, guarantees
 from gpubsm._algorithms.context import Context
 from gpubsm._algorithms.forecast import Forecast
 from gpubsm._algorithms.greedy import greedy
@@ -14,7 +14,6 @@ from gpubsm._algorithms.listing import Listing, totals
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import NONE, Policy, Pool, Runs, Starts
 from gpubsm._matrices.layouts import Dense
-from gpubsm._models.columns import ColumnModel
 from gpubsm._models.facility import FacilityModel
 from gpubsm._models.model import Model
 from gpubsm._support.machine import Crew
@@ -26,7 +25,7 @@ def k_guess(
     algorithm: str,
     size: int,
     enough: Callable[[], bool],
-    compiles: Callable[[], bool] = lambda: False,
+    probe: Callable[[Listing, float], None] | None = None,
 ) -> None:
     """The search already holds the run without guesses, which some guess would repeat."""
     clock, best, most = (
@@ -46,8 +45,8 @@ def k_guess(
             clock.check()
             context.tally.guesses_run += int((places[:, -1] != NONE).sum())
             forecast.after_wave(len(places), clock.seconds - before)
-            if forecast.waves == effort.WAVES_BEFORE_PROBING:
-                _probe(listing, work / len(places), compiles)
+            if probe and forecast.waves == effort.WAVES_BEFORE_PROBING:
+                probe(listing, work / len(places))
             by_work = effort.WAVE_WORK * context.backend.wave_scale * len(places) / (work + 1)
             by_memory = context.options.memory / (16 * (most + 2 * size + 4))
             wave_size = max(
@@ -55,22 +54,11 @@ def k_guess(
             )
     finally:
         context.tally.guesses_skipped, clock.expected = listing.skipped(), None
-    context.earn(algorithm, size)
+    epsilon = context.options.epsilon
+    context.earn(guarantees.ratio(algorithm, size, epsilon, context.problem.equal_costs))
     blur = context.cuts.absolute_error + 1e-15 * best.offset
     if size >= most and blur <= 1e-12 * abs(best.net_value):
         best.rule_out_improvement()  # Every maximal set was a guess.
-
-
-def _probe(listing: Listing, guess_work: float, compiles: Callable[[], bool]) -> None:
-    """Rule out pairs by a bound of its own for each item, where that costs less than they would."""
-    context, items = listing.context, listing.pool.items[listing.alive]
-    model = context.best.model
-    if listing.size > 1 and listing.pruning and isinstance(model, ColumnModel):
-        cells = len(items) * model.matrix.row_cells
-        if effort.probing_pays(len(items), cells, listing.left() * guess_work) and compiles():
-            from gpubsm._algorithms.search.probing import partners
-
-            listing.partners = partners(context, items)
 
 
 def _kin(model: Model, chosen: Ints, items: Ints) -> Ints:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpubsm._algorithms import guarantees
 from gpubsm._algorithms.context import Context, Tally, Workers
 from gpubsm._algorithms.cuts import Cuts
 from gpubsm._algorithms.greedy import greedy
@@ -55,7 +56,7 @@ def first_run(best: Incumbent, backend: Backend, options: Options, workers: Work
     context = Context(
         problem, options, clock, backend, workers, pool, policy, work, best, cuts, Tally()
     )
-    context.earn(options.first_algorithm, 0)
+    context.earn(guarantees.ratio(options.first_algorithm, 0, options.epsilon, problem.equal_costs))
     return context
 
 

@@ -6,6 +6,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -20,6 +21,7 @@ from gpubsm._algorithms.guarantees import ALPHA
 from gpubsm._algorithms.guesses import k_guess
 from gpubsm._algorithms.incumbent import Incumbent, in_front
 from gpubsm._algorithms.knapsack import Cut
+from gpubsm._algorithms.listing import Listing
 from gpubsm._algorithms.options import Options
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import Policy, Starts
@@ -70,8 +72,20 @@ def refine(context: Context, compiles: Callable[[], bool]) -> None:
             options.algorithm,
             options.guesses,
             lambda: bool(options.gap) and context.satisfied,
-            compiles,
+            partial(_probe, compiles=compiles),
         )
+
+
+def _probe(listing: Listing, guess_work: float, compiles: Callable[[], bool]) -> None:
+    """Rule out pairs by a bound of its own for each item, where that costs less than they would."""
+    context, items = listing.context, listing.pool.items[listing.alive]
+    model = context.best.model
+    if listing.size > 1 and listing.pruning and isinstance(model, ColumnModel):
+        cells = len(items) * model.matrix.row_cells
+        if effort.probing_pays(len(items), cells, listing.left() * guess_work) and compiles():
+            from gpubsm._algorithms.search.probing import partners
+
+            listing.partners = partners(context, items)
 
 
 def floors_first(
