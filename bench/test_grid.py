@@ -29,7 +29,7 @@ pytestmark = [
 
 @pytest.fixture(scope="module", autouse=True)
 def compiled():
-    from gpubsm._backends.cpu.ahead import compile_all
+    from gpubsm._solver.ahead import compile_all
     from gpubsm._support.clock import Clock
 
     assert compile_all(Clock()) == 0

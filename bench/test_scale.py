@@ -11,9 +11,9 @@ import pytest
 import gpubsm
 from bench import memory, workloads
 from bench.conftest import gigabytes, needs_data, record, seconds, timed, times
-from gpubsm._algorithms.options import Options
-from gpubsm._algorithms.problem import Problem
 from gpubsm._objectives.base import model_of
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Problem
 from gpubsm._support.machine import Crew
 
 EMBEDDINGS = [(30_000, k, name) for k in (30, 300, 3000) for name in ("auto", "greedy+")]

@@ -10,7 +10,7 @@ import pytest
 from scipy.sparse import csr_array
 
 import gpubsm
-from gpubsm._algorithms import effort
+from gpubsm._problem import effort
 from tests import reference
 
 COLUMNWISE = ("facility", "coverage", "chance", "sqrt", "log1p", "sigmoid", "saturated")

@@ -28,7 +28,7 @@ def run(options: Namespace) -> int:
 
 
 def _compile() -> bool:
-    from gpubsm._backends.cpu.ahead import compile_all
+    from gpubsm._solver.ahead import compile_all
 
     print("\nCompiling the CPU backend, which takes a few minutes the first time", flush=True)
     with closing(Clock(progress=None)) as clock:

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import gpubsm
-from gpubsm._algorithms.options import ALGORITHMS, BACKENDS
 from gpubsm._cli.solve import INTERRUPTED
 from gpubsm._io.jobs import OBJECTIVES
 from gpubsm._io.layouts import FORMATS
 from gpubsm._io.sets import SET_NAMES
 from gpubsm._matrices.similarities import METRICS
+from gpubsm._problem.options import ALGORITHMS, BACKENDS
 from gpubsm._support.machine import printable
 
 BAD_INPUT = 2

@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import gpubsm
-from gpubsm._algorithms.options import Options
 from gpubsm._cli import report
 from gpubsm._io import output
 from gpubsm._io.jobs import Job, load
 from gpubsm._io.request import Request
 from gpubsm._io.table import as_text
 from gpubsm._objectives.base import model_of
+from gpubsm._problem.options import Options
 from gpubsm._solver.cheapest import cheapest_for
 from gpubsm._solver.goals import Wish
 from gpubsm._support.clock import Clock, Stopped

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpubsm._algorithms.filling import useful_items
-from gpubsm._algorithms.incumbent import Incumbent
-from gpubsm._algorithms.problem import Problem
 from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
+from gpubsm._problem.problem import Problem
+from gpubsm._problem.state import Incumbent
+from gpubsm._search.filling import useful_items
 from gpubsm._solver.engine import Attempt, Engine
 from gpubsm._solver.maps import scene_of
 from gpubsm._solver.notes import nothing_affordable, unbuilt_graph

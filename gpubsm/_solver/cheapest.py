@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._algorithms.covers import as_full_cover
-from gpubsm._algorithms.gate import InternalError, check_feasible
-from gpubsm._algorithms.options import Options
-from gpubsm._algorithms.problem import Goal, Problem
 from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._objectives.base import Objective, model_of
+from gpubsm._problem.gate import InternalError, check_feasible
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Goal, Problem
+from gpubsm._solver.covers import as_full_cover
 from gpubsm._solver.goals import Threshold, Wish, of_value, out_of_reach, threshold_of
 from gpubsm._solver.least_cost import COST_TIE, CostSearch
 from gpubsm._solver.maps import scene_of

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpubsm._algorithms import effort
-from gpubsm._algorithms.options import Options
-from gpubsm._algorithms.problem import Problem
 from gpubsm._backends.base import Backend
 from gpubsm._backends.numpy.backend import NumpyBackend
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.facility import FacilityModel
 from gpubsm._models.model import Model
+from gpubsm._problem import effort
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Problem
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import thread_count, warn_caller
 from gpubsm._support.types import Ints

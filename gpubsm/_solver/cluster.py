@@ -15,14 +15,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpubsm._algorithms.context import Workers
-from gpubsm._algorithms.options import Options
-from gpubsm._algorithms.problem import Problem
 from gpubsm._backends.base import Backend
 from gpubsm._matrices.chunked import Chunked
 from gpubsm._matrices.similarities import Patch, Similarities, Task
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.model import Model
+from gpubsm._problem.context import Workers
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Problem
 from gpubsm._solver.choice import open_backend, preferred
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import Crew, optional_module

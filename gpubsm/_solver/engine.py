@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._algorithms import effort
-from gpubsm._algorithms.context import Context, Tally, Workers
-from gpubsm._algorithms.filling import filled, random_order
-from gpubsm._algorithms.guarantees import ALPHA
-from gpubsm._algorithms.incumbent import Incumbent
-from gpubsm._algorithms.opening import first_run
-from gpubsm._algorithms.options import Options
-from gpubsm._algorithms.plans import floors_first
-from gpubsm._algorithms.problem import Problem
-from gpubsm._algorithms.standby import Standby
 from gpubsm._backends.base import Backend
 from gpubsm._backends.numpy.backend import NumpyBackend
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.model import Model
+from gpubsm._paper.guarantees import ALPHA
+from gpubsm._problem import effort
+from gpubsm._problem.context import Context, Tally, Workers
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Problem
+from gpubsm._problem.state import Incumbent
+from gpubsm._search.filling import filled, random_order
+from gpubsm._search.first_run import first_run
+from gpubsm._search.pipeline import floors_first
+from gpubsm._search.sample import Standby
 from gpubsm._solver.choice import open_backend, preferred, starts_from_floors
 from gpubsm._support.clock import Clock
 from gpubsm._support.types import NO_ITEMS, Ints

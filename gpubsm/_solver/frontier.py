@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._algorithms.options import Options
-from gpubsm._algorithms.problem import Problem, exact_budget
 from gpubsm._objectives.base import Objective, model_of
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Problem, exact_budget
 from gpubsm._solver import plot
 from gpubsm._solver.result import (
     FORMAT_VERSION,

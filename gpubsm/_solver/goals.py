@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpubsm._algorithms.problem import Problem
 from gpubsm._models.facility import FacilityModel, FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
+from gpubsm._problem.problem import Problem
 from gpubsm._solver.result import grouped
 from gpubsm._support.clock import Clock
 from gpubsm._support.types import Ints

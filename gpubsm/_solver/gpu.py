@@ -3,13 +3,13 @@
 import threading
 from typing import Any
 
-from gpubsm._algorithms.options import Options
 from gpubsm._backends.cuda.backend import USABLE, CudaBackend
 from gpubsm._backends.cuda.device import INSTALL, Device, Unavailable
 from gpubsm._backends.cuda.passes import DeviceSimilarities
 from gpubsm._matrices.layouts import Matrix
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.model import Model
+from gpubsm._problem.options import Options
 from gpubsm._solver.selfcheck import first_use_check
 from gpubsm._support.machine import format_bytes, warn_caller
 

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._algorithms import effort
-from gpubsm._algorithms.covers import ever_smaller
-from gpubsm._algorithms.filling import random_order, reaching, shortest_prefix
-from gpubsm._algorithms.options import Options
-from gpubsm._algorithms.problem import Goal, Problem
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
+from gpubsm._problem import effort
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Goal, Problem
+from gpubsm._search.filling import random_order, reaching, shortest_prefix
 from gpubsm._solver.answers import Answer
 from gpubsm._solver.choice import starts_from_floors
+from gpubsm._solver.covers import ever_smaller
 from gpubsm._solver.result import Result
 from gpubsm._solver.stages import solve_all
 from gpubsm._support.clock import Clock

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from gpubsm._algorithms.problem import Problem
 from gpubsm._models.curves import CappedModel
 from gpubsm._models.model import Model
+from gpubsm._problem.problem import Problem
 from gpubsm._solver.result import grouped
 from gpubsm._support.machine import printable
 from gpubsm._support.types import Ints

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._algorithms.greedy import run_greedy
 from gpubsm._backends.base import Backend
 from gpubsm._backends.cuda.backend import CudaBackend
 from gpubsm._backends.cuda.device import Device
@@ -19,6 +18,7 @@ from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.rules import CAP, CHANCE, COVER, RULES
 from gpubsm._models.states import Columns, Workspace
+from gpubsm._paper.greedy import run_greedy
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT
 from gpubsm._support.types import NO_ITEMS

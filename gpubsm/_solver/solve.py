@@ -3,9 +3,9 @@
 from contextlib import closing
 from typing import Any
 
-from gpubsm._algorithms.options import Options
-from gpubsm._algorithms.problem import Problem, exact_budget
 from gpubsm._objectives.base import Objective, model_of
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Problem, exact_budget
 from gpubsm._solver.result import Result
 from gpubsm._solver.stages import solve_all
 from gpubsm._support.clock import Clock, ProgressOption

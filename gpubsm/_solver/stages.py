@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._algorithms import guarantees
-from gpubsm._algorithms.context import Workers
-from gpubsm._algorithms.incumbent import Incumbent
-from gpubsm._algorithms.options import Options
-from gpubsm._algorithms.plans import refine
-from gpubsm._algorithms.problem import Problem
 from gpubsm._models.facility import FacilityModel
 from gpubsm._models.model import Model
+from gpubsm._paper import guarantees
+from gpubsm._problem.context import Workers
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Problem
+from gpubsm._problem.state import Incumbent
+from gpubsm._search.pipeline import refine
 from gpubsm._solver.answers import Answer, answer_of
 from gpubsm._solver.choice import compiles_search
 from gpubsm._solver.engine import Attempt, Engine

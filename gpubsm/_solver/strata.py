@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._algorithms.incumbent import TIE
-from gpubsm._algorithms.options import Options
 from gpubsm._objectives.base import Objective, model_of
+from gpubsm._problem.options import Options
+from gpubsm._problem.state import TIE
 from gpubsm._solver.result import Result, summed_stats
 from gpubsm._solver.solve import solve
 from gpubsm._support.clock import Clock

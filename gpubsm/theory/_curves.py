@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._algorithms.guarantees import ratio
+from gpubsm._paper.guarantees import ratio
 
 _ALGORITHMS = {
     "Plain Greedy": ("plain-greedy", 0),

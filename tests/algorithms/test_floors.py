@@ -7,11 +7,11 @@ from scipy.spatial.distance import cdist
 import gpubsm
 from bench.workloads import blob_points
 from gpubsm import FacilityLocation
-from gpubsm._algorithms import effort
 from gpubsm._matrices.measures import Measure
 from gpubsm._matrices.points import great_circle_km
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._objectives.base import model_of
+from gpubsm._problem import effort
 
 
 @pytest.fixture(autouse=True)

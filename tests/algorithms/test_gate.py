@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gpubsm
-from gpubsm._algorithms.incumbent import Incumbent
 from gpubsm._backends.protocol import Runs
+from gpubsm._problem.state import Incumbent
 
 F = gpubsm.Modular([1, 2, 3, 4])
 

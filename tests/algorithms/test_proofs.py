@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import gpubsm
 from bench import cases
-from gpubsm._algorithms import effort
+from gpubsm._problem import effort
 from tests.cases import make_case, reducing
 
 

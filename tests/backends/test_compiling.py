@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from gpubsm._backends.cpu import ahead
+from gpubsm._solver import ahead
 
 PRELUDE = """
 import os, sys, numpy as np, gpubsm

@@ -7,14 +7,14 @@ import pytest
 
 import gpubsm
 from bench.workloads import blob_points, blobs, costs, random_cover
-from gpubsm._algorithms import effort
-from gpubsm._algorithms.greedy import run_greedy
-from gpubsm._algorithms.options import Options
-from gpubsm._algorithms.problem import Problem, exact_budget
 from gpubsm._backends.cuda import backend as cuda
 from gpubsm._backends.cuda import device
 from gpubsm._backends.protocol import Policy, Starts
 from gpubsm._objectives.base import model_of
+from gpubsm._paper.greedy import run_greedy
+from gpubsm._problem import effort
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Problem, exact_budget
 from gpubsm._solver import choice
 from gpubsm._support.clock import Clock
 from gpubsm._support.types import NO_ITEMS

@@ -12,11 +12,11 @@ import pytest
 
 import gpubsm
 from gpubsm import Coverage, FacilityLocation
-from gpubsm._algorithms import effort
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._matrices.measures import Measure
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._objectives.base import model_of
+from gpubsm._problem import effort
 from gpubsm._support.clock import Clock
 from tests.cases import RootOfSums, reducing
 from tests.properties.test_answers import FUZZ

@@ -7,7 +7,7 @@ from sklearn.base import clone
 from sklearn.utils.estimator_checks import check_estimator
 
 import gpubsm
-from gpubsm._algorithms.improve import Improvement
+from gpubsm._search.improve.repair import Improvement
 from gpubsm.sklearn import SubsetSelector
 from tests import reference
 from tests.cases import make_case

@@ -109,7 +109,7 @@ def test_building_is_on_the_clock(options):
 
 def test_a_sample_stands_in_when_one_sweep_would_take_too_long(monkeypatch):
     monkeypatch.setenv("GPUBSM_NUM_THREADS", "2")
-    monkeypatch.setattr("gpubsm._algorithms.effort.WORK_PER_SECOND", 1)
+    monkeypatch.setattr("gpubsm._problem.effort.WORK_PER_SECOND", 1)
 
     def interrupt(progress):
         if progress.phase == "first gains":
@@ -194,7 +194,7 @@ def test_an_enumeration_is_forecast_and_refused_by_its_time(case, monkeypatch):
     options = {**ENDLESS, "guesses": 1, "backend": "numpy"}
     assert case.solve(progress=watch, **options).status == "interrupted"
     assert 1 < forecasts[0] < 86_400
-    monkeypatch.setattr("gpubsm._algorithms.effort.LONGEST_SECONDS", 0.01)
+    monkeypatch.setattr("gpubsm._problem.effort.LONGEST_SECONDS", 0.01)
     with pytest.raises(ValueError, match=r"guesses without pruning, which would take about \d"):
         case.solve(**options)
 

@@ -30,6 +30,7 @@ COMPILING = "compiling for this machine, once (gpubsm doctor does it ahead of ti
 
 _SOURCES = [
     *sorted(Path(__file__).parent.glob("*.py")),
+    *sorted(Path(__file__).parents[2].glob("_search/*/*_loops.py")),
     Path(rules.__file__),
     Path(protocol.__file__),
 ]

@@ -1,1 +1,0 @@
-"""Upper bounds on the optimum."""

@@ -1,0 +1,1 @@
+"""One budget's problem, and the state of the search for its answer."""

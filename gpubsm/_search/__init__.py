@@ -1,0 +1,1 @@
+"""The stages of a call. `pipeline.py` lists them in order."""

@@ -1,0 +1,1 @@
+"""Make a small sparse problem whose bounds hold for the full one."""
