@@ -14,7 +14,7 @@ from bench.conftest import gigabytes, needs_data, record, seconds, timed, times
 from gpubsm._objectives.base import model_of
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 
 EMBEDDINGS = [(30_000, k, name) for k in (30, 300, 3000) for name in ("auto", "greedy+")]
 EMBEDDINGS += [(100_000, 1000, "auto")] + [(300_000, 3000, "auto")] * (
@@ -139,11 +139,11 @@ def the_pass(client):
 
     model = model_of(gpubsm.FacilityLocation.from_features(workloads.embeddings(24_000)))
     items = np.arange(model.n_items)
-    floors = model.matrix.ranked(items[::25], items, 8, Crew(), np.float32).astype(float)
+    floors = model.matrix.ranked(items[::25], items, 8, ThreadPool(), np.float32).astype(float)
     with ClusterWorkers(client, model, Problem(model, None, None, (), ()), Options()) as workers:
         matrix = workers.spread(model).matrix
-        matrix.pieces(items[:500], floors, Crew(), np.float32)
-        yield lambda: matrix.pieces(items, floors, Crew(), np.float32)
+        matrix.pieces(items[:500], floors, ThreadPool(), np.float32)
+        yield lambda: matrix.pieces(items, floors, ThreadPool(), np.float32)
 
 
 @contextmanager

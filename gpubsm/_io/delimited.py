@@ -15,7 +15,8 @@ from gpubsm._io.headers import COMMENT, TOP, Rows, Top, table_of
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import Crew, require_memory
+from gpubsm._support.machine import require_memory
+from gpubsm._support.threads import ThreadPool
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 TOP_LINES = 4 * TOP
@@ -67,7 +68,9 @@ def _by_arrow(data: bytes, top_text: str, delimiter: str, request: Request) -> T
     columns = [Texts(column) for column in body.columns]
     repeats = len(set(columns[0][:20_000])) < min(body.num_rows, 20_000)
     if repeats and width <= 6:  # Probably the two ends of pairs.
-        Crew(request.clock).map(lambda column: column.encoded, columns[:2], 50.0 * body.num_rows)
+        ThreadPool(request.clock).map(
+            lambda column: column.encoded, columns[:2], 50.0 * body.num_rows
+        )
     suspects = np.flatnonzero(columns[0].matches(rf"^\s*({head})?\s*$|^[#%]", repeats))
     if len(suspects):
         cells = zip(*(Texts(column.take(suspects)) for column in body.columns), strict=True)

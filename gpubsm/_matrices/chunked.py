@@ -10,7 +10,8 @@ from gpubsm._matrices.ingest import is_dask, two_dimensional
 from gpubsm._matrices.measures import Side
 from gpubsm._matrices.similarities import Patch, Similarities, Task, extent, normalized, sides
 from gpubsm._support.inputs import check_entries
-from gpubsm._support.machine import Crew, slices, thread_count
+from gpubsm._support.machine import slices, thread_count
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Ints
 
 _PATCHES_PER_THREAD = 8  # Between two looks at the clock.
@@ -30,7 +31,7 @@ class Chunked(Similarities):
         return other
 
     def map(
-        self, task: Task, patches: Sequence[Patch], crew: Crew, *per_target: Array
+        self, task: Task, patches: Sequence[Patch], thread_pool: ThreadPool, *per_target: Array
     ) -> list[Any]:
         threads = sum(self.client.nthreads().values()) if self.client else thread_count()
         blocks, found = [_Blocks(self.items), _Blocks(self.targets)], list[Any]()
@@ -46,7 +47,7 @@ class Chunked(Similarities):
                 for patch in patches[wave]
             ]
             found += dask.compute(*jobs, scheduler=self.client, optimize_graph=False)
-            crew.clock.check(wave.stop / len(patches))
+            thread_pool.clock.check(wave.stop / len(patches))
         return found
 
     def _checked(self, data: Any, name: str) -> Any:

@@ -8,7 +8,8 @@ import numpy as np
 from gpubsm._matrices.measures import EARTH_RADIUS_KM, Measure, squared_distances, squared_norms
 from gpubsm._matrices.points import Places
 from gpubsm._matrices.similarities import Patch, Similarities
-from gpubsm._support.machine import Crew, slices, thread_count
+from gpubsm._support.machine import slices
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
 _LEAF = 192  # Targets that share one search for sites.
@@ -37,12 +38,14 @@ class Distances(Similarities):
         near = min(n_items, _NEAR_ITEMS * 2 ** self.items.shape[1])
         return self.shape[1] * (near + n_items / _SCORED_LEAF) * _CELL_SECONDS
 
-    def ranked(self, items: Ints, targets: Ints, rank: int, crew: Crew, dtype: Any) -> Array:
+    def ranked(
+        self, items: Ints, targets: Ints, rank: int, thread_pool: ThreadPool, dtype: Any
+    ) -> Array:
         if len(items) * len(targets) < 1 << 16 or rank > 64 or not self.narrow:
-            return super().ranked(items, targets, rank, crew, dtype)
+            return super().ranked(items, targets, rank, thread_pool, dtype)
         from scipy.spatial import KDTree
 
-        tree, workers = KDTree(self.items[items]), crew.threads or thread_count()
+        tree, workers = KDTree(self.items[items]), thread_pool.size
         found = tree.query(self.targets[targets], [rank], workers=workers)[1][:, 0]
         squares = squared_distances(self.items, self.targets, items[found], targets)
         return self.measure.finished(squares).astype(dtype)

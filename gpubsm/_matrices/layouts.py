@@ -23,7 +23,8 @@ from gpubsm._matrices.blocks import (
 from gpubsm._matrices.pieces import MOST_ROWS, Piece, assembled
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import all_whole, namespace, on_device, to_host
-from gpubsm._support.machine import Crew, slices
+from gpubsm._support.machine import slices
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
 _DEVICE_CELLS = 1 << 24  # Each block from a GPU is a wait for it.
@@ -104,7 +105,9 @@ class Matrix(ABC):
         best, rises, low = floors.copy(), np.empty(len(items)), 0
         while low < len(items):  # A batch as large as all before it has few entries above those.
             batch = items[low : 2 * low + 1 + BLOCK_CELLS // max(1, len(floors))]
-            held = self.holding(self.pieces(np.sort(batch), best, Crew(), np.float64), np.float64)
+            held = self.holding(
+                self.pieces(np.sort(batch), best, ThreadPool(), np.float64), np.float64
+            )
             for step, item in enumerate(batch.tolist(), low):
                 row = slice(held.offsets[item], held.offsets[item + 1])
                 targets, entries = held.targets[row], held.entries[row]
@@ -117,7 +120,9 @@ class Matrix(ABC):
         """About how long the value and the gains of so many items take, erring on the long side."""
         return n_items * (_ROW_SECONDS + self.row_cells * self.cell_work * _CELL_SECONDS)
 
-    def pieces(self, items: Ints, floors: Floats, crew: Crew, dtype: Any) -> list[Piece]:
+    def pieces(
+        self, items: Ints, floors: Floats, thread_pool: ThreadPool, dtype: Any
+    ) -> list[Piece]:
         """The entries of sorted items that lie above their targets' floors, in one pass.
 
         `dtype` is the one in which entries are computed, where they are not stored.
@@ -153,28 +158,32 @@ class Matrix(ABC):
         size = min(MOST_ROWS, (_DEVICE_CELLS if self.on_device else 1 << 18) // self.row_cells)
         # Other threads would have another current device.
         work = 4 * len(items) * self.row_cells * self.cell_work * (not self.on_device)
-        return crew.map(sift, [items[part] for part in slices(len(items), size)], work)
+        return thread_pool.map(sift, [items[part] for part in slices(len(items), size)], work)
 
     def holding(self, pieces: list[Piece], dtype: Any) -> Sparse:
         """A matrix of this shape with only those entries. It empties the list."""
         return Sparse(*assembled(pieces, self.shape[0], dtype), self.shape[1], self.largest)
 
-    def dense(self, items: Ints, targets: Ints, crew: Crew, dtype: Any) -> Array:
+    def dense(self, items: Ints, targets: Ints, thread_pool: ThreadPool, dtype: Any) -> Array:
         """Of a dense or computed matrix: the entries of some items for some targets."""
         raise NotImplementedError
 
-    def ranked(self, items: Ints, targets: Ints, rank: int, crew: Crew, dtype: Any) -> Array:
+    def ranked(
+        self, items: Ints, targets: Ints, rank: int, thread_pool: ThreadPool, dtype: Any
+    ) -> Array:
         """Of a dense or computed matrix: each target's `rank`-th highest entry among the items."""
 
         def select(some: Ints) -> Array:
-            return highest_of(self.dense(items, some, crew, dtype).T.copy(), rank).min(axis=1)
+            return highest_of(self.dense(items, some, thread_pool, dtype).T.copy(), rank).min(
+                axis=1
+            )
 
         parts = [targets[part] for part in slices(len(targets), max(64, (1 << 17) // len(items)))]
         return np.concatenate(
-            [np.empty(0, dtype), *crew.map(select, parts, 8.0 * len(items) * len(targets))]
+            [np.empty(0, dtype), *thread_pool.map(select, parts, 8.0 * len(items) * len(targets))]
         )
 
-    def part_above(self, items: Ints, floors: Floats, crew: Crew) -> float:
+    def part_above(self, items: Ints, floors: Floats, thread_pool: ThreadPool) -> float:
         """Of a dense or computed matrix: about what part of these rows is above the floors."""
         random = np.random.default_rng(0)
         rows, targets = (
@@ -183,7 +192,7 @@ class Matrix(ABC):
         )
         if self.on_device:  # Only a few numbers for each item and target should come back.
             rows = random.permutation(rows)[: 8 + sum(self.shape) // 48]
-        above = self.dense(rows, targets, crew, self.dtype) > floors[targets]
+        above = self.dense(rows, targets, thread_pool, self.dtype) > floors[targets]
         return float(above.sum() / max(1, above.size))
 
     def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
@@ -213,7 +222,7 @@ class Dense(Matrix):
     def block(self, items: Ints) -> DenseBlock:
         return DenseBlock(_take(self.entries, items))
 
-    def dense(self, items: Ints, targets: Ints, crew: Crew, dtype: Any) -> Array:
+    def dense(self, items: Ints, targets: Ints, thread_pool: ThreadPool, dtype: Any) -> Array:
         put = namespace(self.entries).asarray
         if len(targets) and targets[-1] - targets[0] == len(targets) - 1:
             return to_host(self.entries[put(items), int(targets[0]) : int(targets[-1]) + 1])
@@ -234,7 +243,7 @@ class Dense(Matrix):
     def fold(self, operation: np.ufunc, lift: Any, items: Ints, totals: Floats) -> Floats:
         plain = operation is np.maximum and lift is unchanged and len(items)
         if plain and self.on_device:
-            best = self.ranked(items, np.arange(len(totals)), 1, Crew(), self.dtype)
+            best = self.ranked(items, np.arange(len(totals)), 1, ThreadPool(), self.dtype)
         elif plain and len(totals) > BLOCK_CELLS // 16:  # Long rows are not worth copying.
             best = self.entries[items[0]].copy()
             for item in items[1:].tolist():
@@ -243,9 +252,11 @@ class Dense(Matrix):
             return super().fold(operation, lift, items, totals)
         return np.maximum(totals, best, out=totals)
 
-    def ranked(self, items: Ints, targets: Ints, rank: int, crew: Crew, dtype: Any) -> Array:
+    def ranked(
+        self, items: Ints, targets: Ints, rank: int, thread_pool: ThreadPool, dtype: Any
+    ) -> Array:
         if not self.on_device:
-            return super().ranked(items, targets, rank, crew, dtype)
+            return super().ranked(items, targets, rank, thread_pool, dtype)
         xp, best = namespace(self.entries), list[Any]()
         for part in slices(len(items), 4 * _DEVICE_CELLS // max(1, len(targets))):
             both = xp.concatenate(
@@ -307,7 +318,7 @@ class Sparse(Matrix):
             return self
         if items is not None:
             held = self.holding(
-                self.pieces(items, np.full(self.shape[1], -np.inf), Crew(), None), self.dtype
+                self.pieces(items, np.full(self.shape[1], -np.inf), ThreadPool(), None), self.dtype
             )
             held.entries = None if self.entries is None else held.entries
             return held

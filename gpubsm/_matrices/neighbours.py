@@ -10,7 +10,8 @@ from gpubsm._matrices.ingest import real_matrix
 from gpubsm._matrices.layouts import Deferred, Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import Crew, require_memory, slices
+from gpubsm._support.machine import require_memory, slices
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Ints
 
 _RANK = 8  # Of a sample's entry that becomes a floor,
@@ -35,13 +36,13 @@ def _graph(matrix: Similarities, count: int, clock: Clock) -> Sparse:
     """One pass with floors from a sample, and whole columns for the targets left short."""
     from scipy.sparse import csc_array, csr_array
 
-    (n_items, n_targets), dtype, crew = matrix.shape, matrix.dtype, Crew(clock)
+    (n_items, n_targets), dtype, thread_pool = matrix.shape, matrix.dtype, ThreadPool(clock)
     items, short = np.arange(n_items), np.arange(n_targets * bool(count))
     found, entries = np.zeros((n_targets, count), np.int32), np.zeros((n_targets, count), dtype)
     if count and 4 * (kept := _SURPLUS * max(count, 4 * _RANK)) < n_items:
         sample = np.sort(np.random.default_rng(0).choice(n_items, n_items * _RANK // kept, False))
-        floors = matrix.ranked(sample, short, _RANK, crew, dtype).astype(np.float64)
-        held = matrix.holding(matrix.pieces(items, floors, crew, dtype), dtype)
+        floors = matrix.ranked(sample, short, _RANK, thread_pool, dtype).astype(np.float64)
+        held = matrix.holding(matrix.pieces(items, floors, thread_pool, dtype), dtype)
         columns = csr_array((held.entries, held.targets, held.offsets), held.shape).tocsc()
         del held
         lengths = np.diff(columns.indptr)
@@ -56,7 +57,7 @@ def _graph(matrix: Similarities, count: int, clock: Clock) -> Sparse:
             found[some], entries[some] = columns.indices[places], columns.data[places]
             clock.check()
     for part in slices(len(short), max(16, (1 << 23) // max(1, n_items))):
-        tile = matrix.dense(items, short[part], crew, dtype).T.copy()
+        tile = matrix.dense(items, short[part], thread_pool, dtype).T.copy()
         found[short[part]] = places = _highest(tile, count)
         entries[short[part]] = np.take_along_axis(tile, places, 1)
     offsets = np.arange(n_targets + 1) * count

@@ -16,7 +16,8 @@ from gpubsm._matrices.points import Places
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import checked_number
-from gpubsm._support.machine import Crew, require_memory, slices, thread_count
+from gpubsm._support.machine import require_memory, slices, thread_count
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
 _SAMPLED_SITES = 128
@@ -191,7 +192,7 @@ class _ProductReach(_Reach):
         place_of[items] = np.arange(len(items))
         places = [np.empty(0, np.int64)]
         targets = [np.empty(0, np.int32)]
-        for piece in self.negated.pieces(np.sort(items), floors, Crew(clock), np.float64):
+        for piece in self.negated.pieces(np.sort(items), floors, ThreadPool(clock), np.float64):
             sites = piece.items[piece.rows]
             distances = -piece.entries
             radii = self.radii[sites]

@@ -16,7 +16,8 @@ from gpubsm._matrices.pieces import Piece
 from gpubsm._matrices.rises import rises_in_patch
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import check_entries, checked_choice, checked_number, to_host
-from gpubsm._support.machine import Crew, require_memory, slices, thread_count
+from gpubsm._support.machine import require_memory, slices, thread_count
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
 METRICS = ("cosine", "dot", "rbf", "euclidean")
@@ -101,21 +102,21 @@ class Similarities(Matrix):
         """Whether the backends' own kernels can compute its rows."""
         return self.measure.metric in METRICS
 
-    def dense(self, items: Ints, targets: Ints, crew: Crew, dtype: Any) -> Array:
+    def dense(self, items: Ints, targets: Ints, thread_pool: ThreadPool, dtype: Any) -> Array:
         entries = np.empty((len(items), len(targets)), dtype)
         columns = list(slices(len(targets), self.side))
         for rows in slices(len(items), max(512, (1 << 23) // max(1, len(targets)))):
             patches = [Patch(items[rows], targets[part]) for part in columns]
             tiles = self.map(
-                partial(_tile, self.measure, dtype), patches, Crew(threads=crew.threads)
+                partial(_tile, self.measure, dtype), patches, ThreadPool(size=thread_pool.size)
             )
             for part, tile in zip(columns, tiles, strict=True):
                 entries[rows, part] = tile
-            crew.clock.check(rows.stop / len(items))
+            thread_pool.clock.check(rows.stop / len(items))
         return entries
 
     def block(self, items: Ints) -> DenseBlock:
-        return DenseBlock(self.dense(items, np.arange(self.shape[1]), Crew(), np.float64))
+        return DenseBlock(self.dense(items, np.arange(self.shape[1]), ThreadPool(), np.float64))
 
     def blocks(self, items: Ints, cells: int = BLOCK_CELLS) -> Iterator[tuple[slice, Block]]:
         # A product with few rows would spend its time reading the targets.
@@ -129,13 +130,15 @@ class Similarities(Matrix):
             totals[:] = self.rises(shuffled, totals, np.zeros(len(totals)))[1]
         elif len(items):
             every = np.arange(self.shape[1])
-            np.maximum(totals, self.ranked(items, every, 1, Crew(), np.float64), out=totals)
+            np.maximum(totals, self.ranked(items, every, 1, ThreadPool(), np.float64), out=totals)
         return totals
 
     def rises(self, items: Ints, floors: Floats, weights: Floats) -> tuple[Floats, Floats]:
         gains, best = np.zeros(self.shape[0]), floors.copy()
         patches = self._patches_in_order(items) if len(items) else []
-        found = self.map(partial(rises_in_patch, self.measure), patches, Crew(), floors, weights)
+        found = self.map(
+            partial(rises_in_patch, self.measure), patches, ThreadPool(), floors, weights
+        )
         for patch, (rises, maxima) in zip(patches, found, strict=True):
             gains[patch.items] += rises
             best[patch.targets] = maxima
@@ -152,7 +155,9 @@ class Similarities(Matrix):
         patches = [Patch(items, targets[part]) for part in slices(len(targets), self.side)]
         floors = np.full(n_targets, -self.largest if self.measure.by_distance else 0.0)
         started = time.perf_counter()
-        self.map(partial(rises_in_patch, self.measure), patches, Crew(), floors, np.ones(n_targets))
+        self.map(
+            partial(rises_in_patch, self.measure), patches, ThreadPool(), floors, np.ones(n_targets)
+        )
         return (time.perf_counter() - started) * n_items / len(items) * n_targets / len(targets)
 
     def own_entries(self, items: Ints) -> Floats | None:
@@ -166,45 +171,53 @@ class Similarities(Matrix):
         squares = [(self.items[part].astype(np.float64) ** 2).sum(axis=1) for part in parts]
         return np.concatenate([np.empty(0), *map(to_host, squares)])[items]
 
-    def ranked(self, items: Ints, targets: Ints, rank: int, crew: Crew, dtype: Any) -> Array:
+    def ranked(
+        self, items: Ints, targets: Ints, rank: int, thread_pool: ThreadPool, dtype: Any
+    ) -> Array:
         patches = [Patch(items, targets[part]) for part in slices(len(targets), self.side)]
-        found = self.map(partial(_ranked, self.measure, rank, dtype), patches, crew)
+        found = self.map(partial(_ranked, self.measure, rank, dtype), patches, thread_pool)
         return np.concatenate([np.empty(0, dtype), *found])
 
-    def pieces(self, items: Ints, floors: Floats, crew: Crew, dtype: Any) -> list[Piece]:
+    def pieces(
+        self, items: Ints, floors: Floats, thread_pool: ThreadPool, dtype: Any
+    ) -> list[Piece]:
         task = partial(self.measure.above, dtype=dtype)
-        found = self.map(task, self._patches(items, floors), crew, floors)
+        found = self.map(task, self._patches(items, floors), thread_pool, floors)
         return [piece for pieces in found for piece in pieces]
 
-    def gains(self, items: Ints, floors: Floats, weights: Floats, crew: Crew, dtype: Any) -> Floats:
+    def gains(
+        self, items: Ints, floors: Floats, weights: Floats, thread_pool: ThreadPool, dtype: Any
+    ) -> Floats:
         """What each item adds to floors that few entries exceed. It keeps no entry."""
         gains, patches = np.zeros(self.shape[0]), self._patches(np.unique(items), floors)
-        found = self.map(partial(_gains, self.measure, dtype), patches, crew, floors, weights)
+        found = self.map(
+            partial(_gains, self.measure, dtype), patches, thread_pool, floors, weights
+        )
         for patch, parts in zip(patches, found, strict=True):
             for places, part in zip(patch[:2], parts, strict=False):
                 gains[places] += part
         return gains[items]
 
-    def sweep(self, items: Ints, states: Array, weights: Array, crew: Crew) -> Floats:
+    def sweep(self, items: Ints, states: Array, weights: Array, thread_pool: ThreadPool) -> Floats:
         """(states, items) gains, in the states' precision."""
         gains, (rows, back) = (
             np.zeros((len(states), self.shape[0])),
             np.unique(items, return_inverse=True),
         )
         patches = self._grid(rows, np.arange(self.shape[1]))
-        found = self.map(partial(_sweep, self.measure), patches, crew, states.T, weights)
+        found = self.map(partial(_sweep, self.measure), patches, thread_pool, states.T, weights)
         for patch, part in zip(patches, found, strict=True):
             gains[:, patch.items] += part
         return gains[:, rows[back]]
 
     def map(
-        self, task: Task, patches: Sequence[Patch], crew: Crew, *per_target: Array
+        self, task: Task, patches: Sequence[Patch], thread_pool: ThreadPool, *per_target: Array
     ) -> list[Any]:
         """`task(left, right)` for each patch. Each side gets its part of the floors and weights."""
         work = self.cell_work * sum(len(patch.items) * len(patch.targets) for patch in patches)
         if (
             self.cluster
-            and (found := self.cluster(task, patches, crew, per_target, work)) is not None
+            and (found := self.cluster(task, patches, thread_pool, per_target, work)) is not None
         ):
             return found
 
@@ -212,7 +225,7 @@ class Similarities(Matrix):
             features = _rows(self.items, patch.items), _rows(self.targets, patch.targets)
             return task(*sides(patch, features, per_target))
 
-        return crew.map(serve, patches, work, blas=True)
+        return thread_pool.map(serve, patches, work, blas=True)
 
     def _patches(self, items: Ints, floors: Floats) -> list[Patch]:
         """They cover `items` against the targets whose floors are finite."""
@@ -246,7 +259,7 @@ class Similarities(Matrix):
         require_memory(size, "keeping the similarities", "lower memory_limit to compute in tiles")
         clock.begin("building")
         items, targets = map(np.arange, self.shape)
-        kept = Dense(self.dense(items, targets, Crew(clock), self.dtype), self.largest)
+        kept = Dense(self.dense(items, targets, ThreadPool(clock), self.dtype), self.largest)
         kept.entry_error, kept.underflow = self.entry_error, self.underflow
         if self.measure.metric == "rbf":
             kept.entry_error *= _rbf_error_part(float(kept.entries.max(initial=0)))

@@ -17,7 +17,7 @@ from gpubsm._models.rules import Rule
 from gpubsm._models.states import Columns, States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels, all_whole, per_target
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import NO_ITEMS, Array, Floats, Ints
 
 
@@ -94,7 +94,7 @@ class ColumnModel(Model):
     def gains(self, given: Ints, items: Ints) -> Floats:
         columns = self.columns(given)
         if isinstance(self.matrix, Similarities):
-            return self.matrix.sweep(items, columns.state[None], columns.weights, Crew())[0]
+            return self.matrix.sweep(items, columns.state[None], columns.weights, ThreadPool())[0]
         return columns.gains(items)
 
     def value(self, items: Ints) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.states import Columns, States, Workspace
 from gpubsm._support.inputs import namespace, to_host
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints
 
 _BYTES_PER_ENTRY = 20  # While the pieces are being put together.
@@ -19,17 +19,19 @@ class TileStates(States):
 
     round_size = 32  # A round reads every target's features, however few rows it has.
 
-    def __init__(self, columns: Columns, n_runs: int, crew: Crew) -> None:
+    def __init__(self, columns: Columns, n_runs: int, thread_pool: ThreadPool) -> None:
         assert isinstance(columns.matrix, Similarities)
-        self.matrix, self.weights, self.crew = columns.matrix, columns.weights, crew
+        self.matrix, self.weights, self.thread_pool = columns.matrix, columns.weights, thread_pool
         self.states = np.tile(columns.state, (n_runs, 1))
 
     def add(self, runs: Ints, items: Ints) -> None:
-        rows = self.matrix.dense(items, np.arange(len(self.weights)), self.crew, self.states.dtype)
+        rows = self.matrix.dense(
+            items, np.arange(len(self.weights)), self.thread_pool, self.states.dtype
+        )
         self.states[runs] = np.maximum(self.states[runs], rows)
 
     def sweep(self, runs: Ints, items: Ints) -> Floats:
-        return self.matrix.sweep(items, self.states[runs], self.weights, self.crew)
+        return self.matrix.sweep(items, self.states[runs], self.weights, self.thread_pool)
 
 
 class FlooredStates(States):
@@ -62,16 +64,16 @@ class FlooredStates(States):
 
     def _try_floors(self, states: Any) -> None:
         columns, workspace = self.columns, self.workspace
-        matrix, crew = columns.matrix, Crew(workspace.clock)
+        matrix, thread_pool = columns.matrix, ThreadPool(workspace.clock)
         items = np.arange(matrix.shape[0])
         floors = np.where(columns.weights > 0, to_host(states.min(axis=0)), np.inf).astype(
             np.float64
         )
-        part = matrix.part_above(items, floors, crew)
+        part = matrix.part_above(items, floors, thread_pool)
         if part > 0.2 or _BYTES_PER_ENTRY * part * matrix.n_cells > workspace.memory_limit:
             self.rows = int(0.8 * _PASS_ROWS * len(items))
             return
-        held = matrix.holding(matrix.pieces(items, floors, crew, matrix.dtype), matrix.dtype)
+        held = matrix.holding(matrix.pieces(items, floors, thread_pool, matrix.dtype), matrix.dtype)
         inner = workspace.column_states(
             Columns(held, columns.rule, columns.weights, columns.state), self.n_runs
         )

@@ -16,7 +16,7 @@ from gpubsm._models.columns import ColumnModel
 from gpubsm._models.scores import Score
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints, Mask
 
 
@@ -63,18 +63,20 @@ class FacilityModel(ColumnModel):
         totals[items] = own
         others = np.setdiff1d(np.arange(self.n_items), items)
         if len(others):
-            totals[others] = matrix.ranked(items, others, 1, Crew(), np.float64)
+            totals[others] = matrix.ranked(items, others, 1, ThreadPool(), np.float64)
         return float((self.weights * self.curve(np.maximum(totals, self.floors))).sum())
 
     def losses(self, given: Ints, items: Ints, clock: Clock) -> Floats:
         if not isinstance(self.matrix, Similarities):
             return super().losses(given, items, clock)
         # An item loses what it has above each target's second best entry.
-        crew, seconds = Crew(clock), self.totals(given)
+        thread_pool, seconds = ThreadPool(clock), self.totals(given)
         if len(items) > 1:
             targets = np.arange(len(seconds))
-            seconds = np.maximum(seconds, self.matrix.ranked(items, targets, 2, crew, np.float64))
-        return self.matrix.gains(items, seconds, self.weights, crew, np.float64)
+            seconds = np.maximum(
+                seconds, self.matrix.ranked(items, targets, 2, thread_pool, np.float64)
+            )
+        return self.matrix.gains(items, seconds, self.weights, thread_pool, np.float64)
 
     def score(self, items: Ints) -> FacilityScore:
         return FacilityScore(self, items)

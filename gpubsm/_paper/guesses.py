@@ -17,7 +17,7 @@ from gpubsm._paper.greedy import greedy
 from gpubsm._paper.listing import Listing, totals
 from gpubsm._problem import effort
 from gpubsm._problem.context import Context
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Ints
 
 
@@ -71,7 +71,7 @@ def _kin(model: Model, chosen: Ints, items: Ints) -> Ints:
         [block.entries.argmax(axis=1) for _, block in model.matrix.blocks(distinct)]
     )
     targets, again = np.unique(peaks, return_inverse=True)
-    return model.matrix.dense(chosen, targets, Crew(), None).argmax(axis=0)[again][back]
+    return model.matrix.dense(chosen, targets, ThreadPool(), None).argmax(axis=0)[again][back]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ import math
 import numpy as np
 
 from gpubsm._backends.protocol import Pool
-from gpubsm._support.machine import Crew, thread_count
+from gpubsm._support.machine import thread_count
+from gpubsm._support.threads import ThreadPool
 
 # A greedy run reads each row about this often, thanks to laziness.
 SWEEPS_PER_RUN = 4
@@ -110,13 +111,13 @@ def core_size(
     sweep_work: float,
     sparse: bool,
     memory: int,
-    crew: Crew,
+    thread_pool: ThreadPool,
 ) -> int:
     """All items if their entries fit, and cost little beside a sweep. Otherwise a core."""
     entries = min(most_entries(memory), max(1e7 if sparse else 4e6, sweep_work / 100))
     size = n_items if n_items * per_item <= entries else entries / 4 / per_item
-    if crew.clock.limited:  # The pass must leave time for the rest.
-        affordable = crew.clock.remaining * WORK_PER_SECOND * thread_count() / 4
+    if thread_pool.clock.limited:  # The pass must leave time for the rest.
+        affordable = thread_pool.clock.remaining * WORK_PER_SECOND * thread_count() / 4
         size = min(size, n_items * affordable / sweep_work)
     return min(n_items, int(max(size, CORE_PER_CHOSEN * n_chosen, 64)))
 

@@ -22,7 +22,11 @@ def is_cold(model: ColumnModel) -> bool:
 
 class ColumnSearch:
     def __init__(self, core: Core) -> None:
-        self.core, self.work, self.clock = core, effort.search(core.sweep_work), core.crew.clock
+        self.core, self.work, self.clock = (
+            core,
+            effort.search(core.sweep_work),
+            core.thread_pool.clock,
+        )
         self.work *= core.best.problem.effort
         self.tree: LevelTree | None = None
         self.packed = NO_ITEMS  # The best knapsack set of the last descent.
@@ -84,7 +88,9 @@ class ColumnSearch:
             if not core.satisfied and not (root := core.root).closed:
                 self.clock.begin("bound")
                 steps = effort.root_steps(len(core.reduction.items))
-                self.packed = core.reduction.items[root.descend(core.value, work, steps, core.crew)]
+                self.packed = core.reduction.items[
+                    root.descend(core.value, work, steps, core.thread_pool)
+                ]
                 core.adopt(self.packed)
                 core.prove(root.node.bound, core.value)
                 self.clock.check()
@@ -107,7 +113,7 @@ class ColumnSearch:
         goal = min(goal, wanted.net_value) if (wanted := core.best.problem.goal) else goal
         work /= effort.walk_slowness(reduction.record.n_targets)
         plan = Round(candidates, self._price(), heat, work, goal)
-        for places in walk(reduction, starts, plan, core.random, core.crew):
+        for places in walk(reduction, starts, plan, core.random, core.thread_pool):
             core.adopt(reduction.items[places])
         self.clock.check()
         if self._mended():
@@ -121,7 +127,7 @@ class ColumnSearch:
             return
         self.clock.begin("proof")
         if self.tree is None or self.tree.record.stop is not core.reduction.record.stop:
-            self.tree = LevelTree(core.root, core.value, core.crew, core.options.memory)
+            self.tree = LevelTree(core.root, core.value, core.thread_pool, core.options.memory)
         tree, outlook = self.tree, effort.Outlook(self.tree.work, work, sure)
         tree.value = max(tree.value, core.value)
         core.prove(tree.bound, tree.value)

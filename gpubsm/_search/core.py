@@ -23,7 +23,8 @@ from gpubsm._search.branch.lagrangian import Root
 from gpubsm._search.reduce.floors import Floors
 from gpubsm._search.reduce.reduction import Reduction
 from gpubsm._search.reduce.stand_ins import greedy_above
-from gpubsm._support.machine import Crew, require_memory
+from gpubsm._support.machine import require_memory
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
 _SAMPLED_PART = 0.25  # Of a core's size, for items that are drawn at random on top of it.
@@ -38,7 +39,10 @@ class Core:
         assert isinstance(model, ColumnModel)
         matrix = backend.passing(model.matrix)
         self.best, self.backend, self.options, self.model = best, backend, options, model
-        self.crew, self.random = Crew(backend.clock), np.random.default_rng(options.seed)
+        self.thread_pool, self.random = (
+            ThreadPool(backend.clock),
+            np.random.default_rng(options.seed),
+        )
         self.pool = problem.pool(problem.candidates, np.zeros(len(problem.candidates)))
         self.sweep_work = len(self.pool) * model.estimates.row_work
         self.error, dtype = 0.0, matrix.dtype  # Of any set's merit, from computed entries.
@@ -49,7 +53,7 @@ class Core:
                 self.error = matrix.computing_error(dtype, model.weights, best.net_bound)
         if backend.name == "cuda" and dtype == np.float32 and isinstance(model, FacilityModel):
             self.error += float(np.finfo(dtype).tiny) * float(model.weights.sum())  # It flushes.
-        self.floors = Floors(model, matrix, problem.include, self.crew, dtype)
+        self.floors = Floors(model, matrix, problem.include, self.thread_pool, dtype)
         self.chosen, self.value = best.items, -math.inf  # In the reduction, floors and all.
         self.short, self.loss = NO_ITEMS, 0.0  # What `Floors.shortfall` says of it.
         self.kept, self.net_value = best.items, best.net_value  # The best set in the full problem.
@@ -60,7 +64,7 @@ class Core:
 
     def open(self, promise: Floats | None) -> None:
         """Choose floors and items. `promise` has a gain for each candidate, if greedy has run."""
-        pool, floors, clock = self.pool, self.floors, self.crew.clock
+        pool, floors, clock = self.pool, self.floors, self.thread_pool.clock
         clock.begin("floors")
         self._narrow()
         n_chosen = len(self.chosen) or effort.likely_size(pool, self.best.problem.budget_left)
@@ -77,7 +81,7 @@ class Core:
             self.sweep_work,
             isinstance(floors.matrix, Sparse),
             self.options.memory,
-            self.crew,
+            self.thread_pool,
         )
         # Without gains, this draws each item with a chance in inverse proportion to its cost.
         gains = 1 / self.random.exponential(size=len(pool)) if promise is None else promise
@@ -139,7 +143,7 @@ class Core:
 
     def mend(self) -> None:
         """Lower the floors that the set does not clear."""
-        self.crew.clock.begin("floors")
+        self.thread_pool.clock.begin("floors")
         self.floors.lower(self.short, np.sort(self.chosen), 3)
         self._narrow()
         items, pool = self.floors.items, self.pool
@@ -152,7 +156,7 @@ class Core:
     def widen(self, rough: bool) -> None:
         """Bound all items at the root's levels, and bring in those that the bound wants."""
         dual, pool, problem = dual_of(self.model), self.pool, self.best.problem
-        self.crew.clock.begin("bound")
+        self.thread_pool.clock.begin("bound")
         if dual is not None:
             levels = self.reduction.dual_levels(self.root.node.levels)
             if rough:
@@ -208,7 +212,9 @@ class Core:
         matrix = self.floors.matrix
         assert isinstance(matrix, Similarities)
         floors = np.where(self.random.random(len(levels)) < effort.ROUGH_PART, levels, np.inf)
-        return matrix.gains(self.pool.items, floors, self.model.weights, self.crew, matrix.dtype)
+        return matrix.gains(
+            self.pool.items, floors, self.model.weights, self.thread_pool, matrix.dtype
+        )
 
     def _narrow(self) -> None:
         if self.model.distance and len(self.kept):

@@ -25,7 +25,8 @@ from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._solver.choice import open_backend, preferred
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import Crew, optional_module
+from gpubsm._support.machine import optional_module
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array
 
 optional_module("distributed", "dask")
@@ -107,7 +108,7 @@ def _serve(resident: _Resident, function: Callable[..., Any], task: Any, seconds
 def _pass(resident: _Resident, task: Task, patches: list[Patch], per_target: list[Array]) -> bytes:
     """Pickled here, since Dask takes long over each of a great many small arrays."""
     matrix = resident.source.matrix  # type: ignore[attr-defined]
-    return pickle.dumps(matrix.map(task, patches, Crew(threads=1), *per_target), protocol=5)
+    return pickle.dumps(matrix.map(task, patches, ThreadPool(size=1), *per_target), protocol=5)
 
 
 class ClusterWorkers(Workers):
@@ -162,16 +163,21 @@ class ClusterWorkers(Workers):
         return [answer[0] for answer in answers if answer[0] is not None]
 
     def _run_pass(
-        self, task: Task, patches: list[Patch], crew: Crew, per_target: list[Array], work: float
+        self,
+        task: Task,
+        patches: list[Patch],
+        thread_pool: ThreadPool,
+        per_target: list[Array],
+        work: float,
     ) -> list[Any] | None:
         if self.closed or work < _LEAST_PASS_WORK:
             return None
         rounds = min(math.ceil(work / _TASK_WORK / self.shares), 8)
         count = min(len(patches), rounds * self.shares)
         calls = [(_pass, task, patches[share::count], per_target) for share in range(count)]
-        batches = self._gather(calls, crew.clock, False)
+        batches = self._gather(calls, thread_pool.clock, False)
         if len(batches) < count:
-            crew.clock.check()
+            thread_pool.clock.check()
         for index, pickled in enumerate(batches):  # In place, so as not to hold everything twice.
             batches[index] = pickle.loads(pickled)
         return [batches[index % count][index // count] for index in range(len(patches))]

@@ -12,7 +12,7 @@ from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._problem.problem import Problem
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints
 
 _LOSS_ROUNDING = 1e-12  # As a part of the value. Losses only pick what to try.
@@ -70,7 +70,7 @@ def as_full_cover(model: Model, problem: Problem, clock: Clock) -> CoverageModel
     bars = np.nextafter(best, -np.inf) if isinstance(model, FacilityModel) else 0.0
     bars = np.where((best > known) & (model.weights > 0), bars, np.inf)
     matrix = model.matrix.holding(
-        model.matrix.pieces(allowed, bars, Crew(clock), np.float64), np.float32
+        model.matrix.pieces(allowed, bars, ThreadPool(clock), np.float64), np.float32
     )
     matrix.entries = None
     matrix.dtype = np.dtype(np.float64)

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._support.machine import Crew, optional_module, slices, warn_caller
+from gpubsm._support.machine import optional_module, slices, warn_caller
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
 Labels = Sequence[Hashable] | None  # A `range` stands for pandas' default index.
@@ -124,7 +125,9 @@ def _largest_if_plain(array: Any) -> float | None:
     if not array.flags.c_contiguous:
         return None
     bits = array.reshape(-1).view(f"u{array.itemsize}")
-    tops = Crew().map(np.max, [bits[part] for part in slices(bits.size, _SCAN_CELLS)], bits.size)
+    tops = ThreadPool().map(
+        np.max, [bits[part] for part in slices(bits.size, _SCAN_CELLS)], bits.size
+    )
     return top if is_plain(top := float(max(tops).view(array.dtype))) else None
 
 

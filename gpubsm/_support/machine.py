@@ -7,22 +7,16 @@ import math
 import os
 import re
 import sys
-import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeVar
-
-from gpubsm._support.clock import Clock
+from typing import Any
 
 # A constant, so that the same call takes the same path on every machine.
 DEFAULT_MEMORY_LIMIT = 1 << 30
-_THREAD_WORK = 2e6  # Less is done before a thread has started.
 
 _GROUPS, _OWN_GROUP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-
-T = TypeVar("T")
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -44,91 +38,6 @@ def thread_count() -> int:
 def slices(total: int, size: int) -> Iterator[slice]:
     size = max(size, 1)
     return (slice(low, min(low + size, total)) for low in range(0, total, size))
-
-
-def for_slices(
-    work: Callable[[slice], object], total: int, size: int, threads: int, clock: Clock
-) -> None:
-    """Share slices of `range(total)` between this thread and helpers. `work` releases the GIL.
-
-    Threads are made per call: a pool would not survive a fork, and could starve concurrent calls.
-    """
-    pending = list(slices(total, size))[::-1]
-    count = len(pending)
-    errors: list[BaseException] = []
-
-    def drain(leads: bool) -> None:
-        try:
-            while not errors:
-                try:
-                    part = pending.pop()
-                except IndexError:
-                    return
-                work(part)
-                if leads and count > 1:
-                    clock.check()
-        except BaseException as error:
-            errors.append(error)
-
-    helpers = [threading.Thread(target=drain, args=[False]) for _ in range(min(threads, count) - 1)]
-    for helper in helpers:
-        helper.start()
-    drain(True)
-    for helper in helpers:
-        helper.join()
-    if errors:
-        raise errors[0]
-
-
-class Crew:
-    """The threads that share a stage's tasks, and the clock that they answer to."""
-
-    def __init__(self, clock: Clock | None = None, threads: int | None = None) -> None:
-        self.clock, self.threads = clock or Clock(), threads
-
-    def map(
-        self, function: Callable[[Any], T], tasks: Sequence[Any], work: float, blas: bool = False
-    ) -> list[T]:
-        """The results in order. With `blas`, each thread's products keep to that thread."""
-        results: list[Any] = [None] * len(tasks)
-        threads = min(self.threads or thread_count(), len(tasks)) if work > _THREAD_WORK else 1
-        leader = threading.get_ident()
-
-        def serve(part: slice) -> None:
-            results[part.start] = function(tasks[part.start])
-            if threading.get_ident() == leader and len(tasks) > 1:
-                self.clock.check(part.stop / len(tasks))
-
-        with _one_blas_thread if blas and threads > 1 else contextlib.nullcontext():
-            for_slices(serve, len(tasks), 1, threads, self.clock)
-        return results
-
-
-class _OneBlasThread:
-    """The setting is the process's, so the last of several calls to leave restores it."""
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-        self.controller: Any = None
-        self.limit: Any = None
-
-    def __enter__(self) -> None:
-        from threadpoolctl import ThreadpoolController
-
-        with self.lock:
-            self.controller = self.controller or ThreadpoolController()
-            if not self.users:
-                self.limit = self.controller.limit(limits=1, user_api="blas")
-            self.users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limit.restore_original_limits()
-
-
-_one_blas_thread = _OneBlasThread()
 
 
 def free_memory() -> float:

@@ -1,5 +1,6 @@
 """Drive the compiled kernels."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from gpubsm._backends.base import Backend
 from gpubsm._backends.cpu import batches, greedy
 from gpubsm._backends.cpu.ladder import Ladder
-from gpubsm._backends.cpu.native import address, aligned_copy, run_threads
+from gpubsm._backends.cpu.native import address, aligned_copy
 from gpubsm._backends.cpu.scan import scan, scan_kernel
 from gpubsm._backends.cpu.shelves import Shelf, shelf_kernel
 from gpubsm._backends.cpu.states import CompiledStates, Table
@@ -20,7 +21,7 @@ from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.computed import TileStates
 from gpubsm._models.rules import MAX
 from gpubsm._models.states import Columns, States
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints
 
 # Helpers spin while they wait, and a few of them already fill the memory bus.
@@ -67,7 +68,7 @@ class CpuBackend(Backend):
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
         if isinstance(columns.matrix, Similarities) and not columns.matrix.has_kernels:
-            return TileStates(columns, n_runs, Crew(self.clock, self.threads))
+            return TileStates(columns, n_runs, ThreadPool(self.clock, self.threads))
         if isinstance(columns.matrix, Similarities):
             panels = self.keep(columns.matrix, partial(packed_targets, columns.matrix))
             return CompiledTileStates(columns, panels, n_runs, self.threads, self.clock)
@@ -102,14 +103,14 @@ class CpuBackend(Backend):
         else:
             work = greedy.WORK.load(clock)
 
-            def serve(thread: int) -> None:
-                work(job, desks[thread % leaders], thread < leaders)
+            def serve(_: int, task: int) -> None:
+                work(job, desks[task % leaders], task < leaders)
 
-            run_threads(
+            ThreadPool(clock, leaders + helpers).run_compiled(
                 serve,
                 leaders + helpers,
+                math.inf,
                 signals,
-                clock,
                 lambda: starts.progress(signals[greedy.BUDGET_LEFT]),
             )
         self.evaluations += int(signals[greedy.EVALUATIONS])
@@ -152,7 +153,7 @@ class CpuBackend(Backend):
         threads = min(len(desks), -(-job.n_runs // LANES), most)
         shelves = self.keep(Shelf, dict[int, Shelf])  # Kept, as touching new memory is slow.
 
-        def serve(thread: int) -> None:
+        def serve(thread: int, _: int) -> None:
             if thread not in shelves:
                 shelves[thread] = Shelf(columns, self.memory_limit // 2 // self.threads)
             shelf = address(shelves[thread].slots)
@@ -162,7 +163,7 @@ class CpuBackend(Backend):
                 batches.new_batch(kernel, shelf, matrix.shape[0], ladder, job.most_steps),
             )
 
-        run_threads(serve, threads, job.signals, self.clock, lambda: None)
+        ThreadPool(self.clock, threads).run_compiled(serve, threads, math.inf, job.signals)
 
     def _job(
         self,

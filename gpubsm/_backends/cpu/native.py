@@ -7,7 +7,6 @@ import hashlib
 import os
 import sys
 import threading
-from collections.abc import Callable
 from concurrent.futures import Future, wait
 from pathlib import Path
 from types import FunctionType
@@ -21,11 +20,9 @@ from gpubsm._backends.cpu.records import c_type, numba_type, packed
 from gpubsm._backends.cpu.target import CPU_FEATURES, CPU_NAME, VECTOR_BYTES
 from gpubsm._models import rules
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import Crew, thread_count
+from gpubsm._support.threads import POLL_SECONDS
 from gpubsm._support.types import Array
 
-POLL_SECONDS = 0.05
-_INLINE_WORK = 3e6  # Less is not worth starting threads for.
 COMPILING = "compiling for this machine, once (gpubsm doctor does it ahead of time)"
 
 _SOURCES = [
@@ -129,64 +126,6 @@ class Compiled:
             return Path(numba.njit(cache=True)(self._function).stats.cache_path)
         except RuntimeError:  # No folder is writable.
             return None
-
-
-def run_threads(
-    work: Callable[[int], object],
-    count: int,
-    stop: Array,
-    clock: Clock,
-    done: Callable[[], float | None],
-) -> None:
-    """Run `work(thread)` while this thread minds the clock. Compiled loops poll `stop[0]`."""
-    futures: list[Future[None]] = [Future() for _ in range(count)]
-
-    def serve(thread: int) -> None:
-        try:
-            work(thread)
-            futures[thread].set_result(None)
-        except BaseException as error:
-            stop[0] = 1
-            futures[thread].set_exception(error)
-
-    threads = [threading.Thread(target=serve, args=[thread]) for thread in range(count)]
-    try:
-        with clock.guard():
-            for thread in threads:
-                thread.start()
-            while wait(futures, min(POLL_SECONDS, max(clock.remaining, 0))).not_done:
-                clock.check(done())
-    finally:
-        stop[0] = 1
-        for thread in threads:
-            if thread.ident is not None:
-                thread.join()
-    for future in futures:
-        if future.done():
-            future.result()
-
-
-def run_tasks(
-    serve: Callable[[int, int], object],
-    count: int,
-    work: float,
-    stop: Array,
-    crew: Crew,
-    done: Callable[[], float | None] = lambda: None,
-) -> None:
-    """Call `serve(thread, task)` for tasks of about `work` each. A stop leaves some undone."""
-    tasks, stop[0] = iter(range(count)), 0
-
-    def drain(thread: int) -> None:
-        for task in tasks:
-            if not stop[0]:
-                serve(thread, task)
-
-    threads = min(count, crew.threads or thread_count())
-    if count * work < (_INLINE_WORK if threads > 1 else 10 * _INLINE_WORK):
-        drain(0)
-    else:
-        run_threads(drain, threads, stop, crew.clock, done)
 
 
 def address(array: Array | None) -> int:

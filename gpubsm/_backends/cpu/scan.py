@@ -10,7 +10,8 @@ from gpubsm._backends.cpu.native import Compiled, address, aligned_copy
 from gpubsm._backends.cpu.vector import span_gains
 from gpubsm._models.rules import MAX
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import Crew, slices
+from gpubsm._support.machine import slices
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats
 
 _SLICE_CELLS = 1 << 21
@@ -43,8 +44,8 @@ def scan_kernel(real_name: str) -> Compiled:
 
 def scan(array: Array, clock: Clock | None = None) -> tuple[float, Floats]:
     """The entry with the highest bits, and the rows' sums exactly as the gain kernel adds them."""
-    crew, width = Crew(clock), array.shape[1]
-    kernel = scan_kernel(array.dtype.name).load(crew.clock)
+    thread_pool, width = ThreadPool(clock), array.shape[1]
+    kernel = scan_kernel(array.dtype.name).load(thread_pool.clock)
     zeros, ones = (aligned_copy(np.full(width, fill, array.dtype)) for fill in (0, 1))
     sums = np.empty(len(array))
 
@@ -53,5 +54,5 @@ def scan(array: Array, clock: Clock | None = None) -> tuple[float, Floats]:
         kernel(address(rows), len(rows), width, *map(address, (zeros, ones, sums[part], top)))
         return top
 
-    tops = crew.map(serve, list(slices(len(array), _SLICE_CELLS // width)), array.size)
+    tops = thread_pool.map(serve, list(slices(len(array), _SLICE_CELLS // width)), array.size)
     return float(np.max(tops).view(array.dtype)), sums

@@ -7,7 +7,8 @@ from gpubsm._backends.cpu.native import address, aligned_copy, indices
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._models.states import Columns, States
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import for_slices
+from gpubsm._support.machine import slices
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints
 
 _SLICE_WORK = 5e5  # Enough to pay for starting a thread.
@@ -51,7 +52,8 @@ class CompiledStates(States):
                 *self._head, address(runs[part]), address(items[part]), count, address(gains[part])
             )
 
-        for_slices(work, len(items), self._slice_size(len(items), 1), self.threads, self.clock)
+        parts = list(slices(len(items), self._slice_size(len(items), 1)))
+        ThreadPool(self.clock, self.threads).map(work, parts, reports=False)
         return gains
 
     def sweep(self, runs: Ints, items: Ints) -> Floats:
@@ -68,7 +70,9 @@ class CompiledStates(States):
             kernel(*self._head, address(runs), len(runs), *rows, out, len(items))
 
         size = -(-self._slice_size(len(items), len(runs) // TILE) // 32) * 32
-        for_slices(work, len(items), size, self.threads, self.clock)
+        ThreadPool(self.clock, self.threads).map(
+            work, list(slices(len(items), size)), reports=False
+        )
         return gains[: shape[0], : shape[1]]
 
     def _slice_size(self, count: int, n_runs: int) -> int:

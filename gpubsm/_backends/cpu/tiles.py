@@ -20,7 +20,8 @@ from gpubsm._backends.cpu.vector import Emitter, span_gains
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.states import Columns, States
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import for_slices, slices
+from gpubsm._support.machine import slices
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
 # A patch of _ROWS items by _VECTORS vectors of targets fills three quarters of the registers.
@@ -196,4 +197,6 @@ class CompiledTileStates(States):
                 self.kernel(*head, *rows, targets.start, targets.stop, space, sums, len(items))
 
         size = int(1 + len(tasks) * 2e6 / (max(len(items), _ROWS) * row_work))
-        for_slices(work, len(tasks), size, self.threads, self.clock)
+        ThreadPool(self.clock, self.threads).map(
+            work, list(slices(len(tasks), size)), reports=False
+        )

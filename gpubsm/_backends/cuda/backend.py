@@ -25,7 +25,8 @@ from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.computed import TileStates
 from gpubsm._models.rules import MAX
 from gpubsm._models.states import Columns, States, Workspace
-from gpubsm._support.machine import Crew, TooLargeError, format_bytes
+from gpubsm._support.machine import TooLargeError, format_bytes
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array
 
 USABLE = 0.8  # Of the free memory; the rest is left to fragmentation and other users.
@@ -72,7 +73,7 @@ class CudaBackend(Backend):
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
         if isinstance(columns.matrix, Similarities) and not columns.matrix.has_kernels:
-            return TileStates(columns, n_runs, Crew(self.clock, self.threads))
+            return TileStates(columns, n_runs, ThreadPool(self.clock, self.threads))
         kind = ComputedRows if isinstance(columns.matrix, Similarities) else Rows
         return DeviceStates(kind(columns, self, self.device), columns, n_runs, self)
 
@@ -122,7 +123,7 @@ class CudaBackend(Backend):
         )
         state = device.download(floors)
         if (picks == NONE).any() or columns.matrix.part_above(
-            pool.items, state, Crew()
+            pool.items, state, ThreadPool()
         ) > _SPARSE_PART:
             return self._counted(rows, columns.state, pool, starts, policy).runs
         items = np.union1d(pool.items, unpadded(starts.items))

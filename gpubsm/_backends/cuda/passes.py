@@ -19,7 +19,8 @@ from gpubsm._matrices.pieces import MOST_ROWS, Piece
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import check_entries, to_host
-from gpubsm._support.machine import Crew, slices
+from gpubsm._support.machine import slices
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
 SEGMENT = 2048
@@ -65,7 +66,9 @@ class DeviceDense(Dense):
         vars(self).update(vars(matrix))
         self.resident, self.device = resident, device
 
-    def pieces(self, items: Ints, floors: Floats, crew: Crew, dtype: Any) -> list[Piece]:
+    def pieces(
+        self, items: Ints, floors: Floats, thread_pool: ThreadPool, dtype: Any
+    ) -> list[Piece]:
         device, pieces = self.device, []
         bars = device.upload(bars_in(floors, self.dtype))
         for part in slices(
@@ -74,7 +77,7 @@ class DeviceDense(Dense):
             pieces.append(
                 _piece(device, items[part], self.resident, device.upload(items[part]), bars)
             )
-            crew.clock.check(part.stop / len(items))
+            thread_pool.clock.check(part.stop / len(items))
         return pieces
 
 
@@ -99,8 +102,8 @@ class DeviceSimilarities(Similarities):
         del other.device, other.home
         return other
 
-    def dense(self, items: Ints, targets: Ints, crew: Crew, dtype: Any) -> Array:
-        tiles = [to_host(tile) for _, tile in self._tiles(items, targets, crew, dtype)]
+    def dense(self, items: Ints, targets: Ints, thread_pool: ThreadPool, dtype: Any) -> Array:
+        tiles = [to_host(tile) for _, tile in self._tiles(items, targets, thread_pool, dtype)]
         return np.concatenate([np.empty((0, len(targets)), dtype), *tiles])
 
     def rises(self, items: Ints, floors: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -109,26 +112,32 @@ class DeviceSimilarities(Similarities):
     def seconds_to_score(self, n_items: int) -> float:
         return n_items * self.shape[1] * self.cell_work * _SECONDS_PER_WORK
 
-    def ranked(self, items: Ints, targets: Ints, rank: int, crew: Crew, dtype: Any) -> Array:
+    def ranked(
+        self, items: Ints, targets: Ints, rank: int, thread_pool: ThreadPool, dtype: Any
+    ) -> Array:
         xp, best = self.device.cupy, list[Any]()
-        for _, tile in self._tiles(items, targets, crew, dtype):
+        for _, tile in self._tiles(items, targets, thread_pool, dtype):
             best = [highest_rows(xp.concatenate([*best, tile]), rank)]
         return to_host(best[0][0])
 
-    def pieces(self, items: Ints, floors: Floats, crew: Crew, dtype: Any) -> list[Piece]:
+    def pieces(
+        self, items: Ints, floors: Floats, thread_pool: ThreadPool, dtype: Any
+    ) -> list[Piece]:
         targets, pieces = np.flatnonzero(floors < np.inf), []
         bars = self.device.upload(bars_in(floors[targets], np.dtype(dtype)))
         for part, tile in self._tiles(
-            items[: len(items) * bool(len(targets))], targets, crew, dtype
+            items[: len(items) * bool(len(targets))], targets, thread_pool, dtype
         ):
             piece = _piece(self.device, items[part], tile, None, bars)
             pieces.append(piece._replace(targets=targets[piece.targets].astype(np.int32)))
         return pieces
 
-    def gains(self, items: Ints, floors: Floats, weights: Floats, crew: Crew, dtype: Any) -> Floats:
-        return self.sweep(items, floors.astype(dtype)[None], weights.astype(dtype), crew)[0]
+    def gains(
+        self, items: Ints, floors: Floats, weights: Floats, thread_pool: ThreadPool, dtype: Any
+    ) -> Floats:
+        return self.sweep(items, floors.astype(dtype)[None], weights.astype(dtype), thread_pool)[0]
 
-    def sweep(self, items: Ints, states: Array, weights: Array, crew: Crew) -> Floats:
+    def sweep(self, items: Ints, states: Array, weights: Array, thread_pool: ThreadPool) -> Floats:
         device, xp, targets = (
             self.device,
             self.device.cupy,
@@ -136,7 +145,7 @@ class DeviceSimilarities(Similarities):
         )
         gains, floors = xp.zeros((len(states), len(items))), device.upload(states[:, targets])
         factors = device.upload(weights[targets])
-        for part, tile in self._tiles(items, targets, crew, states.dtype):
+        for part, tile in self._tiles(items, targets, thread_pool, states.dtype):
             for run in range(len(states)):
                 rises = xp.maximum(tile - floors[run], 0) * factors
                 gains[run, part] = rises.sum(axis=1, dtype=np.float64)
@@ -150,14 +159,14 @@ class DeviceSimilarities(Similarities):
             self.device.empty(self.shape, self.dtype),
             map(np.arange, self.shape),
         )
-        for part, tile in self._tiles(items, targets, Crew(clock), self.dtype):
+        for part, tile in self._tiles(items, targets, ThreadPool(clock), self.dtype):
             entries[part] = tile
         kept = Dense(entries, self.largest)
         kept.entry_error, kept.underflow = self.entry_error, self.underflow
         return kept
 
     def _tiles(
-        self, items: Ints, targets: Ints, crew: Crew, dtype: Any
+        self, items: Ints, targets: Ints, thread_pool: ThreadPool, dtype: Any
     ) -> Iterator[tuple[slice, Any]]:
         device, xp = self.device, self.device.cupy
         right = self.targets[device.upload(targets)].astype(dtype, copy=False)
@@ -173,7 +182,7 @@ class DeviceSimilarities(Similarities):
                 tile = xp.matmul(left, right.T)
             yield part, tile if self.measure.by_distance else xp.maximum(tile, 0, out=tile)
             if part.stop < len(items):
-                crew.clock.check(part.stop / len(items))
+                thread_pool.clock.check(part.stop / len(items))
 
     def _checked(self, data: Any, name: str) -> Any:
         features = two_dimensional(data, name)

@@ -4,7 +4,7 @@ from gpubsm._backends.base import Backend
 from gpubsm._backends.numpy.states import ColumnStates
 from gpubsm._models.computed import TileStates
 from gpubsm._models.states import Columns, States
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 
 
 class NumpyBackend(Backend):
@@ -12,5 +12,5 @@ class NumpyBackend(Backend):
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
         if columns.matrix.computed:
-            return TileStates(columns, n_runs, Crew(self.clock, self.threads))
+            return TileStates(columns, n_runs, ThreadPool(self.clock, self.threads))
         return ColumnStates(columns, n_runs, self.clock)

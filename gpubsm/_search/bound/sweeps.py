@@ -8,7 +8,7 @@ from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.model import FLOAT64_ROUNDING
 from gpubsm._problem.knapsack import Cut
 from gpubsm._search.bound.relaxations import Dual
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints
 
 
@@ -20,7 +20,9 @@ def cut_at(dual: Dual, levels: Floats, backend: Backend, matrix: Matrix, items: 
         constant = float((columns.weights * columns.state).sum())
     if isinstance(matrix, Similarities):
         floors = np.where(columns.weights > 0, columns.state, np.inf)
-        gains = matrix.gains(items, floors, columns.weights, Crew(backend.clock), matrix.dtype)
+        gains = matrix.gains(
+            items, floors, columns.weights, ThreadPool(backend.clock), matrix.dtype
+        )
         backend.evaluations += len(items)
     else:
         gains = backend.sweep(backend.column_states(columns.cast(dual.real), 1), items)

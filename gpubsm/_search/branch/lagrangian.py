@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from gpubsm._backends.cpu.native import run_tasks
 from gpubsm._backends.protocol import FREE, IN, OUT
 from gpubsm._problem.state import Margin
 from gpubsm._search.bound.node_loops import EXPLORE, Plan
 from gpubsm._search.bound.step_loops import CUTOFF, FOUND, PACE, PRICE, WORK, Desk, new_desk
 from gpubsm._search.branch.tree import Node, Tree
 from gpubsm._search.reduce.reduction import Reduction
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints
 
 _LEAST_PACE = 2e-3
@@ -50,10 +49,10 @@ class Root:
         densities = np.where(desk.roles[0] == IN, np.inf, desk.gains * desk.rates)[places]
         return places[np.argsort(-densities, kind="stable")[:count]]
 
-    def descend(self, value: float, work: float, steps: int, crew: Crew) -> Ints:
+    def descend(self, value: float, work: float, steps: int, thread_pool: ThreadPool) -> Ints:
         """Go on towards a set's value. Returns the best knapsack set that it met."""
         desk, record = self.desk, self.reduction.record
-        explore = EXPLORE[self.reduction.curved].load(crew.clock)
+        explore = EXPLORE[self.reduction.curved].load(thread_pool.clock)
         pace = 32 * _LEAST_PACE if self.settled else desk.numbers[PACE]
         patience = min(25 if len(record.entries) < 5e5 else 12, 4 + steps // 12)
         desk.numbers[[WORK, CUTOFF, FOUND]] = 0.0, self.margin.cutoff(value), -math.inf
@@ -68,20 +67,26 @@ class Root:
             self.closed = not explore(record, self.reduction.curve, desk, plan)
 
         likely = min(work, 2.0 * steps * (len(record.entries) + 20 * record.n_items))
-        run_tasks(serve, 1, likely, record.stop, crew, lambda: desk.numbers[WORK] / work)
+        thread_pool.run_compiled(serve, 1, likely, record.stop, lambda: desk.numbers[WORK] / work)
         self.work += desk.numbers[WORK]
         return np.flatnonzero(desk.found == IN)
 
 
 class LevelTree(Tree):
-    def __init__(self, root: Root, value: float, crew: Crew, memory: int) -> None:
+    def __init__(self, root: Root, value: float, thread_pool: ThreadPool, memory: int) -> None:
         reduction, node = root.reduction, root.node
         places = np.flatnonzero(node.roles != OUT)
         self.record, self.curve = reduction.only(places), reduction.curve
-        self.explore = EXPLORE[reduction.curved].load(crew.clock)
+        self.explore = EXPLORE[reduction.curved].load(thread_pool.clock)
         start = Node(node.bound, node.roles[places], node.levels.copy())
         super().__init__(
-            start, value, reduction.items[places], self.record.stop, root.margin, crew, memory
+            start,
+            value,
+            reduction.items[places],
+            self.record.stop,
+            root.margin,
+            thread_pool,
+            memory,
         )
 
     def new_desk(self) -> Desk:

@@ -19,7 +19,7 @@ from gpubsm._search.branch.marginal_loops import DIVE, PEAK, Parts, Stack, new_s
 from gpubsm._search.branch.tree import Node, Tree
 from gpubsm._search.reduce.floors import Floors
 from gpubsm._search.reduce.reduction import CURVES, lifted, lifted_base
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
 
@@ -38,7 +38,7 @@ class MarginalTree(Tree):
 
     def __init__(self, context: Context, items: Ints) -> None:
         self.context, problem, best = context, context.problem, context.best
-        crew, items = Crew(context.clock), np.union1d(items, problem.include)
+        thread_pool, items = ThreadPool(context.clock), np.union1d(items, problem.include)
         included, n = np.isin(items, problem.include), len(items)
         self.error = 0.0
         self.most_items = min(
@@ -48,7 +48,7 @@ class MarginalTree(Tree):
         alone, overlaps, kernels, factors = np.zeros(n), list[Any](), list[Floats](), list[float]()
         for factor, part in best.model.terms:
             if isinstance(part, ColumnModel):
-                matrix, columns = self._columns(factor, part, items, crew)
+                matrix, columns = self._columns(factor, part, items, thread_pool)
                 rows, by_target = [*rows, matrix], [*by_target, columns]
             elif isinstance(part, CutModel):
                 square = _square(part.matrix, items)
@@ -94,7 +94,13 @@ class MarginalTree(Tree):
         self.explore = DIVE.load(context.clock)
         margin = best.margin(context.options.gap, 0.0, self._error_at)
         super().__init__(
-            root, best.net_value, items, self.parts.stop, margin, crew, context.options.memory
+            root,
+            best.net_value,
+            items,
+            self.parts.stop,
+            margin,
+            thread_pool,
+            context.options.memory,
         )
 
     def new_desk(self) -> Stack:
@@ -130,9 +136,9 @@ class MarginalTree(Tree):
         return self.error + self.rounding * value
 
     def _columns(
-        self, factor: float, part: ColumnModel, items: Ints, crew: Crew
+        self, factor: float, part: ColumnModel, items: Ints, thread_pool: ThreadPool
     ) -> tuple[csr_array, Floats]:
-        floors = Floors(part, part.matrix, NO_ITEMS, crew, np.float64)
+        floors = Floors(part, part.matrix, NO_ITEMS, thread_pool, np.float64)
         floors.hold(items)
         if isinstance(part.matrix, Similarities):
             self.error += factor * part.matrix.computing_error(

@@ -10,12 +10,11 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-from gpubsm._backends.cpu.native import run_tasks
 from gpubsm._backends.protocol import IN
 from gpubsm._problem import effort
 from gpubsm._problem.state import Margin
 from gpubsm._search.bound.step_loops import CUTOFF, FOUND, WORK
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
 
@@ -42,10 +41,10 @@ class Tree(ABC):
         items: Ints,
         stop: Ints,
         margin: Margin,
-        crew: Crew,
+        thread_pool: ThreadPool,
         memory: int,
     ) -> None:
-        self.items, self.stop, self.margin, self.crew = items, stop, margin, crew
+        self.items, self.stop, self.margin, self.thread_pool = items, stop, margin, thread_pool
         self.most_nodes = memory // 2 // (root.roles.nbytes + root.levels.nbytes + 400)
         self.depth = min(max(self.most_nodes // 64, 4), 256)  # Of one dive.
         self.heap, self.order = [(-root.bound, 0, root)], itertools.count(1)
@@ -89,7 +88,7 @@ class Tree(ABC):
             found = self.items[desk.found == IN]
             dives[index] = _Dive(left, float(desk.numbers[FOUND]), found, desk.numbers[WORK])
 
-        run_tasks(serve, len(starts), work, self.stop, self.crew)
+        self.thread_pool.run_compiled(serve, len(starts), work, self.stop)
         best = None
         for index, start in enumerate(starts):
             dive = dives.get(index) or _Dive([start], -math.inf, self.items, 0.0)

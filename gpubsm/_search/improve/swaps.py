@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpubsm._backends.cpu.native import run_tasks
 from gpubsm._problem import effort
 from gpubsm._search.improve.swap_loops import SEARCH, Schedule, best_of, new_walk
 from gpubsm._search.reduce.reduction import Reduction
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Ints
 
 _COOLING = 0.04  # The last temperature, as a part of the first.
@@ -25,10 +24,14 @@ class Round(NamedTuple):
 
 
 def walk(
-    reduction: Reduction, starts: list[Ints], plan: Round, random: np.random.Generator, crew: Crew
+    reduction: Reduction,
+    starts: list[Ints],
+    plan: Round,
+    random: np.random.Generator,
+    thread_pool: ThreadPool,
 ) -> list[Ints]:
     """The best set of one walk from each start."""
-    record, search = reduction.record, SEARCH[reduction.curved].load(crew.clock)
+    record, search = reduction.record, SEARCH[reduction.curved].load(thread_pool.clock)
     integer_costs, lengths = record.integer_costs[plan.candidates], np.diff(record.offsets)
     typical = max(1.0, float(record.integer_costs[starts[0]].mean()))
     worth, uneven = (
@@ -52,5 +55,5 @@ def walk(
         search(record, reduction.curve, desk, schedule)
         found[index] = best_of(desk)
 
-    run_tasks(serve, len(starts), plan.work, record.stop, crew)
+    thread_pool.run_compiled(serve, len(starts), plan.work, record.stop)
     return found

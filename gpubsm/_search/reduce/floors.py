@@ -12,7 +12,7 @@ from gpubsm._matrices.layouts import Matrix, Sparse
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import CoverageModel
 from gpubsm._models.facility import FacilityModel
-from gpubsm._support.machine import Crew
+from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
 _SAMPLE_CELLS = 1 << 25  # Beyond this, a smaller sample gives rougher floors.
@@ -22,9 +22,9 @@ class Floors:
     """Only facility location on a full matrix has floors above `lowest`."""
 
     def __init__(
-        self, model: ColumnModel, matrix: Matrix, include: Ints, crew: Crew, dtype: Any
+        self, model: ColumnModel, matrix: Matrix, include: Ints, thread_pool: ThreadPool, dtype: Any
     ) -> None:
-        self.model, self.matrix, self.crew, self.dtype = model, matrix, crew, dtype
+        self.model, self.matrix, self.thread_pool, self.dtype = model, matrix, thread_pool, dtype
         self.include, self.random = include, np.random.default_rng(0)
         self.lowest = self.totals = model.totals(include)
         self.movable = isinstance(model, FacilityModel) and not isinstance(matrix, Sparse)
@@ -47,7 +47,9 @@ class Floors:
             rank = 8 if 8 * n_targets / part < _SAMPLE_CELLS else 4
             size = min(len(items), round(rank / part))
             sample, rank = self.some(items, size), max(1, round(part * size))
-            found = self.matrix.ranked(sample, np.arange(n_targets), rank, self.crew, self.dtype)
+            found = self.matrix.ranked(
+                sample, np.arange(n_targets), rank, self.thread_pool, self.dtype
+            )
             self.totals = np.maximum(found, self.lowest)
 
     def narrow(self, distance: float) -> None:
@@ -61,7 +63,7 @@ class Floors:
         if self.movable:
             floors = self.lowest[targets]
             if len(chosen) >= rank:
-                found = self.matrix.ranked(chosen, targets, rank, self.crew, self.dtype)
+                found = self.matrix.ranked(chosen, targets, rank, self.thread_pool, self.dtype)
                 floors = np.maximum(floors, found)
             self.totals = self.totals.copy()
             self.totals[targets] = np.minimum(floors, self.totals[targets])
@@ -74,7 +76,9 @@ class Floors:
         targets = np.flatnonzero((reached == self.bars) & (self.totals > self.lowest))
         best = self.lowest[targets]
         if len(chosen) and len(targets):
-            best = np.maximum(best, self.matrix.ranked(chosen, targets, 1, self.crew, self.dtype))
+            best = np.maximum(
+                best, self.matrix.ranked(chosen, targets, 1, self.thread_pool, self.dtype)
+            )
         losses = self.model.weights[targets] * np.maximum(self.totals[targets] - best, 0)
         return targets[losses > 0], float(losses.sum())
 
@@ -83,17 +87,19 @@ class Floors:
         n_targets = len(self.lowest)
         if isinstance(self.matrix, Sparse):
             return float(self.matrix.lengths(items).mean())
-        return n_targets * self.matrix.part_above(items, self.bars, self.crew)
+        return n_targets * self.matrix.part_above(items, self.bars, self.thread_pool)
 
     def hold(self, items: Ints) -> None:
         """Have these items' entries at hand. It passes only over those that it lacks."""
-        bars, crew, dtype, matrix = self.bars, self.crew, self.dtype, self.matrix
+        bars, thread_pool, dtype, matrix = self.bars, self.thread_pool, self.dtype, self.matrix
         kept, lowered = np.isin(items, self.items), bars < self._bars
-        pieces = self.held.pieces(items[kept], np.where(lowered, np.inf, bars), crew, dtype)
+        pieces = self.held.pieces(items[kept], np.where(lowered, np.inf, bars), thread_pool, dtype)
         self.items, self.held = NO_ITEMS, matrix.holding([], dtype)
         if lowered.any() and kept.any():
-            pieces += matrix.pieces(items[kept], np.where(lowered, bars, np.inf), crew, dtype)
-        pieces += matrix.pieces(items[~kept], bars, crew, dtype)
+            pieces += matrix.pieces(
+                items[kept], np.where(lowered, bars, np.inf), thread_pool, dtype
+            )
+        pieces += matrix.pieces(items[~kept], bars, thread_pool, dtype)
         self.items, self.held, self._bars = items, matrix.holding(pieces, dtype), bars
 
     def some(self, places: Ints, count: int) -> Ints:

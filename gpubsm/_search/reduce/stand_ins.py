@@ -18,7 +18,7 @@ from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
 def greedy_above(floors: Floors, problem: Problem) -> Ints:
     """Greedy+ on the entries that are held."""
-    floors.crew.clock.begin("greedy")
+    floors.thread_pool.clock.begin("greedy")
     model = _stand_in(floors.held, floors.model.weights, floors.totals)
     return _run(model, floors.items, floors.items, floors, problem, Policy(augment=True))
 
@@ -27,7 +27,7 @@ def greedy_order(floors: Floors, problem: Problem, items: Ints) -> Ints:
     """A set in greedy's order, as judged by a sample of the targets."""
     items, matrix = np.sort(items), floors.matrix
     targets = floors.some(np.arange(matrix.shape[1]), max(512, effort.RANKING_CELLS // len(items)))
-    rows = Dense(matrix.dense(items, targets, floors.crew, floors.dtype), matrix.largest)
+    rows = Dense(matrix.dense(items, targets, floors.thread_pool, floors.dtype), matrix.largest)
     model = _stand_in(rows, floors.model.weights[targets], floors.lowest[targets])
     return items[_run(model, np.arange(len(items)), items, floors, problem, Policy())]
 
@@ -41,7 +41,7 @@ def _stand_in(matrix: Matrix, weights: Floats, floors: Floats) -> FacilityModel:
 def _run(
     model: FacilityModel, rows: Ints, items: Ints, floors: Floors, problem: Problem, policy: Policy
 ) -> Ints:
-    backend = CpuBackend(model, NO_ITEMS, floors.crew.clock, DEFAULT_MEMORY_LIMIT)
+    backend = CpuBackend(model, NO_ITEMS, floors.thread_pool.clock, DEFAULT_MEMORY_LIMIT)
     pool = replace(problem.pool(items, backend.sweep(model.states(backend, 1), rows)), items=rows)
     starts = Starts.empty(problem.budget_left)
     return run_greedy(backend, pool, starts, policy).solution(starts, 0)
