@@ -9,11 +9,11 @@ import gpubsm
 from gpubsm._io.jobs import Job
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._matrices.points import Places
-from gpubsm._models.curves import CoverageModel
+from gpubsm._models.coverage import CoverageModel
 from gpubsm._models.facility import FacilityModel
 from gpubsm._objectives.base import model_of
 from gpubsm._solver.frontier import frontier_table
-from gpubsm._solver.goals import Wish
+from gpubsm._solver.least_cost.goals import Wish
 from gpubsm._solver.result import (
     covered,
     distances_in_order,

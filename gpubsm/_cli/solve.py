@@ -19,8 +19,8 @@ from gpubsm._io.request import Request
 from gpubsm._io.table import as_text
 from gpubsm._objectives.base import model_of
 from gpubsm._problem.options import Options
-from gpubsm._solver.cheapest import cheapest_for
-from gpubsm._solver.goals import Wish
+from gpubsm._solver.least_cost.goals import Wish
+from gpubsm._solver.least_cost.run import cheapest_for
 from gpubsm._support.clock import Clock, Stopped
 from gpubsm._support.machine import optional_module, printable, warn_caller
 

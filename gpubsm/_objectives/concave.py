@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpubsm._matrices.ingest import real_matrix
-from gpubsm._models import curves
+from gpubsm._models import coverage as curves
 from gpubsm._objectives.base import BuiltIn
 from gpubsm._support.inputs import (
     Labels,

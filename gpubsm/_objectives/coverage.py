@@ -15,7 +15,7 @@ from gpubsm._matrices.distances import Distances
 from gpubsm._matrices.ingest import is_sparse, pattern_matrix, pattern_of_pairs, two_dimensional
 from gpubsm._matrices.layouts import Dense
 from gpubsm._matrices.reach import within_radius
-from gpubsm._models.curves import CoverageModel
+from gpubsm._models.coverage import CoverageModel
 from gpubsm._objectives.base import BuiltIn, built
 from gpubsm._support.inputs import (
     Labels,

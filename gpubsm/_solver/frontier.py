@@ -1,7 +1,6 @@
 """What would more money buy? Value and bound for a list of budgets."""
 
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -9,8 +8,9 @@ import numpy as np
 
 from gpubsm._objectives.base import Objective, model_of
 from gpubsm._problem.options import Options
-from gpubsm._problem.problem import Problem, exact_budget
+from gpubsm._problem.problem import exact_budget
 from gpubsm._solver import plot
+from gpubsm._solver.budgets import solve_budgets
 from gpubsm._solver.result import (
     FORMAT_VERSION,
     Result,
@@ -21,8 +21,7 @@ from gpubsm._solver.result import (
     percent,
     text_table,
 )
-from gpubsm._solver.stages import solve_all
-from gpubsm._support.clock import Clock, ProgressOption
+from gpubsm._support.clock import ProgressOption
 from gpubsm._support.machine import optional_module
 from gpubsm._support.types import Floats
 
@@ -128,9 +127,7 @@ def frontier(
     if not wanted:
         raise ValueError("budgets is empty; pass at least one")
     ascending, checked = sorted(set(wanted)), Options(**options)
-    with closing(Clock(checked.time_limit, progress)) as clock:
-        first = Problem(model := model_of(objective), ascending[0], costs, include, exclude)
-        problems = [first, *map(first.with_budget, ascending[1:])]
-        answers = solve_all(model, problems, checked, clock, client)
-    results = {budget: answer.result for budget, answer in zip(ascending, answers, strict=True)}
+    model = model_of(objective)
+    found = solve_budgets(model, ascending, costs, include, exclude, checked, client, progress)
+    results = dict(zip(ascending, found, strict=True))
     return Frontier(tuple(results[budget] for budget in wanted))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpubsm._matrices.measures import EARTH_RADIUS_KM
-from gpubsm._models.curves import CoverageModel
+from gpubsm._models.coverage import CoverageModel
 from gpubsm._models.facility import FacilityModel
 from gpubsm._models.model import Model
 from gpubsm._support.machine import printable, warn_caller

@@ -1,14 +1,13 @@
 """`solve`: its arguments."""
 
-from contextlib import closing
 from typing import Any
 
 from gpubsm._objectives.base import Objective, model_of
 from gpubsm._problem.options import Options
-from gpubsm._problem.problem import Problem, exact_budget
+from gpubsm._problem.problem import exact_budget
+from gpubsm._solver.budgets import solve_budgets
 from gpubsm._solver.result import Result
-from gpubsm._solver.stages import solve_all
-from gpubsm._support.clock import Clock, ProgressOption
+from gpubsm._support.clock import ProgressOption
 
 
 def solve(
@@ -53,8 +52,6 @@ def solve(
     options = Options(
         algorithm, guesses, epsilon, time_limit, gap, seed, backend, lazy, prune, memory_limit
     )
-    with closing(Clock(options.time_limit, progress)) as clock:
-        problem = Problem(
-            model := model_of(objective), exact_budget(budget), costs, include, exclude
-        )
-        return solve_all(model, [problem], options, clock, client)[0].result
+    model = model_of(objective)
+    budgets = [exact_budget(budget)]
+    return solve_budgets(model, budgets, costs, include, exclude, options, client, progress)[0]

@@ -13,7 +13,7 @@ import numpy as np
 from gpubsm._matrices.blocks import Block
 from gpubsm._models import rules
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.curves import CappedModel
+from gpubsm._models.coverage import CappedModel
 from gpubsm._models.model import Model
 from gpubsm._models.states import Columns
 from gpubsm._support.types import Array, Floats, Ints

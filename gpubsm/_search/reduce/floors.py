@@ -10,7 +10,7 @@ import numpy as np
 
 from gpubsm._matrices.layouts import Matrix, Sparse
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.curves import CoverageModel
+from gpubsm._models.coverage import CoverageModel
 from gpubsm._models.facility import FacilityModel
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import NO_ITEMS, Floats, Ints

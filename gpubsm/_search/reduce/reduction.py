@@ -6,7 +6,7 @@ from gpubsm._matrices.blocks import SparseBlock
 from gpubsm._matrices.layouts import Sparse
 from gpubsm._models import rules
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.curves import CoverageModel
+from gpubsm._models.coverage import CoverageModel
 from gpubsm._problem.problem import Problem
 from gpubsm._search.reduce import reduced_loops as reduced
 from gpubsm._search.reduce.floors import Floors

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpubsm._matrices.blocks import SparseBlock
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.curves import CoverageModel
+from gpubsm._models.coverage import CoverageModel
 from gpubsm._models.facility import FacilityModel
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score

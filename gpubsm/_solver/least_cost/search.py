@@ -17,10 +17,10 @@ from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Goal, Problem
 from gpubsm._search.filling import random_order, reaching, shortest_prefix
 from gpubsm._solver.answers import Answer
+from gpubsm._solver.budgets import solve_all
 from gpubsm._solver.choice import starts_from_floors
-from gpubsm._solver.covers import ever_smaller
+from gpubsm._solver.least_cost.covers import ever_smaller
 from gpubsm._solver.result import Result
-from gpubsm._solver.stages import solve_all
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import all_whole
 from gpubsm._support.types import NO_ITEMS, Ints

@@ -2,7 +2,8 @@
 
 import sys
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from fractions import Fraction
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -20,7 +21,25 @@ from gpubsm._search.pipeline import refine
 from gpubsm._solver.answers import Answer, answer_of
 from gpubsm._solver.choice import compiles_search
 from gpubsm._solver.engine import Attempt, Engine
-from gpubsm._support.clock import Clock
+from gpubsm._solver.result import Result
+from gpubsm._support.clock import Clock, ProgressOption
+
+
+def solve_budgets(
+    model: Model,
+    budgets: list[Fraction],
+    costs: Any,
+    include: Any,
+    exclude: Any,
+    options: Options,
+    client: Any,
+    progress: ProgressOption,
+) -> list[Result]:
+    """Return one result for each of the ascending budgets, all within one time limit."""
+    with closing(Clock(options.time_limit, progress)) as clock:
+        first = Problem(model, budgets[0], costs, include, exclude)
+        problems = [first, *map(first.with_budget, budgets[1:])]
+        return [answer.result for answer in solve_all(model, problems, options, clock, client)]
 
 
 def solve_all(

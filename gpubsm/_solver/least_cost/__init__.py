@@ -1,0 +1,1 @@
+"""What `cheapest` does: find the least cost that reaches a goal."""

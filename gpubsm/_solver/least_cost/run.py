@@ -1,0 +1,142 @@
+"""Set up the search for the least cost, and turn its outcome into a `Result`."""
+
+from contextlib import closing
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpubsm._models.facility import FacilityScore
+from gpubsm._models.model import Model
+from gpubsm._models.scores import Score
+from gpubsm._objectives.base import Objective, model_of
+from gpubsm._problem.gate import InternalError, check_feasible
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Goal, Problem
+from gpubsm._solver.least_cost.covers import as_full_cover
+from gpubsm._solver.least_cost.goals import Threshold, Wish, of_value, out_of_reach, threshold_of
+from gpubsm._solver.least_cost.search import COST_TIE, CostSearch
+from gpubsm._solver.maps import scene_of
+from gpubsm._solver.notes import below_caps
+from gpubsm._solver.result import Result, summed_stats
+from gpubsm._support.clock import Clock, ProgressOption
+
+_GATE_ROUNDING = 1e-9  # Between a merit as the search saw it and as the result counts it.
+
+
+def cheapest_for(
+    wish: Wish,
+    objective: Objective,
+    costs: Any,
+    *,
+    include: Any = (),
+    exclude: Any = (),
+    client: Any = None,
+    progress: ProgressOption = None,
+    **options: Any,
+) -> Result:
+    """`cheapest` for any kind of goal. The command line also asks for total distances."""
+    checked = Options(**options)
+    with closing(Clock(checked.time_limit, progress)) as clock:
+        model = model_of(objective)
+        problem = Problem(model, None, costs, include, exclude)
+        model = _built(model, clock)
+        threshold = clock.insist(partial(threshold_of, wish, model, problem, clock))
+        if wish.distance is not None and not model.penalized:
+            problem = _with_a_site(problem, model, threshold)
+        asked, goal = _question(model, problem, threshold, clock)
+        search = CostSearch(asked, problem, goal, checked, clock, client)
+        search.run()
+        if search.best is None:
+            raise out_of_reach(wish, model.score(np.union1d(problem.include, problem.candidates)))
+        return clock.insist(partial(_result, search.best, model, wish, threshold, search))
+
+
+def _built(model: Model, clock: Clock) -> Model:
+    """Build once for all budgets, or if the clock stops that, take what scores without it."""
+    if model.costly:  # Its memo has to see every call.
+        model = model.prepared(Clock(), 0)
+    if model.at_hand().stands_in:  # A set could reach the goal there, and miss it by far here.
+        return clock.insist(partial(model.prepared, Clock(), 0))
+    with clock.guard():
+        model = model.prepared(clock, 0)
+    return model.at_hand()
+
+
+def _with_a_site(problem: Problem, model: Model, threshold: Threshold) -> Problem:
+    """The empty set has a merit but no total distance. Where it would do, any one site does."""
+    if len(problem.include) or not len(problem.candidates) or threshold.net_value > -model.offset:
+        return problem
+    site = problem.candidates[[problem.costs[problem.candidates].argmin()]]
+    return problem.holding(site, Fraction(problem.budget))
+
+
+def _question(
+    model: Model, problem: Problem, threshold: Threshold, clock: Clock
+) -> tuple[Model, Goal]:
+    """The model that the search works on, and the goal in its terms."""
+    if threshold.value >= threshold.most and clock.status is None:
+        with clock.guard():
+            if cover := as_full_cover(model, problem, clock):
+                total = float(cover.weights.sum())
+                net_value = of_value(total, cover, total).net_value
+                return cover, Goal(net_value=net_value, effort=1.0, least_price=1.0)
+    return model, Goal(net_value=threshold.net_value, effort=1.0)
+
+
+def _in_order(found: Score, model: Model, search: CostSearch) -> Score:
+    """The densest items first, unless there is no time to score the set again."""
+    problem = search.problem
+    items = found.items[len(problem.include) :]
+    if not len(items) or not search.can_score_again:
+        return found if search.model is model else model.score(found.items)
+    items = np.sort(items)
+    alone = model.gains(problem.include, items)
+    densities = alone / (problem.costs[items] + 1e-300 * (1 + alone))
+    return model.score(np.append(problem.include, items[np.argsort(-densities, kind="stable")]))
+
+
+def _result(
+    found: Score, model: Model, wish: Wish, threshold: Threshold, search: CostSearch
+) -> Result:
+    problem = search.problem
+    results = search.results
+    cost = search.cost
+    score = _in_order(found, model, search)
+    selected = score.items
+    check_feasible(selected, problem.costs, problem.budget, problem.include, problem.exclude)
+    if score.net_value < threshold.net_value - _GATE_ROUNDING * abs(threshold.net_value):
+        raise InternalError(f"a set worth {score.value:.17g} for the goal {threshold.value:.17g}")
+    if search.least > cost * (1 + COST_TIE):
+        raise InternalError(f"a cost of {cost:.17g}, below its own bound of {search.least:.17g}")
+    # No cost lies between two steps. Without steps, a tie decides the status but not the bound.
+    least = cost if search.proven and search.step else min(search.least, cost)
+    distance = unreached = None
+    if isinstance(score, FacilityScore) and model.distance:
+        distance = score.total_distance
+        unreached = score.unreached
+    return Result(
+        selected=selected,
+        gains=score.gains,
+        labels=problem.labels_of(selected),
+        value=score.value,
+        cost=cost,
+        upper_bound=max(threshold.most, score.value) + model.input_error,
+        certified_ratio=least / cost if cost else 1.0,
+        guarantee=0.0,
+        status="optimal" if search.proven else search.clock.status or "finished",
+        backend=results[-1].backend if results else "numpy",
+        stats=summed_stats(results, search.clock.seconds),
+        _budget=cost,
+        _costs=problem.costs[selected].astype(np.float64),
+        _coordinates=model.coordinates,
+        total_distance=distance,
+        unreached=unreached,
+        cost_bound=least,
+        _goal=threshold.value,
+        _distance_goal=wish.distance,
+        _scene=scene_of(model, selected),
+        _filled=0 if search.proven else int(np.isin(selected, search.filled).sum()),
+        _notes=below_caps(model, selected),
+    )
