@@ -16,6 +16,7 @@ from gpubsm._io.jobs import OBJECTIVES
 from gpubsm._io.layouts import FORMATS
 from gpubsm._io.sets import SET_NAMES
 from gpubsm._matrices.similarities import METRICS
+from gpubsm._models.curves import concave_curves
 from gpubsm._problem.options import ALGORITHMS, BACKENDS
 from gpubsm._support.machine import printable
 
@@ -130,7 +131,7 @@ def _add_problem(add: Any) -> None:
     add("--threshold", type=float, metavar="T", help="cover targets with at least this similarity")
     add("--metric", choices=METRICS, help="the similarity of features (default: cosine)")
     add("--neighbors", type=int, metavar="K", help="keep only each target's K most similar items")
-    add("--concave", choices=["sqrt", "log1p", "sigmoid"], help="the curve of feature-based")
+    add("--concave", choices=list(concave_curves()), help="the curve of feature-based")
     add("--caps", type=float, metavar="C", help="each target's limit in saturated-coverage")
 
 

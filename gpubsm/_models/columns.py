@@ -12,22 +12,28 @@ from gpubsm._matrices.ingest import fits_float32, widened
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.computed import FlooredStates
+from gpubsm._models.curves import Curve
 from gpubsm._models.model import FLOAT32_ROUNDING, FLOAT64_ROUNDING, Estimates, Growing, Model
-from gpubsm._models.rules import Rule
 from gpubsm._models.states import Columns, States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels, all_whole, per_target
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import NO_ITEMS, Array, Floats, Ints
 
+_FLUSHED = 1e-36  # Well above the float32 numbers that a GPU may take for 0.
+
 
 class ColumnModel(Model):
-    rule: Rule
-    fold: np.ufunc = np.add
-    drifts = True  # A state is rounded once for each item.
-    keeps_whole = False  # Whole entries and weights give whole values.
+    """An objective that is the sum over targets of a weight times a curve of the target's total."""
 
-    def __init__(self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels]) -> None:
+    keeps_whole = False  # Whole entries and weights give whole values.
+    linear = False  # Every item adds the same to any set.
+    caps: Any = 0.0  # The curve's parameter: one number, or one for each target.
+
+    def __init__(
+        self, curve: Curve, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels]
+    ) -> None:
+        self.curve = curve
         self.n_items, n_targets = matrix.shape
         self.labels, self.target_labels = labels
         name = getattr(weights, "name", None)
@@ -47,29 +53,37 @@ class ColumnModel(Model):
             self.matrix = widened(matrix)
         self.home = self.matrix.home
         with np.errstate(over="ignore", invalid="ignore"):
-            self.ceiling = float((self.weights * self.curve(self.highest_totals())).sum())
+            self.ceiling = float((self.weights * self.heights(self.highest_totals())).sum())
         if not math.isfinite(self.ceiling):
             raise ValueError("the values can overflow float64; scale the entries or weights down")
 
     def highest_totals(self) -> Floats:
-        repeats = 1 if self.fold is np.maximum else max(1, self.n_items)
+        """Return an array of one total that no target can exceed."""
+        repeats = max(1, self.n_items) if self.curve.adds else 1
         return self.lift(np.full(1, self.matrix.largest)) * repeats
 
     def lift(self, entries: Floats) -> Floats:
-        """The entries as they are folded."""
-        return entries
+        """Return the entries as they are folded."""
+        return self.curve.lift.to_total(entries) if self.curve.lift else entries
 
-    def curve(self, totals: Floats) -> Floats:
-        """Each target's value before weighting."""
-        return totals
+    def heights(self, totals: Floats) -> Floats:
+        """Return each target's value before weighting."""
+        return self.curve.value(np, totals, self.caps)
 
-    def curve_at(self, block: Block, totals: Floats) -> Floats:
-        """The same up to a constant, for totals that are lined up with a block's entries."""
-        return self.curve(totals)
+    def heights_at(self, block: Block, totals: Floats) -> Floats:
+        """Return the same up to a constant, for totals that are lined up with a block's entries."""
+        caps = block.at(self.caps) if np.ndim(self.caps) else self.caps
+        return self.curve.value(np, totals, caps)
 
     def state(self, totals: Floats) -> Floats:
-        """The rule's state for these totals."""
-        return totals
+        """Return the gain kernel's state at these totals."""
+        state = self.curve.state(np, totals, self.caps)
+        return state if self.curve.weighted else self.weights * state
+
+    @property
+    def drifts(self) -> bool:
+        """Whether a state is rounded once more for each item."""
+        return self.curve.adds and not self.linear
 
     @property
     def real(self) -> Any:
@@ -77,11 +91,11 @@ class ColumnModel(Model):
         return self.matrix.dtype
 
     def totals(self, items: Ints) -> Floats:
-        return self.matrix.fold(self.fold, self.lift, items, np.zeros(len(self.weights)))
+        return self.matrix.fold(self.curve.fold, self.lift, items, np.zeros(len(self.weights)))
 
     def columns(self, given: Ints) -> Columns:
         """In float64."""
-        return Columns(self.matrix, self.rule, self.weights, self.state(self.totals(given)))
+        return Columns(self.matrix, self.curve, self.weights, self.state(self.totals(given)))
 
     def start(self, workspace: Workspace) -> Columns:
         return workspace.keep(self, lambda: self.columns(workspace.given).cast(self.real))
@@ -98,7 +112,7 @@ class ColumnModel(Model):
         return columns.gains(items)
 
     def value(self, items: Ints) -> float:
-        return float((self.weights * self.curve(self.totals(items))).sum())
+        return float((self.weights * self.heights(self.totals(items))).sum())
 
     def gains_in_order(self, items: Ints) -> Floats:
         columns = self.columns(NO_ITEMS)
@@ -128,29 +142,29 @@ class ColumnModel(Model):
         matrix, n_targets = self.matrix, len(self.weights)
         tops = matrix.fold(np.maximum, self.lift, items, np.full(n_targets, -np.inf))
         others, holders = self.totals(given), np.zeros(n_targets)
-        neutral = -np.inf if self.fold is np.maximum else 0.0
+        neutral = -np.inf if not self.curve.adds else 0.0
         for _, block in matrix.blocks(items):
             entries = self.lift(block.entries.astype(np.float64))
             holds = entries >= block.at(tops)
             block.fold(np.add, holds.astype(np.float64), holders)
-            block.fold(self.fold, np.where(holds, neutral, entries), others)
+            block.fold(self.curve.fold, np.where(holds, neutral, entries), others)
             clock.check()
         # The totals with all the holders of the largest entry but one, and with all of them.
-        if self.fold is np.maximum:
+        if not self.curve.adds:
             less_top = np.where(holders > 1, np.maximum(others, tops), others)
         else:
             less_top = others + np.where(holders > 1, tops, 0) * (holders - 1)
-        totals = self.fold(less_top, np.where(holders > 0, tops, neutral))
+        totals = self.curve.fold(less_top, np.where(holders > 0, tops, neutral))
 
         losses = np.empty(len(items))
         for part, block in matrix.blocks(items):
             entries = self.lift(block.entries.astype(np.float64))
             holds = entries >= block.at(tops)
             before = after = block.at(totals)
-            if self.fold is np.add:
+            if self.curve.adds:
                 after = before - np.where(holds, 0, entries)
             after = np.where(holds, block.at(less_top), after)
-            drops = self.curve_at(block, before) - self.curve_at(block, after)
+            drops = self.heights_at(block, before) - self.heights_at(block, after)
             losses[part] = block.row_sums(drops * block.at(self.weights))
             clock.check()
         return losses
@@ -172,8 +186,7 @@ class ColumnModel(Model):
     @cached_property
     def estimates(self) -> Estimates:
         matrix, single = self.matrix, self.real == np.float32
-        slow = self.rule.name in ("Sqrt", "Log1p", "Sigmoid")
-        work = 30 + matrix.row_cells * (matrix.cell_work + 0.5 * slow)
+        work = 30 + matrix.row_cells * (matrix.cell_work + self.curve.extra_work)
         # Kernels add at most 256 cells in a row in the states' precision, and the rest in float64.
         rounding = FLOAT32_ROUNDING if single else FLOAT64_ROUNDING
         error = Growing(rounding + 2.0**-53 * matrix.longest_sum, rounding / 256 * self.drifts)
@@ -181,8 +194,8 @@ class ColumnModel(Model):
             weight = min(float(self.weights.sum()), 1e308)
         absolute = matrix.entry_error * self.ceiling + matrix.underflow * weight
         if single and matrix.largest > 0:
-            # GPUs flush float32 denormals. A square root magnifies what is lost.
-            lost = 1e-18 if self.rule.name == "Sqrt" else 1e-37
+            # GPUs flush float32 denormals. A steep curve magnifies what is lost.
+            lost = max(_FLUSHED, float(self.curve.value(np, _FLUSHED, np.inf)))
             absolute += lost * self.n_items * (weight + len(self.weights))
         size = len(self.weights) * np.dtype(self.real).itemsize
         return Estimates(work, Growing(8 * work), Growing(size), error, Growing(absolute))

@@ -1,25 +1,26 @@
-"""The column-wise models besides facility location. Each is a rule, and its curve."""
+"""Coverage: a target counts in full once any chosen item covers it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpubsm._matrices.blocks import Block, SparseBlock
+from gpubsm._matrices.blocks import SparseBlock
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
-from gpubsm._models import rules
 from gpubsm._models.columns import ColumnModel
+from gpubsm._models.curves import COVER
 from gpubsm._support.inputs import Labels, all_whole
 from gpubsm._support.types import Floats, Ints
 
 
 class CoverageModel(ColumnModel):
-    rule, fold, drifts = rules.COVER, np.maximum, False
     radius: float | None = None
     nearness: Any = None  # Makes the negated distances of some items, where they are known.
+
+    def __init__(self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels]) -> None:
+        super().__init__(COVER, matrix, weights, labels)
 
     def assignment(self, items: Ints) -> tuple[Ints, Floats]:
         """Each target's nearest item that covers it, or the first, or -1, and any distance."""
@@ -49,9 +50,6 @@ class CoverageModel(ColumnModel):
     def lift(self, entries: Floats) -> Floats:
         return entries if isinstance(self.matrix, Sparse) else np.sign(entries)
 
-    def state(self, totals: Floats) -> Floats:
-        return self.weights * (1 - totals)
-
     def gains_in_order(self, items: Ints) -> Floats:
         if isinstance(self.matrix, Dense):
             return super().gains_in_order(items)
@@ -64,67 +62,3 @@ class CoverageModel(ColumnModel):
     @cached_property
     def whole(self) -> bool:  # type: ignore[override]
         return all_whole(self.weights)
-
-
-class ChanceModel(ColumnModel):
-    rule = rules.CHANCE
-
-    def lift(self, entries: Floats) -> Floats:
-        with np.errstate(divide="ignore"):
-            return -np.log1p(-entries)
-
-    def curve(self, totals: Floats) -> Floats:
-        return -np.expm1(-totals)
-
-    def state(self, totals: Floats) -> Floats:
-        return np.exp(-totals)
-
-
-CURVES: dict[str, tuple[rules.Rule, Callable[[Floats], Floats]]] = {
-    "sqrt": (rules.SQRT, np.sqrt),
-    "log1p": (rules.LOG1P, np.log1p),
-    "sigmoid": (rules.SIGMOID, lambda x: x / (1 + x)),
-}
-
-
-class ConcaveModel(ColumnModel):
-    def __init__(
-        self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels], name: str
-    ) -> None:
-        self.name, self.rule = name, CURVES[name][0]
-        super().__init__(matrix, weights, labels)
-
-    def curve(self, totals: Floats) -> Floats:
-        return CURVES[self.name][1](totals)
-
-
-class CappedModel(ColumnModel):
-    rule = rules.CAP
-
-    def __init__(
-        self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels], caps: Floats
-    ) -> None:
-        self.given_caps = caps
-        # No total gets further than this, and a larger cap might not fit float32.
-        self.caps = np.minimum(caps, np.ceil(2 * matrix.largest * matrix.shape[0]))
-        self.keeps_whole = all_whole(caps)
-        super().__init__(matrix, weights, labels)
-
-    def curve(self, totals: Floats) -> Floats:
-        return np.minimum(totals, self.caps)
-
-    def curve_at(self, block: Block, totals: Floats) -> Floats:
-        return np.minimum(totals, block.at(self.caps))
-
-    def state(self, totals: Floats) -> Floats:
-        return np.maximum(self.caps - totals, 0)
-
-
-class ModularModel(ColumnModel):
-    """One target whose cap is never reached, so every column-wise kernel serves."""
-
-    rule, drifts, keeps_whole = rules.CAP, False, True
-    caps = np.full(1, np.finfo(np.float64).max)
-
-    def state(self, totals: Floats) -> Floats:
-        return np.full(1, np.inf)

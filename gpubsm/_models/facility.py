@@ -11,8 +11,8 @@ import numpy as np
 from gpubsm._matrices.blocks import Block, unchanged
 from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._matrices.similarities import Similarities
-from gpubsm._models import rules
 from gpubsm._models.columns import ColumnModel
+from gpubsm._models.curves import MAX
 from gpubsm._models.scores import Score
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels
@@ -27,7 +27,7 @@ class FacilityModel(ColumnModel):
     Subtracting in the matrix instead would let one huge distance swallow the rest.
     """
 
-    rule, fold, drifts, keeps_whole = rules.MAX, np.maximum, False, True
+    keeps_whole = True
     stranded: Any = None  # The weights of the targets that no item reaches, if they count as 0.
 
     def __init__(
@@ -35,15 +35,15 @@ class FacilityModel(ColumnModel):
     ) -> None:
         self.distance = distance
         self.floors = np.full(matrix.shape[1], -matrix.largest if distance else 0.0)
-        super().__init__(matrix, weights, labels)
+        super().__init__(MAX, matrix, weights, labels)
 
     def highest_totals(self) -> Floats:
         return np.full(1, 0.0 if self.distance else self.matrix.largest)
 
-    def curve(self, totals: Floats) -> Floats:
+    def heights(self, totals: Floats) -> Floats:
         return totals - self.floors
 
-    def curve_at(self, block: Block, totals: Floats) -> Floats:
+    def heights_at(self, block: Block, totals: Floats) -> Floats:
         return totals
 
     def totals(self, items: Ints) -> Floats:
@@ -64,7 +64,7 @@ class FacilityModel(ColumnModel):
         others = np.setdiff1d(np.arange(self.n_items), items)
         if len(others):
             totals[others] = matrix.ranked(items, others, 1, ThreadPool(), np.float64)
-        return float((self.weights * self.curve(np.maximum(totals, self.floors))).sum())
+        return float((self.weights * self.heights(np.maximum(totals, self.floors))).sum())
 
     def losses(self, given: Ints, items: Ints, clock: Clock) -> Floats:
         if not isinstance(self.matrix, Similarities):
@@ -123,7 +123,7 @@ class FacilityScore(Score):
 
     @cached_property
     def value(self) -> float:
-        return float((self.model.weights * self.model.curve(self.totals)).sum())
+        return float((self.model.weights * self.model.heights(self.totals)).sum())
 
     @property
     def net_value(self) -> float:

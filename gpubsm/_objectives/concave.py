@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from gpubsm._matrices.ingest import real_matrix
-from gpubsm._models import coverage as curves
+from gpubsm._models.capped import CappedModel, ModularModel
+from gpubsm._models.columns import ColumnModel
+from gpubsm._models.curves import CHANCE, concave_curves
 from gpubsm._objectives.base import BuiltIn
 from gpubsm._support.inputs import (
     Labels,
@@ -26,16 +28,17 @@ class ProbabilisticCoverage(BuiltIn):
 
     def __init__(self, probabilities: Any, weights: Any = None) -> None:
         matrix = real_matrix(probabilities, "probabilities", most=1.0)
-        self._adopt(curves.ChanceModel(matrix, weights, axis_labels(probabilities)))
+        self._adopt(ColumnModel(CHANCE, matrix, weights, axis_labels(probabilities)))
 
 
 class FeatureBased(BuiltIn):
     """f(S) = sum_j w_j phi(sum_{i in S} a_ij); phi is "sqrt", "log1p" or "sigmoid", x / (1 + x)."""
 
     def __init__(self, features: Any, weights: Any = None, *, concave: str = "sqrt") -> None:
-        checked_choice(concave, "concave", list(curves.CURVES))
+        curves = concave_curves()
+        checked_choice(concave, "concave", list(curves))
         matrix = real_matrix(features, "features")
-        self._adopt(curves.ConcaveModel(matrix, weights, axis_labels(features), concave))
+        self._adopt(ColumnModel(curves[concave], matrix, weights, axis_labels(features)))
 
 
 class SaturatedCoverage(BuiltIn):
@@ -46,7 +49,7 @@ class SaturatedCoverage(BuiltIn):
         if np.isscalar(caps) or getattr(caps, "ndim", None) == 0 or caps is None:
             caps = np.full(matrix.shape[1], checked_number(caps, "caps"))
         caps = per_target(caps, "caps", matrix.shape[1], labels[1])
-        self._adopt(curves.CappedModel(matrix, weights, labels, caps))
+        self._adopt(CappedModel(matrix, weights, labels, caps))
 
 
 class Modular(BuiltIn):
@@ -60,4 +63,4 @@ class Modular(BuiltIn):
             raise ValueError(f"values has shape {array.shape}; pass one number per item")
         check_entries(array, "values")
         matrix = real_matrix(array.astype(np.float64)[:, None], "values")
-        self._adopt(curves.ModularModel(matrix, None, (labels, None)))
+        self._adopt(ModularModel(matrix, labels))

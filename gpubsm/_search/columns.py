@@ -11,13 +11,12 @@ from gpubsm._search.bound.node_loops import EXPLORE
 from gpubsm._search.branch.lagrangian import LevelTree
 from gpubsm._search.core import Core
 from gpubsm._search.improve.swaps import Round, walk
-from gpubsm._search.reduce.reduction import CURVES
 from gpubsm._support.machine import thread_count
 from gpubsm._support.types import NO_ITEMS
 
 
 def is_cold(model: ColumnModel) -> bool:
-    return EXPLORE[model.rule in CURVES].cold
+    return EXPLORE[model.curve.adds].cold
 
 
 class ColumnSearch:

@@ -12,7 +12,7 @@ from gpubsm._backends.cpu.scan import scan_kernel
 from gpubsm._backends.cpu.shelves import shelf_kernel
 from gpubsm._backends.cpu.tiles import tile_kernel
 from gpubsm._matrices.similarities import METRICS
-from gpubsm._models.rules import COVER, RULES
+from gpubsm._models.curves import COVER, RULES
 from gpubsm._search.bound import node_loops as lagrange
 from gpubsm._search.branch import marginal_loops as marginal
 from gpubsm._search.improve import swap_loops as swaps

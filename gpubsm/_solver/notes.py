@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gpubsm._models.coverage import CappedModel
+from gpubsm._models.capped import CappedModel
 from gpubsm._models.model import Model
 from gpubsm._problem.problem import Problem
 from gpubsm._solver.result import grouped

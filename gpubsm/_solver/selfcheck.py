@@ -16,7 +16,7 @@ from gpubsm._backends.protocol import Policy, Pool, Starts
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.rules import CAP, CHANCE, COVER, RULES
+from gpubsm._models.curves import CAP, CHANCE, COVER, MAX, RULES
 from gpubsm._models.states import Columns, Workspace
 from gpubsm._paper.greedy import run_greedy
 from gpubsm._support.clock import Clock
@@ -46,7 +46,8 @@ class _Probe(ColumnModel):
                 offsets = np.searchsorted(rows, np.arange(shape[0] + 1))
                 stored = None if self.rule is COVER else entries[rows, columns]
                 matrix = Sparse(offsets, columns.astype(np.int32), stored, shape[1], 1.0)
-        super().__init__(matrix, random.uniform(1, 2, shape[1]), (None, None))
+        # The kernels see only `start`, so the model's own curve does not matter.
+        super().__init__(MAX, matrix, random.uniform(1, 2, shape[1]), (None, None))
         state = random.uniform(0.1, 0.9 if self.rule in (CAP, CHANCE, COVER) else 0.3, shape[1])
         self.first = Columns(matrix, self.rule, self.weights, state).cast(variant.real)
 

@@ -19,7 +19,7 @@ from gpubsm._matrices.ingest import SCANS, worth_scanning
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.computed import TileStates
-from gpubsm._models.rules import MAX
+from gpubsm._models.curves import MAX
 from gpubsm._models.states import Columns, States
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints

@@ -12,7 +12,7 @@ import numpy as np
 from gpubsm._backends.cpu.intrinsics import pointer, prefetch
 from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.vector import cell, span_gains
-from gpubsm._models.rules import RULES
+from gpubsm._models.curves import RULES
 
 # Four states and the weights of one span stay in the L1 cache while rows stream past.
 # It also limits how many cells are added in float32 before the sum moves to float64.

@@ -18,7 +18,7 @@ import numpy as np
 from gpubsm._backends import protocol
 from gpubsm._backends.cpu.records import c_type, numba_type, packed
 from gpubsm._backends.cpu.target import CPU_FEATURES, CPU_NAME, VECTOR_BYTES
-from gpubsm._models import rules
+from gpubsm._models import curves, rules
 from gpubsm._support.clock import Clock
 from gpubsm._support.threads import POLL_SECONDS
 from gpubsm._support.types import Array
@@ -28,6 +28,7 @@ COMPILING = "compiling for this machine, once (gpubsm doctor does it ahead of ti
 _SOURCES = [
     *sorted(Path(__file__).parent.glob("*.py")),
     *sorted(Path(__file__).parents[2].glob("_search/*/*_loops.py")),
+    Path(curves.__file__),
     Path(rules.__file__),
     Path(protocol.__file__),
 ]

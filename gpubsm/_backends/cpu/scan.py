@@ -8,7 +8,7 @@ from gpubsm._backends.cpu.intrinsics import pointer
 from gpubsm._backends.cpu.kernels import SPAN
 from gpubsm._backends.cpu.native import Compiled, address, aligned_copy
 from gpubsm._backends.cpu.vector import span_gains
-from gpubsm._models.rules import MAX
+from gpubsm._models.curves import MAX
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import slices
 from gpubsm._support.threads import ThreadPool

@@ -11,7 +11,7 @@ import numpy as np
 from gpubsm._backends.cpu.intrinsics import pointer, prefetch
 from gpubsm._backends.cpu.native import Compiled, address, aligned_empty
 from gpubsm._backends.cpu.vector import LANES, above_bits, cell, lane_gains, lowest_bit
-from gpubsm._models.rules import MAX, RULES
+from gpubsm._models.curves import MAX, RULES
 from gpubsm._models.states import Columns
 
 # What it is asked to do: copy a state into a lane, evaluate a row, add a row to a lane, or renew

@@ -18,7 +18,8 @@ from numba.extending import intrinsic
 
 from gpubsm._backends.cpu.intrinsics import emit_prefetch
 from gpubsm._backends.cpu.target import VECTOR_BYTES
-from gpubsm._models.rules import RULES, Rule
+from gpubsm._models.curves import RULES
+from gpubsm._models.rules import Rule
 
 # The runs of a batch, whose states are interleaved target by target. More would outgrow the cache.
 LANES = VECTOR_BYTES // 4
@@ -47,6 +48,7 @@ class Lanes:
     __mul__ = __rmul__ = _operator("fmul")
     __sub__, __rsub__ = _operator("fsub"), _operator("fsub", swapped=True)
     __truediv__ = _operator("fdiv")
+    __rtruediv__ = _operator("fdiv", swapped=True)
 
     def __gt__(self, other: Any) -> Any:
         return self.xp.builder.fcmp_ordered(">", self.ir, self.xp.operand(other))

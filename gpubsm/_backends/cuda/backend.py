@@ -23,7 +23,7 @@ from gpubsm._backends.protocol import NONE, Policy, Pool, Runs, Starts, unpadded
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.computed import TileStates
-from gpubsm._models.rules import MAX
+from gpubsm._models.curves import MAX
 from gpubsm._models.states import Columns, States, Workspace
 from gpubsm._support.machine import TooLargeError, format_bytes
 from gpubsm._support.threads import ThreadPool

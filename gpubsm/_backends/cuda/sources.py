@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from gpubsm._models.rules import COVER, RULES
+from gpubsm._models.curves import COVER, RULES
 
 OPTIONS = ("--std=c++17",)
 

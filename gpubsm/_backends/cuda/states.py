@@ -11,7 +11,7 @@ from gpubsm._backends.cuda.sources import SimilarityVariant, Variant
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._matrices.measures import Measure
 from gpubsm._matrices.similarities import Similarities
-from gpubsm._models.rules import COVER
+from gpubsm._models.curves import COVER
 from gpubsm._models.states import Columns, States, Workspace
 from gpubsm._support.machine import slices
 from gpubsm._support.types import Floats, Ints

@@ -14,7 +14,8 @@ from gpubsm._backends.cpu.records import Bytes
 from gpubsm._backends.protocol import FREE, IN, NONE, OUT
 from gpubsm._search.bound import step_loops as levels
 from gpubsm._search.bound.step_loops import CUTOFF, FOUND, PACE, PRICE, WORK, Desk, fold, key
-from gpubsm._search.reduce.reduced_loops import Reduced, height
+from gpubsm._search.reduce.curve_loops import curve_value
+from gpubsm._search.reduce.reduced_loops import Reduced
 
 
 class Plan(NamedTuple):
@@ -72,7 +73,7 @@ def _try_knapsack(
             )
     if curve is not None:
         for target in range(problem.n_targets):
-            top = height(curve, totals[target], problem.caps[target])
+            top = curve_value(curve, totals[target], problem.caps[target])
             totals[target] = problem.weights[target] * top
     value = levels.total(totals, problem.n_targets)
     if value > desk.numbers[FOUND]:

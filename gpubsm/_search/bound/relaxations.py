@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpubsm._matrices.blocks import Block
-from gpubsm._models import rules
+from gpubsm._models import curves
+from gpubsm._models.capped import CappedModel
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.coverage import CappedModel
 from gpubsm._models.model import Model
+from gpubsm._models.rules import Rule
 from gpubsm._models.states import Columns
 from gpubsm._support.types import Array, Floats, Ints
 
@@ -28,11 +29,11 @@ class Dual(ABC):
 
     def start(self, items: Ints) -> Floats:
         """Levels to search from, given a good set."""
-        return self.model.curve(self.model.totals(items))
+        return self.model.heights(self.model.totals(items))
 
     def given(self, items: Ints) -> tuple[Floats | float, Ints]:
         """For sets that hold `items`: the lowest useful levels, and whose gains still count."""
-        if self.model.fold is np.maximum:
+        if not self.model.curve.adds:
             return self.model.totals(items), items[:0]  # From there up they gain nothing.
         return 0.0, items
 
@@ -69,8 +70,8 @@ class MaxDual(Dual):
 
     def at(self, levels: Floats) -> tuple[float, Columns]:
         state = self._representable(levels)
-        constant = float((self.weights * self.model.curve(state)).sum())
-        return constant, Columns(self.matrix, rules.MAX, self.weights, state)
+        constant = float((self.weights * self.model.heights(state)).sum())
+        return constant, Columns(self.matrix, curves.MAX, self.weights, state)
 
     def load(self, block: Block, state: Array) -> Array:
         return block.entries > block.at(state)
@@ -85,7 +86,7 @@ class CoverDual(Dual):
     def at(self, levels: Floats) -> tuple[float, Columns]:
         left = self.weights * (1 - levels)
         constant = float((self.weights * levels).sum())
-        return constant, Columns(self.matrix, rules.COVER, self.weights, left)
+        return constant, Columns(self.matrix, curves.COVER, self.weights, left)
 
     def load(self, block: Block, state: Array) -> Array:
         return block.entries > 0
@@ -103,7 +104,7 @@ class CapDual(Dual):
 
     def at(self, levels: Floats) -> tuple[float, Columns]:
         constant = float((self.weights * self.caps * levels).sum())
-        return constant, Columns(self.matrix, rules.CAP, self.weights * (1 - levels), self.caps)
+        return constant, Columns(self.matrix, curves.CAP, self.weights * (1 - levels), self.caps)
 
     def load(self, block: Block, state: Array) -> Array:
         return _part_of(block.entries, block.at(state))
@@ -116,7 +117,7 @@ class CapDual(Dual):
 class Tangents:
     """The tangents of a concave curve. A level is the curve's height where one touches."""
 
-    rule: rules.Rule
+    rule: Rule
     state: Callable[[Floats], Floats]  # From the level.
     intercept: Callable[[Floats], Floats]  # From the state.
     slope: Callable[[Floats], Floats]  # Of the intercept, by the level.
@@ -126,20 +127,20 @@ class Tangents:
 _NEARLY_ONE = 1 - 2.0**-20
 
 SQRT_TANGENTS = Tangents(
-    rules.SQRT_TANGENT, np.square, lambda t: np.sqrt(t) / 2, lambda level: np.full_like(level, 0.5)
+    curves.SQRT.tangent, np.square, lambda t: np.sqrt(t) / 2, lambda level: np.full_like(level, 0.5)
 )
 LOG1P_TANGENTS = Tangents(
-    rules.LOG1P_TANGENT, np.expm1, lambda t: np.log1p(t) - t / (1 + t), lambda v: -np.expm1(-v)
+    curves.LOG1P.tangent, np.expm1, lambda t: np.log1p(t) - t / (1 + t), lambda v: -np.expm1(-v)
 )
 SIGMOID_TANGENTS = Tangents(
-    rules.SIGMOID_TANGENT,
+    curves.SIGMOID.tangent,
     lambda level: level / (1 - level),
     lambda t: np.square(t / (1 + t)),
     lambda level: 2 * level,
     _NEARLY_ONE,
 )
 CHANCE_TANGENTS = Tangents(
-    rules.CHANCE_TANGENT,
+    curves.CHANCE.tangent,
     lambda level: level,
     lambda p: p + (1 - p) * np.log1p(-p),
     lambda level: -np.log1p(-level),
@@ -151,7 +152,7 @@ class TangentDual(Dual):
     def __init__(self, model: ColumnModel, tangents: Tangents) -> None:
         super().__init__(model)
         self.tangents = tangents
-        self.highest = min(tangents.highest, float(model.curve(model.highest_totals())[0]))
+        self.highest = min(tangents.highest, float(model.heights(model.highest_totals())[0]))
 
     def at(self, levels: Floats) -> tuple[float, Columns]:
         state = self._representable(self.tangents.state(levels))
@@ -173,21 +174,21 @@ class TangentDual(Dual):
 
 
 _TANGENTS = {
-    rules.SQRT: SQRT_TANGENTS,
-    rules.LOG1P: LOG1P_TANGENTS,
-    rules.SIGMOID: SIGMOID_TANGENTS,
-    rules.CHANCE: CHANCE_TANGENTS,
+    curves.SQRT: SQRT_TANGENTS,
+    curves.LOG1P: LOG1P_TANGENTS,
+    curves.SIGMOID: SIGMOID_TANGENTS,
+    curves.CHANCE: CHANCE_TANGENTS,
 }
 
 
 def dual_of(model: Model) -> Dual | None:
     if not isinstance(model, ColumnModel):
         return None
-    if model.fold is np.maximum:
-        return MaxDual(model) if model.rule is rules.MAX else CoverDual(model)
+    if not model.curve.adds:
+        return MaxDual(model) if model.curve is curves.MAX else CoverDual(model)
     if isinstance(model, CappedModel):
         return CapDual(model, model.caps)
-    return TangentDual(model, _TANGENTS[model.rule]) if model.rule in _TANGENTS else None
+    return TangentDual(model, _TANGENTS[model.curve]) if model.curve in _TANGENTS else None
 
 
 def _part_of(amounts: Array, wholes: Array) -> Array:

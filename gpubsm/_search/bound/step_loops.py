@@ -12,21 +12,16 @@ import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import from_index, helper, routine, summing
 from gpubsm._backends.cpu.records import Bytes, Indices
-from gpubsm._search.reduce.reduced_loops import (
-    CAP,
-    LOG1P,
-    SIGMOID,
-    SQRT,
-    Reduced,
-    fill_price,
-    height,
-)
+from gpubsm._models import curves
+from gpubsm._search.reduce.curve_loops import curve_curvature, curve_slope, curve_value
+from gpubsm._search.reduce.reduced_loops import Reduced, fill_price
 from gpubsm._support.types import Floats, Ints
 
 # Slots of `Desk.numbers`. A set worth CUTOFF would count as better. FOUND is the value of the best
 # set seen, and PACE the length of a step. The knapsack holds PART of each item at its PRICE.
 WORK, CUTOFF, FOUND, PACE, PRICE, PART, N_NUMBERS = range(7)
 
+CAP = curves.CAP.code
 _MOMENTUM = 0.7
 
 
@@ -134,20 +129,12 @@ def _draw_tangents(problem: Reduced, curve: int, desk: Desk) -> None:
             top, cost = min(base, cap) + level * touch, touch
         else:
             level = max(level, base)
-            touch, top = level - base, height(curve, level, cap)
+            touch, top = level - base, curve_value(curve, level, cap)
             stride = touch + scale
-            if curve == SQRT:
-                slope, bend = 0.5 / top, 0.25 / (level + scale) / math.sqrt(level + scale)
-            elif curve == LOG1P:
-                slope = 1 / (1 + level)
-                bend = slope / (1 + level)
-            elif curve == SIGMOID:
-                slope = 1 / (1 + level) / (1 + level)
-                bend = 2 * slope / (1 + level)
-            else:
-                slope = bend = math.exp(-level)
+            slope = curve_slope(curve, level, cap)
+            bend = curve_curvature(curve, level + scale, cap)
             if not weight * slope < math.inf:
-                touch, top, slope = 0.0, math.sqrt(base), 0.0
+                touch, top, slope = 0.0, curve_value(curve, base, cap), 0.0
             top, cost = top - touch * slope, stride * bend * stride
         desk.heights[target], desk.slopes[target] = weight * top, weight * slope
         desk.touches[target], desk.strides[target] = touch, stride
@@ -167,7 +154,7 @@ def _sweep(problem: Reduced, curve: int | None, desk: Desk, count: int) -> None:
             elif entry <= desk.touches[target]:
                 rise = entry * desk.slopes[target]
             else:
-                top = height(curve, desk.state[target] + entry, problem.caps[target])
+                top = curve_value(curve, desk.state[target] + entry, problem.caps[target])
                 rise, cells = problem.weights[target] * top - desk.heights[target], cells + 12
             gain, other = other, gain + rise
         desk.gains[item], cells = gain + other, cells + desk.ends[item] - desk.starts[item]

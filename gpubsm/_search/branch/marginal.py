@@ -18,7 +18,7 @@ from gpubsm._problem.context import Context
 from gpubsm._search.branch.marginal_loops import DIVE, PEAK, Parts, Stack, new_stack
 from gpubsm._search.branch.tree import Node, Tree
 from gpubsm._search.reduce.floors import Floors
-from gpubsm._search.reduce.reduction import CURVES, lifted, lifted_base
+from gpubsm._search.reduce.reduction import lifted, lifted_base
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
@@ -144,17 +144,18 @@ class MarginalTree(Tree):
             self.error += factor * part.matrix.computing_error(
                 np.float64, part.weights, part.ceiling
             )
-        held, scale = floors.held, 1.0 if part.rule in CURVES else factor
+        held, scale = floors.held, 1.0 if part.curve.adds else factor
         offsets = np.append(held.offsets[items], held.n_cells)
         rows = csr_array(
             (scale * lifted(part, held), held.targets, offsets), (len(items), held.shape[1])
         )
-        base, curve = scale * lifted_base(part, floors.totals), CURVES.get(part.rule, PEAK)
+        base, curve = (
+            scale * lifted_base(part, floors.totals),
+            (part.curve.code if part.curve.adds else PEAK),
+        )
         if part.distance:  # Its entries are counted from a large constant.
             self.error += factor * part.ceiling * 2.0**-50
-        return rows, np.array(
-            np.broadcast_arrays(base, curve, factor * part.weights, getattr(part, "caps", 0))
-        )
+        return rows, np.array(np.broadcast_arrays(base, curve, factor * part.weights, part.caps))
 
 
 def _square(matrix: Matrix, items: Ints) -> Floats:

@@ -14,7 +14,8 @@ from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.records import Bytes, Indices
 from gpubsm._backends.protocol import FREE, IN, NONE, OUT
 from gpubsm._search.bound.step_loops import CUTOFF, FOUND, N_NUMBERS, WORK
-from gpubsm._search.reduce.reduced_loops import fill_price, height
+from gpubsm._search.reduce.curve_loops import curve_value
+from gpubsm._search.reduce.reduced_loops import fill_price
 from gpubsm._support.types import Floats, Ints
 
 PEAK = -1  # In place of a curve: the target is worth its best entry.
@@ -88,7 +89,7 @@ def _gain(parts: Parts, stack: Stack, size: int, item: int) -> float:
         if curve == PEAK:
             gain += max(entry - total, 0.0)
         else:
-            rise = height(curve, total + entry, cap) - height(curve, total, cap)
+            rise = curve_value(curve, total + entry, cap) - curve_value(curve, total, cap)
             gain += parts.weights[target] * rise
     for kernel in range(parts.n_kernels):
         variance = state[parts.n_targets + (1 + 2 * kernel) * n + item]

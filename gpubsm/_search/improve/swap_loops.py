@@ -13,7 +13,8 @@ from gpubsm._backends.cpu.intrinsics import atomic_read, helper, routine
 from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.records import Bytes, Links
 from gpubsm._search.improve.random_loops import below, uniform
-from gpubsm._search.reduce.reduced_loops import Reduced, height
+from gpubsm._search.reduce.curve_loops import curve_value
+from gpubsm._search.reduce.reduced_loops import Reduced
 from gpubsm._support.types import Floats, Ints
 
 _RANDOM, _WORK, _SIZE, _SPARE_LINK, _FRESH_LINK, _N_CHANGED, _N_COUNTERS = range(7)
@@ -115,7 +116,7 @@ def _shift(problem: Reduced, curve: int, walk: Walk, item: int, sign: float, kee
     for place in range(low, high):
         target = problem.targets[place]
         total = max(walk.firsts[target] + sign * problem.entries[place], problem.base[target])
-        top = height(curve, total, problem.caps[target])
+        top = curve_value(curve, total, problem.caps[target])
         change += problem.weights[target] * (top - walk.seconds[target])
         if keep:
             walk.firsts[target], walk.seconds[target] = total, top
@@ -198,7 +199,7 @@ def _search(problem: Reduced, curve: int, walk: Walk, schedule: Schedule) -> flo
         if curve is None:
             value += walk.firsts[target]
         else:
-            walk.seconds[target] = height(curve, walk.firsts[target], problem.caps[target])
+            walk.seconds[target] = curve_value(curve, walk.firsts[target], problem.caps[target])
             value += problem.weights[target] * walk.seconds[target]
     best, level, temperature, weakest = -math.inf, schedule.price, schedule.hot, schedule.start[0]
     counters[_WORK] = 0

@@ -4,14 +4,11 @@ Their `curve` argument is None for facility location and coverage, where a targe
 entry. Otherwise it names the concave curve of the sum of a target's entries.
 """
 
-import math
 from typing import NamedTuple
 
-from gpubsm._backends.cpu.intrinsics import helper, summing
+from gpubsm._backends.cpu.intrinsics import summing
 from gpubsm._backends.cpu.records import Indices
 from gpubsm._support.types import Floats, Ints
-
-CAP, SQRT, LOG1P, SIGMOID, CHANCE = range(5)
 
 
 class Reduced(NamedTuple):
@@ -33,17 +30,6 @@ class Reduced(NamedTuple):
     weights: Floats
     caps: Floats
     stop: Ints
-
-
-@helper
-def height(curve: int, total: float, cap: float) -> float:
-    if curve == CAP:
-        return min(total, cap)
-    if curve == SQRT:
-        return math.sqrt(total)
-    if curve == SIGMOID:
-        return total / (1 + total)
-    return math.log1p(total) if curve == LOG1P else -math.expm1(-total)
 
 
 @summing

@@ -4,24 +4,13 @@ import numpy as np
 
 from gpubsm._matrices.blocks import SparseBlock
 from gpubsm._matrices.layouts import Sparse
-from gpubsm._models import rules
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.coverage import CoverageModel
 from gpubsm._problem.problem import Problem
-from gpubsm._search.reduce import reduced_loops as reduced
 from gpubsm._search.reduce.floors import Floors
 from gpubsm._search.reduce.reduced_loops import Reduced
 from gpubsm._support.machine import slices
 from gpubsm._support.types import Floats, Ints
-
-CURVES = {
-    rules.CAP: reduced.CAP,
-    rules.SQRT: reduced.SQRT,
-    rules.LOG1P: reduced.LOG1P,
-    rules.SIGMOID: reduced.SIGMOID,
-    rules.CHANCE: reduced.CHANCE,
-}
-_CERTAIN = 50.0  # The lifted entry of a certain hit. It misses less often than float64 can tell.
 
 
 def lifted(model: ColumnModel, held: Sparse) -> Floats:
@@ -31,16 +20,16 @@ def lifted(model: ColumnModel, held: Sparse) -> Floats:
         entries[part] = held.entries[part]
         if isinstance(model, CoverageModel):
             entries[part] = model.weights[held.targets[part]]
-        elif model.rule is rules.MAX:
+        elif not model.curve.adds:
             entries[part] *= model.weights[held.targets[part]]
-        elif model.rule is rules.CHANCE:
-            entries[part] = np.minimum(model.lift(entries[part]), _CERTAIN)
+        elif model.curve.lift:
+            entries[part] = np.minimum(model.lift(entries[part]), model.curve.lift.ample_total)
     return entries
 
 
 def lifted_base(model: ColumnModel, totals: Floats) -> Floats:
-    if model.rule in CURVES:
-        return np.minimum(totals, _CERTAIN) if model.rule is rules.CHANCE else totals
+    if model.curve.adds:
+        return np.minimum(totals, model.curve.lift.ample_total) if model.curve.lift else totals
     return model.weights * totals
 
 
@@ -49,11 +38,15 @@ class Reduction:
 
     def __init__(self, floors: Floors, problem: Problem) -> None:
         model, held = floors.model, floors.held
-        self.model, self.items, self.curve = model, floors.items, CURVES.get(model.rule)
+        self.model, self.items, self.curve = (
+            model,
+            floors.items,
+            (model.curve.code if model.curve.adds else None),
+        )
         self.curved, n_targets = self.curve is not None, held.shape[1]
         offsets, entries = np.append(held.offsets[self.items], held.n_cells), lifted(model, held)
         self.rows = Sparse(offsets, held.targets, entries, n_targets, 0.0)
-        base, caps = lifted_base(model, floors.totals), getattr(model, "caps", np.zeros(n_targets))
+        base, caps = lifted_base(model, floors.totals), np.zeros(n_targets) + model.caps
         if not self.curved:
             tops = base.copy()
             np.maximum.at(tops, held.targets, entries)
@@ -61,7 +54,7 @@ class Reduction:
         else:
             sums = np.bincount(held.targets, entries, n_targets).astype(np.float64)
             scales = 0.1 * sums / np.maximum(np.bincount(held.targets, minlength=n_targets), 1)
-            tops = np.ones(n_targets) if self.curve == reduced.CAP else base + sums
+            tops = np.ones(n_targets) if self.model.curve.capped else base + sums
         integer_costs = problem.integer_costs[self.items]
         totals = np.sort(integer_costs).cumsum(dtype=np.float64)
         most = max(1, int(np.searchsorted(totals, problem.budget_left * (1 + 1e-9), "right")))
@@ -109,19 +102,19 @@ class Reduction:
         )
 
     def totals(self, places: Ints) -> Floats:
-        return self.rows.fold(self.model.fold, np.asarray, places, self.record.base.copy())
+        return self.rows.fold(self.model.curve.fold, np.asarray, places, self.record.base.copy())
 
     def value(self, places: Ints) -> float:
         totals = self.totals(places)
         return float(
-            (self.model.weights * self.model.curve(totals) if self.curved else totals).sum()
+            (self.model.weights * self.model.heights(totals) if self.curved else totals).sum()
         )
 
     def start_levels(self, places: Ints) -> Floats:
         """Levels from which the descent is short, given a good set."""
         totals, record = self.totals(places), self.record
         if self.curved:
-            capped = self.curve == reduced.CAP
+            capped = self.model.curve.capped
             return np.where(totals >= record.caps, 0.5, 0.0) if capped else totals + record.scales
         seconds, block = record.base.copy(), self.rows.block(places)
         assert isinstance(block, SparseBlock)
@@ -133,5 +126,5 @@ class Reduction:
     def dual_levels(self, levels: Floats) -> Floats:
         """The same levels as `duals.py` counts them."""
         if self.curved:
-            return levels if self.curve == reduced.CAP else self.model.curve(levels)
+            return levels if self.model.curve.capped else self.model.heights(levels)
         return levels / np.where(self.model.weights > 0, self.model.weights, 1)

@@ -1,0 +1,40 @@
+"""The models whose targets count only up to a cap."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from gpubsm._matrices.layouts import Matrix
+from gpubsm._models.columns import ColumnModel
+from gpubsm._models.curves import CAP
+from gpubsm._support.inputs import Labels, all_whole
+from gpubsm._support.types import Floats
+
+
+class CappedModel(ColumnModel):
+    """Saturated coverage."""
+
+    def __init__(
+        self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels], caps: Floats
+    ) -> None:
+        self.given_caps = caps
+        # No total gets further than this, and a larger cap might not fit float32.
+        self.caps = np.minimum(caps, np.ceil(2 * matrix.largest * matrix.shape[0]))
+        self.keeps_whole = all_whole(caps)
+        super().__init__(CAP, matrix, weights, labels)
+
+
+class ModularModel(ColumnModel):
+    """A knapsack, as one target whose cap is never reached, so every column-wise kernel serves."""
+
+    keeps_whole = True
+    linear = True
+    caps = float(np.finfo(np.float64).max)
+
+    def __init__(self, values: Matrix, labels: Labels) -> None:
+        super().__init__(CAP, values, None, (labels, None))
+
+    def state(self, totals: Floats) -> Floats:
+        return np.full(1, np.inf)
