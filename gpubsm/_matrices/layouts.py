@@ -43,6 +43,7 @@ class Matrix(ABC):
     home: Any = None  # One of its arrays, if they are on a GPU.
     stands_in = False  # It scores answers in place of an unbuilt matrix, whose entries are lower.
     computed = False  # Its entries come from features, and are not stored.
+    sparse = False  # It stores only some entries of each row.
     cell_work = 0.25  # Of reading one cell; see `Estimates`.
     many_rows = math.inf  # For more rows than this, `rises` is the quickest way to their maxima.
 
@@ -66,6 +67,10 @@ class Matrix(ABC):
     @property
     def whole(self) -> bool:
         return False
+
+    def computing_error(self, dtype: Any, weights: Floats, net_value: float) -> float:
+        """Return how far computing entries in `dtype` can move a net value of about this size."""
+        return 0.0
 
     @abstractmethod
     def block(self, items: Ints) -> Block: ...
@@ -280,6 +285,7 @@ class Dense(Matrix):
 class Sparse(Matrix):
     """Canonical CSR. `entries` is None for a pattern of ones. `offsets` is always on the host."""
 
+    sparse = True
     cell_work = 2.0
 
     def __init__(

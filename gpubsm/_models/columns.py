@@ -214,3 +214,13 @@ def _rounds(block: SparseBlock) -> list[Array]:
         rounds.append(order[places])
         places = places[repeated[places + 1]] + 1
     return rounds
+
+
+def column_model(model: Model) -> ColumnModel | None:
+    """Return the model if it is a single column-wise objective."""
+    return model if isinstance(model, ColumnModel) else None
+
+
+def column_terms(model: Model) -> list[ColumnModel]:
+    """Return the column-wise parts of a mixture, or of a model that is its own only part."""
+    return [part for _, part in model.terms if isinstance(part, ColumnModel)]
