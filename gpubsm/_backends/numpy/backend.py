@@ -8,7 +8,10 @@ from gpubsm._support.threads import ThreadPool
 
 
 class NumpyBackend(Backend):
-    name, slowdown = "numpy", 16
+    """Computes gains with NumPy. It has no fused loop, so greedy itself runs in Python."""
+
+    name = "numpy"
+    slowdown = 16  # About how many times longer a gain takes than in the compiled kernels.
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
         if columns.matrix.computed:
