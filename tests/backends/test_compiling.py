@@ -1,12 +1,20 @@
-"""The compiler and its cache must never cost an answer. Each test has a process of its own."""
+"""The compiler and its cache must never cost an answer."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import pytest
 
+import gpubsm
+from gpubsm._backends.cpu import native
 from gpubsm._solver import ahead
+from gpubsm._support.clock import Clock
+from gpubsm._support.types import Floats
 
 PRELUDE = """
 import os, sys, numpy as np, gpubsm
@@ -17,7 +25,7 @@ mixed, computed = 2 * stored, gpubsm.FacilityLocation.from_features(x)
 
 
 def printed(code, cache, **settings):
-    """It leaves without waiting for a compilation that is still going on."""
+    """Return what the code prints in a new process, which does not wait for the compiler to end."""
     command = [sys.executable, "-c", f"{PRELUDE}{code}\nsys.stdout.flush(); os._exit(0)"]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), **settings}
     return subprocess.check_output(command, env=environment, text=True, timeout=100).strip()
@@ -88,7 +96,7 @@ def test_the_vector_width_follows_the_named_processor_and_not_the_host(tmp_path)
     """Otherwise two hosts would share a cache whose loops disagree with one host's arrays."""
     code = """
 from gpubsm._backends.cpu import native, vector
-print(vector.LANES, native._DIGEST)"""
+print(vector.LANES, native._BACKEND_DIGEST)"""
     named = {"NUMBA_CPU_NAME": "x86-64"}
     wide = printed(code, tmp_path, NUMBA_CPU_FEATURES="+avx2,+avx512f", **named).split()
     narrow = printed(code, tmp_path, NUMBA_CPU_FEATURES="+avx2,-avx512f", **named).split()
@@ -102,3 +110,59 @@ def test_compiling_ahead_ignores_another_gpubsm_in_the_working_folder(tmp_path, 
     monkeypatch.chdir(tmp_path)
     beyond_all = len(ahead.everything())  # This share has nothing to compile.
     assert ahead._start_helper(beyond_all, beyond_all + 1).wait() == 0
+
+
+def cache_names(package):
+    """Return the names in the cache of a backend function and a search function of this package."""
+    code = """
+from gpubsm._backends.cpu import native
+def function() -> None: ...
+for module in "gpubsm._backends.cpu.kernels", "gpubsm._search.bound.some_loops":
+    function.__module__ = module
+    print(native.Compiled(function)._name)"""
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, cwd=package.parent, text=True).split()
+
+
+def test_an_edit_recompiles_only_what_it_can_reach(tmp_path):
+    package = shutil.copytree(
+        Path(gpubsm.__file__).parent, tmp_path / "gpubsm", ignore=shutil.ignore_patterns("*.nb[ic]")
+    )
+
+    def edit(path):
+        with path.open("a") as file:
+            file.write("# An edit.\n")
+
+    backend, search = cache_names(package)
+    edit(min(package.glob("_search/*/*_loops.py")))
+    same_backend, new_search = cache_names(package)
+    assert same_backend == backend
+    assert new_search != search
+
+    edit(package / "_support" / "tolerances.py")
+    new_backend, newest_search = cache_names(package)
+    assert new_backend != backend
+    assert newest_search != new_search
+
+
+class Inner(NamedTuple):
+    factor: float
+    numbers: Floats
+
+
+class Outer(NamedTuple):
+    index: int
+    inner: Inner
+    offset: float
+
+
+def read_fields(outer: Outer) -> float:
+    return outer.inner.factor * outer.inner.numbers[outer.index] + outer.offset
+
+
+def test_records_nest():
+    function = native.Compiled(read_fields).load(Clock())
+    inner = Inner(factor=3.0, numbers=np.array([5.0, 7.0]))
+    assert function(Outer(index=1, inner=inner, offset=0.5)) == 21.5
+    with pytest.raises(TypeError, match="inner is a tuple"):
+        function(Outer(index=1, inner=(3.0,), offset=0.5))

@@ -11,5 +11,8 @@ CPU_FEATURES: str = (
     get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
 )
 
-# Compiled loops and the arrays that Python lays out for them must agree on this.
+# The size of a vector register. Compiled loops and the arrays that Python lays out for them must
+# agree on it.
 VECTOR_BYTES = 64 if "+avx512f" in CPU_FEATURES.split(",") else 32
+
+CACHE_LINE_BYTES = 64
