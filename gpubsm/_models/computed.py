@@ -1,6 +1,7 @@
 """Facility location's states on computed similarities: each target's best entry."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,24 +11,27 @@ from gpubsm._support.inputs import namespace, to_host
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints
 
-_BYTES_PER_ENTRY = 20  # While the pieces are being put together.
-_PASS_ROWS = 0.3  # As a part of all rows: what a pass costs, less what symmetry saves.
+_BYTES_PER_ENTRY = 20  # What a stored entry takes while the pieces are being put together.
+_PASS_ROWS = 0.3  # What a pass costs, as a part of all rows, less what symmetry saves.
+_MOST_STORED = 0.2  # A larger part of the entries is not worth storing as a sparse matrix.
+_CREDIT_KEPT = 0.8  # A look that fails is cheap, so the next comes after a fifth of the rows.
 
 
 class TileStates(States):
-    """Through the matrix's own passes, wherever its features lie."""
+    """States whose gains come from the matrix's own passes, wherever its features lie."""
 
     round_size = 32  # A round reads every target's features, however few rows it has.
 
     def __init__(self, columns: Columns, n_runs: int, thread_pool: ThreadPool) -> None:
-        assert isinstance(columns.matrix, Similarities)
-        self.matrix, self.weights, self.thread_pool = columns.matrix, columns.weights, thread_pool
+        assert columns.matrix.computed
+        self.matrix = cast(Similarities, columns.matrix)
+        self.weights = columns.weights
+        self.thread_pool = thread_pool
         self.states = np.tile(columns.state, (n_runs, 1))
 
     def add(self, runs: Ints, items: Ints) -> None:
-        rows = self.matrix.dense(
-            items, np.arange(len(self.weights)), self.thread_pool, self.states.dtype
-        )
+        targets = np.arange(len(self.weights))
+        rows = self.matrix.dense(items, targets, self.thread_pool, self.states.dtype)
         self.states[runs] = np.maximum(self.states[runs], rows)
 
     def sweep(self, runs: Ints, items: Ints) -> Floats:
@@ -35,47 +39,62 @@ class TileStates(States):
 
 
 class FlooredStates(States):
-    """No entry below every run's state can add to a gain. Once the others fit, it keeps them."""
+    """States that change from computed rows to stored ones as soon as that pays.
+
+    A target's floor is its lowest state over the runs. No entry below it can add to a gain any
+    more. Once few enough entries lie above the floors, one pass stores them as a sparse matrix.
+    """
 
     def __init__(self, columns: Columns, n_runs: int, workspace: Workspace) -> None:
-        self.columns, self.n_runs, self.workspace = columns, n_runs, workspace
+        self.columns = columns
+        self.n_runs = n_runs
+        self.workspace = workspace
         self.inner = workspace.column_states(columns, n_runs)
-        self.round_size, self.floored = self.inner.round_size, False
-        self.rows = 0  # Computed since it last looked, which pay for the pass.
+        self.round_size = self.inner.round_size
+        self.stored = False
+        self.rows_computed = 0  # A pass is considered once these have cost as much as it would.
 
     def add(self, runs: Ints, items: Ints) -> None:
         self.inner.add(runs, items)
-        self.rows += max(len(items), self.round_size)
+        self._count(items)
         n_items = self.columns.matrix.shape[0]
-        if not self.floored and self.rows > _PASS_ROWS * n_items:
-            self._try_floors(self.inner.states)
+        if not self.stored and self.rows_computed > _PASS_ROWS * n_items:
+            self._store_if_sparse()
 
     def sweep(self, runs: Ints, items: Ints) -> Floats:
-        self.rows += max(len(items), self.round_size)
+        self._count(items)
         return self.inner.sweep(runs, items)
 
     def gains(self, runs: Ints, items: Ints) -> Floats:
-        self.rows += max(len(items), self.round_size)
+        self._count(items)
         return self.inner.gains(runs, items)
 
     def gains_in_place(self, runs: Ints, items: Ints) -> Any:
-        self.rows += max(len(items), self.round_size)
+        self._count(items)
         return self.inner.gains_in_place(runs, items)
 
-    def _try_floors(self, states: Any) -> None:
-        columns, workspace = self.columns, self.workspace
-        matrix, thread_pool = columns.matrix, ThreadPool(workspace.clock)
+    def _count(self, items: Ints) -> None:
+        self.rows_computed += max(len(items), self.round_size)
+
+    def _store_if_sparse(self) -> None:
+        """Go on with only the entries above the floors, if a sample says that they are few."""
+        matrix = self.columns.matrix
+        thread_pool = ThreadPool(self.workspace.clock)
         items = np.arange(matrix.shape[0])
-        floors = np.where(columns.weights > 0, to_host(states.min(axis=0)), np.inf).astype(
-            np.float64
-        )
+        states = self.inner.states
+        lowest = to_host(states.min(axis=0))
+        # A target without weight needs no entries.
+        floors = np.where(self.columns.weights > 0, lowest, np.inf).astype(np.float64)
+
         part = matrix.part_above(items, floors, thread_pool)
-        if part > 0.2 or _BYTES_PER_ENTRY * part * matrix.n_cells > workspace.memory_limit:
-            self.rows = int(0.8 * _PASS_ROWS * len(items))
+        needed_bytes = _BYTES_PER_ENTRY * part * matrix.n_cells
+        if part > _MOST_STORED or needed_bytes > self.workspace.memory_limit:
+            self.rows_computed = int(_CREDIT_KEPT * _PASS_ROWS * len(items))
             return
-        held = matrix.holding(matrix.pieces(items, floors, thread_pool, matrix.dtype), matrix.dtype)
-        inner = workspace.column_states(
-            Columns(held, columns.rule, columns.weights, columns.state), self.n_runs
-        )
+
+        pieces = matrix.pieces(items, floors, thread_pool, matrix.dtype)
+        above = replace(self.columns, matrix=matrix.holding(pieces, matrix.dtype))
+        inner = self.workspace.column_states(above, self.n_runs)
         inner.states[:] = namespace(inner.states).asarray(states)
-        self.inner, self.floored = inner, True
+        self.inner = inner
+        self.stored = True

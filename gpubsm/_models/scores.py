@@ -15,12 +15,14 @@ from gpubsm._support.types import Floats, Ints, Mask
 
 
 class Scorer(Protocol):
+    """The part of a model that a score needs."""
+
     def value(self, items: Ints) -> float: ...
     def gains_in_order(self, items: Ints) -> Floats: ...
 
 
 class Score:
-    """The form for any objective. Everything is in float64, and computed when first asked for."""
+    """The score of any objective's set. Its figures are in float64, and computed on demand."""
 
     def __init__(self, model: Scorer, items: Ints) -> None:
         self.model = model
@@ -28,6 +30,7 @@ class Score:
 
     @cached_property
     def value(self) -> float:
+        """The set's value."""
         return self.model.value(np.sort(self.items))
 
     @property
@@ -37,14 +40,15 @@ class Score:
 
     @cached_property
     def gains(self) -> Floats:
+        """What each item adds to those before it."""
         return self.model.gains_in_order(self.items)
 
     def extended(self, items: Ints) -> Score:
-        """The score once `items` have joined, in that order."""
+        """Return the score once `items` have joined, in that order."""
         return Score(self.model, np.concatenate([self.items, items]))
 
     def only(self, kept: Mask) -> Score:
-        """The score without the items outside `kept`, which must all have gained nothing."""
+        """Return the score without the items outside `kept`, which must all have gained nothing."""
         score = Score(self.model, self.items[kept])
         score.gains = self.gains[kept]
         return score
@@ -54,7 +58,8 @@ class MixedScore(Score):
     """A mixture's score, which keeps those of its terms."""
 
     def __init__(self, model: Scorer, terms: Sequence[tuple[float, Score]]) -> None:
-        super().__init__(model, terms[0][1].items)
+        _, first_score = terms[0]
+        super().__init__(model, first_score.items)
         self.terms = terms
 
     @cached_property
@@ -74,4 +79,5 @@ class MixedScore(Score):
         return MixedScore(self.model, terms)
 
     def only(self, kept: Mask) -> Score:
-        return MixedScore(self.model, [(factor, score.only(kept)) for factor, score in self.terms])
+        terms = [(factor, score.only(kept)) for factor, score in self.terms]
+        return MixedScore(self.model, terms)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -24,10 +24,13 @@ FIRST_RUN: Ints = np.zeros(1, np.int64)
 
 
 class States(ABC):
-    """One state per run. Indices and gains are host arrays, wherever the states lie."""
+    """One state for each run: what an objective must remember of a set to give its gains.
 
-    states: Any  # Of a column-wise objective: (runs, targets).
-    round_size = 8  # Rows worth evaluating together in the first round of a lazy step.
+    Indices and gains are host arrays, wherever the states lie.
+    """
+
+    states: Any  # A column-wise objective has an array of (runs, targets) here.
+    round_size = 8  # How many rows are worth evaluating together in a lazy step's first round.
 
     @abstractmethod
     def add(self, runs: Ints, items: Ints) -> None:
@@ -35,33 +38,39 @@ class States(ABC):
 
     @abstractmethod
     def sweep(self, runs: Ints, items: Ints) -> Floats:
-        """(runs, items) gains. An item's gain is unspecified once the run holds it."""
+        """Return the gain of every item in every run, as (runs, items).
+
+        An item's gain is unspecified once the run holds it.
+        """
 
     def gains(self, runs: Ints, items: Ints) -> Floats:
-        """The gain of `items[p]` in the run `runs[p]`. `runs` is sorted."""
+        """Return the gain of `items[p]` in the run `runs[p]`. The runs are sorted."""
         gains = np.empty(len(items))
-        changes = (np.flatnonzero(runs[1:] != runs[:-1]) + 1).tolist()
-        for low, high in pairwise([0, *changes, len(runs)] if len(runs) else []):
-            gains[low:high] = self.sweep(runs[low : low + 1], items[low:high])[0]
+        if not len(runs):
+            return gains
+        next_run_starts = np.flatnonzero(runs[1:] != runs[:-1]) + 1
+        for start, stop in pairwise([0, *next_run_starts.tolist(), len(runs)]):
+            run = runs[start : start + 1]
+            gains[start:stop] = self.sweep(run, items[start:stop])[0]
         return gains
 
     def gains_in_place(self, runs: Ints, items: Ints) -> Any:
-        """The same, left on the device if that is where they are, so that nothing waits for it."""
+        """Return `gains`, but leave them on the GPU if they arise there, so that nothing waits."""
         return self.gains(runs, items)
 
     def ceilings(self, items: Ints) -> Floats:
-        """Upper bounds on the first run's gains, as tight as is cheap."""
-        gains: Floats = self.sweep(FIRST_RUN, items)[0]
-        return gains
+        """Return upper bounds on the first run's gains, as tight as is cheap."""
+        return self.sweep(FIRST_RUN, items)[0]
 
     def add_to_all(self, items: Ints, n_runs: int) -> None:
+        """Add each of the items to every run."""
         for item in items:
             self.add(np.arange(n_runs), np.full(n_runs, item))
 
 
 @dataclass(frozen=True)
 class Columns:
-    """A rule over a matrix, with the per-target arrays that it starts from."""
+    """A gain kernel's inputs: a rule over a matrix, with each target's weight and first state."""
 
     matrix: Matrix
     rule: Rule
@@ -69,27 +78,32 @@ class Columns:
     state: Array
 
     def cast(self, dtype: Any) -> Columns:
-        weights, state = (np.asarray(array, dtype) for array in (self.weights, self.state))
-        return Columns(self.matrix, self.rule, weights, state)
+        """Return the same inputs with the weights and the state in another precision."""
+        weights = np.asarray(self.weights, dtype)
+        state = np.asarray(self.state, dtype)
+        return replace(self, weights=weights, state=state)
 
     def cells(self, block: Block, states: Array) -> Array:
+        """Return each entry's weighted gain, for states that are lined up with the entries."""
         cells: Array = self.rule.gain(np, block.entries, states)
         if self.rule.weighted:
             cells *= block.at(self.weights)
         return cells
 
     def gains(self, items: Ints) -> Floats:
+        """Return the items' gains at the first state, computed by NumPy."""
         gains = np.empty(len(items))
         for part, block in self.matrix.blocks(items):
             block.entries = block.entries.astype(self.state.dtype, copy=False)
-            gains[part] = block.row_sums(self.cells(block, block.at(self.state)))
+            cells = self.cells(block, block.at(self.state))
+            gains[part] = block.row_sums(cells)
         return gains
 
 
 class Workspace:
     """Where an objective keeps its states. Every state starts with the `given` items in it."""
 
-    xp: Any = np
+    xp: Any = np  # The array library that it computes with: NumPy or CuPy.
 
     def __init__(
         self,
@@ -97,30 +111,34 @@ class Workspace:
         clock: Clock | None = None,
         memory_limit: int = DEFAULT_MEMORY_LIMIT,
     ) -> None:
-        self.given, self.clock, self.memory_limit = given, clock or Clock(), memory_limit
+        self.given = given
+        self.clock = clock or Clock()
+        self.memory_limit = memory_limit
         self._kept: dict[int, tuple[object, Any]] = {}
 
     @classmethod
     def beside(cls, array: Any, given: Ints) -> Workspace:
-        """A workspace that computes where `array` lies."""
+        """Return a workspace that computes where `array` lies."""
         workspace = cls(given)
         workspace.xp = namespace(array)
         return workspace
 
     def keep(self, owner: object, make: Callable[[], T]) -> T:
-        """`make()`, computed once per `owner`."""
+        """Return `make()`, which is called only once for each `owner`."""
         if id(owner) not in self._kept:
             self._kept[id(owner)] = owner, make()  # Holding `owner` keeps its id unique.
-        kept: T = self._kept[id(owner)][1]
+        _, kept = self._kept[id(owner)]
         return kept
 
     def place(self, array: Any) -> Any:
-        """An objective's constant array, where this workspace computes."""
-        return self.keep(array, lambda: to_host(array) if self.xp is np else self.xp.asarray(array))
+        """Return an objective's constant array where this workspace computes. It moves once."""
+        move = to_host if self.xp is np else self.xp.asarray
+        return self.keep(array, lambda: move(array))
 
     def passing(self, matrix: Matrix) -> Matrix:
-        """The same matrix, with its passes run where this workspace is fastest."""
+        """Return the same matrix, with its passes run where this workspace is fastest."""
         return matrix
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
-        raise NotImplementedError  # Only a backend has a gain kernel.
+        """Return the states of a column-wise objective. Only a backend has a gain kernel."""
+        raise NotImplementedError
