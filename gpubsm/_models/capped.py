@@ -14,14 +14,15 @@ from gpubsm._support.types import Floats
 
 
 class CappedModel(ColumnModel):
-    """Saturated coverage."""
+    """Saturated coverage: a target is worth the sum of its entries, up to its cap."""
 
     def __init__(
         self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels], caps: Floats
     ) -> None:
         self.given_caps = caps
-        # No total gets further than this, and a larger cap might not fit float32.
-        self.caps = np.minimum(caps, np.ceil(2 * matrix.largest * matrix.shape[0]))
+        # A cap that no total reaches can be lowered, and a larger one might not fit float32.
+        beyond_any_total = np.ceil(2 * matrix.largest * matrix.shape[0])
+        self.caps = np.minimum(caps, beyond_any_total)
         self.keeps_whole = all_whole(caps)
         super().__init__(CAP, matrix, weights, labels)
 
@@ -34,7 +35,7 @@ class ModularModel(ColumnModel):
     caps = float(np.finfo(np.float64).max)
 
     def __init__(self, values: Matrix, labels: Labels) -> None:
-        super().__init__(CAP, values, None, (labels, None))
+        super().__init__(CAP, values, weights=None, labels=(labels, None))
 
     def state(self, totals: Floats) -> Floats:
-        return np.full(1, np.inf)
+        return np.full(1, np.inf)  # What is left of the cap never shrinks.

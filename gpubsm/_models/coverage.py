@@ -2,63 +2,80 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from gpubsm._matrices.blocks import SparseBlock
-from gpubsm._matrices.layouts import Dense, Matrix, Sparse
+from gpubsm._matrices.blocks import Block, SparseBlock
+from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import COVER
 from gpubsm._support.inputs import Labels, all_whole
-from gpubsm._support.types import Floats, Ints
+from gpubsm._support.types import Array, Floats, Ints
 
 
 class CoverageModel(ColumnModel):
+    """Weighted coverage, in which an item covers the targets where its entry is not 0."""
+
+    # For coverage that was built from distances.
     radius: float | None = None
-    nearness: Any = None  # Makes the negated distances of some items, where they are known.
+    nearness: Any = None  # A function from items to the matrix of their distances, negated.
 
     def __init__(self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels]) -> None:
         super().__init__(COVER, matrix, weights, labels)
-
-    def assignment(self, items: Ints) -> tuple[Ints, Floats]:
-        """Each target's nearest item that covers it, or the first, or -1, and any distance."""
-        matrix, none = self.matrix.at_hand(), np.zeros(len(self.weights))
-        if self.nearness is None or not len(items):
-            owners = np.full(len(none), -1)
-            for part, block in matrix.blocks(items):
-                first = np.full(len(none), float(len(items)))
-                rows = (
-                    block.rows
-                    if isinstance(block, SparseBlock)
-                    else np.arange(len(block.entries))[:, None]
-                )
-                block.fold(
-                    np.minimum, np.where(block.entries > 0, rows + part.start, len(items)), first
-                )
-                owners = np.where(owners < 0, np.append(items, -1)[first.astype(int)], owners)
-            return owners, none + np.nan
-        places, best = self.nearness(items).owners(np.arange(len(items)), none - np.inf)
-        covered = matrix.fold(np.maximum, np.sign, items, none) > 0
-        return np.where(covered, items[places], -1), 0.0 - best
 
     @property
     def real(self) -> Any:
         return np.float64  # The states are weights, whatever the matrix holds.
 
     def lift(self, entries: Floats) -> Floats:
-        return entries if isinstance(self.matrix, Sparse) else np.sign(entries)
+        if self.matrix.sparse:
+            return entries  # It is a pattern of ones already.
+        return np.sign(entries)
 
     def gains_in_order(self, items: Ints) -> Floats:
         if isinstance(self.matrix, Dense):
             return super().gains_in_order(items)
-        first = np.full(len(self.weights), len(items))  # The first item to cover each target.
-        for part, block in self.matrix.blocks(items):
-            assert isinstance(block, SparseBlock)
-            np.minimum.at(first, block.targets, block.rows + part.start)
-        return np.bincount(first, self.weights, len(items) + 1)[:-1].astype(np.float64)
 
-    @cached_property
-    def whole(self) -> bool:  # type: ignore[override]
+        # Each target's weight goes to the first item that covers it.
+        uncovered = len(items)
+        first = np.full(len(self.weights), uncovered)
+        for part, block in self.matrix.blocks(items):
+            pattern = cast(SparseBlock, block)
+            np.minimum.at(first, pattern.targets, pattern.rows + part.start)
+        gains = np.bincount(first, self.weights, minlength=uncovered + 1)
+        return gains[:uncovered].astype(np.float64)
+
+    def assignment(self, items: Ints) -> tuple[Ints, Floats]:
+        """Return each target's item, or -1 if none covers it, and its distance to the nearest.
+
+        Without distances, a target goes to the first item that covers it, at a distance of NaN.
+        """
+        n_targets = len(self.weights)
+        if self.nearness is None or not len(items):
+            return self._first_to_cover(items), np.full(n_targets, np.nan)
+
+        no_floors = np.full(n_targets, -np.inf)
+        nearest, negated = self.nearness(items).owners(np.arange(len(items)), no_floors)
+        totals = self.matrix.at_hand().fold(np.maximum, np.sign, items, np.zeros(n_targets))
+        owners = np.where(totals > 0, items[nearest], -1)
+        return owners, 0.0 - negated  # A plain minus would give -0.0.
+
+    def _first_to_cover(self, items: Ints) -> Ints:
+        """Return for each target the first of the items that covers it, or -1."""
+        uncovered = len(items)
+        first = np.full(len(self.weights), float(uncovered))  # Places in `items`.
+        for part, block in self.matrix.at_hand().blocks(items):
+            places = np.where(block.entries > 0, _rows_of(block) + part.start, uncovered)
+            block.fold(np.minimum, places, first)
+        return np.append(items, -1)[first.astype(int)]
+
+    def _find_whole(self) -> bool:
         return all_whole(self.weights)
+
+
+def _rows_of(block: Block) -> Array:
+    """Return each entry's row within the block, lined up with the entries."""
+    if isinstance(block, SparseBlock):
+        return block.rows
+    return np.arange(len(block.entries))[:, None]

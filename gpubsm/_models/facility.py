@@ -10,7 +10,6 @@ import numpy as np
 
 from gpubsm._matrices.blocks import Block, unchanged
 from gpubsm._matrices.layouts import Dense, Matrix
-from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import MAX
 from gpubsm._models.scores import Score
@@ -19,12 +18,17 @@ from gpubsm._support.inputs import Labels
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints, Mask
 
+# A narrowed model cuts a target's distance off where it alone would make so many times the total
+# to beat. Anything above 1 keeps the better sets' totals exact; 2 puts rounding out of question.
+_REACH_MARGIN = 2
+
 
 class FacilityModel(ColumnModel):
-    """A target is worth what its best entry has above its floor.
+    """Facility location: a target is worth what its best entry has above its floor.
 
-    A distance problem's entries are the distances negated, and its floors the negated reach.
-    Subtracting in the matrix instead would let one huge distance swallow the rest.
+    In a distance problem the entries are the distances negated. So is a target's floor: its
+    reach, the longest distance that it can count. Subtracting the distances from a constant in the
+    matrix instead would let one huge distance swallow the rest.
     """
 
     keeps_whole = True
@@ -37,6 +41,9 @@ class FacilityModel(ColumnModel):
         self.floors = np.full(matrix.shape[1], -matrix.largest if distance else 0.0)
         super().__init__(MAX, matrix, weights, labels)
 
+    def totals(self, items: Ints) -> Floats:
+        return self.matrix.fold(np.maximum, unchanged, items, self.floors.copy())
+
     def highest_totals(self) -> Floats:
         return np.full(1, 0.0 if self.distance else self.matrix.largest)
 
@@ -46,67 +53,79 @@ class FacilityModel(ColumnModel):
     def heights_at(self, block: Block, totals: Floats) -> Floats:
         return totals
 
-    def totals(self, items: Ints) -> Floats:
-        return self.matrix.fold(np.maximum, unchanged, items, self.floors.copy())
-
     def gains_in_order(self, items: Ints) -> Floats:
         if self.matrix.computed or isinstance(self.matrix, Dense):
-            return self.matrix.rises(items, self.floors, self.weights)[0]
+            gains, _ = self.matrix.rises(items, self.floors, self.weights)
+            return gains
         return super().gains_in_order(items)
 
     def value_of_many(self, items: Ints) -> float:
-        matrix = self.matrix
-        own = matrix.own_entries(items) if isinstance(matrix, Similarities) else None
-        if own is None or not len(items):
+        """Return the value, computing only the targets that are not among the items themselves."""
+        if self.similarities is None:
             return self.value(items)
+        own_entries = self.similarities.own_entries(items)
+        if own_entries is None or not len(items):
+            return self.value(items)
+
         totals = np.empty(self.n_items)
-        totals[items] = own
+        totals[items] = own_entries
         others = np.setdiff1d(np.arange(self.n_items), items)
         if len(others):
-            totals[others] = matrix.ranked(items, others, 1, ThreadPool(), np.float64)
-        return float((self.weights * self.heights(np.maximum(totals, self.floors))).sum())
+            totals[others] = self.matrix.ranked(items, others, 1, ThreadPool(), np.float64)
+        return self.value_at(np.maximum(totals, self.floors))
 
     def losses(self, given: Ints, items: Ints, clock: Clock) -> Floats:
-        if not isinstance(self.matrix, Similarities):
+        if self.similarities is None:
             return super().losses(given, items, clock)
+
         # An item loses what it has above each target's second best entry.
-        thread_pool, seconds = ThreadPool(clock), self.totals(given)
+        thread_pool = ThreadPool(clock)
+        second_best = self.totals(given)
         if len(items) > 1:
-            targets = np.arange(len(seconds))
-            seconds = np.maximum(
-                seconds, self.matrix.ranked(items, targets, 2, thread_pool, np.float64)
-            )
-        return self.matrix.gains(items, seconds, self.weights, thread_pool, np.float64)
+            targets = np.arange(len(second_best))
+            among_items = self.matrix.ranked(items, targets, 2, thread_pool, np.float64)
+            second_best = np.maximum(second_best, among_items)
+        return self.similarities.gains(items, second_best, self.weights, thread_pool, np.float64)
 
     def score(self, items: Ints) -> FacilityScore:
         return FacilityScore(self, items)
 
     def assignment(self, items: Ints) -> tuple[Ints, Floats]:
-        """Each target's best item or -1, and its distance or similarity."""
+        """Return each target's best item or -1, and its distance or similarity to that item."""
         floors = np.full(len(self.weights), -self.no_route if self.distance else 0.0)
         owners, best = self.matrix.at_hand().owners(items, floors)
-        return owners, 0.0 - best if self.distance else best
+        if self.distance:
+            return owners, 0.0 - best  # A plain minus would give -0.0.
+        return owners, best
 
     def narrowed(self, distance: float) -> FacilityModel:
-        """Without the distances that no set whose total is below `distance` could use."""
+        """Return the model without the distances that no total below `distance` could include.
+
+        Its constant is smaller, and so are the rounding errors that grow with that.
+        """
         with np.errstate(divide="ignore", over="ignore"):
-            reach = np.minimum(-self.floors, 2 * distance / self.weights)
-        reach = np.ceil(reach) if self.whole else reach
-        rounded, other = reach.astype(self.real), copy.copy(self)
-        rounded = np.where(rounded < reach, np.nextafter(rounded, np.inf), rounded)
-        other.floors = -rounded.astype(float)
+            reach = np.minimum(-self.floors, _REACH_MARGIN * distance / self.weights)
+        if self.whole:
+            reach = np.ceil(reach)
+
+        other = copy.copy(self)
+        other.floors = -_rounded_up(reach, self.real)
         other.ceiling = float((self.weights * -other.floors).sum())
-        vars(other).pop("estimates", None)
+        other._known_estimates = None  # They depend on the ceiling.
         return other
 
 
 class FacilityScore(Score):
-    """It keeps each target's best entry, so that more items can join without a new start."""
+    """A score that keeps each target's best entry, so that more items can join cheaply.
+
+    For a long set one pass gives both `totals` and `gains`, so either of them stores the other.
+    """
 
     model: FacilityModel
 
     @cached_property
     def totals(self) -> Floats:
+        """Each target's best entry, or its floor if that is higher."""
         model = self.model
         if len(self.items) <= model.matrix.many_rows:
             return model.totals(np.sort(self.items))
@@ -123,40 +142,52 @@ class FacilityScore(Score):
 
     @cached_property
     def value(self) -> float:
-        return float((self.model.weights * self.model.heights(self.totals)).sum())
+        return self.model.value_at(self.totals)
 
     @property
     def net_value(self) -> float:
-        """In a distance problem, each target counts at most its reach."""
+        """The value, or the total distance negated, with each target at most at its reach."""
         if self.model.distance:
             return float((self.model.weights * self.totals).sum())
         return self.value
 
     @property
     def total_distance(self) -> float:
-        """As users count it: unless there is a penalty, without the targets that have no route."""
+        """The total distance as users count it: a target without a route adds only a penalty."""
         model = self.model
         if not len(self.items) and not model.penalized:
             return np.inf
-        counted = model.penalized | (self.totals > -model.no_route)
-        return 0.0 - float((model.weights * self.totals)[counted].sum())
+        negated = model.weights * self.totals
+        if not model.penalized:
+            negated = negated[self.totals > -model.no_route]
+        return 0.0 - float(negated.sum())  # A plain minus would give -0.0.
 
     @property
     def unreached(self) -> float:
         """The weight of the targets that have no route to any of the items."""
         model = self.model
         weight = model.weights[self.totals <= -model.no_route].sum()
-        return float(weight if model.stranded is None else weight + model.stranded.sum())
+        if model.stranded is not None:
+            weight += model.stranded.sum()
+        return float(weight)
 
     def extended(self, items: Ints) -> Score:
         model = self.model
         score = FacilityScore(model, np.concatenate([self.items, items]))
         if model.matrix.computed:
-            gains, score.totals = model.matrix.rises(items, self.totals, model.weights)
-            score.gains = np.concatenate([self.gains, gains])
+            new_gains, score.totals = model.matrix.rises(items, self.totals, model.weights)
+            score.gains = np.concatenate([self.gains, new_gains])
         return score
 
     def only(self, kept: Mask) -> Score:
         score = FacilityScore(self.model, self.items[kept])
-        score.gains, score.totals = self.gains[kept], self.totals
+        score.gains = self.gains[kept]
+        score.totals = self.totals
         return score
+
+
+def _rounded_up(numbers: Floats, dtype: Any) -> Floats:
+    """Return the least numbers that `dtype` holds exactly and that are no smaller, in float64."""
+    nearest = numbers.astype(dtype)
+    rounded = np.where(nearest < numbers, np.nextafter(nearest, np.inf), nearest)
+    return rounded.astype(np.float64)

@@ -18,93 +18,125 @@ from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
-FLOAT64_ROUNDING = 512 * float(np.finfo(np.float64).eps)
-FLOAT32_ROUNDING = 512 * float(np.finfo(np.float32).eps)
+FLOAT64_EPSILON = float(np.finfo(np.float64).eps)
+FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
 
-_STEP_WORK = 5e4  # Of the NumPy calls that add one item to a state.
+# The relative error allowed for one gain. A kernel adds at most 256 non-negative cells in a row in
+# its own precision, and each addition errs by half an epsilon. That makes 128 epsilons. The rest
+# is a margin for the formula of a cell, its weight and the cast of its state.
+FLOAT64_ROUNDING = 512 * FLOAT64_EPSILON
+FLOAT32_ROUNDING = 512 * FLOAT32_EPSILON
+
+# The relative error that each item adds to a state that accumulates. An update rounds at most
+# twice, by half an epsilon each time. This allows twice as much.
+FLOAT64_DRIFT = 2 * FLOAT64_EPSILON
+FLOAT32_DRIFT = 2 * FLOAT32_EPSILON
+
+# With array operations, adding an item to a state takes about as long as so many evaluations.
+EVALUATIONS_PER_ADD = 8
+
+_STEP_WORK = 5e4  # The overhead of the NumPy calls that add one item to a state.
+_SECONDS_PER_WORK = 1e-9
 
 
 class Growing(NamedTuple):
-    """An amount that grows with the number of items in a state."""
+    """An amount that grows linearly with the number of items in a state."""
 
     base: float = 0.0
     per_item: float = 0.0
 
     def at(self, n_items: int) -> float:
+        """Return the amount for a state that holds so many items."""
         return self.base + self.per_item * n_items
 
 
 _NOTHING = Growing()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Estimates:
-    """A unit of work is roughly a nanosecond on one core."""
+    """What a model's evaluations cost, and how far rounding can move them.
 
-    row_work: float  # Of one evaluation.
-    add_work: Growing  # Of adding an item to a state with array operations.
+    A unit of work is roughly a nanosecond on one core. The work and the bytes only steer the
+    search, but certificates rest on the two errors.
+    """
+
+    row_work: float  # The work of one item's gain.
+    add_work: Growing  # The work of adding an item to a state with array operations.
     state_bytes: Growing
     error: Growing  # A limit on the relative error of a backend's gains.
-    absolute_error: Growing = _NOTHING  # How much further off its view of a value may be.
+    absolute_error: Growing = _NOTHING  # How much further off a backend's view of a value may be.
 
 
 class Model(ABC):
+    """A monotone submodular function, with what the engine needs to know about it.
+
+    A new kind sets `n_items` and writes `estimates`, `states` and `value`. The other methods have
+    defaults that it may replace with faster ones. All but `states` compute in float64.
+    """
+
     n_items: int
+    home: Any = None  # An array on the GPU that holds the data, if one does.
+    ceiling = math.inf  # A bound on every value that needs no evaluation.
+    trusted = True  # The function is known to be monotone and submodular.
+    doubt: str | None = None  # Why no certificate can be given, if that is known before any run.
+    costly = False  # Every evaluation is a call of the user's function.
+
+    # For reports and maps.
     labels: Labels = None
     target_labels: Labels = None
     weights_name: str | None = None
-    coordinates: Any = None  # (sites, targets, metric) of point input, for maps.
-    trusted = True  # Known to be monotone and submodular.
-    doubt: str | None = None  # Why no certificate can be given, if that is known before any run.
-    costly = False  # Every evaluation is a call of the user's function.
-    whole = False  # Every value is known to be a whole number.
-    ceiling = math.inf  # A bound on every value that needs no evaluation.
+    coordinates: Any = None  # The (sites, targets, metric) of point input.
+
+    # For distance problems.
     distance = False  # A value is `ceiling` less a total distance.
-    no_route = math.inf  # Where some pairs have no route: the distance that stands for that.
+    no_route = math.inf  # The distance that stands for a pair without a route, if there are any.
     penalized = False  # Whether `no_route` is the caller's penalty.
     least_unreached = math.inf  # A lower total distance leaves no target without a route.
-    home: Any = None  # An array on the GPU that holds the data, if one does.
 
     @property
     @abstractmethod
-    def estimates(self) -> Estimates: ...
+    def estimates(self) -> Estimates:
+        """The cost and the accuracy of this model's evaluations."""
 
     @abstractmethod
     def states(self, workspace: Workspace, n_runs: int) -> States:
-        """In the workspace's precision. The three methods below use float64."""
+        """Return the states of so many new runs, each holding the workspace's given items."""
 
     @abstractmethod
     def value(self, items: Ints) -> float:
-        """Of sorted, distinct items."""
+        """Return the value of sorted, distinct items."""
 
     def value_of_many(self, items: Ints) -> float:
-        """`value` for most of the items. It may save a pass by erring low within `input_error`."""
+        """Return the value of a set that holds most of the items.
+
+        To save a pass over the data, the result may be too low by up to `input_error`.
+        """
         return self.value(items)
 
     def gains(self, given: Ints, items: Ints) -> Floats:
-        return self.states(Workspace.beside(self.home, given), 1).sweep(FIRST_RUN, items)[0]
+        """Return what each of `items` alone would add to the set `given`."""
+        states = self.states(Workspace.beside(self.home, given), 1)
+        return states.sweep(FIRST_RUN, items)[0]
 
     def gains_in_order(self, items: Ints) -> Floats:
-        if self.home is not None and self.trusted:  # One copy of the rows, and not a trip for each.
-            return self.changed(lambda matrix: matrix.hosted(np.sort(items))).gains_in_order(items)
-        states, gains = self.states(Workspace.beside(self.home, NO_ITEMS), 1), np.empty(len(items))
+        """Return what each item adds to those before it."""
+        if self.home is not None and self.trusted:
+            # Copying the rows once is cheaper than a trip to the GPU for each item.
+            rows = np.sort(items)
+            on_host = self.changed(lambda matrix: matrix.hosted(rows))
+            return on_host.gains_in_order(items)
+
+        states = self.states(Workspace.beside(self.home, NO_ITEMS), 1)
+        gains = np.empty(len(items))
         for step in range(len(items)):
-            gains[step] = states.gains(FIRST_RUN, items[step : step + 1])[0]
-            states.add(FIRST_RUN, items[step : step + 1])
+            item = items[step : step + 1]
+            gains[step] = states.gains(FIRST_RUN, item)[0]
+            states.add(FIRST_RUN, item)
         return gains
 
-    def score(self, items: Ints) -> Score:
-        """Of distinct items, in the order taken."""
-        return Score(self, items)
-
-    def seconds_to_score(self, n_items: int) -> float:
-        """About how long the value and the gains of so many items take, erring on the long side."""
-        estimates = self.estimates
-        step = _STEP_WORK + estimates.row_work + estimates.add_work.at(n_items)
-        return n_items * step * 1e-9
-
     def losses(self, given: Ints, items: Ints, clock: Clock) -> Floats:
-        """What the set of both would lose without each of `items`."""
+        """Return what the union of `given` and `items` would lose without each of `items`."""
         both = np.union1d(given, items)
         value = self.value(both)
         losses = np.empty(len(items))
@@ -113,14 +145,29 @@ class Model(ABC):
             losses[place] = value - self.value(both[both != item])
         return losses
 
+    def score(self, items: Ints) -> Score:
+        """Return the score of distinct items, which come in the order taken."""
+        return Score(self, items)
+
+    def seconds_to_score(self, n_items: int) -> float:
+        """Estimate how long the value and the gains of so many items take, erring high."""
+        estimates = self.estimates
+        work_per_item = _STEP_WORK + estimates.row_work + estimates.add_work.at(n_items)
+        return n_items * work_per_item * _SECONDS_PER_WORK
+
+    @property
+    def whole(self) -> bool:
+        """Whether every value is known to be a whole number."""
+        return False
+
     @property
     def offset(self) -> float:
-        """A set's value less its merit."""
+        """The constant by which a set's value exceeds its net value."""
         return self.ceiling if self.distance else 0.0
 
     @property
     def stands_in(self) -> bool:
-        """Whether `at_hand` gave it for an unbuilt model, whose values can be lower."""
+        """Whether `at_hand` gave it in place of an unbuilt model, whose values can be lower."""
         return False
 
     @property
@@ -130,27 +177,75 @@ class Model(ABC):
 
     @property
     def terms(self) -> Sequence[tuple[float, Model]]:
-        """The parts of a mixture, with their factors."""
+        """The parts of a mixture, with their factors. Any other model is its own only part."""
         return [(1.0, self)]
 
+    @property
+    def matrices(self) -> list[Matrix]:
+        """The matrices that hold its data."""
+        return []
+
     def prepared(self, clock: Clock, memory_limit: int) -> Model:
-        """The model that one `solve` runs on, with deferred building and checking done."""
+        """Return the model that one `solve` runs on, with deferred building and checking done."""
+        return self
+
+    def at_hand(self) -> Model:
+        """Return a model that can score a few items now, without any deferred building."""
         return self
 
     def changed(self, change: Callable[[Matrix], Matrix]) -> Model:
-        """With each of its matrices in another form, such as on another device."""
-        matrix = getattr(self, "matrix", None)
-        return self if matrix is None else self.with_matrix(change(matrix))
+        """Return this model with each matrix in another form, such as on another device."""
+        return self
+
+
+class MatrixModel(Model):
+    """A model whose data is one matrix.
+
+    Its `estimates` and `whole` can take a pass over the matrix, so it works them out only once.
+    """
+
+    matrix: Matrix
+    _known_estimates: Estimates | None = None
+    _known_whole: bool | None = None
+
+    @abstractmethod
+    def _find_estimates(self) -> Estimates:
+        """Work out `estimates`."""
+
+    def _find_whole(self) -> bool:
+        """Work out `whole`."""
+        return False
+
+    def _forget_findings(self) -> None:
+        """Have `estimates` and `whole` worked out again, because what they rest on has changed."""
+        self._known_estimates = None
+        self._known_whole = None
+
+    @property
+    def estimates(self) -> Estimates:
+        if self._known_estimates is None:
+            self._known_estimates = self._find_estimates()
+        return self._known_estimates
+
+    @property
+    def whole(self) -> bool:
+        if self._known_whole is None:
+            self._known_whole = self._find_whole()
+        return self._known_whole
+
+    @property
+    def matrices(self) -> list[Matrix]:
+        return [self.matrix]
+
+    def changed(self, change: Callable[[Matrix], Matrix]) -> Model:
+        return self.with_matrix(change(self.matrix))
 
     def with_matrix(self, matrix: Matrix) -> Model:
-        if matrix is vars(self)["matrix"]:
+        """Return this model on another form of its matrix."""
+        if matrix is self.matrix:
             return self
         other = copy.copy(self)
-        vars(other).update(matrix=matrix, home=matrix.home)
-        for cached in "whole", "estimates":
-            vars(other).pop(cached, None)
+        other.matrix = matrix
+        other.home = matrix.home
+        other._forget_findings()
         return other
-
-    def at_hand(self) -> Model:
-        """One that can score a few items now, even if deferred building has not been done."""
-        return self

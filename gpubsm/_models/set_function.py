@@ -10,29 +10,66 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._models.model import FLOAT32_ROUNDING, FLOAT64_ROUNDING, Estimates, Growing, Model
+from gpubsm._models.model import (
+    EVALUATIONS_PER_ADD,
+    FLOAT32_DRIFT,
+    FLOAT32_ROUNDING,
+    FLOAT64_DRIFT,
+    FLOAT64_ROUNDING,
+    Estimates,
+    Growing,
+    Model,
+)
 from gpubsm._models.states import States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.types import Floats, Ints
 
-_MEMO_ENTRIES = 1 << 24  # Item positions over all remembered sets.
+ItemSet = tuple[int, ...]  # Sorted, so that a set has one key in the memo.
+
+# The memo's size is counted in words: one for each item of a set, and some for the set itself.
+_MOST_MEMO_WORDS = 1 << 24  # Beyond 128 MiB it starts again from empty.
+_WORDS_PER_SET = 16
+
+_CALL_WORK = 120  # What one call counts as in the search's effort, whatever it really takes.
+_STATE_BYTES = Growing(base=64, per_item=8)  # A tuple of positions.
 
 
 class FunctionModel(Model):
-    """A prepared one has a memo. That lasts one `solve`, as the function may change in between."""
+    """A user's function of a list of positions.
 
-    trusted, costly = False, True
+    Only a prepared copy has a memo. That lasts one `solve`, as the function may change in between.
+    """
+
+    trusted = False
+    costly = True
 
     def __init__(self, function: Callable[[list[int]], float], n_items: int, owner: Any) -> None:
-        self.function, self.n_items, self.owner = function, n_items, owner
-        self.memo: dict[tuple[int, ...], float] | None = None
-        self._single = False  # Whether it has returned a float32.
-        self._entries = 0
+        self.function = function
+        self.n_items = n_items
+        self.owner = owner  # The public objective, which counts the calls.
+        self.memo: dict[ItemSet, float] | None = None
+        self._memo_words = 0
+        self._returned_float32 = False
 
-    def _call(self, items: tuple[int, ...]) -> float:
+    def ask(self, items: ItemSet) -> float:
+        """Return a set's value, from the memo if it is there."""
+        if self.memo is None:
+            return self._call(items)
+        if items not in self.memo:
+            if self._memo_words > _MOST_MEMO_WORDS:
+                self.memo = {}
+                self._memo_words = 0
+            self.memo[items] = self._call(items)
+            self._memo_words += _WORDS_PER_SET + len(items)
+        return self.memo[items]
+
+    def _call(self, items: ItemSet) -> float:
+        """Call the user's function, and check what it returns."""
         self.owner.calls += 1
         returned: Any = self.function(list(items))
-        self._single |= str(getattr(returned, "dtype", "")).endswith("float32")
+        # The dtype is compared by name, since it may be PyTorch's or another library's.
+        if str(getattr(returned, "dtype", "")).endswith("float32"):
+            self._returned_float32 = True
         try:
             value = float(returned)
         except (TypeError, ValueError):
@@ -43,49 +80,53 @@ class FunctionModel(Model):
             )
         return value
 
-    def ask(self, items: tuple[int, ...]) -> float:
-        if self.memo is None:
-            return self._call(items)
-        if items not in self.memo:
-            if self._entries > _MEMO_ENTRIES:
-                self.memo, self._entries = {}, 0
-            self.memo[items] = self._call(items)
-            self._entries += 16 + len(items)
-        return self.memo[items]
-
     def prepared(self, clock: Clock, memory_limit: int) -> FunctionModel:
         if self.memo is not None:
             return self
-        remembering = copy.copy(self)
-        remembering.memo = {}
-        return remembering
+        with_memo = copy.copy(self)
+        with_memo.memo = {}
+        return with_memo
 
     def states(self, workspace: Workspace, n_runs: int) -> States:
-        return _SetStates(self.prepared(workspace.clock, 0), workspace, n_runs)
+        with_memo = self.prepared(workspace.clock, memory_limit=0)
+        return _SetStates(with_memo, workspace, n_runs)
 
     def value(self, items: Ints) -> float:
         return self.ask(tuple(items.tolist()))
 
     @property
     def estimates(self) -> Estimates:
-        rounding = FLOAT32_ROUNDING if self._single else FLOAT64_ROUNDING
-        return Estimates(120, Growing(960), Growing(64, 8), Growing(rounding, rounding / 256))
+        # The function is assumed to round no worse than our own kernels do in its precision.
+        if self._returned_float32:
+            error = Growing(base=FLOAT32_ROUNDING, per_item=FLOAT32_DRIFT)
+        else:
+            error = Growing(base=FLOAT64_ROUNDING, per_item=FLOAT64_DRIFT)
+        return Estimates(
+            row_work=_CALL_WORK,
+            add_work=Growing(EVALUATIONS_PER_ADD * _CALL_WORK),
+            state_bytes=_STATE_BYTES,
+            error=error,
+        )
 
 
 class _SetStates(States):
-    round_size = 1
+    """A state is the run's set itself, and a gain is the difference of two values."""
 
-    def __init__(self, function: FunctionModel, workspace: Workspace, n_runs: int) -> None:
-        self.function, self.clock = function, workspace.clock
-        self.sets = [tuple(sorted(workspace.given.tolist()))] * n_runs
-        self.unread = self.sets[:1]  # The first run's sets since `ceilings` last looked.
-        self.known = np.full(function.n_items, np.inf)
+    round_size = 1  # A call that a lazy step did not need is never worth making.
+
+    def __init__(self, model: FunctionModel, workspace: Workspace, n_runs: int) -> None:
+        self.model = model
+        self.clock = workspace.clock
+        given = tuple(sorted(workspace.given.tolist()))
+        self.sets = [given] * n_runs
+        self.unread_sets = self.sets[:1]  # The first run's sets since `ceilings` last looked.
+        self.least_gains = np.full(model.n_items, np.inf)  # The least seen along the first run.
 
     def add(self, runs: Ints, items: Ints) -> None:
         for run, item in zip(runs.tolist(), items.tolist(), strict=True):
             self.sets[run] = _joined(self.sets[run], item)
             if run == 0:
-                self.unread.append(self.sets[0])
+                self.unread_sets.append(self.sets[0])
 
     def sweep(self, runs: Ints, items: Ints) -> Floats:
         gains = np.empty((len(runs), len(items)))
@@ -93,22 +134,27 @@ class _SetStates(States):
             held = self.sets[run]
             for column, item in enumerate(items.tolist()):
                 self.clock.check()
-                after = self.function.ask(_joined(held, item))
-                gains[row, column] = after - self.function.ask(held)
+                after = self.model.ask(_joined(held, item))
+                gains[row, column] = after - self.model.ask(held)
         return gains
 
     def ceilings(self, items: Ints) -> Floats:
-        """The gains already paid for along this run."""
-        memo = self.function.memo or {}
-        for held in self.unread:
-            if held in memo:
-                self.clock.check()
-                joined = [memo.get(_joined(held, item), np.inf) for item in items.tolist()]
-                self.known[items] = np.minimum(self.known[items], np.array(joined) - memo[held])
-        self.unread = []
-        return self.known[items]
+        """Return the least gains that the memo holds along the first run, without any call."""
+        memo = self.model.memo or {}
+        for held in self.unread_sets:
+            if held not in memo:
+                continue
+            self.clock.check()
+            values_with = [memo.get(_joined(held, item), np.inf) for item in items.tolist()]
+            gains = np.array(values_with) - memo[held]
+            self.least_gains[items] = np.minimum(self.least_gains[items], gains)
+        self.unread_sets = []
+        return self.least_gains[items]
 
 
-def _joined(items: tuple[int, ...], item: int) -> tuple[int, ...]:
+def _joined(items: ItemSet, item: int) -> ItemSet:
+    """Return the set with this item in it."""
     place = bisect.bisect_left(items, item)
-    return items if items[place : place + 1] == (item,) else (*items[:place], item, *items[place:])
+    if place < len(items) and items[place] == item:
+        return items
+    return (*items[:place], item, *items[place:])
