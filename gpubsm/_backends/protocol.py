@@ -1,19 +1,22 @@
-"""The one request that backends serve: run greedy from each of G start sets."""
+"""The one request that backends serve: run greedy from each of several start sets."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gpubsm._models.constraints import Budget, Constraints
 from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 NONE = -1  # Pads rows of items.
 FREE, IN, OUT = range(3)  # An item's role in a node of a search tree.
 ROUND_WORK = 1e5  # Of the NumPy calls around one batch of gains.
+
+_FRACTION_BITS = 52  # Of a float64.
 
 
 @dataclass(frozen=True)
@@ -21,76 +24,97 @@ class Pool:
     """The items that a run may pick, in ascending order, with one entry each in every field."""
 
     items: Ints
-    costs: Floats  # In ticks, but not rounded up.
+    costs: Floats
     integer_costs: Ints
     gains: Floats  # With only the included items taken, so they bound all later gains.
-    reduced_costs: Floats  # A second cost, which a run pays from its `slack`.
+    reduced_costs: Floats  # What an item takes from the bound. A run pays them from its slack.
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        return Budget(self.costs, self.integer_costs)
 
     def __len__(self) -> int:
         return len(self.items)
 
     def __getitem__(self, kept: Any) -> Pool:
-        return Pool(*(getattr(self, column.name)[kept] for column in fields(self)))
+        return Pool(
+            items=self.items[kept],
+            costs=self.costs[kept],
+            integer_costs=self.integer_costs[kept],
+            gains=self.gains[kept],
+            reduced_costs=self.reduced_costs[kept],
+        )
 
     def places(self, items: Ints) -> Ints:
-        """Each item's place in the pool, or NONE."""
+        """Return each item's place in the pool, or NONE."""
         if not len(self):
             return np.full_like(items, NONE)
         places = np.minimum(np.searchsorted(self.items, items), len(self) - 1)
         return np.where(self.items[places] == items, places, NONE)
 
     def most_items(self, budget_left: int) -> int:
-        """The size of the largest set that fits."""
-        return int(np.searchsorted(self._cheapest_totals, budget_left * (1 + 1e-9), "right"))
-
-    @cached_property
-    def _cheapest_totals(self) -> Floats:
-        return np.sort(self.integer_costs).cumsum(dtype=np.float64)
+        """Return a limit on the size of a set that fits."""
+        return self.constraints.most_items(budget_left)
 
 
 @dataclass(frozen=True)
 class Starts:
-    items: Ints  # (G, k): the sets to start from.
-    barred: Ints  # (G, b): items that a run may not pick. The start set is among them.
-    budgets_left: Ints  # (G,): ticks left after the start set.
-    slacks: Floats  # (G,): penalty left after the start set.
+    """Where each run starts. Every field has one row for each run."""
+
+    items: Ints  # The start set, padded with NONE.
+    barred: Ints  # Items that the run may not pick. The start set is among them.
+    budgets_left: Ints  # After the start set.
+    slacks: Floats  # The total of reduced costs that the run may still pick.
 
     @classmethod
     def of(cls, items: Ints, budgets_left: Ints) -> Starts:
-        return cls(items, items, budgets_left, np.full(len(budgets_left), np.inf))
+        """Return runs that may pick anything outside their start sets."""
+        slacks = np.full(len(budgets_left), np.inf)
+        return cls(items=items, barred=items, budgets_left=budgets_left, slacks=slacks)
 
     @classmethod
     def empty(cls, budget_left: int) -> Starts:
-        """One run from the empty set."""
+        """Return one run from the empty set."""
         return cls.of(np.empty((1, 0), np.int64), np.array([budget_left]))
 
     def allowed(self, pool: Pool) -> Mask:
-        """(G, pool): the items that each run may pick, cost aside."""
-        allowed, barred = pool.reduced_costs <= self.slacks[:, None], pool.places(self.barred)
-        allowed[np.nonzero(barred != NONE)[0], barred[barred != NONE]] = False
+        """Mark, as (runs, pool), the items that each run may pick if they fit."""
+        allowed = pool.reduced_costs <= self.slacks[:, None]
+        barred = pool.places(self.barred)
+        runs, columns = np.nonzero(barred != NONE)
+        allowed[runs, barred[runs, columns]] = False
         return allowed
 
     def progress(self, budget_left: int) -> float | None:
-        """Of the first run. Whoever sends start sets knows what part of the whole they are."""
-        return None if self.items.size else float(1 - budget_left / max(1, self.budgets_left[0]))
+        """Return the spent part of the first run's budget, unless it is one of many guesses."""
+        if self.items.size:
+            return None
+        return float(1 - budget_left / max(1, self.budgets_left[0]))
 
     def __len__(self) -> int:
         return len(self.budgets_left)
 
     def __getitem__(self, kept: Any) -> Starts:
-        return Starts(*(getattr(self, column.name)[kept] for column in fields(self)))
+        return Starts(
+            items=self.items[kept],
+            barred=self.barred[kept],
+            budgets_left=self.budgets_left[kept],
+            slacks=self.slacks[kept],
+        )
 
 
 @dataclass(frozen=True)
 class Policy:
+    """Which variant of greedy the runs are."""
+
     augment: bool = False  # Greedy+: also try each S_i + v.
     lazy: bool = True
-    epsilon: float = 0.0
+    epsilon: float = 0.0  # Above 0, densities are rounded down to thresholds.
     floor: float = -math.inf  # A run that cannot reach this value may end early.
     tolerance: float = math.inf  # A gain that rises or is negative by more is a fault.
 
     def keys(self, gains: Floats, costs: Floats) -> Floats:
-        """The densities as they are ranked, and NONE for an item that adds nothing."""
+        """Return the densities as they are ranked, and NONE for an item that adds nothing."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             densities = gains / costs
         if self.epsilon:
@@ -102,10 +126,10 @@ class Policy:
         """Candidates are ranked by their density's float64 bits under this mask, then by row.
 
         Clearing low bits rounds densities down to thresholds less than a factor 1 - epsilon apart.
-        Taking the lowest row at the highest threshold is the thresholding algorithm: an evaluation
-        ends in a pick or moves its item to a lower threshold.
+        Taking the lowest row at the highest threshold is the thresholding algorithm (Badanidiyuru
+        and Vondrák, 2014): an evaluation ends in a pick or moves its item to a lower threshold.
         """
-        return -1 << (52 - self._kept_bits)
+        return -1 << (_FRACTION_BITS - self._kept_bits)
 
     @property
     def key_spread(self) -> float:
@@ -114,42 +138,52 @@ class Policy:
 
     @property
     def keeps_bounds(self) -> bool:
+        """Whether a run keeps old gains as bounds, and does not evaluate every item each step."""
         return self.lazy or self.epsilon > 0
 
     @property
     def _kept_bits(self) -> int:
-        return min(52, math.ceil(-math.log2(self.epsilon))) if self.epsilon else 52
+        if not self.epsilon:
+            return _FRACTION_BITS
+        return min(_FRACTION_BITS, math.ceil(-math.log2(self.epsilon)))
 
 
 @dataclass
 class Runs:
-    """Values count from the included items on. A stopped batch holds what it had reached."""
+    """What the runs found. If they were stopped, it holds what they had reached."""
 
-    values: Floats  # (G,)
-    picks: Ints  # (G, steps): what each run adds to its start set.
-    # Of the first run: its plain greedy picks, and a bound on every pool item's gain after them.
-    path: Ints = field(default_factory=lambda: NO_ITEMS)
-    last_gains: Floats = field(default_factory=lambda: np.empty(0))
+    values: Floats  # For each run, what its answer adds to the included items.
+    picks: Ints  # (runs, steps): what each run adds to its start set, padded with NONE.
+    path: Ints = field(default_factory=lambda: NO_ITEMS)  # The first run's plain greedy picks.
+    last_gains: Floats = field(default_factory=lambda: np.empty(0))  # Bounds on gains after those.
 
     @classmethod
     def blank(cls, pool: Pool, starts: Starts) -> Runs:
+        """Return runs that have not begun."""
         steps = pool.most_items(int(starts.budgets_left.max())) + 1
-        picks = np.full((len(starts), steps), NONE)
-        return cls(np.full(len(starts), -np.inf), picks, NO_ITEMS, pool.gains)
+        return cls(
+            values=np.full(len(starts), -np.inf),
+            picks=np.full((len(starts), steps), NONE),
+            last_gains=pool.gains,
+        )
 
     def solution(self, starts: Starts, run: int) -> Ints:
+        """Return a run's start set and its picks."""
         return unpadded(np.concatenate([starts.items[run], self.picks[run]]))
 
     def answer(self, run: int, picks: Ints, value: float) -> None:
         """Replace all of a run's picks."""
-        self.picks[run] = np.pad(picks, (0, self.picks.shape[1] - len(picks)), constant_values=NONE)
+        padding = self.picks.shape[1] - len(picks)
+        self.picks[run] = np.pad(picks, (0, padding), constant_values=NONE)
         self.values[run] = value
 
     def put(self, part: slice, batch: Runs) -> None:
+        """Copy in a batch that ran some of these runs."""
         self.values[part] = batch.values
         self.picks[part, : batch.picks.shape[1]] = batch.picks
         if part.start == 0:
-            self.path, self.last_gains = batch.path, batch.last_gains
+            self.path = batch.path
+            self.last_gains = batch.last_gains
 
 
 def unpadded(items: Ints) -> Ints:

@@ -1,4 +1,4 @@
-"""Costs, budgets, `include` and `exclude`, checked and in the form that the engine uses."""
+"""Costs, a budget, `include` and `exclude`, checked and in the form that the search uses."""
 
 from __future__ import annotations
 
@@ -12,56 +12,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpubsm._backends.protocol import Pool
+from gpubsm._models.constraints import Budget, Constraints
 from gpubsm._models.model import Model
+from gpubsm._problem.integer_costs import common_step, to_integer_costs
 from gpubsm._support.inputs import (
-    all_whole,
     checked_number,
     checked_vector,
     index_labels,
     is_pandas,
     positions,
 )
+from gpubsm._support.tolerances import RUNNING_SUM_ROUNDING
 from gpubsm._support.types import Array, Floats, Ints
-
-_SLACK = Fraction(1, 10**12)
-_TICK_BITS = 61  # Two costs or budgets can be added without overflowing int64.
-
-
-def to_integer_costs(costs: Array, budget: Fraction) -> tuple[Ints, int, int]:
-    """The rule for what fits: a set fits if its ticks add up to at most the limit.
-
-    Integer sums are exact and the same in any order, so every backend agrees. Whole costs are their
-    own ticks. Fractional costs or budgets get a relative slack of 1e-12. Returns the ticks, the
-    limit, and the power of two that turns costs into ticks.
-    """
-    whole = all_whole(costs)
-    # Anything from twice the total up buys everything.
-    with np.errstate(over="ignore"):
-        plenty = Fraction(min(float(costs.sum(dtype=np.float64)), 1e308)) * 2
-    loose = min(budget * (1 + _SLACK), plenty)
-    # The slack stops at the next whole number, so that a larger budget never buys less.
-    limit = min(loose, Fraction(math.ceil(budget)))
-    if whole and limit < 2**_TICK_BITS:
-        too_much = 2 << _TICK_BITS
-        integer_costs = np.where(costs.astype(np.float64) < too_much, costs, 0).astype(np.int64)
-        integer_costs[(integer_costs == 0) & (costs > 0)] = too_much
-        return integer_costs, math.floor(limit), 0
-    if costs.dtype.kind != "f":
-        raise ValueError(
-            f"budget is {int(limit)}; to compare exactly, scale it and costs below 2**61"
-        )
-    shift = _TICK_BITS - 1 - (loose.numerator.bit_length() - loose.denominator.bit_length())
-    with np.errstate(over="ignore"):
-        scaled = np.ceil(np.ldexp(costs.astype(np.float64), shift))
-    integer_costs = np.clip(scaled, costs > 0, 2.0 ** (_TICK_BITS + 1)).astype(np.int64)
-    budget_left = math.floor(loose * Fraction(2) ** shift)
-    # Each cost was rounded up by under a tick. For millions of items the slack might not cover it.
-    cheapest = int(integer_costs.min(initial=1 << 62, where=integer_costs > 0))
-    lost = min(len(integer_costs), budget_left // cheapest + 1) if budget_left else 0
-    return integer_costs, budget_left + max(0, lost - math.floor(budget_left * _SLACK)), shift
 
 
 def exact_budget(budget: Any, name: str = "budget") -> Fraction:
+    """Check a budget, and return it without rounding a large integer."""
     number = checked_number(budget, name)
     return Fraction(int(budget) if isinstance(budget, numbers.Integral) else number)
 
@@ -75,45 +41,40 @@ class Goal(NamedTuple):
 
 
 class Problem:
-    """`budget_left` is what `include` leaves of the budget, in ticks."""
+    """All that one budget asks for, except the objective. It does not change once it is made."""
 
     goal: Goal | None = None
+    budget: Fraction
+    constraints: Constraints  # Over all the items.
+    budget_left: int  # In integer costs, after the included items.
+    candidates: Ints  # The items that may be chosen and that fit, without the included ones.
+    cost_scale: int  # Integer costs are the costs times two to this power.
 
     def __init__(
         self, model: Model, budget: Fraction | None, costs: Any, include: Any, exclude: Any
     ) -> None:
-        """Without a budget, all items fit."""
-        n_items, labels = model.n_items, model.labels
-        given = np.ones(n_items, np.int64)
-        if costs is not None:
-            if labels is None and isinstance(costs, Mapping) and set(costs) != set(range(n_items)):
-                raise ValueError(
-                    "costs has names, but the items have none; pass a list in row order"
-                )
-            given = checked_vector(costs, "costs", n_items, labels, "item")
-            if labels is None and is_pandas(costs, "Series"):
-                labels = index_labels(costs.index)
+        """Check the arguments. Without a budget, all items fit."""
+        labels = model.labels
+        self.costs = _checked_costs(costs, model)
+        self.equal_costs = bool((self.costs == self.costs[:1]).all())
+        if labels is None and is_pandas(costs, "Series"):
+            labels = index_labels(costs.index)
         self.labels = None if isinstance(labels, range) else labels
-        self.costs, self.equal_costs = given, bool((given == given[:1]).all())
-        self.include = positions(include, "include", n_items, labels, warn=True)
-        self.exclude = positions(exclude, "exclude", n_items, labels, warn=True)
-        for item in np.intersect1d(self.include, self.exclude)[:1]:
-            name = item if self.labels is None else repr(self.labels[item])
+
+        self.include = positions(include, "include", model.n_items, labels, warn=True)
+        self.exclude = positions(exclude, "exclude", model.n_items, labels, warn=True)
+        both = np.intersect1d(self.include, self.exclude)
+        if len(both):
+            name = both[0] if self.labels is None else repr(self.labels[both[0]])
             raise ValueError(f"item {name} is in both include and exclude; drop it from one")
-        if budget is None:
-            prices = given.tolist()
-            budget = Fraction(
-                math.fsum(prices) * (1 + 1e-9) if given.dtype.kind == "f" else sum(prices)
-            )
-        self._set_budget(budget)
+        self._set_budget(_enough_for_all(self.costs) if budget is None else budget)
 
     def with_budget(self, budget: Fraction) -> Problem:
-        """Each budget has ticks of its own, because a much larger one's would be too coarse."""
-        other = copy.copy(self)
-        other._set_budget(budget)
-        return other
+        """Return the problem for another budget, with integer costs on a scale of its own."""
+        return self.holding(self.include, budget)
 
     def holding(self, items: Ints, budget: Fraction) -> Problem:
+        """Return the problem with other included items and another budget."""
         other = copy.copy(self)
         other.include = items
         other._set_budget(budget)
@@ -125,39 +86,61 @@ class Problem:
 
     @property
     def least_price(self) -> float:
-        """Per tick."""
-        return math.ldexp(self.goal.least_price, -self._shift) if self.goal else 0.0
+        return math.ldexp(self.goal.least_price, -self.cost_scale) if self.goal else 0.0
+
+    @property
+    def integer_costs(self) -> Ints:
+        return self.constraints.integer_costs
 
     @property
     def most_items(self) -> int:
-        """The size of the largest set that fits, beside the included items."""
-        totals = np.sort(self.integer_costs[self.candidates]).cumsum(dtype=np.float64)
-        return int(np.searchsorted(totals, self.budget_left, "right"))
+        """A limit on the size of a set that fits, beside the included items."""
+        return self.constraints[self.candidates].most_items(self.budget_left)
 
     def labels_of(self, items: Ints) -> list[Hashable] | None:
         return None if self.labels is None else [self.labels[item] for item in items.tolist()]
 
     def pool(self, items: Ints, gains: Floats) -> Pool:
-        costs = np.ldexp(self.costs[items].astype(np.float64, copy=False), self._shift)
-        return Pool(items, costs, self.integer_costs[items], gains, np.zeros(len(items)))
+        """Return some candidates as greedy takes them, given their first gains."""
+        constraints = self.constraints[items]
+        return Pool(
+            items=items,
+            costs=constraints.costs,
+            integer_costs=constraints.integer_costs,
+            gains=gains,
+            reduced_costs=np.zeros(len(items)),
+        )
 
     def _set_budget(self, budget: Fraction) -> None:
+        integer_costs, limit, self.cost_scale = to_integer_costs(self.costs, budget)
+        with np.errstate(over="ignore"):  # Only for items that are far too dear.
+            scaled_costs = np.ldexp(self.costs.astype(np.float64, copy=False), self.cost_scale)
         self.budget = budget
-        self.integer_costs, limit, self._shift = to_integer_costs(self.costs, budget)
-        self.budget_left = limit - sum(self.integer_costs[self.include].tolist())
+        self.constraints = Budget(scaled_costs, integer_costs)
+        self.budget_left = limit - sum(integer_costs[self.include].tolist())
         if self.budget_left < 0:
             raise ValueError(
                 f"include costs {sum(self.costs[self.include].tolist()):.12g}, more than the "
                 f"budget of {float(budget):.12g}; include less or raise the budget"
             )
-        eligible = self.integer_costs <= self.budget_left
-        eligible[self.include] = eligible[self.exclude] = False
+        eligible = self.constraints.fits(np.array([self.budget_left]))[0]
+        eligible[self.include] = False
+        eligible[self.exclude] = False
         self.candidates = np.flatnonzero(eligible)
-
         # With costs of 2, a budget of 5 is one of 4. That tightens the bounds.
-        integer_costs = self.integer_costs[self.candidates]
-        if (
-            np.gcd.reduce(integer_costs[:64]) != 1
-            and (step := int(np.gcd.reduce(integer_costs))) > 1
-        ):
-            self.budget_left -= self.budget_left % step
+        self.budget_left -= self.budget_left % common_step(integer_costs[self.candidates])
+
+
+def _checked_costs(costs: Any, model: Model) -> Array:
+    if costs is None:
+        return np.ones(model.n_items, np.int64)
+    named = isinstance(costs, Mapping) and set(costs) != set(range(model.n_items))
+    if named and model.labels is None:
+        raise ValueError("costs has names, but the items have none; pass a list in row order")
+    return checked_vector(costs, "costs", model.n_items, model.labels, "item")
+
+
+def _enough_for_all(costs: Array) -> Fraction:
+    if costs.dtype.kind == "f":
+        return Fraction(math.fsum(costs.tolist()) * (1 + RUNNING_SUM_ROUNDING))
+    return Fraction(sum(costs.tolist()))

@@ -70,7 +70,7 @@ class Incumbent:
     def offer_score(self, score: Score) -> float:
         """The same for a set that starts with the included items. Nothing else sets `items`."""
         problem = self.problem
-        check_feasible(score.items, problem.costs, problem.budget, problem.include, problem.exclude)
+        check_feasible(score.items, problem)
         items, net_value = score.items[len(problem.include) :], score.net_value
         if net_value > self.net_value or (
             len(items) and not len(self.items) and net_value == self.net_value

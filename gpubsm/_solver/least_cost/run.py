@@ -105,7 +105,7 @@ def _result(
     cost = search.cost
     score = _in_order(found, model, search)
     selected = score.items
-    check_feasible(selected, problem.costs, problem.budget, problem.include, problem.exclude)
+    check_feasible(selected, problem)
     if score.net_value < threshold.net_value - _GATE_ROUNDING * abs(threshold.net_value):
         raise InternalError(f"a set worth {score.value:.17g} for the goal {threshold.value:.17g}")
     if search.least > cost * (1 + COST_TIE):
