@@ -1,6 +1,11 @@
-"""Algorithm 1 without the evaluations that cannot matter: an old gain bounds the present one."""
+"""Algorithm 1 without the evaluations that cannot matter: an old gain bounds the present one.
+
+That is lazy greedy (Minoux, 1978), here for many runs at once as array operations.
+"""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,33 +14,51 @@ from gpubsm._backends.protocol import NONE, ROUND_WORK, Policy, Pool, Runs, Star
 from gpubsm._support.types import Floats, Ints, Mask
 
 _OUT = float(NONE)  # The key of an item that a run cannot pick.
-_SEEDS = 8
+_NEVER = -1  # The step of a gain that has not been computed in this run.
+_SEEDS = 8  # A step starts by evaluating so many promising items.
+_REMEMBERED_STEPS = 3  # Their numbers of evaluations size the next step's first round.
+_PAIR_WORK = 300  # Of indexing around the gain of one (run, item) pair.
+
+
+class _Step(NamedTuple):
+    """What Greedy+ needs to know of one step."""
+
+    values_before: Floats
+    runs: Ints  # With `places`, the pairs that the step's pick made unaffordable.
+    places: Ints
 
 
 class LazyGreedy:
-    def __init__(self, backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> None:
-        self.backend, self.pool, self.starts, self.policy = backend, pool, starts, policy
-        n_runs, size = len(starts), len(pool)
-        self.result = Runs.blank(pool, starts)
-        self.budgets_left, self.slacks = starts.budgets_left.copy(), starts.slacks.copy()
-        self.screened = bool(np.isfinite(self.slacks).any())
-        self.step = 0
-        self.recent_counts = [0, 0, 0]  # Evaluations per run in the last few steps.
+    """A batch of runs that take their steps together."""
 
-        # (runs, pool): the last gain computed, and the step at which it was.
+    def __init__(self, backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> None:
+        self.backend = backend
+        self.pool = pool
+        self.starts = starts
+        self.policy = policy
+        self.result = Runs.blank(pool, starts)
+        self.budgets_left = starts.budgets_left.copy()
+        self.slacks = starts.slacks.copy()
+        self.has_slacks = bool(np.isfinite(self.slacks).any())
+        self.step = 0
+        self.history: list[_Step] = []
+        self.recent_counts = [0] * _REMEMBERED_STEPS
+
+        # These are (runs, pool): the last gain computed, the step at which it was, and its key.
+        n_runs = len(starts)
         self.bounds = np.tile(pool.gains, (n_runs, 1))
-        self.stamps = np.full((n_runs, size), -1 if starts.items.size else 0, np.int32)
-        self.keys = np.full((n_runs, -(-size // _SEEDS) * _SEEDS), _OUT)
-        first = policy.keys(pool.gains, pool.costs)
-        self.keys[:, :size] = np.where(starts.allowed(pool), first, _OUT)
-        self.dearest = int(pool.integer_costs.max())
+        first_step = _NEVER if starts.items.size else 0
+        self.computed_at = np.full((n_runs, len(pool)), first_step, np.int32)
+        padding = -len(pool) % _SEEDS
+        self.keys = np.full((n_runs, len(pool) + padding), _OUT)
+        first_keys = policy.keys(pool.gains, pool.costs)
+        self.keys[:, : len(pool)] = np.where(starts.allowed(pool), first_keys, _OUT)
         self._retire(np.arange(n_runs))
 
-        # Per step: the values before it, and the (run, place) pairs that it made unaffordable.
-        self.history: list[tuple[Floats, Ints, Ints]] = []
-
     def run(self) -> Runs:
-        result, clock = self.result, self.backend.clock
+        """Take steps until no run can. If the clock stops that, return what has been reached."""
+        result = self.result
+        clock = self.backend.clock
         with clock.guard():
             self.states, result.values = self.backend.states_at(self.starts.items)
             active = np.arange(len(self.starts))
@@ -43,142 +66,167 @@ class LazyGreedy:
                 clock.check(self.starts.progress(self.budgets_left[0]))
                 self._refresh(active)
                 active = self._take_densest(active)
-        result.path, result.last_gains = unpadded(result.picks[0]), self.bounds[0].copy()
+        result.path = unpadded(result.picks[0])
+        result.last_gains = self.bounds[0].copy()
         if self.policy.augment:
             with clock.guard():
                 self._augment()
         return result
 
     def _take_densest(self, active: Ints) -> Ints:
-        pool, values = self.pool, self.result.values
-        places = self._rows(self.keys, active).argmax(axis=1)
+        """Add each run's densest item, and return the runs that had one."""
+        pool = self.pool
+        values = self.result.values
+        places = _rows(self.keys, active).argmax(axis=1)
         keys = self.keys[active, places]
         going = keys != _OUT
         if self.policy.floor > -np.inf:
             # No later pick is denser, so the rest of the budget buys at most this.
             with np.errstate(invalid="ignore", over="ignore"):
-                rate = keys * self.policy.key_spread
-                going &= ~(values[active] + rate * self.budgets_left[active] < self.policy.floor)
-        active, places = active[going], places[going]
+                most_gain = keys * self.policy.key_spread * self.budgets_left[active]
+                going &= ~(values[active] + most_gain < self.policy.floor)
+        active = active[going]
+        places = places[going]
         if not len(active):
             return active
-        before = values.copy()
+
+        values_before = values.copy()
         self.result.picks[active, self.step] = pool.items[places]
         values[active] += self.bounds[active, places]
-        self.budgets_left[active] -= pool.integer_costs[places]
+        left = self.budgets_left[active]
+        self.budgets_left[active] = pool.constraints.left_after(left, places[:, None])
         self.slacks[active] -= pool.reduced_costs[places]
         self.keys[active, places] = _OUT
         self.states.add(active, pool.items[places])
-        self.history.append((before, *self._retire(active)))
+
+        retired_runs, retired_places = self._retire(active)
+        step = _Step(values_before=values_before, runs=retired_runs, places=retired_places)
+        self.history.append(step)
         self.step += 1
         self.backend.count_step(len(active), len(pool), self.step + self.starts.items.shape[1])
         return active
 
     def _retire(self, active: Ints) -> tuple[Ints, Ints]:
-        """Take out what no longer fits, and return the pairs that the budget rules out."""
-        size = len(self.pool)
+        """Take out what a run can no longer pick. Return the pairs that no longer fit."""
+        constraints = self.pool.constraints
         runs = places = active[:0]
-        if len(short := active[self.budgets_left[active] < self.dearest]):
-            live = self._rows(self.keys, short)[:, :size] != _OUT
-            rows, places = _pairs(live & (self.pool.integer_costs > self.budgets_left[short, None]))
-            runs = short[rows]
+        tight = active[~constraints.all_fit(self.budgets_left[active])]
+        if len(tight):
+            live = _rows(self.keys, tight)[:, : len(self.pool)] != _OUT
+            rows, places = _pairs(live & ~constraints.fits(self.budgets_left[tight]))
+            runs = tight[rows]
             self.keys[runs, places] = _OUT
-        if self.screened:
-            rows, spent = _pairs(self.pool.reduced_costs > self.slacks[active, None])
-            self.keys[active[rows], spent] = _OUT
+        if self.has_slacks:
+            rows, hopeless = _pairs(self.pool.reduced_costs > self.slacks[active, None])
+            self.keys[active[rows], hopeless] = _OUT
         return runs, places
 
     def _refresh(self, active: Ints) -> None:
         """Evaluate until each run's highest key is a fresh one."""
-        keys = self._rows(self.keys, active)
-        # The best of each eighth of the pool stands in for the best eight, and needs no sorting.
+        leaders = self._first_leaders(active)
+        keys = _rows(self.keys, active)
+        rows, places = _pairs(keys >= np.maximum(leaders.scores[active, None], 0))
+        round_size = self.states.round_size
+        if round_size > 1:  # Where laziness keeps failing, small rounds only add overhead.
+            round_size = max(round_size, min(self.recent_counts) * 3 // 4)
+        stale_keys = keys[rows, places]
+        count = leaders.contest(active[rows], places, stale_keys, self._evaluate, round_size)
+        self.recent_counts = [*self.recent_counts[1:], count // len(active)]
+
+    def _first_leaders(self, active: Ints) -> "_Leaders":
+        """Evaluate the best of each eighth of the pool. Unlike the best eight, it needs no sort."""
+        keys = _rows(self.keys, active)
         n_seeds = 1 if self.states.round_size == 1 else _SEEDS
         seeds = keys.reshape(len(active), n_seeds, -1).argmax(axis=2)
         seeds += np.arange(n_seeds) * (keys.shape[1] // n_seeds)
-        runs, places = np.repeat(active, n_seeds), seeds.ravel()
+        runs = np.repeat(active, n_seeds)
+        places = seeds.ravel()
         live = self.keys[runs, places] != _OUT
-        runs, places = runs[live], places[live]
-        stale = self.stamps[runs, places] != self.step
+        runs = runs[live]
+        places = places[live]
+        stale = self.computed_at[runs, places] != self.step
         self._evaluate(runs[stale], places[stale])
         leaders = _Leaders(np.full(len(self.starts), _OUT), len(self.pool))
         leaders.enter(runs, places, self.keys[runs, places])
-
-        keys = self._rows(self.keys, active)
-        rows, places = _pairs(keys >= np.maximum(leaders.scores[active, None], 0))
-        runs = active[rows]
-        size = self.states.round_size
-        if size > 1:  # Where laziness keeps failing, small rounds only add overhead.
-            size = max(size, min(self.recent_counts) * 3 // 4)
-        count = leaders.contest(runs, places, keys[rows, places], self._evaluate, size)
-        self.recent_counts = [*self.recent_counts[1:], count // len(active)]
+        return leaders
 
     def _evaluate(self, runs: Ints, places: Ints) -> Floats:
+        """Compute and store these pairs' gains, and return their keys."""
         if len(runs):
-            self._store(runs, places, self._gains(runs, places))
+            gains = self._gains(runs, places)
+            if self.policy.tolerance < np.inf:
+                before = self.bounds[runs, places]
+                self.backend.watch(self.pool.items[places], gains, before, self.policy.tolerance)
+            self.bounds[runs, places] = gains
+            self.computed_at[runs, places] = self.step
+            self.keys[runs, places] = self.policy.keys(gains, self.pool.costs[places])
         return self.keys[runs, places]
 
     def _gains(self, runs: Ints, places: Ints) -> Floats:
         self.backend.evaluations += len(runs)
-        self.backend.array_work += ROUND_WORK + 300 * len(runs)
+        self.backend.array_work += ROUND_WORK + _PAIR_WORK * len(runs)
         return self.states.gains(runs, self.pool.items[places])
-
-    def _store(self, runs: Ints, places: Ints, gains: Floats) -> None:
-        if self.policy.tolerance < np.inf:
-            items, before = self.pool.items[places], self.bounds[runs, places]
-            self.backend.watch(items, gains, before, self.policy.tolerance)
-        self.bounds[runs, places], self.stamps[runs, places] = gains, self.step
-        self.keys[runs, places] = self.policy.keys(gains, self.pool.costs[places])
 
     def _augment(self) -> None:
         """Greedy+'s last line. S_i + v is worth trying only at the last i at which v fits."""
-        result, picks = self.result, self.result.picks.copy()  # The answers replace the picks.
+        result = self.result
+        picks = result.picks.copy()  # The answers replace the picks.
         replayed = None  # How many picks the states hold, once they have been started over.
         for step, (values, runs, places) in enumerate(self.history):
             best = _Leaders(np.maximum(result.values, self.policy.floor), NONE)
             ceilings = values[runs] + self.bounds[runs, places]
-            fresh = self.stamps[runs, places] == step
+            fresh = self.computed_at[runs, places] == step
             best.enter(runs[fresh], places[fresh], ceilings[fresh])
             if best.beaten_by(runs, places, ceilings).any():
-                if replayed is None:
-                    del self.states
-                    self.states, replayed = self.backend.states_at(self.starts.items)[0], 0
-                for column in picks[:, replayed:step].T:
-                    self.backend.clock.check()
-                    self.states.add(np.flatnonzero(column != NONE), unpadded(column))
+                self._replay(picks, replayed, step)
                 replayed = step
-
-                def value_with(runs: Ints, places: Ints, values: Floats = values) -> Floats:
-                    return values[runs] + self._gains(runs, places)
-
+                value_with = partial(self._value_with, values)
                 best.contest(runs, places, ceilings, value_with, self.states.round_size)
             for run in np.flatnonzero(best.places != NONE).tolist():
                 item = self.pool.items[best.places[run]]
                 result.answer(run, np.append(picks[run, :step], item), best.scores[run])
 
-    def _rows(self, array: Floats, runs: Ints) -> Floats:
-        return array if len(runs) == len(array) else array[runs]
+    def _replay(self, picks: Ints, replayed: int | None, step: int) -> None:
+        """Bring the states to what they were before `step`."""
+        if replayed is None:
+            del self.states  # Their memory is needed.
+            self.states, _ = self.backend.states_at(self.starts.items)
+        for column in picks[:, replayed:step].T:
+            self.backend.clock.check()
+            self.states.add(np.flatnonzero(column != NONE), unpadded(column))
+
+    def _value_with(self, values: Floats, runs: Ints, places: Ints) -> Floats:
+        return values[runs] + self._gains(runs, places)
 
 
 class _Leaders:
-    """Each run's highest score, with ties to the lowest place."""
+    """Each run's highest score and its place in the pool. Ties go to the lowest place."""
 
     def __init__(self, scores: Floats, place: int) -> None:
-        self.scores, self.places = scores, np.full(len(scores), place)
+        self.scores = scores
+        self.places = np.full(len(scores), place)
 
     def beaten_by(self, runs: Ints, places: Ints, scores: Floats) -> Mask:
+        """Mark the pairs whose scores would lead their runs."""
         lead = self.scores[runs]
-        beaten: Mask = (scores > lead) | ((scores == lead) & (places < self.places[runs]))
-        return beaten
+        wins_tie = (scores == lead) & (places < self.places[runs])
+        return (scores > lead) | wins_tie
 
     def enter(self, runs: Ints, places: Ints, scores: Floats) -> None:
+        """Let these pairs lead where they are the best so far."""
         ahead = np.flatnonzero(self.beaten_by(runs, places, scores))
-        if len(ahead) and len(self.scores) == 1:
-            self.scores[0] = top = scores[ahead].max()
+        if not len(ahead):
+            return
+        if len(self.scores) == 1:  # One run needs no sort.
+            top = scores[ahead].max()
+            self.scores[0] = top
             self.places[0] = places[ahead[scores[ahead] == top]].min()
-        elif len(ahead):
-            ahead = ahead[np.lexsort((places[ahead], -scores[ahead], runs[ahead]))]
-            first = ahead[np.unique(runs[ahead], return_index=True)[1]]
-            self.scores[runs[first]], self.places[runs[first]] = scores[first], places[first]
+            return
+        ahead = ahead[np.lexsort((places[ahead], -scores[ahead], runs[ahead]))]
+        _, first_of_run = np.unique(runs[ahead], return_index=True)
+        winners = ahead[first_of_run]
+        self.scores[runs[winners]] = scores[winners]
+        self.places[runs[winners]] = places[winners]
 
     def contest(
         self,
@@ -192,21 +240,31 @@ class _Leaders:
 
         Returns how many it scored.
         """
-        order, count = np.flatnonzero(self.beaten_by(runs, places, ceilings)), 0
-        if len(order) > round_size:
-            order = order[np.lexsort((-ceilings[order], runs[order]))]
-        while len(order) > round_size:
-            runs, places, ceilings = runs[order], places[order], ceilings[order]
-            now = np.arange(len(runs)) - np.searchsorted(runs, runs) < round_size
+        count = 0
+        waiting = np.flatnonzero(self.beaten_by(runs, places, ceilings))
+        if len(waiting) > round_size:
+            waiting = waiting[np.lexsort((-ceilings[waiting], runs[waiting]))]
+        while len(waiting) > round_size:
+            runs = runs[waiting]
+            places = places[waiting]
+            ceilings = ceilings[waiting]
+            rank_in_run = np.arange(len(runs)) - np.searchsorted(runs, runs)
+            now = rank_in_run < round_size
             self.enter(runs[now], places[now], score(runs[now], places[now]))
-            order = np.flatnonzero(~now & self.beaten_by(runs, places, ceilings))
+            waiting = np.flatnonzero(~now & self.beaten_by(runs, places, ceilings))
             count += int(now.sum())
-            round_size *= 1 if round_size == 1 else 2
-        if len(order):
-            self.enter(runs[order], places[order], score(runs[order], places[order]))
-        return count + len(order)
+            if round_size > 1:  # A costly function is called for one item at a time.
+                round_size *= 2
+        if len(waiting):
+            self.enter(runs[waiting], places[waiting], score(runs[waiting], places[waiting]))
+        return count + len(waiting)
+
+
+def _rows(array: Floats, runs: Ints) -> Floats:
+    """Return these runs' rows, without a copy if that is all of them."""
+    return array if len(runs) == len(array) else array[runs]
 
 
 def _pairs(mask: Mask) -> tuple[Ints, Ints]:
-    # Several times faster than a two-dimensional np.nonzero.
+    """Return what a two-dimensional np.nonzero does, several times faster."""
     return np.divmod(np.flatnonzero(mask), max(1, mask.shape[1]))

@@ -1,4 +1,4 @@
-"""List and count the sets of k items that fit, without visiting those that penalties rule out."""
+"""List and count the sets of k items that fit a budget, and whose reduced costs fit a slack."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -8,104 +8,103 @@ import numpy as np
 from gpubsm._backends.protocol import NONE
 from gpubsm._support.types import Floats, Ints
 
-_EXACT_NODES = 3000
-_SAMPLES, _SAMPLED_ITEMS = 512, 4096
+# Sets are counted exactly only while that takes few calls, and a shallow recursion.
+_EXACT_CALLS = 3000
+_EXACT_SIZE = 16
+_DESCENTS = 512  # Of an estimate.
+_SAMPLED_ITEMS = 4096
+_ASTRONOMICAL = 1e100  # From here on, a count's size no longer matters.
 
 
 def guesses(
-    integer_costs: Ints,
-    budget_left: int,
-    reduced_costs: Floats,
-    slack: Callable[[], float],
-    size: int,
+    costs: Ints, budget: int, reduced_costs: Floats, slack: Callable[[], float], size: int
 ) -> Iterator[Ints]:
-    """Blocks of shape (sets, size). `reduced_costs` ascend, and `slack()` may shrink meanwhile.
+    """Yield blocks of shape (sets, size). `reduced_costs` ascend, and `slack()` may shrink.
 
     Sets come in order of their last place, so the best items are combined first. A smaller set is
     listed, padded, if nothing can join it; any other is no better than a listed superset.
     """
-    cheapest = np.argsort(integer_costs, kind="stable")[:size].tolist()
+    cheapest = np.argsort(costs, kind="stable")[:size].tolist()
 
-    def extend(chosen: list[int], below: int, budget_left: int, paid: float) -> Iterator[Ints]:
-        below = min(below, int(np.searchsorted(reduced_costs, slack() - paid, "right")))
-        places = np.flatnonzero(integer_costs[:below] <= budget_left)
-        if chosen and all(
-            place in chosen or integer_costs[place] > budget_left for place in cheapest
-        ):
+    def extend(chosen: list[int], end: int, left: int, paid: float) -> Iterator[Ints]:
+        """Yield the sets that add places before `end` to `chosen`."""
+        end = min(end, int(np.searchsorted(reduced_costs, slack() - paid, "right")))
+        places = np.flatnonzero(costs[:end] <= left)
+        nothing_joins = all(place in chosen or costs[place] > left for place in cheapest)
+        if chosen and nothing_joins:
             yield np.array([chosen + [NONE] * (size - len(chosen))])
         elif len(chosen) == size - 1:
             block = np.empty((len(places), size), np.int64)
-            block[:, :-1], block[:, -1] = chosen, places
+            block[:, :-1] = chosen
+            block[:, -1] = places
             yield block
         else:
             for place in places.tolist():
-                if paid + reduced_costs[place] > slack():
+                paid_with = paid + reduced_costs[place]
+                if paid_with > slack():
                     return
-                left = budget_left - int(integer_costs[place])
-                yield from extend([*chosen, place], place, left, paid + reduced_costs[place])
+                yield from extend([*chosen, place], place, left - int(costs[place]), paid_with)
 
-    return extend([], len(integer_costs), budget_left, 0.0)
+    return extend([], len(costs), budget, 0.0)
 
 
-def count_affordable(integer_costs: Ints, budget_left: int, size: int) -> int:
-    """Exact, unless that would take long."""
-    integer_costs = np.sort(integer_costs[integer_costs <= budget_left])
-    if (
-        len(integer_costs) < size
-        or sum(integer_costs[len(integer_costs) - size :].tolist()) <= budget_left
-    ):
-        return math.comb(len(integer_costs), size)
+def count_affordable(costs: Ints, budget: int, size: int) -> int:
+    """Count the sets of this size that fit, or estimate that where counting would take long."""
+    costs = np.sort(costs[costs <= budget])
+    n_items = len(costs)
+    if n_items < size or sum(costs[n_items - size :].tolist()) <= budget:
+        return math.comb(n_items, size)
     if size == 2:
-        partners = np.searchsorted(integer_costs, budget_left - integer_costs, "right")
-        return int(np.minimum(partners, np.arange(len(integer_costs))).sum())
-    if math.comb(len(integer_costs), size - 2) > _EXACT_NODES or size > 16:
-        return estimate_by_size(
-            integer_costs, budget_left, np.zeros(len(integer_costs)), 0.0, size
-        )[-1]
-    return sum(
-        count_affordable(integer_costs[:last], budget_left - int(integer_costs[last]), size - 1)
-        for last in range(size - 1, len(integer_costs))
-    )
+        partners = np.searchsorted(costs, budget - costs, "right")
+        return int(np.minimum(partners, np.arange(n_items)).sum())
+    if math.comb(n_items, size - 2) > _EXACT_CALLS or size > _EXACT_SIZE:
+        return estimate_by_size(costs, budget, np.zeros(n_items), 0.0, size)[-1]
+    count = 0
+    for last in range(size - 1, n_items):
+        count += count_affordable(costs[:last], budget - int(costs[last]), size - 1)
+    return count
 
 
-def count_listed(
-    integer_costs: Ints, budget_left: int, reduced_costs: Floats, slack: float, size: int
-) -> int:
-    """About how many sets `guesses` would visit."""
+def count_listed(costs: Ints, budget: int, reduced_costs: Floats, slack: float, size: int) -> int:
+    """Estimate how many sets `guesses` would visit."""
     alive = reduced_costs <= slack
-    integer_costs, reduced_costs = integer_costs[alive], reduced_costs[alive]
-    if size == 1 or not len(integer_costs):
-        return len(integer_costs)
-    counts = estimate_by_size(integer_costs, budget_left, reduced_costs, slack, size)
+    costs = costs[alive]
+    reduced_costs = reduced_costs[alive]
+    if size == 1 or not len(costs):
+        return len(costs)
+    counts = estimate_by_size(costs, budget, reduced_costs, slack, size)
     if size * reduced_costs.max() <= slack:
-        counts[-1] = count_affordable(integer_costs, budget_left, size)
+        counts[-1] = count_affordable(costs, budget, size)
     return max(counts)
 
 
 def estimate_by_size(
-    integer_costs: Ints, budget_left: int, reduced_costs: Floats, slack: float, size: int
+    costs: Ints, budget: int, reduced_costs: Floats, slack: float, size: int
 ) -> list[int]:
-    """Knuth's estimate of a tree's width at each depth, from seeded random descents."""
+    """Estimate the sets of each size from 1 up, by seeded random descents (Knuth, 1975)."""
     random = np.random.default_rng(0)
-    total = len(integer_costs)
-    kept = random.permutation(total)[:_SAMPLED_ITEMS]
-    integer_costs, reduced_costs = integer_costs[kept], reduced_costs[kept]
-    budgets_left, slacks = np.full(_SAMPLES, budget_left), np.full(_SAMPLES, slack)
-    free, weights = np.ones((_SAMPLES, len(kept)), bool), np.ones(_SAMPLES)
+    n_items = len(costs)
+    sample = random.permutation(n_items)[:_SAMPLED_ITEMS]
+    costs = costs[sample]
+    reduced_costs = reduced_costs[sample]
+
+    budgets_left = np.full(_DESCENTS, budget)
+    slacks = np.full(_DESCENTS, slack)
+    free = np.ones((_DESCENTS, len(sample)), bool)
+    weights = np.ones(_DESCENTS)  # How many sets each descent stands for.
     counts = [0] * size
-    for depth in range(min(size, len(kept))):
-        free &= (integer_costs <= budgets_left[:, None]) & (reduced_costs <= slacks[:, None])
+    for depth in range(min(size, len(sample))):
+        free &= (costs <= budgets_left[:, None]) & (reduced_costs <= slacks[:, None])
         choices = free.sum(axis=1)
-        weights *= choices * (total - depth) / (len(kept) - depth) / (depth + 1)
+        # The sample stands for all items, and each set can be reached in several orders.
+        weights *= choices * (n_items - depth) / (len(sample) - depth) / (depth + 1)
         counts[depth] = round(weights.mean())
-        if not 0 < counts[depth] < 1e100:
+        if not 0 < counts[depth] < _ASTRONOMICAL:
             counts[-1] = counts[depth]
             break
-        nth = random.integers(np.maximum(choices, 1))
-        picks = (free.cumsum(axis=1, dtype=np.int16) > nth[:, None]).argmax(axis=1)
-        free[np.arange(_SAMPLES), picks] = False
-        budgets_left, slacks = (
-            np.maximum(budgets_left - integer_costs[picks], -1),
-            slacks - reduced_costs[picks],
-        )
+        nth_free = random.integers(np.maximum(choices, 1))
+        picks = (free.cumsum(axis=1, dtype=np.int16) > nth_free[:, None]).argmax(axis=1)
+        free[np.arange(_DESCENTS), picks] = False
+        budgets_left = np.maximum(budgets_left - costs[picks], -1)
+        slacks = slacks - reduced_costs[picks]
     return counts
