@@ -9,8 +9,8 @@ from gpubsm._models.columns import ColumnModel
 from gpubsm._problem import effort
 from gpubsm._search.bound.node_loops import EXPLORE
 from gpubsm._search.branch.lagrangian import LevelTree
-from gpubsm._search.core import Core
 from gpubsm._search.improve.swaps import Round, walk
+from gpubsm._search.reduce.core import Core
 from gpubsm._support.machine import thread_count
 from gpubsm._support.types import NO_ITEMS
 

@@ -28,7 +28,7 @@ from gpubsm._search.bound.prefixes import bound_by_prefixes
 from gpubsm._search.general import Bound, GeneralSearch
 
 if TYPE_CHECKING:  # Importing it loads Numba.
-    from gpubsm._search.core import Core
+    from gpubsm._search.reduce.core import Core
 
 _BLURRED = 0.05  # An allowance for rounding, as a part of the value, that makes guessing futile.
 
@@ -101,7 +101,7 @@ def floors_first(
     to be much better.
     """
     from gpubsm._search.columns import ColumnSearch
-    from gpubsm._search.core import Core
+    from gpubsm._search.reduce.core import Core
     from gpubsm._search.reduce.stand_ins import greedy_order
 
     core = Core(best, backend, options)
@@ -146,7 +146,7 @@ def _greedy_may_win(core: Core) -> bool:
 
 def _search_columns(context: Context, model: ColumnModel) -> None:
     from gpubsm._search import columns
-    from gpubsm._search.core import Core
+    from gpubsm._search.reduce.core import Core
 
     best, clock = context.best, context.clock
     if clock.limited and columns.is_cold(model):  # Compiling may take all the time.
