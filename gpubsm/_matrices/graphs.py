@@ -1,73 +1,103 @@
 """Who covers whom in a graph."""
 
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpubsm._matrices.ingest import is_sparse, pattern_matrix, pattern_of_pairs
-from gpubsm._matrices.layouts import Sparse
 from gpubsm._support.inputs import Labels, axis_labels, check_entries, on_device, to_host
 from gpubsm._support.machine import require_memory
+from gpubsm._support.types import Ints
+
+_BYTES_PER_NODE = 64.0  # A solve keeps several numbers for each node, even one without an edge.
+
+
+class _Graph(NamedTuple):
+    """A directed graph whose nodes are numbered from 0."""
+
+    arcs: Ints  # Each row is a node and one that it covers.
+    n_nodes: int
+    names: Labels
 
 
 def closed_neighbourhoods(graph: Any) -> tuple[Any, Labels]:
-    """The incidence matrix, and the nodes' names when they are not row positions."""
+    """Return the pattern in which each node covers itself and its neighbours.
+
+    The nodes' names come with it, unless they are just the row positions.
+    """
     networkx = sys.modules.get("networkx")
-    nodes: Labels = None
     if networkx is not None and isinstance(graph, networkx.Graph):
-        nodes = list(graph)
-        place = {node: position for position, node in enumerate(nodes)}
-        pairs = [(place[node], place[other]) for node in nodes for other in graph.adj[node]]
-        edges, n_nodes = np.array(pairs, np.int64).reshape(-1, 2), len(nodes)
+        arcs, n_nodes, names = _from_networkx(graph)
     elif _is_edge_list(graph):
-        edges, n_nodes, nodes = _numbered(to_host(graph))
-        edges = np.concatenate([edges, edges[:, ::-1]])
+        arcs, n_nodes, names = _from_edge_list(to_host(graph))
     else:
-        edges, n_nodes = _adjacent(graph)
-        nodes, columns = axis_labels(graph)
-        if nodes is not None and columns is not None and list(nodes) != list(columns):
-            raise ValueError(
-                "graph names its rows and columns differently; pass graph[graph.index]"
-            )
-    require_memory(64.0 * n_nodes, f"a graph of {n_nodes} nodes", "number the nodes from 0")
+        arcs, n_nodes, names = _from_adjacency_matrix(graph)
+    require_memory(
+        _BYTES_PER_NODE * n_nodes, f"a graph of {n_nodes} nodes", "number the nodes from 0"
+    )
     loops = np.arange(n_nodes)
-    sources, ends = np.concatenate([edges[:, 0], loops]), np.concatenate([edges[:, 1], loops])
-    return pattern_of_pairs(sources, ends, (n_nodes, n_nodes)), nodes
+    sources = np.concatenate([arcs[:, 0], loops])
+    ends = np.concatenate([arcs[:, 1], loops])
+    return pattern_of_pairs(sources, ends, (n_nodes, n_nodes)), names
 
 
 def _is_edge_list(graph: Any) -> bool:
-    shape = None if is_sparse(graph) else graph.shape if on_device(graph) else np.shape(graph)
-    if shape is None or shape[1:] != (2,):
+    if is_sparse(graph):
+        return False
+    shape = graph.shape if on_device(graph) else np.shape(graph)
+    if shape[1:] != (2,):
         return False
     if shape[0] != 2:
         return True
     # Two edges or two nodes? It is a matrix if it looks like one.
     square = to_host(graph)
     if square.dtype.kind not in "iu":
-        return square.dtype.kind in "OU"
-    return bool(square.max() > 1 and (square.trace() or square[0, 1] != square[1, 0]))
+        return _has_names(square)
+    has_loops = square.trace() != 0
+    symmetric = square[0, 1] == square[1, 0]
+    return bool(square.max() > 1 and (has_loops or not symmetric))
 
 
-def _numbered(edges: Any) -> tuple[Any, int, Labels]:
-    if edges.dtype.kind in "OU":
-        place: dict[Any, int] = {}
-        numbers = [place.setdefault(node, len(place)) for node in edges.ravel().tolist()]
-        return np.array(numbers, np.int64).reshape(-1, 2), len(place), list(place)
-    check_entries(edges, "graph")
-    if (edges % 1).any():
-        raise ValueError("graph has fractional node numbers; pass whole numbers or names")
-    return edges.astype(np.int64), int(edges.max()) + 1 if edges.size else 0, None
+def _has_names(edges: Any) -> bool:
+    """Say whether the array holds strings or other objects, and not numbers."""
+    return edges.dtype.kind in "OU"
 
 
-def _adjacent(graph: Any) -> tuple[Any, int]:
+def _from_networkx(graph: Any) -> _Graph:
+    names = list(graph)
+    number_of = {node: number for number, node in enumerate(names)}
+    pairs = [(number_of[node], number_of[other]) for node in names for other in graph.adj[node]]
+    arcs = np.array(pairs, np.int64).reshape(-1, 2)
+    return _Graph(arcs=arcs, n_nodes=len(names), names=names)
+
+
+def _from_edge_list(edges: Any) -> _Graph:
+    """Read undirected edges between named or numbered nodes."""
+    names: Labels = None
+    if _has_names(edges):
+        number_of: dict[Any, int] = {}
+        numbers = [number_of.setdefault(node, len(number_of)) for node in edges.ravel().tolist()]
+        edges = np.array(numbers, np.int64).reshape(-1, 2)
+        n_nodes = len(number_of)
+        names = list(number_of)
+    else:
+        check_entries(edges, "graph")
+        if (edges % 1).any():
+            raise ValueError("graph has fractional node numbers; pass whole numbers or names")
+        n_nodes = int(edges.max()) + 1 if edges.size else 0
+        edges = edges.astype(np.int64)
+    both_ways = np.concatenate([edges, edges[:, ::-1]])
+    return _Graph(arcs=both_ways, n_nodes=n_nodes, names=names)
+
+
+def _from_adjacency_matrix(graph: Any) -> _Graph:
     matrix = pattern_matrix(graph, "graph").hosted()
-    n_nodes = matrix.shape[0]
-    if matrix.shape != (n_nodes, n_nodes):
+    if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"graph has shape {matrix.shape}; pass (edges, 2) pairs or a square adjacency matrix"
         )
-    if isinstance(matrix, Sparse):
-        block = matrix.block(np.arange(n_nodes))
-        return np.column_stack([block.rows, block.targets]), n_nodes
-    return np.argwhere(matrix.entries), n_nodes
+    names, columns = axis_labels(graph)
+    if names is not None and columns is not None and list(names) != list(columns):
+        raise ValueError("graph names its rows and columns differently; pass graph[graph.index]")
+    return _Graph(arcs=matrix.pairs(), n_nodes=matrix.shape[0], names=names)

@@ -16,78 +16,117 @@ from gpubsm._support.inputs import (
     on_device,
     to_host,
 )
-from gpubsm._support.machine import require_memory, slices
-from gpubsm._support.types import Array, Floats
+from gpubsm._support.machine import require_memory
+from gpubsm._support.types import Array, Floats, Ints
 
 _SPARSE_BELOW = 1 / 8  # An index and a gather cost about as much as eight dense cells.
-_LARGE_CELLS, _LONG_ROW = 1 << 23, 256
+_LARGE_CELLS = 1 << 23  # A smaller matrix is read too soon for a compiled scan to pay,
+_LONG_ROW = 256  # and so is one with shorter rows, which fill few vectors.
 _FLOAT32_RANGE = 1e12  # Beyond this factor from 1, float32 products could overflow or vanish.
+_BYTES_PER_LINE = 64.0  # A solve keeps several numbers for each row and column, even empty ones.
+# An entry and its mirror image may have been summed in different orders. They may differ by so
+# many epsilons of the largest entry.
+_SYMMETRY_EPSILONS = 64
 
-# By dtype. The CPU backend lends its scan once that is loaded, so no check waits for a compiler.
+# The CPU backend lends its scan for a dtype once that is loaded, so no check waits for a compiler.
 SCANS: dict[str, Callable[[Array], tuple[float, Floats]]] = {}
 
 
 def is_sparse(data: Any) -> bool:
+    """Say whether it is a sparse matrix of SciPy or CuPy, without importing either."""
     modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
     return any(module is not None and module.issparse(data) for module in modules)
 
 
 def is_dask(data: Any) -> bool:
+    """Say whether it is a Dask array, without importing Dask."""
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(data, module.Array)
 
 
 def real_matrix(data: Any, name: str, most: float = math.inf, sums: bool = False) -> Dense | Sparse:
-    """With `sums`, checking a large dense matrix may also add up its rows."""
+    """Return a matrix whose entries are checked to lie between 0 and `most`.
+
+    With `sums`, checking a large dense matrix may also add up its rows.
+    """
     if is_sparse(data):
-        return _from_sparse(data, name, most, pattern=False)
+        return sparse_matrix(data, name, most)
     array = two_dimensional(data, name)
     array = contiguous(array, real_dtype(array.dtype), name)
-    if sums and worth_scanning(array) and (scan := SCANS.get(array.dtype.name)):
-        top, row_sums = scan(array)
-        if is_plain(top) and top <= most:
-            return Dense(array, top, row_sums)
+    scan = SCANS.get(array.dtype.name)
+    if sums and scan is not None and worth_scanning(array):
+        largest, row_sums = scan(array)
+        if is_plain(largest) and largest <= most:
+            return Dense(array, largest, row_sums)
     return Dense(array, check_entries(array, name, most=most))
 
 
 def worth_scanning(array: Any) -> bool:
+    """Say whether the CPU backend's scan is the quicker way to check this dense array."""
     return not on_device(array) and array.size > _LARGE_CELLS and array.shape[1] >= _LONG_ROW
 
 
 def pattern_matrix(data: Any, name: str) -> Dense | Sparse:
-    """A matrix of which only the non-zero places matter."""
+    """Return a matrix of which only the non-zero places matter."""
     if is_sparse(data):
-        return _from_sparse(data, name, math.inf, pattern=True)
+        return sparse_pattern(data, name)
     array = two_dimensional(data, name)
     check_entries(array, name)
-    in_place = on_device(array) or isinstance(data, np.memmap)
-    if not (in_place and array.dtype in (np.float32, np.float64, np.uint8)):
+    stays_in_place = on_device(array) or isinstance(data, np.memmap)
+    kernels_read_it = array.dtype in (np.float32, np.float64, np.uint8)
+    if not (stays_in_place and kernels_read_it):
         array = contiguous(array, np.bool_, name).view(np.uint8)
-    if in_place or np.count_nonzero(array) > _SPARSE_BELOW * array.size:
-        return Dense(contiguous(array, array.dtype, name), 1.0)
-    rows, targets = np.divmod(np.flatnonzero(array.view(np.bool_)), max(1, array.shape[1]))
-    offsets = np.searchsorted(rows, np.arange(len(array) + 1))
-    return Sparse(offsets, targets.astype(np.int32), None, array.shape[1], 1.0)
+    if stays_in_place or np.count_nonzero(array) > _SPARSE_BELOW * array.size:
+        return Dense(contiguous(array, array.dtype, name), largest=1.0)
+    n_items, n_targets = array.shape
+    rows, targets = np.divmod(np.flatnonzero(array.view(np.bool_)), max(1, n_targets))
+    offsets = np.searchsorted(rows, np.arange(n_items + 1))
+    return Sparse(offsets, targets.astype(np.int32), entries=None, n_targets=n_targets, largest=1.0)
+
+
+def sparse_matrix(data: Any, name: str, most: float = math.inf) -> Sparse:
+    """Return a checked copy of a sparse matrix of SciPy or CuPy."""
+    csr, offsets = _canonical_csr(data, name, copy_entries=True)
+    largest = _check_stored_entries(csr, offsets, name, most)
+    entries = contiguous(csr.data, real_dtype(csr.data.dtype), name)
+    targets = contiguous(csr.indices, np.int32, name)
+    return Sparse(offsets, targets, entries, n_targets=data.shape[1], largest=largest)
+
+
+def sparse_pattern(data: Any, name: str) -> Sparse:
+    """Return the non-zero places of a sparse matrix of SciPy or CuPy."""
+    # Of the entries only the zeros matter, which are found before this returns.
+    csr, offsets = _canonical_csr(data, name, copy_entries=False)
+    _check_stored_entries(csr, offsets, name, math.inf)
+    entries = csr.data
+    targets = csr.indices
+    if entries.size and not entries.min():
+        zeros = to_host(namespace(entries).flatnonzero(entries == 0))
+        offsets = offsets - np.searchsorted(zeros, offsets)
+        targets = targets[entries != 0]
+    targets = contiguous(targets, np.int32, name)
+    return Sparse(offsets, targets, entries=None, n_targets=data.shape[1], largest=1.0)
 
 
 def pattern_of_pairs(items: Any, targets: Any, shape: tuple[int, int]) -> Any:
+    """Return a SciPy array that is True at each pair of an item and a target."""
     from scipy.sparse import coo_array
 
     return coo_array((np.ones(len(items), np.bool_), (items, targets)), shape=shape)
 
 
 def fits_float32(scales: list[Any]) -> bool:
+    """Say whether numbers of these sizes can safely be multiplied in float32."""
     return all(scale == 0 or 1 / _FLOAT32_RANGE < scale < _FLOAT32_RANGE for scale in scales)
 
 
 def widened(matrix: Dense | Sparse) -> Dense | Sparse:
-    entries = contiguous(matrix.entries, np.float64, "the matrix")
-    if isinstance(matrix, Dense):
-        return Dense(entries, matrix.largest)
-    return Sparse(matrix.offsets, matrix.targets, entries, matrix.shape[1], matrix.largest)
+    """Return the matrix with its entries in float64."""
+    return matrix.with_entries(contiguous(matrix.entries, np.float64, "the matrix"))
 
 
 def two_dimensional(data: Any, name: str) -> Any:
+    """Return the data as a dense array of numbers with two axes, where it lies."""
     if is_sparse(data):
         raise ValueError(f"{name} must be a dense array here; convert it with .toarray()")
     array = numeric_array(data, name)
@@ -98,10 +137,12 @@ def two_dimensional(data: Any, name: str) -> Any:
 
 
 def real_dtype(dtype: np.dtype[Any]) -> Any:
+    """Return the float dtype in which data of this dtype is worked on."""
     return np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64
 
 
 def contiguous(array: Any, dtype: Any, name: str) -> Any:
+    """Return the array row-major and in this dtype. It is copied only if it has to be."""
     if on_device(array):
         return namespace(array).ascontiguousarray(array, dtype=dtype)
     if array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
@@ -115,41 +156,21 @@ def contiguous(array: Any, dtype: Any, name: str) -> Any:
 
 
 def check_symmetric(matrix: Dense | Sparse, name: str) -> float:
-    """Refuse more than rounding's asymmetry. Returns the largest difference seen."""
-    n_items = matrix.shape[0]
-    if matrix.shape != (n_items, n_items):
+    """Refuse more asymmetry than rounding explains. Return the largest difference seen."""
+    if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} has shape {matrix.shape}; pass a square matrix, item by item")
-    worst, place = 0.0, (0, 0)
-    if isinstance(matrix, Sparse):
-        square = as_scipy(matrix)
-        difference = abs(square - square.T).tocoo()
-        if difference.nnz:
-            at = difference.data.argmax()
-            worst, place = float(difference.data[at]), (difference.row[at], difference.col[at])
-    else:
-        square = matrix.entries
-        side = 4096 if matrix.on_device else 256  # A transposed tile has to stay in the cache.
-        tiles = list(slices(n_items, side))
-        for index, rows in enumerate(tiles):
-            for columns in tiles[index:]:
-                difference = abs(square[rows, columns] - square[columns, rows].T)
-                if (top := float(difference.max())) > worst:
-                    row, column = divmod(int(difference.argmax()), difference.shape[1])
-                    worst, place = top, (rows.start + row, columns.start + column)
-    if worst > 64 * np.finfo(matrix.dtype).eps * matrix.largest:
-        i, j = map(int, place)
+    difference, i, j = matrix.asymmetry()
+    if difference > _SYMMETRY_EPSILONS * np.finfo(matrix.dtype).eps * matrix.largest:
         raise ValueError(
-            f"{name}[{i}, {j}] is {float(square[i, j]):g} but {name}[{j}, {i}] is "
-            f"{float(square[j, i]):g}; make it symmetric, for example with (a + a.T) / 2"
+            f"{name}[{i}, {j}] is {matrix.entry(i, j):g} but {name}[{j}, {i}] is "
+            f"{matrix.entry(j, i):g}; make it symmetric, for example with (a + a.T) / 2"
         )
-    return worst
+    return difference
 
 
 def as_scipy(matrix: Sparse) -> Any:
-    from scipy.sparse import csr_array
-
-    host = matrix.hosted()
-    return csr_array((host.entries, host.targets, host.offsets), shape=host.shape)
+    """Return the matrix as a SciPy array, on the host."""
+    return matrix.as_scipy()
 
 
 def _require_two_axes(shape: tuple[int, ...], name: str) -> None:
@@ -157,39 +178,39 @@ def _require_two_axes(shape: tuple[int, ...], name: str) -> None:
         raise ValueError(f"{name} has shape {shape}; pass a 2-D array with one row per item")
 
 
-def _from_sparse(data: Any, name: str, most: float, pattern: bool) -> Sparse:
+def _canonical_csr(data: Any, name: str, copy_entries: bool) -> tuple[Any, Ints]:
+    """Return a sound CSR matrix with sorted, distinct columns, and its offsets on the host."""
     _require_two_axes(data.shape, name)
     n_items, n_targets = data.shape
     if n_targets >= 2**31:
         raise ValueError(f"{name} has {n_targets} columns; drop the empty ones to get below 2**31")
-    require_memory(64.0 * (n_items + n_targets), name, "drop its empty rows and columns")
+    require_memory(_BYTES_PER_LINE * (n_items + n_targets), name, "drop its empty rows and columns")
     csr = data.tocsr()
     offsets = to_host(csr.indptr).astype(np.int64)
-    stored = int(offsets[-1])
-    indices, entries = csr.indices[:stored], numeric_array(csr.data[:stored], name)
-    if stored and not 0 <= int(indices.min()) <= int(indices.max()) < n_targets:
+    n_stored = int(offsets[-1])
+    indices = csr.indices[:n_stored]
+    entries = numeric_array(csr.data[:n_stored], name)
+    if n_stored and not 0 <= int(indices.min()) <= int(indices.max()) < n_targets:
         raise ValueError(f"{name} has a column index outside 0 to {n_targets - 1}; rebuild it")
-    if offsets[0] != 0 or len(indices) < stored or (offsets[1:] < offsets[:-1]).any():
+    if offsets[0] != 0 or len(indices) < n_stored or (offsets[1:] < offsets[:-1]).any():
         raise ValueError(f"{name} has a broken indptr; rebuild it")
 
     # A copy, because SciPy edits a matrix's arrays in place, and its cached flags may be stale.
-    # Of a pattern's entries only the zeros matter, which are found before this returns.
-    held = entries if pattern else entries.copy()
-    csr = type(csr)((held, indices.copy(), csr.indptr), shape=csr.shape)
+    if copy_entries:
+        entries = entries.copy()
+    csr = type(csr)((entries, indices.copy(), csr.indptr), shape=csr.shape)
     if not csr.has_canonical_format:
         csr = csr.copy()
         csr.sum_duplicates()
         offsets = to_host(csr.indptr).astype(np.int64)
-    indices, entries = csr.indices, csr.data
+    return csr, offsets
 
-    def locate(flat: int) -> tuple[int, int]:
-        return int(np.searchsorted(offsets, flat, "right")) - 1, int(indices[flat])
 
-    largest = check_entries(entries, name, most=most, locate=locate)
-    if not pattern:
-        entries = contiguous(entries, real_dtype(entries.dtype), name)
-        return Sparse(offsets, contiguous(indices, np.int32, name), entries, n_targets, largest)
-    if entries.size and not entries.min():
-        zeros = to_host(namespace(entries).flatnonzero(entries == 0))
-        offsets, indices = offsets - np.searchsorted(zeros, offsets), indices[entries != 0]
-    return Sparse(offsets, contiguous(indices, np.int32, name), None, n_targets, 1.0)
+def _check_stored_entries(csr: Any, offsets: Ints, name: str, most: float) -> float:
+    """Refuse a bad entry by its row and column. Return the largest entry."""
+
+    def locate(place: int) -> tuple[int, int]:
+        row = int(np.searchsorted(offsets, place, "right")) - 1
+        return row, int(csr.indices[place])
+
+    return check_entries(csr.data, name, most=most, locate=locate)

@@ -6,7 +6,8 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,44 +16,85 @@ from gpubsm._matrices.blocks import (
     Block,
     DenseBlock,
     SparseBlock,
-    bars_in,
-    highest_of,
-    highest_rows,
+    floors_in,
+    highest_in_columns,
+    highest_in_rows,
+    rows_per_block,
     unchanged,
 )
-from gpubsm._matrices.pieces import MOST_ROWS, Piece, assembled
+from gpubsm._matrices.pieces import MOST_ROWS, Piece, assembled, piece_of_cells
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import all_whole, namespace, on_device, to_host
 from gpubsm._support.machine import slices
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
-_DEVICE_CELLS = 1 << 24  # Each block from a GPU is a wait for it.
-# Scoring runs as NumPy operations in float64: for each row, and for each unit of `cell_work`.
-_ROW_SECONDS, _CELL_SECONDS = 1e-5, 5e-8
+# Each block from a GPU is a wait for it, so those blocks are large.
+_DEVICE_CELLS = 1 << 24
+# Ranking on a GPU copies only its result to the host, so its tiles can be larger still.
+_DEVICE_RANKING_CELLS = 4 * _DEVICE_CELLS
+
+# Scoring runs as NumPy operations in float64. It takes about this long:
+_ROW_SECONDS = 1e-5  # for each row,
+_CELL_SECONDS = 5e-8  # and for each unit of `cell_work`.
+
+# The gain kernels add runs of at least so many dense cells in the states' own precision. Only the
+# sums of those runs are added up in float64.
+_CELLS_PER_ADDITION = 128
+
+_PASS_TASK_CELLS = 1 << 18  # A thread's task in a pass is short enough to stay in the cache.
+_PASS_WORK = 4  # Comparing a cell and listing it costs so many times as much as reading it.
+
+_RANKING_TASK_CELLS = 1 << 17  # A thread ranks a tile that stays in the cache,
+_LEAST_RANKED_TARGETS = 64  # but reads no shorter part of a row than this.
+_RANKING_WORK = 8.0  # The work of transposing and partitioning, for each cell.
+
+_SAMPLE_SIDE = 384  # So many rows and targets estimate the part of a matrix above its floors.
+# From a GPU, only a few numbers for each item and target should come back. So the sample has
+_LEAST_DEVICE_SAMPLE = 8  # this many rows,
+_SIZE_PER_DEVICE_SAMPLE = 48  # and one more for so many items and targets.
+
+_LONG_ROW = BLOCK_CELLS // 16  # Longer rows are not worth copying into a block.
+
+_SYMMETRY_TILE = 256  # A transposed tile with this side stays in the cache.
+_DEVICE_SYMMETRY_TILE = 4096  # On a GPU each tile is a wait.
+
+
+class Asymmetry(NamedTuple):
+    """The largest difference between an entry and its mirror image, and where it is."""
+
+    difference: float = 0.0
+    row: int = 0
+    column: int = 0
 
 
 class Matrix(ABC):
+    """An entry for each item and target. A layout must write `block`, and the rest follows."""
+
     shape: tuple[int, int]
     dtype: np.dtype[Any]
     largest: float  # No entry is further from 0.
-    # How far a kernel's entry may be from `block`'s: as a part of the most that its target can be
-    # worth, and beyond that.
-    entry_error = underflow = 0.0
+
+    # A kernel's entry may differ from `block`'s by this part of the most its target can be worth,
+    entry_error = 0.0
+    underflow = 0.0  # and by this amount on top.
     input_error = 0.0  # How far `block`'s own entries may be from the user's formula.
+
     home: Any = None  # One of its arrays, if they are on a GPU.
     stands_in = False  # It scores answers in place of an unbuilt matrix, whose entries are lower.
     computed = False  # Its entries come from features, and are not stored.
     sparse = False  # It stores only some entries of each row.
-    cell_work = 0.25  # Of reading one cell; see `Estimates`.
+    cell_work = 0.25  # The work of reading one cell; see `Estimates`.
     many_rows = math.inf  # For more rows than this, `rises` is the quickest way to their maxima.
 
     @property
     def n_cells(self) -> int:
+        """The number of entries that a pass over all rows visits."""
         return self.shape[0] * self.shape[1]
 
     @property
     def row_cells(self) -> int:
+        """The mean number of entries in a row, and at least 1."""
         return max(1, self.n_cells // max(1, self.shape[0]))
 
     @property
@@ -62,10 +104,11 @@ class Matrix(ABC):
     @property
     def longest_sum(self) -> float:
         """The most float64 additions that one gain takes in a row."""
-        return self.shape[1] / 128
+        return self.shape[1] / _CELLS_PER_ADDITION
 
     @property
     def whole(self) -> bool:
+        """Whether every entry is known to be a whole number."""
         return False
 
     def computing_error(self, dtype: Any, weights: Floats, net_value: float) -> float:
@@ -73,183 +116,202 @@ class Matrix(ABC):
         return 0.0
 
     @abstractmethod
-    def block(self, items: Ints) -> Block: ...
+    def block(self, items: Ints) -> Block:
+        """Return these rows, on the host."""
 
     def blocks(self, items: Ints, cells: int = BLOCK_CELLS) -> Iterator[tuple[slice, Block]]:
-        cells = _DEVICE_CELLS if self.on_device else cells
+        """Yield the rows in blocks of about `cells` entries, each with its slice of `items`."""
+        if self.on_device:
+            cells = _DEVICE_CELLS
         for part in slices(len(items), cells // self.row_cells):
             yield part, self.block(items[part])
 
     def fold(
         self, operation: np.ufunc, lift: Callable[[Array], Array], items: Ints, totals: Floats
     ) -> Floats:
-        """Fold the rows' lifted entries into `totals`."""
+        """Fold the rows' lifted entries into `totals`, and return those."""
         for _, block in self.blocks(items):
-            exact = operation is np.maximum and isinstance(block, DenseBlock)  # In any dtype.
-            entries = block.entries if exact else block.entries.astype(np.float64, copy=False)
-            block.fold(operation, lift(entries), totals)
+            block.fold(operation, lift(block.entries_to_fold(operation)), totals)
         return totals
 
     def owners(self, items: Ints, floors: Floats) -> tuple[Ints, Floats]:
-        """For each target, the first of the items with the best entry above its floor, or -1."""
-        owners, best = np.full(len(floors), -1), floors.copy()
+        """Return for each target the first of the items with its best entry, and that entry.
+
+        A target without an entry above its floor gets -1 and the floor.
+        """
+        owners = np.full(len(floors), -1)
+        best = floors.copy()
         for part, block in self.blocks(items):
-            top = best.copy()
-            block.fold(np.maximum, block.entries, top)
-            rising = (block.entries == block.at(top)) & block.at(top > best)
-            if isinstance(block, SparseBlock):
-                targets, first = np.unique(block.targets[rising], return_index=True)
-                owners[targets] = items[part][block.rows[rising][first]]
-            else:
-                owners = np.where(top > best, items[part][rising.argmax(axis=0)], owners)
-            best = top
+            raised = best.copy()
+            block.fold(np.maximum, block.entries, raised)
+            wins = (block.entries == block.at(raised)) & block.at(raised > best)
+            targets, rows = block.first_rows(wins)
+            owners[targets] = items[part][rows]
+            best = raised
         return owners, best
 
     def rises(self, items: Ints, floors: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """How much each row in turn raises the weighted maxima, and those maxima at the end."""
-        best, rises, low = floors.copy(), np.empty(len(items)), 0
-        while low < len(items):  # A batch as large as all before it has few entries above those.
-            batch = items[low : 2 * low + 1 + BLOCK_CELLS // max(1, len(floors))]
-            held = self.holding(
-                self.pieces(np.sort(batch), best, ThreadPool(), np.float64), np.float64
-            )
-            for step, item in enumerate(batch.tolist(), low):
+        """Return how much each row in turn raises the weighted maxima, and the final maxima."""
+        best = floors.copy()
+        rises = np.empty(len(items))
+        start = 0
+        while start < len(items):
+            # A batch as large as all before it has few entries above those.
+            size = start + 1 + rows_per_block(len(floors))
+            batch = items[start : start + size]
+            pieces = self.pieces(np.sort(batch), best, ThreadPool(), np.float64)
+            held = self.holding(pieces, np.float64)
+            for step, item in enumerate(batch.tolist(), start):
                 row = slice(held.offsets[item], held.offsets[item + 1])
-                targets, entries = held.targets[row], held.entries[row]
+                targets = held.targets[row]
+                entries = held.entries[row]
                 rises[step] = (np.maximum(entries - best[targets], 0) * weights[targets]).sum()
                 best[targets] = np.maximum(entries, best[targets])
-            low += len(batch)
+            start += len(batch)
         return rises, best
 
     def seconds_to_score(self, n_items: int) -> float:
-        """About how long the value and the gains of so many items take, erring on the long side."""
+        """Estimate generously how long the value and the gains of so many items take."""
         return n_items * (_ROW_SECONDS + self.row_cells * self.cell_work * _CELL_SECONDS)
 
     def pieces(
         self, items: Ints, floors: Floats, thread_pool: ThreadPool, dtype: Any
     ) -> list[Piece]:
-        """The entries of sorted items that lie above their targets' floors, in one pass.
+        """Return the entries of sorted items that lie above their targets' floors, in one pass.
 
         `dtype` is the one in which entries are computed, where they are not stored.
         """
-        bars = bars_in(floors, self.dtype)
+        if self.on_device:
+            task_cells = _DEVICE_CELLS
+            work = 0.0  # That keeps it on this thread. Others would have another current device.
+        else:
+            task_cells = _PASS_TASK_CELLS
+            work = _PASS_WORK * len(items) * self.row_cells * self.cell_work
+        task_rows = min(MOST_ROWS, task_cells // self.row_cells)
+        tasks = [items[part] for part in slices(len(items), task_rows)]
+        return thread_pool.map(self._sifter(floors), tasks, work)
 
-        def sift(some: Ints) -> Piece:
-            if self.on_device and isinstance(self, Dense) and floors[floors < np.inf].any():
-                xp = namespace(self.entries)
-                tile = self.entries[xp.asarray(some)]
-                above = xp.flatnonzero(tile > xp.asarray(bars))
-                rows, targets = np.divmod(to_host(above), len(bars))
-                return Piece(
-                    some,
-                    rows.astype(np.uint16),
-                    targets.astype(np.int32),
-                    to_host(tile.ravel()[above]),
-                )
-            block = self.block(some)
-            if isinstance(block, SparseBlock):
-                piece = Piece(some, block.rows.astype(np.uint16), block.targets, block.entries)
-                return (
-                    piece.only(kept)
-                    if not (kept := block.entries > block.at(bars)).all()
-                    else piece
-                )
-            found = np.flatnonzero(block.entries > bars)
-            rows, targets = np.divmod(found, max(1, len(bars)))
-            return Piece(
-                some, rows.astype(np.uint16), targets.astype(np.int32), block.entries.ravel()[found]
-            )
-
-        size = min(MOST_ROWS, (_DEVICE_CELLS if self.on_device else 1 << 18) // self.row_cells)
-        # Other threads would have another current device.
-        work = 4 * len(items) * self.row_cells * self.cell_work * (not self.on_device)
-        return thread_pool.map(sift, [items[part] for part in slices(len(items), size)], work)
+    def _sifter(self, floors: Floats) -> Callable[[Ints], Piece]:
+        """Return a function that finds the entries of a few items above these floors."""
+        rounded = floors_in(floors, self.dtype)
+        return lambda items: self.block(items).above(items, rounded)
 
     def holding(self, pieces: list[Piece], dtype: Any) -> Sparse:
-        """A matrix of this shape with only those entries. It empties the list."""
-        return Sparse(*assembled(pieces, self.shape[0], dtype), self.shape[1], self.largest)
+        """Return a matrix of this shape with only those entries. It empties the list."""
+        offsets, targets, entries = assembled(pieces, self.shape[0], dtype)
+        return Sparse(offsets, targets, entries, n_targets=self.shape[1], largest=self.largest)
 
     def dense(self, items: Ints, targets: Ints, thread_pool: ThreadPool, dtype: Any) -> Array:
-        """Of a dense or computed matrix: the entries of some items for some targets."""
+        """Return the entries of some items for some sorted targets.
+
+        Only dense and computed matrices offer this, and so `ranked` and `part_above`.
+        """
         raise NotImplementedError
 
     def ranked(
         self, items: Ints, targets: Ints, rank: int, thread_pool: ThreadPool, dtype: Any
     ) -> Array:
-        """Of a dense or computed matrix: each target's `rank`-th highest entry among the items."""
+        """Return each target's `rank`-th highest entry among the items."""
 
-        def select(some: Ints) -> Array:
-            return highest_of(self.dense(items, some, thread_pool, dtype).T.copy(), rank).min(
-                axis=1
-            )
+        def select(some_targets: Ints) -> Array:
+            by_target = self.dense(items, some_targets, thread_pool, dtype).T.copy()
+            return highest_in_rows(by_target, rank).min(axis=1)
 
-        parts = [targets[part] for part in slices(len(targets), max(64, (1 << 17) // len(items)))]
-        return np.concatenate(
-            [np.empty(0, dtype), *thread_pool.map(select, parts, 8.0 * len(items) * len(targets))]
-        )
+        task_size = max(_LEAST_RANKED_TARGETS, _RANKING_TASK_CELLS // len(items))
+        tasks = [targets[part] for part in slices(len(targets), task_size)]
+        found = thread_pool.map(select, tasks, _RANKING_WORK * len(items) * len(targets))
+        return np.concatenate([np.empty(0, dtype), *found])
 
     def part_above(self, items: Ints, floors: Floats, thread_pool: ThreadPool) -> float:
-        """Of a dense or computed matrix: about what part of these rows is above the floors."""
+        """Estimate from a sample what part of these rows lies above the floors."""
         random = np.random.default_rng(0)
-        rows, targets = (
-            np.sort(random.choice(places, min(len(places), 384), replace=False))
-            for places in (items, np.arange(len(floors)))
-        )
-        if self.on_device:  # Only a few numbers for each item and target should come back.
-            rows = random.permutation(rows)[: 8 + sum(self.shape) // 48]
+        rows = _sorted_sample(items, random)
+        targets = _sorted_sample(np.arange(len(floors)), random)
+        if self.on_device:
+            n_rows = _LEAST_DEVICE_SAMPLE + sum(self.shape) // _SIZE_PER_DEVICE_SAMPLE
+            rows = random.permutation(rows)[:n_rows]
         above = self.dense(rows, targets, thread_pool, self.dtype) > floors[targets]
         return float(above.sum() / max(1, above.size))
 
     def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
-        """The form that the backends work on."""
+        """Return the form that the backends work on."""
         return self
 
     def at_hand(self) -> Matrix:
-        """A form whose rows can be read without building anything large."""
+        """Return a form whose rows can be read without building anything large."""
         return self
 
     def hosted(self, items: Ints | None = None) -> Matrix:
-        """On the host. Given sorted `items`, the other rows may be left empty."""
+        """Return it on the host. Given sorted `items`, the other rows may be left empty."""
         return self
 
 
 class Dense(Matrix):
+    """A row-major array that has every entry."""
+
     def __init__(self, entries: Any, largest: float, row_sums: Floats | None = None) -> None:
         """`row_sums` are those of the CPU backend's scan, if that checked the entries."""
-        self.entries, self.row_sums = entries, row_sums
-        self.shape, self.dtype, self.largest = entries.shape, entries.dtype, largest
-        self.home, self.nbytes = entries if on_device(entries) else None, int(entries.nbytes)
+        self.entries = entries
+        self.largest = largest
+        self.row_sums = row_sums
+        self.shape = entries.shape
+        self.dtype = entries.dtype
+        self.nbytes = int(entries.nbytes)
+        self.home = entries if on_device(entries) else None
 
     @property
     def whole(self) -> bool:
         return not self.entry_error and all_whole(self.entries)
 
+    def with_entries(self, entries: Any) -> Dense:
+        """Return a matrix with the same entries, given in another dtype."""
+        return Dense(entries, self.largest)
+
     def block(self, items: Ints) -> DenseBlock:
         return DenseBlock(_take(self.entries, items))
 
     def dense(self, items: Ints, targets: Ints, thread_pool: ThreadPool, dtype: Any) -> Array:
-        put = namespace(self.entries).asarray
-        if len(targets) and targets[-1] - targets[0] == len(targets) - 1:
-            return to_host(self.entries[put(items), int(targets[0]) : int(targets[-1]) + 1])
-        return to_host(self.entries[put(items)[:, None], put(targets)])
+        xp = namespace(self.entries)
+        consecutive = len(targets) > 0 and targets[-1] - targets[0] == len(targets) - 1
+        if consecutive:
+            return to_host(self.entries[xp.asarray(items), int(targets[0]) : int(targets[-1]) + 1])
+        return to_host(self._tile(items, targets))
+
+    def _tile(self, items: Ints, targets: Ints) -> Any:
+        """Gather the entries of some items for some targets, where the matrix lies."""
+        xp = namespace(self.entries)
+        return self.entries[xp.asarray(items)[:, None], xp.asarray(targets)]
+
+    def _sifter(self, floors: Floats) -> Callable[[Ints], Piece]:
+        # Floors of 0 would keep nearly everything, so then the rows may as well come to the host.
+        if self.on_device and floors[floors < np.inf].any():
+            return partial(self._sift_on_device, floors_in(floors, self.dtype))
+        return super()._sifter(floors)
+
+    def _sift_on_device(self, floors: Array, items: Ints) -> Piece:
+        xp = namespace(self.entries)
+        tile = self.entries[xp.asarray(items)]
+        cells = xp.flatnonzero(tile > xp.asarray(floors))
+        return piece_of_cells(items, to_host(cells), len(floors), to_host(tile.ravel()[cells]))
 
     def rises(self, items: Ints, floors: Floats, weights: Floats) -> tuple[Floats, Floats]:
         if self.on_device:
             return super().rises(items, floors, weights)
-        best, rises = floors.astype(self.dtype), np.empty(len(items))
+        best = floors.astype(self.dtype)
+        rises = np.empty(len(items))
         for step, item in enumerate(items.tolist()):
             row = self.entries[item]
-            (won,) = (row > best).nonzero()  # Soon a small part of the row.
+            (won,) = (row > best).nonzero()  # Soon that is a small part of the row.
             higher = row[won]
             rises[step] = (weights[won] * np.subtract(higher, best[won], dtype=np.float64)).sum()
             best[won] = higher
         return rises, np.maximum(floors, best)
 
     def fold(self, operation: np.ufunc, lift: Any, items: Ints, totals: Floats) -> Floats:
-        plain = operation is np.maximum and lift is unchanged and len(items)
-        if plain and self.on_device:
+        plain_maximum = operation is np.maximum and lift is unchanged and len(items) > 0
+        if plain_maximum and self.on_device:
             best = self.ranked(items, np.arange(len(totals)), 1, ThreadPool(), self.dtype)
-        elif plain and len(totals) > BLOCK_CELLS // 16:  # Long rows are not worth copying.
+        elif plain_maximum and len(totals) > _LONG_ROW:
             best = self.entries[items[0]].copy()
             for item in items[1:].tolist():
                 np.maximum(best, self.entries[item], out=best)
@@ -262,24 +324,43 @@ class Dense(Matrix):
     ) -> Array:
         if not self.on_device:
             return super().ranked(items, targets, rank, thread_pool, dtype)
-        xp, best = namespace(self.entries), list[Any]()
-        for part in slices(len(items), 4 * _DEVICE_CELLS // max(1, len(targets))):
-            both = xp.concatenate(
-                [*best, self.entries[xp.asarray(items[part])[:, None], xp.asarray(targets)]]
-            )
-            best = [highest_rows(both, rank)]
-        return to_host(best[0][0])
+        parts = slices(len(items), _DEVICE_RANKING_CELLS // max(1, len(targets)))
+        return ranked_on_device((self._tile(items[part], targets) for part in parts), rank)
 
     def hosted(self, items: Ints | None = None) -> Dense:
         if not self.on_device:
             return self
+        if items is None:
+            items = np.arange(self.shape[0])
         other = copy.copy(self)
         other.home = None
         other.entries = np.zeros(self.shape, self.dtype)  # Unused pages cost nothing.
-        items = np.arange(self.shape[0]) if items is None else items
         for part, block in self.blocks(items):
             other.entries[items[part]] = block.entries
         return other
+
+    def pairs(self) -> Ints:
+        """Return a row (item, target) for each entry that is not 0. It must be on the host."""
+        return np.argwhere(self.entries)
+
+    def entry(self, item: int, target: int) -> float:
+        return float(self.entries[item, target])
+
+    def asymmetry(self) -> Asymmetry:
+        """Compare a square matrix with its transpose."""
+        side = _DEVICE_SYMMETRY_TILE if self.on_device else _SYMMETRY_TILE
+        parts = list(slices(self.shape[0], side))
+        worst = Asymmetry()
+        for index, rows in enumerate(parts):
+            for columns in parts[index:]:
+                differences = abs(self.entries[rows, columns] - self.entries[columns, rows].T)
+                difference = float(differences.max())
+                if difference > worst.difference:
+                    row, column = divmod(int(differences.argmax()), differences.shape[1])
+                    worst = Asymmetry(
+                        difference=difference, row=rows.start + row, column=columns.start + column
+                    )
+        return worst
 
 
 class Sparse(Matrix):
@@ -291,11 +372,14 @@ class Sparse(Matrix):
     def __init__(
         self, offsets: Ints, targets: Any, entries: Any, n_targets: int, largest: float
     ) -> None:
-        self.offsets, self.targets, self.entries = offsets, targets, entries
-        self.shape, self.largest = (len(offsets) - 1, n_targets), largest
+        self.offsets = offsets
+        self.targets = targets
+        self.entries = entries
+        self.largest = largest
+        self.shape = (len(offsets) - 1, n_targets)
         self.dtype = np.dtype(np.float64) if entries is None else entries.dtype
-        self.home = targets if on_device(targets) else None
         self.nbytes = sum(part.nbytes for part in (offsets, targets, entries) if part is not None)
+        self.home = targets if on_device(targets) else None
 
     @property
     def n_cells(self) -> int:
@@ -309,27 +393,63 @@ class Sparse(Matrix):
     def longest_sum(self) -> float:
         return int(np.diff(self.offsets).max(initial=0))
 
+    def with_entries(self, entries: Any) -> Sparse:
+        """Return a matrix with the same entries, given in another dtype."""
+        return Sparse(self.offsets, self.targets, entries, self.shape[1], self.largest)
+
     def lengths(self, items: Ints) -> Ints:
+        """Count the stored entries of each of these rows."""
         return self.offsets[items + 1] - self.offsets[items]
 
     def block(self, items: Ints) -> SparseBlock:
         lengths = self.lengths(items)
         rows = np.repeat(np.arange(len(items)), lengths)
-        places = np.arange(len(rows)) + (self.offsets[items + 1] - np.cumsum(lengths))[rows]
+        # The entries of one row all lie at the same distance from their places in the block.
+        shifts = self.offsets[items + 1] - np.cumsum(lengths)
+        places = np.arange(len(rows)) + shifts[rows]
         entries = np.ones(len(rows)) if self.entries is None else _take(self.entries, places)
-        return SparseBlock(entries, rows, _take(self.targets, places), len(items))
+        targets = _take(self.targets, places)
+        return SparseBlock(entries=entries, rows=rows, targets=targets, n_rows=len(items))
 
     def hosted(self, items: Ints | None = None) -> Sparse:
         if not self.on_device:
             return self
-        if items is not None:
-            held = self.holding(
-                self.pieces(items, np.full(self.shape[1], -np.inf), ThreadPool(), None), self.dtype
-            )
-            held.entries = None if self.entries is None else held.entries
-            return held
-        entries = None if self.entries is None else to_host(self.entries)
-        return Sparse(self.offsets, to_host(self.targets), entries, self.shape[1], self.largest)
+        if items is None:
+            entries = None if self.entries is None else to_host(self.entries)
+            return Sparse(self.offsets, to_host(self.targets), entries, self.shape[1], self.largest)
+        no_floors = np.full(self.shape[1], -np.inf)
+        held = self.holding(self.pieces(items, no_floors, ThreadPool(), None), self.dtype)
+        if self.entries is None:
+            held.entries = None
+        return held
+
+    def as_scipy(self) -> Any:
+        """Return it as a SciPy array, on the host."""
+        from scipy.sparse import csr_array
+
+        host = self.hosted()
+        return csr_array((host.entries, host.targets, host.offsets), shape=host.shape)
+
+    def pairs(self) -> Ints:
+        """Return a row (item, target) for each stored entry."""
+        block = self.block(np.arange(self.shape[0]))
+        return np.column_stack([block.rows, block.targets])
+
+    def entry(self, item: int, target: int) -> float:
+        return float(self.as_scipy()[item, target])
+
+    def asymmetry(self) -> Asymmetry:
+        """Compare a square matrix with its transpose."""
+        square = self.as_scipy()
+        differences = abs(square - square.T).tocoo()
+        if not differences.nnz:
+            return Asymmetry()
+        worst = differences.data.argmax()
+        return Asymmetry(
+            difference=float(differences.data[worst]),
+            row=int(differences.row[worst]),
+            column=int(differences.col[worst]),
+        )
 
 
 class Deferred(Matrix):
@@ -339,9 +459,12 @@ class Deferred(Matrix):
     """
 
     def __init__(self, build: Callable[[Clock], Sparse], stand_in: Matrix) -> None:
-        self._build, self._stand_in = build, stand_in
+        self._build = build
+        self._stand_in = stand_in
         self._built: Sparse | None = None
-        self.shape, self.dtype, self.largest = stand_in.shape, stand_in.dtype, stand_in.largest
+        self.shape = stand_in.shape
+        self.dtype = stand_in.dtype
+        self.largest = stand_in.largest
 
     def at_hand(self) -> Matrix:
         return self._built or self._stand_in
@@ -356,5 +479,21 @@ class Deferred(Matrix):
         return self._built
 
 
+def ranked_on_device(tiles: Iterator[Any], rank: int) -> Array:
+    """Return each column's `rank`-th highest entry among the rows of all these device tiles."""
+    highest = None
+    for tile in tiles:
+        if highest is not None:
+            tile = namespace(tile).concatenate([highest, tile])
+        highest = highest_in_columns(tile, rank)
+    assert highest is not None
+    return to_host(highest[0])
+
+
+def _sorted_sample(places: Ints, random: np.random.Generator) -> Ints:
+    return np.sort(random.choice(places, min(len(places), _SAMPLE_SIDE), replace=False))
+
+
 def _take(array: Any, places: Ints) -> Array:
+    """Return `array[places]` on the host, wherever the array lies."""
     return to_host(array.take(namespace(array).asarray(places), axis=0))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpubsm._matrices.blocks import BLOCK_CELLS, highest_of
+from gpubsm._matrices.blocks import BLOCK_CELLS, highest_in_rows
 from gpubsm._matrices.pieces import Piece
 from gpubsm._support.machine import slices
 from gpubsm._support.types import Array, Floats, Ints
@@ -134,7 +134,7 @@ class Measure:
         best = np.empty((len(right), min(count, len(left))), dtype)
         left = left if self.by_distance else left.astype(dtype, copy=False)
         for part in slices(len(right), max(256, _TILE_CELLS // 4 // len(left))):
-            best[part] = highest_of(self.tile(right[part], left, dtype), count)
+            best[part] = highest_in_rows(self.tile(right[part], left, dtype), count)
         return best
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpubsm._matrices.blocks import BLOCK_CELLS, Block, DenseBlock, highest_of
+from gpubsm._matrices.blocks import BLOCK_CELLS, Block, DenseBlock, highest_in_rows
 from gpubsm._matrices.ingest import fits_float32, is_sparse, real_dtype, two_dimensional
 from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._matrices.measures import CANCELLED, Measure, Side, squared_norms
@@ -355,7 +355,7 @@ def _ranked(measure: Measure, rank: int, dtype: Any, left: Side, right: Side) ->
         measure.highest(left.features[part], right.features, rank, dtype)
         for part in slices(len(left.places), max(2048, 4 * rank))
     ]
-    return highest_of(np.hstack(parts), rank).min(axis=1)
+    return highest_in_rows(np.hstack(parts), rank).min(axis=1)
 
 
 def _gains(measure: Measure, dtype: Any, left: Side, right: Side) -> list[Floats]:

@@ -12,7 +12,7 @@ from gpubsm._backends.cuda.device import Device
 from gpubsm._backends.cuda.launch import WARPS
 from gpubsm._backends.cuda.sources import SiftVariant
 from gpubsm._backends.cuda.states import similarities
-from gpubsm._matrices.blocks import bars_in, highest_rows
+from gpubsm._matrices.blocks import floors_in, highest_in_columns
 from gpubsm._matrices.ingest import two_dimensional
 from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._matrices.pieces import MOST_ROWS, Piece
@@ -70,7 +70,7 @@ class DeviceDense(Dense):
         self, items: Ints, floors: Floats, thread_pool: ThreadPool, dtype: Any
     ) -> list[Piece]:
         device, pieces = self.device, []
-        bars = device.upload(bars_in(floors, self.dtype))
+        bars = device.upload(floors_in(floors, self.dtype))
         for part in slices(
             len(items) * bool(len(floors)), _rows_at_once(device, len(floors), self.dtype)
         ):
@@ -117,14 +117,14 @@ class DeviceSimilarities(Similarities):
     ) -> Array:
         xp, best = self.device.cupy, list[Any]()
         for _, tile in self._tiles(items, targets, thread_pool, dtype):
-            best = [highest_rows(xp.concatenate([*best, tile]), rank)]
+            best = [highest_in_columns(xp.concatenate([*best, tile]), rank)]
         return to_host(best[0][0])
 
     def pieces(
         self, items: Ints, floors: Floats, thread_pool: ThreadPool, dtype: Any
     ) -> list[Piece]:
         targets, pieces = np.flatnonzero(floors < np.inf), []
-        bars = self.device.upload(bars_in(floors[targets], np.dtype(dtype)))
+        bars = self.device.upload(floors_in(floors[targets], np.dtype(dtype)))
         for part, tile in self._tiles(
             items[: len(items) * bool(len(targets))], targets, thread_pool, dtype
         ):
