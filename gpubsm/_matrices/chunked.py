@@ -6,109 +6,123 @@ from typing import Any
 import dask.array
 import numpy as np
 
+from gpubsm._matrices.features import Extent, extent, working_copy
 from gpubsm._matrices.ingest import is_dask, two_dimensional
 from gpubsm._matrices.measures import Side
-from gpubsm._matrices.similarities import Patch, Similarities, Task, extent, normalized, sides
+from gpubsm._matrices.patches import Patch, Task
+from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.inputs import check_entries
 from gpubsm._support.machine import slices, thread_count
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Ints
 
-_PATCHES_PER_THREAD = 8  # Between two looks at the clock.
+_PATCHES_PER_THREAD = 8  # So many run between two looks at the clock.
+_LEAST_THREADS = 2  # A wave is sized for at least so many, since each has a fixed cost.
 
 
 class Chunked(Similarities):
-    """`client` computes its passes, or else Dask's default scheduler."""
+    """A matrix whose passes `client` computes, or else Dask's default scheduler."""
 
-    side, has_kernels = 6144, False
+    side = 6144  # A Dask task has a fixed cost, so its patch is large.
+    has_kernels = False
     client: Any = None
 
     def on(self, client: Any) -> "Chunked":
-        """With the features held by the workers, who can make them again if one dies."""
-        other = object.__new__(Chunked)
-        vars(other).update(vars(self), client=client, items=client.persist(self.items))
-        other.targets = other.items if self.targets is self.items else client.persist(self.targets)
+        """Return it with the features held by the workers, who can make them again if one dies."""
+        other = Chunked.moved_from(self, client.persist)
+        other.client = client
         return other
 
     def map(
         self, task: Task, patches: Sequence[Patch], thread_pool: ThreadPool, *per_target: Array
     ) -> list[Any]:
-        threads = sum(self.client.nthreads().values()) if self.client else thread_count()
-        blocks, found = [_Blocks(self.items), _Blocks(self.targets)], list[Any]()
-        for wave in slices(len(patches), _PATCHES_PER_THREAD * max(2, threads)):
-            jobs = [
-                dask.delayed(_serve)(
-                    dask.delayed((task, *sides(patch, [None] * 2, per_target)), traverse=False),
-                    *(
-                        source.rows(places)
-                        for source, places in zip(blocks, patch[:2], strict=True)
-                    ),
-                )
-                for patch in patches[wave]
-            ]
-            found += dask.compute(*jobs, scheduler=self.client, optimize_graph=False)
+        items = _Chunks(self.items)
+        targets = _Chunks(self.targets)
+
+        def delayed_task(patch: Patch) -> Any:
+            left, right = patch.sides(None, None, per_target)  # The features join on the worker.
+            call = dask.delayed((task, left, right), traverse=False)
+            return dask.delayed(_serve)(call, items.rows(patch.items), targets.rows(patch.targets))
+
+        n_threads = sum(self.client.nthreads().values()) if self.client else thread_count()
+        found: list[Any] = []
+        for wave in slices(len(patches), _PATCHES_PER_THREAD * max(_LEAST_THREADS, n_threads)):
+            tasks = [delayed_task(patch) for patch in patches[wave]]
+            found += dask.compute(*tasks, scheduler=self.client, optimize_graph=False)
             thread_pool.clock.check(wave.stop / len(patches))
         return found
 
     def _checked(self, data: Any, name: str) -> Any:
         if not is_dask(data):
             return dask.array.from_array(super()._checked(data, name), chunks=(self.side, -1))
+        # One cell is enough to refuse a wrong dtype or number of axes.
         two_dimensional(np.empty((1,) * data.ndim, data.dtype), name)
         if np.isnan(data.shape).any():
             data = data.copy().compute_chunk_sizes()
-        data = data.rechunk({1: -1})
-        starts = np.cumsum([0, *data.chunks[0]]).tolist()
-        dask.compute(
-            *map(dask.delayed(_check), data.to_delayed().ravel(), [name] * len(starts), starts)
-        )
+        data = data.rechunk({1: -1})  # Each chunk has whole rows.
+        chunks = zip(data.to_delayed().ravel(), _first_rows(data).tolist(), strict=True)
+        dask.compute(*(dask.delayed(_check)(chunk, name, start) for chunk, start in chunks))
         return data
 
-    def _extent(self, features: Any, centre: Any) -> tuple[float, float]:
-        found = dask.compute(
-            *(dask.delayed(extent)(block, centre) for block in features.to_delayed().ravel())
+    def _extent(self, features: Any, centre: Any) -> Extent:
+        chunks = features.to_delayed().ravel()
+        extents = dask.compute(*(dask.delayed(extent)(chunk, centre) for chunk in chunks))
+        return Extent(
+            longest=max(one.longest for one in extents), widest=max(one.widest for one in extents)
         )
-        return max(longest for longest, _ in found), max(widest for _, widest in found)
 
-    def _normalized(self, features: Any) -> Any:
+    def _working_copy(self, features: Any) -> Any:
+        normalized = self.measure.declaration.normalized
         meta = np.empty((0, 0), self.dtype)
-        return features.map_blocks(normalized, self.measure.metric, self.dtype, meta=meta)
+        return features.map_blocks(working_copy, normalized, self.dtype, meta=meta)
 
 
-class _Blocks:
+class _Chunks:
+    """The chunks of a Dask array, from which tasks take their rows."""
+
     def __init__(self, features: Any) -> None:
-        self.blocks = features.to_delayed(optimize_graph=False).ravel()
-        self.starts = np.cumsum([0, *features.chunks[0]])
-        self.made: dict[bytes, Any] = {}
+        self.chunks = features.to_delayed(optimize_graph=False).ravel()
+        self.starts = _first_rows(features)
+        self.gathered: dict[bytes, Any] = {}  # Patches with the same rows share one task.
 
     def rows(self, places: Ints) -> Any:
-        """Each block gives up its rows where it lies, so that only those travel."""
-        if (key := places.tobytes()) not in self.made:
-            owners = np.searchsorted(self.starts, places, "right") - 1
-            parts = [
-                dask.delayed(np.take)(
-                    self.blocks[owner], places[owners == owner] - self.starts[owner], 0
-                )
-                for owner in np.unique(owners)
-            ]
-            self.made[key] = dask.delayed(_joined)(
-                np.argsort(owners, kind="stable").argsort(), *parts
-            )
-        return self.made[key]
+        """Return a delayed array of these rows."""
+        key = places.tobytes()
+        if key not in self.gathered:
+            self.gathered[key] = self._gather(places)
+        return self.gathered[key]
+
+    def _gather(self, places: Ints) -> Any:
+        """Let each chunk give up its rows where it lies, so that only those travel."""
+        owners = np.searchsorted(self.starts, places, "right") - 1
+        parts = []
+        for owner in np.unique(owners):
+            rows = places[owners == owner] - self.starts[owner]
+            parts.append(dask.delayed(np.take)(self.chunks[owner], rows, 0))
+        place_among_parts = np.argsort(owners, kind="stable").argsort()
+        return dask.delayed(_joined)(place_among_parts, *parts)
+
+
+def _first_rows(features: Any) -> Ints:
+    """Return the row at which each chunk starts."""
+    return np.cumsum([0, *features.chunks[0][:-1]])
 
 
 def _joined(order: Ints, *parts: Array) -> Array:
     return np.concatenate(parts)[order]
 
 
-def _check(block: Array, name: str, start: int) -> None:
-    check_entries(
-        block,
-        name,
-        signed=True,
-        locate=lambda flat: np.add(divmod(flat, block.shape[1]), (start, 0)),
-    )
+def _check(chunk: Array, name: str, first_row: int) -> None:
+    """Refuse a bad entry by its place in the whole array."""
+
+    def locate(place: int) -> tuple[int, int]:
+        row, column = divmod(place, chunk.shape[1])
+        return first_row + row, column
+
+    check_entries(chunk, name, signed=True, locate=locate)
 
 
-def _serve(job: tuple[Task, Side, Side], items: Array, targets: Array) -> Any:
-    task, left, right = job
+def _serve(call: tuple[Task, Side, Side], items: Array, targets: Array) -> Any:
+    """Run a task on a worker, once the features of its two sides have arrived."""
+    task, left, right = call
     return task(left._replace(features=items), right._replace(features=targets))

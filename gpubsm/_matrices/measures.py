@@ -1,4 +1,4 @@
-"""Similarities between two blocks of feature vectors. Nothing here knows where the blocks lie."""
+"""A metric's entries for two blocks of feature vectors. Nothing here knows where the blocks lie."""
 
 import math
 import threading
@@ -7,135 +7,248 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpubsm._matrices.blocks import BLOCK_CELLS, highest_in_rows
+from gpubsm._matrices.blocks import BLOCK_CELLS, highest_in_rows, rows_per_block
+from gpubsm._matrices.metrics import EARTH_RADIUS_KM, Metric, metric_named
 from gpubsm._matrices.pieces import Piece
+from gpubsm._matrices.rounding import CANCELLED, EXTRA_ROUNDINGS
 from gpubsm._support.machine import slices
 from gpubsm._support.types import Array, Floats, Ints
 
-EARTH_RADIUS_KM = 6371.0088
-CANCELLED = 1 / 32  # A squared distance below this part of the squared lengths is redone.
+__all__ = ["EARTH_RADIUS_KM", "Measure", "Side", "squared_distances", "squared_norms"]
 
 _FEW_FEATURES = 4  # Up to here, differences are quicker than a product.
-_TILE_CELLS = 1 << 20
-_kept = threading.local()
+
+_TILE_CELLS = 1 << 20  # A tile is large enough for BLAS to reach its speed, and takes a few MB.
+_TILE_ROWS = 1024  # Its most rows, which make it square.
+_TILE_COLUMNS = 1 << 14  # Its most columns. Mirrored, they are a piece's rows, which are limited.
+_RANKING_CELLS = _TILE_CELLS // 4  # Ranking reads a tile several times, so it takes smaller ones,
+_LEAST_RANKED_TARGETS = 256  # but with enough rows for BLAS.
+
+# A metric's inverse takes a few float64 roundings of 2^-53, which squaring doubles. A squared reach
+# is widened by this part, which is about 90 of them.
+_REACH_SLACK = 1e-14
+
+# An expanded square is off by the roundings of its two squared lengths and those of its product.
+# Each has at most one float64 epsilon of |x|^2 + |y|^2 for each feature, so together they have two.
+_EXPANSION_ERROR_PER_FEATURE = 2.0**-51
 
 
 class Side(NamedTuple):
     """A block of items or of targets."""
 
-    places: Ints
+    places: Ints  # Their numbers in the whole matrix.
     features: Array
     floors: Any = None  # These two are given where its rows serve as targets.
     weights: Any = None
 
+    def part(self, rows: slice) -> "Side":
+        return Side(
+            places=self.places[rows],
+            features=self.features[rows],
+            floors=None if self.floors is None else self.floors[rows],
+            weights=None if self.weights is None else self.weights[rows],
+        )
+
+
+class _Cells(NamedTuple):
+    """Some cells of a tile, in row-major order."""
+
+    rows: Array
+    columns: Array
+    entries: Array
+
+
+class _Expansion(NamedTuple):
+    """Squared distances as |x|^2 + |y|^2 - 2 x.y, with the vectors taken from a common centre."""
+
+    squares: Floats
+    left_norms: Floats  # |x|^2
+    right_norms: Floats  # |y|^2
+
 
 @dataclass(frozen=True)
 class Measure:
-    """ "euclidean" gives `scale` - |x - y|. "haversine" negates the arc between unit vectors."""
+    """A declared metric with its scale. It holds the metric by name, so that it can be pickled."""
 
     metric: str
     scale: float = 0.0
 
     @property
+    def declaration(self) -> Metric:
+        return metric_named(self.metric)
+
+    @property
     def by_distance(self) -> bool:
-        return self.metric not in ("cosine", "dot")
+        """Whether an entry is a function of the squared distance."""
+        return self.declaration.by_distance
 
     def tile(self, left: Array, right: Array, dtype: Any) -> Array:
-        if not self.by_distance:
-            return self.finished(left.astype(dtype, copy=False) @ right.astype(dtype, copy=False).T)
-        if left.shape[1] <= _FEW_FEATURES:
-            squares = np.zeros((len(left), len(right)))
-            for xs, ys in zip(left.T, right.T, strict=True):
-                squares += np.square(np.subtract.outer(xs, ys, dtype=np.float64))
+        """Return the entry of each left row for each right row."""
+        if self.by_distance:
+            sums = _all_squared_distances(left, right)
         else:
-            squares, xs, ys = _expanded(left, right)
-            near = np.flatnonzero(squares < np.add.outer(xs * CANCELLED, ys * CANCELLED))
-            squares.ravel()[near] = squared_distances(left, right, *np.divmod(near, len(right)))
-        return self.finished(squares).astype(dtype, copy=False)
+            sums = self._operand(left, dtype) @ self._operand(right, dtype).T
+        return self.entries_from(sums).astype(dtype, copy=False)
 
-    def finished(self, products: Array) -> Array:
-        """From dot products or squared distances, in place."""
-        if not self.by_distance:
-            return np.maximum(products, 0, out=products)
-        if self.metric == "rbf":
+    def _operand(self, features: Array, dtype: Any) -> Array:
+        """Convert features for a product. Those for distances are widened as they are centred."""
+        return features.astype(dtype, copy=False) if self.declaration.by_product else features
+
+    def entries_from(self, sums: Array) -> Array:
+        """Turn dot products or squared distances into entries. It overwrites them."""
+        metric = self.declaration
+        entries = sums.ravel()
+        if not metric.is_plain_product:
             with np.errstate(over="ignore"):
-                return np.exp(np.multiply(products, -self.scale, out=products), out=products)
-        distances = np.sqrt(products, out=products)
-        if self.metric == "haversine":
-            return -2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(distances / 2, 1))
-        return np.subtract(self.scale, distances, out=distances)
+                # In blocks, the formula's temporaries stay in the cache.
+                for part in slices(len(entries), BLOCK_CELLS):
+                    entries[part] = metric.entry(np, entries[part], self.scale)
+        if metric.by_product:
+            np.maximum(entries, 0, out=entries)
+        return entries.reshape(sums.shape)
 
     def squared_reach(self, floors: Array) -> Floats:
-        """No entry is above its floor from this squared distance on."""
+        """Return for each floor a squared distance from which on no entry is above it."""
+        metric = self.declaration
+        assert metric.squared_reach is not None
         floors = floors.astype(np.float64)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-            if self.metric == "rbf":
-                squares = (1e-15 - np.log(floors)) / self.scale
-            elif self.metric == "haversine":
-                angles = np.minimum(-floors / EARTH_RADIUS_KM, np.pi)
-                squares = np.square(2 * np.sin(angles / 2))
-            else:
-                squares = np.square(self.scale * (1 + 1e-15) - floors)
-        return np.where(np.isnan(squares), np.inf, squares * (1 + 1e-14))
+            squares = metric.squared_reach(floors, self.scale)
+        unlimited = np.isnan(squares)
+        if not metric.is_distance:  # Its entries are never negative, and may never reach 0.
+            unlimited |= floors <= 0
+        return np.where(unlimited, np.inf, squares * (1 + _REACH_SLACK))
 
     def above(self, left: Side, right: Side, dtype: Any) -> list[Piece]:
-        """The entries above `right.floors`. If `left` has floors, their mirror images too."""
+        """Return the entries above `right.floors`. If `left` has floors, add the mirror images."""
+        left = left._replace(features=self._operand(left.features, dtype))
+        right = right._replace(features=self._operand(right.features, dtype))
         pieces: list[Piece] = []
-        if not self.by_distance:
-            left, right = (
-                s._replace(features=s.features.astype(dtype, copy=False)) for s in (left, right)
-            )
-        height = min(len(left.places), 1024)
+        height = min(len(left.places), _TILE_ROWS)
         for rows in slices(len(left.places), height):
-            for columns in slices(len(right.places), min(_TILE_CELLS // height, 1 << 14)):
-                pieces += self._above(_part(left, rows), _part(right, columns), dtype)
+            for columns in slices(len(right.places), min(_TILE_CELLS // height, _TILE_COLUMNS)):
+                pieces += self._above(left.part(rows), right.part(columns), dtype)
         return pieces
 
     def _above(self, left: Side, right: Side, dtype: Any) -> list[Piece]:
-        norms, shape = None, (len(left.places), len(right.places))
-        tile = _scratch(shape, np.float64 if self.by_distance else dtype)
-        if self.by_distance:
-            _, *norms = _expanded(left.features, right.features, low=True, out=tile)
+        """Do the same for one tile."""
+        metric = self.declaration
+        tile: _ProductTile | _DistanceTile | _EntryTile
+        if metric.is_plain_product:
+            tile = _ProductTile(left.features, right.features, dtype)
+        elif metric.squared_reach is not None:
+            tile = _DistanceTile(self, left.features, right.features, dtype)
         else:
-            np.matmul(left.features, right.features.T, out=tile)
-        pieces, beyond = [], np.greater if norms is None else np.less_equal
-        for mirrored, floors in enumerate(
-            [right.floors, left.floors][: 1 + (left.floors is not None)]
-        ):
-            bars = floors.astype(dtype) if norms is None else self.squared_reach(floors)
-            bars = bars[:, None] if mirrored else bars
-            found = np.flatnonzero(beyond(tile, bars, out=_scratch(shape, np.bool_)))
-            rows, columns = np.divmod(found.astype(np.int32), np.int32(tile.shape[1]))
-            entries = tile.ravel()[found]
-            if norms is not None:
-                sizes = norms[0][rows] + norms[1][columns]
-                entries += _blur(left.features) * sizes
-                few = left.features.shape[1] <= _FEW_FEATURES
-                near = slice(None) if few else np.flatnonzero(entries < CANCELLED * sizes)
-                entries[near] = squared_distances(
-                    left.features, right.features, rows[near], columns[near]
-                )
-                entries = self.finished(entries).astype(dtype, copy=False)
-            items, targets = (right, left) if mirrored else (left, right)
-            rows, columns = (columns, rows) if mirrored else (rows, columns)
-            piece = Piece(
-                items.places,
-                rows.astype(np.uint16),
-                targets.places[columns].astype(np.int32),
-                entries,
-            )
-            if norms is not None and not (clear := entries > floors[columns]).all():
-                piece = piece.only(clear)
-            pieces.append(piece.only(np.argsort(piece.rows, kind="stable")) if mirrored else piece)
+            tile = _EntryTile(self.tile(left.features, right.features, dtype))
+
+        rows, columns, entries = tile.above(right.floors)
+        pieces = [_piece(left.places, rows, right.places[columns], entries)]
+        if left.floors is not None:
+            rows, columns, entries = tile.above(left.floors[:, None])
+            mirrored = _piece(right.places, columns, left.places[rows], entries)
+            pieces.append(mirrored.only(np.argsort(mirrored.rows, kind="stable")))
         return pieces
 
     def highest(self, left: Array, right: Array, count: int, dtype: Any) -> Array:
-        """(right, count): each target's highest entries, in no order. Fewer if `left` is short."""
+        """Return a row for each right row, with its `count` highest entries in no order.
+
+        There are fewer if `left` is shorter than that.
+        """
         best = np.empty((len(right), min(count, len(left))), dtype)
-        left = left if self.by_distance else left.astype(dtype, copy=False)
-        for part in slices(len(right), max(256, _TILE_CELLS // 4 // len(left))):
+        left = self._operand(left, dtype)
+        for part in slices(len(right), max(_LEAST_RANKED_TARGETS, _RANKING_CELLS // len(left))):
             best[part] = highest_in_rows(self.tile(right[part], left, dtype), count)
         return best
+
+
+# Three ways to find the cells of a tile above their floors. The floors broadcast against the tile:
+# a vector has one for each column, and an array of shape (rows, 1) has one for each row.
+
+
+class _EntryTile:
+    """Compares every entry with its floor, which is right for any metric."""
+
+    def __init__(self, entries: Array) -> None:
+        self.entries = entries
+
+    def above(self, floors: Array) -> _Cells:
+        return _cells_where(np.greater, self.entries, floors)
+
+
+class _ProductTile:
+    """Compares dot products with floors as they come from BLAS, and in their own precision."""
+
+    def __init__(self, left: Array, right: Array, dtype: Any) -> None:
+        space = _scratch.tile((len(left), len(right)), dtype)
+        self.products = np.matmul(left, right.T, out=space)
+
+    def above(self, floors: Array) -> _Cells:
+        return _cells_where(np.greater, self.products, floors.astype(self.products.dtype))
+
+
+class _DistanceTile:
+    """Compares squared distances with the floors' reach, and computes only the entries in it."""
+
+    def __init__(self, measure: Measure, left: Array, right: Array, dtype: Any) -> None:
+        self.measure = measure
+        self.left = left
+        self.right = right
+        self.dtype = dtype
+        # Each square is lowered by its possible error, so that none within reach is missed.
+        self.lowered_by = (left.shape[1] + EXTRA_ROUNDINGS) * _EXPANSION_ERROR_PER_FEATURE
+        space = _scratch.tile((len(left), len(right)), np.float64)
+        self.expansion = _expanded(left, right, self.lowered_by, out=space)
+
+    def above(self, floors: Array) -> _Cells:
+        reach = self.measure.squared_reach(floors)
+        rows, columns, lowered = _cells_where(np.less_equal, self.expansion.squares, reach)
+        squares = self._precise(rows, columns, lowered)
+        entries = self.measure.entries_from(squares).astype(self.dtype, copy=False)
+        one_for_each_row = floors.ndim == 2
+        kept = entries > floors.ravel()[rows if one_for_each_row else columns]
+        if kept.all():
+            return _Cells(rows=rows, columns=columns, entries=entries)
+        return _Cells(rows=rows[kept], columns=columns[kept], entries=entries[kept])
+
+    def _precise(self, rows: Array, columns: Array, lowered: Floats) -> Floats:
+        """Return the squared distances of these cells, to within the error that is declared."""
+        if self.left.shape[1] <= _FEW_FEATURES:
+            return squared_distances(self.left, self.right, rows, columns)
+        norms = self.expansion.left_norms[rows] + self.expansion.right_norms[columns]
+        squares = lowered
+        squares += self.lowered_by * norms
+        near = np.flatnonzero(squares < CANCELLED * norms)
+        squares[near] = squared_distances(self.left, self.right, rows[near], columns[near])
+        return squares
+
+
+def _cells_where(compare: np.ufunc, tile: Array, limits: Array) -> _Cells:
+    mask = compare(tile, limits, out=_scratch.tile(tile.shape, np.bool_))
+    found = np.flatnonzero(mask)
+    rows, columns = np.divmod(found.astype(np.int32), np.int32(tile.shape[1]))
+    return _Cells(rows=rows, columns=columns, entries=tile.ravel()[found])
+
+
+def _piece(items: Ints, rows: Array, targets: Ints, entries: Array) -> Piece:
+    return Piece(
+        items=items, rows=rows.astype(np.uint16), targets=targets.astype(np.int32), entries=entries
+    )
+
+
+class _Scratch(threading.local):
+    """Each thread's one tile of each dtype. A Dask worker would map fresh pages for every tile."""
+
+    def __init__(self) -> None:
+        self._spaces: dict[np.dtype[Any], Array] = {}
+
+    def tile(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        dtype = np.dtype(dtype)
+        if dtype not in self._spaces:
+            self._spaces[dtype] = np.empty(_TILE_CELLS, dtype)
+        return self._spaces[dtype][: math.prod(shape)].reshape(shape)
+
+
+_scratch = _Scratch()
 
 
 def squared_norms(rows: Array) -> Array:
@@ -143,39 +256,41 @@ def squared_norms(rows: Array) -> Array:
 
 
 def squared_distances(left: Array, right: Array, rows: Array, columns: Array) -> Floats:
-    """Of the pairs `left[rows]` and `right[columns]`, from their differences."""
+    """Return those of the pairs `left[rows]` and `right[columns]`, from their differences."""
     squares = np.empty(len(rows))
-    for part in slices(len(rows), BLOCK_CELLS // max(1, left.shape[1])):
-        ends = left.take(rows[part], axis=0), right.take(columns[part], axis=0)
-        squares[part] = squared_norms(np.subtract(*ends, dtype=np.float64))
+    for part in slices(len(rows), rows_per_block(left.shape[1])):
+        starts = left.take(rows[part], axis=0)
+        ends = right.take(columns[part], axis=0)
+        squares[part] = squared_norms(np.subtract(starts, ends, dtype=np.float64))
     return squares
 
 
-def _part(side: Side, part: slice) -> Side:
-    return Side._make(None if array is None else array[part] for array in side)
+def _all_squared_distances(left: Array, right: Array) -> Floats:
+    """Return the squared distance of each left row from each right row."""
+    if left.shape[1] <= _FEW_FEATURES:
+        squares = np.zeros((len(left), len(right)))
+        for xs, ys in zip(left.T, right.T, strict=True):
+            squares += np.square(np.subtract.outer(xs, ys, dtype=np.float64))
+        return squares
+    squares, left_norms, right_norms = _expanded(left, right)
+    near = np.flatnonzero(squares < np.add.outer(left_norms * CANCELLED, right_norms * CANCELLED))
+    rows, columns = np.divmod(near, len(right))
+    squares.ravel()[near] = squared_distances(left, right, rows, columns)
+    return squares
 
 
-def _scratch(shape: tuple[int, int], dtype: Any) -> Array:
-    """This thread's one tile of that dtype. A Dask worker would map fresh pages for each."""
-    tiles, name = vars(_kept), np.dtype(dtype).name
-    if name not in tiles:
-        tiles[name] = np.empty(_TILE_CELLS, dtype)
-    return tiles[name][: math.prod(shape)].reshape(shape)
+def _expanded(left: Array, right: Array, lowered_by: float = 0.0, out: Any = None) -> _Expansion:
+    """Compute all squared distances by BLAS, less the part `lowered_by` of |x|^2 + |y|^2.
 
-
-def _blur(features: Array) -> float:
-    """A limit on the error of an expanded square, as a part of the two squared lengths."""
-    return (features.shape[1] + 8) * 2.0**-51
-
-
-def _expanded(
-    left: Array, right: Array, low: bool = False, out: Any = None
-) -> tuple[Floats, Floats, Floats]:
-    """Squared distances by BLAS, and squared lengths. If `low`, no distance is too high."""
+    Each is the dot product of the rows [|x|^2, 1, -2 x] and [1, |y|^2, y].
+    """
     centre = right.mean(axis=0, dtype=np.float64)
-    xs, ys = (np.ones((len(rows), rows.shape[1] + 2)) for rows in (left, right))
-    x_norms = squared_norms(np.subtract(left, centre, out=xs[:, 2:]))
-    y_norms = squared_norms(np.subtract(right, centre, out=ys[:, 2:]))
-    xs[:, 0], ys[:, 1] = (norms * (1 - low * _blur(left)) for norms in (x_norms, y_norms))
+    xs = np.ones((len(left), left.shape[1] + 2))
+    ys = np.ones((len(right), right.shape[1] + 2))
+    left_norms = squared_norms(np.subtract(left, centre, out=xs[:, 2:]))
+    right_norms = squared_norms(np.subtract(right, centre, out=ys[:, 2:]))
+    xs[:, 0] = left_norms * (1 - lowered_by)
+    ys[:, 1] = right_norms * (1 - lowered_by)
     xs[:, 2:] *= -2
-    return np.matmul(xs, ys.T, out=out), x_norms, y_norms
+    squares = np.matmul(xs, ys.T, out=out)
+    return _Expansion(squares=squares, left_norms=left_norms, right_norms=right_norms)

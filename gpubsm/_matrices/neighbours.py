@@ -3,10 +3,12 @@
 import copy
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from gpubsm._matrices.ingest import real_matrix
+from gpubsm._matrices.blocks import rows_per_block
+from gpubsm._matrices.ingest import sparse_matrix
 from gpubsm._matrices.layouts import Deferred, Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock
@@ -14,59 +16,100 @@ from gpubsm._support.machine import require_memory, slices
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Ints
 
-_RANK = 8  # Of a sample's entry that becomes a floor,
-_SURPLUS = 2  # so that about this many times the wanted entries lie above it.
+_RANK = 8  # A target's entry of this rank in a sample of the items becomes its floor.
+_SURPLUS = 2  # The sample is sized to leave about this many times the wanted entries above that.
+_LEAST_WANTED = 4 * _RANK  # Wanting fewer would take a sample of more than an eighth of the items.
+_ITEMS_PER_KEPT = 4  # With fewer items for each entry above a floor, whole columns are as quick.
+_BYTES_PER_KEPT = 32.0  # An entry above a floor is held by rows and by columns for a while.
+
+_COLUMN_CELLS = 1 << 23  # Whole columns are computed in tiles of about this size,
+_LEAST_COLUMNS = 16  # which have at least enough columns to be worth a product.
 
 
 def nearest(matrix: Similarities, n_neighbors: int) -> Deferred:
+    """Return the graph of each target's `n_neighbors` highest entries, to be built at first use."""
     n_neighbors = min(n_neighbors, matrix.shape[0])
-    require_memory(
-        32.0 * _SURPLUS * n_neighbors * matrix.shape[1], "the graph", "lower n_neighbors"
-    )
+    size = _BYTES_PER_KEPT * _SURPLUS * n_neighbors * matrix.shape[1]
+    require_memory(size, "the graph", "lower n_neighbors")
     full = copy.copy(matrix)
     full.stands_in = True
-    if (
-        matrix.measure.metric == "euclidean"
-    ):  # A missing entry is 0, so the others must be above it.
+    if matrix.measure.declaration.is_distance:
+        # A missing entry is 0, so the others must be above it.
         full.measure = replace(matrix.measure, scale=matrix.largest)
     return Deferred(partial(_graph, full, n_neighbors), full)
 
 
 def _graph(matrix: Similarities, count: int, clock: Clock) -> Sparse:
-    """One pass with floors from a sample, and whole columns for the targets left short."""
-    from scipy.sparse import csc_array, csr_array
+    """Make one pass with floors from a sample, and compute whole columns for those left short."""
+    n_items, n_targets = matrix.shape
+    neighbours = _Neighbours(matrix, count, clock)
+    if count:
+        short = np.arange(n_targets)
+        n_kept = _SURPLUS * max(count, _LEAST_WANTED)
+        if _ITEMS_PER_KEPT * n_kept < n_items:
+            short = neighbours.find_above_floors(n_kept)
+        neighbours.find_in_whole_columns(short)
+    return neighbours.as_matrix()
 
-    (n_items, n_targets), dtype, thread_pool = matrix.shape, matrix.dtype, ThreadPool(clock)
-    items, short = np.arange(n_items), np.arange(n_targets * bool(count))
-    found, entries = np.zeros((n_targets, count), np.int32), np.zeros((n_targets, count), dtype)
-    if count and 4 * (kept := _SURPLUS * max(count, 4 * _RANK)) < n_items:
-        sample = np.sort(np.random.default_rng(0).choice(n_items, n_items * _RANK // kept, False))
-        floors = matrix.ranked(sample, short, _RANK, thread_pool, dtype).astype(np.float64)
-        held = matrix.holding(matrix.pieces(items, floors, thread_pool, dtype), dtype)
-        columns = csr_array((held.entries, held.targets, held.offsets), held.shape).tocsc()
-        del held
+
+class _Neighbours:
+    """A table of each target's `count` most similar items, and one of their entries."""
+
+    def __init__(self, matrix: Similarities, count: int, clock: Clock) -> None:
+        self.matrix = matrix
+        self.count = count
+        self.thread_pool = ThreadPool(clock)
+        self.items = np.zeros((matrix.shape[1], count), np.int32)
+        self.entries = np.zeros((matrix.shape[1], count), matrix.dtype)
+
+    def find_above_floors(self, n_kept: int) -> Ints:
+        """Fill in the targets with enough entries above their floors, and return the others."""
+        columns = self._columns_above_floors(n_kept)
         lengths = np.diff(columns.indptr)
-        short, enough = np.flatnonzero(lengths < count), np.flatnonzero(lengths >= count)
+        enough = np.flatnonzero(lengths >= self.count)
+        # Columns are padded to the longest of their block, so those of like length go together.
         enough = enough[np.argsort(lengths[enough])]
-        for part in slices(len(enough), (1 << 16) // count):
-            some = enough[part]
-            steps = np.arange(lengths[some[-1]])
-            places = np.minimum(columns.indptr[some, None] + steps, columns.nnz - 1)
-            padded = np.where(steps < lengths[some, None], columns.data[places], -1)
-            places = np.take_along_axis(places, _highest(padded, count), 1)
-            found[some], entries[some] = columns.indices[places], columns.data[places]
-            clock.check()
-    for part in slices(len(short), max(16, (1 << 23) // max(1, n_items))):
-        tile = matrix.dense(items, short[part], thread_pool, dtype).T.copy()
-        found[short[part]] = places = _highest(tile, count)
-        entries[short[part]] = np.take_along_axis(tile, places, 1)
-    offsets = np.arange(n_targets + 1) * count
-    graph = real_matrix(
-        csc_array((np.maximum(entries, 0).ravel(), found.ravel(), offsets), matrix.shape), "x"
-    )
-    assert isinstance(graph, Sparse)
-    return graph
+        for part in slices(len(enough), rows_per_block(self.count)):
+            targets = enough[part]
+            steps = np.arange(lengths[targets[-1]])
+            places = np.minimum(columns.indptr[targets, None] + steps, columns.nnz - 1)
+            padded = np.where(steps < lengths[targets, None], columns.data[places], -1)
+            places = np.take_along_axis(places, self._highest(padded), axis=1)
+            self.items[targets] = columns.indices[places]
+            self.entries[targets] = columns.data[places]
+            self.thread_pool.clock.check()
+        return np.flatnonzero(lengths < self.count)
 
+    def _columns_above_floors(self, n_kept: int) -> Any:
+        """Return about `n_kept` of each target's highest entries, as SciPy's CSC."""
+        matrix = self.matrix
+        n_items, n_targets = matrix.shape
+        sample_size = n_items * _RANK // n_kept
+        sample = np.sort(np.random.default_rng(0).choice(n_items, sample_size, replace=False))
+        floors = matrix.ranked(sample, np.arange(n_targets), _RANK, self.thread_pool, matrix.dtype)
+        floors = floors.astype(np.float64)
+        pieces = matrix.pieces(np.arange(n_items), floors, self.thread_pool, matrix.dtype)
+        return matrix.holding(pieces, matrix.dtype).as_scipy().tocsc()
 
-def _highest(rows: Array, count: int) -> Ints:
-    return np.argpartition(rows, -count, axis=1)[:, -count:]
+    def find_in_whole_columns(self, short: Ints) -> None:
+        """Fill in these targets from all their entries."""
+        matrix = self.matrix
+        items = np.arange(matrix.shape[0])
+        for part in slices(len(short), max(_LEAST_COLUMNS, _COLUMN_CELLS // max(1, len(items)))):
+            targets = short[part]
+            by_target = matrix.dense(items, targets, self.thread_pool, matrix.dtype).T.copy()
+            highest = self._highest(by_target)
+            self.items[targets] = highest
+            self.entries[targets] = np.take_along_axis(by_target, highest, axis=1)
+
+    def _highest(self, rows: Array) -> Ints:
+        """Return the places of each row's `count` highest entries, in no order."""
+        return np.argpartition(rows, -self.count, axis=1)[:, -self.count :]
+
+    def as_matrix(self) -> Sparse:
+        from scipy.sparse import csc_array
+
+        offsets = np.arange(len(self.items) + 1) * self.count
+        entries = np.maximum(self.entries, 0).ravel()
+        columns = csc_array((entries, self.items.ravel(), offsets), self.matrix.shape)
+        return sparse_matrix(columns, "x")

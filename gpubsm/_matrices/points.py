@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpubsm._matrices.ingest import two_dimensional
-from gpubsm._matrices.measures import EARTH_RADIUS_KM
+from gpubsm._matrices.metrics import EUCLIDEAN, HAVERSINE, arc_km, metric_named
 from gpubsm._support.inputs import (
     Labels,
     axis_labels,
@@ -24,21 +24,24 @@ from gpubsm._support.types import Floats
 _GRID_TOLERANCE = 0.05
 # Mercator is made for display, and is only near the truth at the equator.
 _MERCATOR_TOLERANCE = 0.01
-_SCALE_SAMPLES = 200
-_SCALE_STEP_METRES = 100.0
+_SCALE_SAMPLES = 200  # A map's scale changes slowly, so it is measured at only so many points,
+_SCALE_STEP_METRES = 100.0  # over a step this short,
+_SCALE_DIRECTIONS = (0, 45, 90, 135)  # in each of these directions, since it may differ by them.
+
+_MOST_DEGREES = (90, 360)  # The largest latitude, and longitude. Some data counts that from 0.
+_DEGREES_CRS = "EPSG:4326"  # WGS 84.
 
 
 class Places:
-    """Checked coordinates. Without targets, the sites are the targets."""
+    """The checked coordinates of sites and targets. Without targets, the sites serve as both."""
 
     def __init__(self, sites: Any, targets: Any, metric: str) -> None:
-        self.metric = checked_choice(metric, "metric", ["euclidean", "haversine"])
-        self.labels = _names(sites), _names(sites if targets is None else targets)
-        crs = next(
-            (one.crs for one in (sites, targets) if _is_geo(one) and one.crs is not None), None
-        )
-        if crs is not None and (crs.is_geographic or metric == "haversine"):
-            self.metric, crs = "haversine", "EPSG:4326"
+        self.metric = checked_choice(metric, "metric", [EUCLIDEAN.name, HAVERSINE.name])
+        self.labels = (_names(sites), _names(sites if targets is None else targets))
+        crs = _first_crs(sites, targets)
+        if crs is not None and (crs.is_geographic or self.on_earth):
+            self.metric = HAVERSINE.name
+            crs = _DEGREES_CRS
         self.sites = self._checked(sites, "sites", crs)
         self.targets = self.sites if targets is None else self._checked(targets, "targets", crs)
         if self.sites.shape[1] != self.targets.shape[1]:
@@ -46,24 +49,33 @@ class Places:
                 f"sites have {self.sites.shape[1]} coordinates and targets have "
                 f"{self.targets.shape[1]}; pass the same columns for both"
             )
-        if crs is not None and self.metric == "euclidean":
+        if crs is not None and not self.on_earth:
             _warn_if_stretched(self.sites, self.targets, crs)
+
+    @property
+    def on_earth(self) -> bool:
+        """Whether the points are latitudes and longitudes."""
+        return metric_named(self.metric).on_earth
 
     @property
     def coordinates(self) -> tuple[Floats, Floats, str]:
         return self.sites, self.targets, self.metric
 
     def embedded(self) -> tuple[Floats, Floats]:
-        """In a space where nearer in a straight line means nearer."""
-        if self.metric != "haversine":
+        """Return the sites and targets in a space where nearer in a straight line means nearer."""
+        if not self.on_earth:
             return self.sites, self.targets
         sites = on_unit_sphere(self.sites)
-        return sites, sites if self.targets is self.sites else on_unit_sphere(self.targets)
+        targets = sites if self.targets is self.sites else on_unit_sphere(self.targets)
+        return sites, targets
 
     def _checked(self, data: Any, name: str, crs: Any) -> Floats:
+        """Return a row of coordinates for each point. On the Earth, latitude comes first."""
         if _is_geo(data):
-            data = _geometry(data, name, crs)[:, :: -1 if self.metric == "haversine" else 1]
-        elif is_pandas(data, "DataFrame") and self.metric == "haversine":
+            data = _geometry(data, name, crs)
+            if self.on_earth:
+                data = data[:, ::-1]
+        elif is_pandas(data, "DataFrame") and self.on_earth:
             titles = [str(title).lower() for title in data.columns]
             if titles == ["x", "y"]:  # As a GIS names longitude and latitude.
                 data = data.iloc[:, ::-1]
@@ -71,18 +83,34 @@ class Places:
         if points.shape == (0, 0):
             return np.empty((0, 2))
         check_entries(points, name, signed=True)
-        if self.metric == "haversine":
-            order = "pass two columns, latitude then longitude, in degrees"
-            if points.shape[1] != 2:
-                raise ValueError(f"{name} has {points.shape[1]} columns; {order}")
-            if is_pandas(data, "DataFrame") and str(data.columns[1]).lower().startswith("lat"):
-                raise ValueError(f"{name} has {data.columns[1]!r} second; {order}")
-            for row, column in np.argwhere(np.abs(points) > [90, 360])[:1]:
-                raise ValueError(f"{name}[{row}, {column}] is {points[row, column]:g}; {order}")
+        if self.on_earth:
+            _check_degrees(points, data, name)
         return points
 
 
+def _check_degrees(points: Floats, data: Any, name: str) -> None:
+    """Refuse points that are not latitude and longitude. They were read from `data`."""
+    advice = "pass two columns, latitude then longitude, in degrees"
+    if points.shape[1] != 2:
+        raise ValueError(f"{name} has {points.shape[1]} columns; {advice}")
+    if is_pandas(data, "DataFrame") and str(data.columns[1]).lower().startswith("lat"):
+        raise ValueError(f"{name} has {data.columns[1]!r} second; {advice}")
+    out_of_range = np.argwhere(np.abs(points) > _MOST_DEGREES)
+    if len(out_of_range):
+        row, column = out_of_range[0]
+        raise ValueError(f"{name}[{row}, {column}] is {points[row, column]:g}; {advice}")
+
+
+def _first_crs(sites: Any, targets: Any) -> Any:
+    """Return the sites' coordinate reference system, or else the targets', or else None."""
+    for data in sites, targets:
+        if _is_geo(data) and data.crs is not None:
+            return data.crs
+    return None
+
+
 def _is_geo(data: Any) -> bool:
+    """Say whether it comes from GeoPandas, without importing that."""
     module = sys.modules.get("geopandas")
     return module is not None and isinstance(data, module.GeoDataFrame | module.GeoSeries)
 
@@ -92,14 +120,17 @@ def _names(data: Any) -> Labels:
 
 
 def _geometry(data: Any, name: str, crs: Any) -> Floats:
-    """x and y."""
+    """Return the x and y of a GIS layer's points, in `crs`."""
     shapes = data.geometry
-    for at in np.flatnonzero((shapes.geom_type != "Point") | shapes.is_empty)[:1]:
+    not_points = np.flatnonzero((shapes.geom_type != "Point") | shapes.is_empty)
+    if len(not_points):
+        label = shapes.index[not_points[0]]
         raise ValueError(
-            f"{name} row {shapes.index[at]!r} is no point; drop rows without one, or pass "
+            f"{name} row {label!r} is no point; drop rows without one, or pass "
             f"{name}.representative_point() or {name}.centroid"
         )
-    shapes = shapes if crs is None or shapes.crs is None else shapes.to_crs(crs)
+    if crs is not None and shapes.crs is not None:
+        shapes = shapes.to_crs(crs)
     return np.column_stack([shapes.x, shapes.y])
 
 
@@ -120,12 +151,15 @@ def scale_error(points: Floats, crs: Any) -> float:
 
     # The error is usually largest at the edges of the data.
     edges = points[[*points.argmin(axis=0), *points.argmax(axis=0)]]
-    x, y = np.vstack([edges, points[:: 1 + len(points) // _SCALE_SAMPLES]]).T[:2]
+    sample = np.vstack([edges, points[:: 1 + len(points) // _SCALE_SAMPLES]])
+    x = sample[:, 0]
+    y = sample[:, 1]
     start = np.multiply(to_degrees(x, y), degrees_per_unit)
     largest = 0.0
-    for angle in np.radians([0, 45, 90, 135]):
+    for angle in np.radians(_SCALE_DIRECTIONS):
         moved = to_degrees(x + step * np.cos(angle), y + step * np.sin(angle))
-        ground = crs.get_geod().inv(*start, *np.multiply(moved, degrees_per_unit))[2]
+        end = np.multiply(moved, degrees_per_unit)
+        _, _, ground = crs.get_geod().inv(*start, *end)  # Two azimuths, and the metres.
         ground = ground[ground > 0]  # Points off the map give NaN.
         largest = max(largest, np.abs(_SCALE_STEP_METRES / ground - 1).max(initial=0))
     return float(largest)
@@ -154,14 +188,16 @@ def _warn_if_stretched(sites: Floats, targets: Floats, crs: Any) -> None:
 
 
 def on_unit_sphere(degrees: Floats) -> Floats:
+    """Return the unit vector of each row of latitude and longitude."""
     latitude, longitude = np.radians(degrees).T
     ring = np.cos(latitude)
     return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
 
 
 def great_circle_km(degrees: Floats) -> Floats:
+    """Return the distances between all pairs of these rows of latitude and longitude."""
     from scipy.spatial.distance import cdist
 
     points = on_unit_sphere(degrees)
-    distances: Floats = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(cdist(points, points) / 2, 1))
+    distances: Floats = arc_km(np, cdist(points, points))
     return distances

@@ -9,9 +9,10 @@ import numpy as np
 
 from gpubsm._matrices.blocks import BLOCK_CELLS, Block, SparseBlock
 from gpubsm._matrices.distances import TREE_WIDTH
-from gpubsm._matrices.ingest import pattern_matrix, pattern_of_pairs
+from gpubsm._matrices.ingest import pattern_of_pairs, sparse_pattern
 from gpubsm._matrices.layouts import Deferred, Matrix, Sparse
-from gpubsm._matrices.measures import EARTH_RADIUS_KM, squared_distances
+from gpubsm._matrices.measures import squared_distances
+from gpubsm._matrices.metrics import EARTH_RADIUS_KM, EUCLIDEAN
 from gpubsm._matrices.points import Places
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock
@@ -20,20 +21,29 @@ from gpubsm._support.machine import require_memory, slices, thread_count
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
-_SAMPLED_SITES = 128
-_PAIRS_AT_ONCE = 1 << 20
-_SITES_AT_ONCE = 1 << 15
+_SAMPLED_SITES = 128  # So many sites estimate the pairs of all, and the time to find them.
+_PAIRS_AT_ONCE = 1 << 20  # So many pairs are listed between two looks at the clock,
+_SITES_AT_ONCE = 1 << 15  # or the pairs of so many sites, if they have few.
+_COUNTED_CELLS = 16 * _PAIRS_AT_ONCE  # Even if all are pairs, so many distances fit in memory.
+_BYTES_PER_PAIR = 10  # A target's number, held twice while the rows are joined, and some to spare.
 _CALL_SECONDS = 0.1  # A call of the tree cannot be interrupted, so it is kept about this short.
-_PAIR_SECONDS = 1.5e-7  # Of listing a pair and scoring it.
+_LEAST_SECONDS = 1e-9  # A coarse timer may have measured no time at all.
+_PAIR_SECONDS = 1.5e-7  # Listing a pair and scoring it takes about this long.
 _SCORINGS = 2  # An answer's rows are found for its value, and again for its gains.
 _CROWDED = 8  # From so many pairs a target on, finding its nearest site is quicker than listing.
-_PRODUCT_ERROR = 1e-9  # A generous limit on the relative error of a distance from a product.
+
+# A distance from a product has a relative error below 1e-14 for each coordinate; see `sum_error`.
+# Those within this generous part of the radius are computed again from their differences.
+_PRODUCT_ERROR = 1e-9
+# A distance equal to the radius counts, though both are rounded. So a radius is widened by
+_RADIUS_SLACK = 1e-14  # this part of itself, or 45 epsilons, for the roundings of a distance,
+_COORDINATE_SLACK = 2e-15  # and this part of the site's largest coordinate, for their own.
 
 
 def within_radius(places: Places, radius: float) -> Deferred:
-    """The pattern of the pairs that are at most `radius` apart, which is built at first use."""
+    """Return the pattern of the pairs at most `radius` apart, to be built at first use."""
     radius = checked_number(radius, "radius")
-    if places.metric == "haversine":
+    if places.on_earth:
         radius = 2 * math.sin(min(radius / EARTH_RADIUS_KM, math.pi) / 2)  # The chord.
     sites, targets = places.embedded()
     kind = _TreeReach if sites.shape[1] <= TREE_WIDTH else _ProductReach
@@ -42,7 +52,7 @@ def within_radius(places: Places, radius: float) -> Deferred:
 
 
 class _Reach(Matrix):
-    """Finds the rows that are asked for. `build` finds them all."""
+    """A pattern that finds the rows that are asked for. `build` finds them all."""
 
     dtype = np.dtype(np.float64)
     largest = 1.0
@@ -50,12 +60,11 @@ class _Reach(Matrix):
     def __init__(self, sites: Floats, targets: Floats, radius: float) -> None:
         self.sites = sites
         self.targets = targets
-        self.shape = len(sites), len(targets)
-        # A distance equal to the radius counts, so allow for the rounding of the coordinates.
-        # That goes by each site's own size, or one outlier would widen every radius.
-        self.radii = np.full(len(sites), radius * (1 + 1e-14))
+        self.shape = (len(sites), len(targets))
+        self.radii = np.full(len(sites), radius * (1 + _RADIUS_SLACK))
         if radius > 0:
-            self.radii += 2e-15 * np.abs(sites).max(axis=1, initial=0)
+            # It goes by each site's own size, or one outlier would widen every radius.
+            self.radii += _COORDINATE_SLACK * np.abs(sites).max(axis=1, initial=0)
 
         sample = np.arange(0, len(sites), max(1, len(sites) // _SAMPLED_SITES))
         started = time.perf_counter()
@@ -63,7 +72,7 @@ class _Reach(Matrix):
         self.site_seconds = (time.perf_counter() - started) / max(1, len(sample))
         pairs = self.mean_count * len(sites)
         require_memory(
-            10 * pairs,
+            _BYTES_PER_PAIR * pairs,
             f"listing about {pairs:.3g} pairs within the radius",
             "use a smaller radius or fewer sites, or merge nearby targets",
         )
@@ -74,7 +83,7 @@ class _Reach(Matrix):
 
     @abstractmethod
     def _pairs(self, items: Ints, clock: Clock) -> tuple[Array, Array]:
-        """For each pair within the radius, its site's place in `items`, and its target."""
+        """Return for each pair within the radius its site's place in `items`, and its target."""
 
     @property
     def n_cells(self) -> int:
@@ -82,6 +91,7 @@ class _Reach(Matrix):
 
     @property
     def sites_at_once(self) -> int:
+        """The number of rows that `build` finds between two looks at the clock."""
         return min(_SITES_AT_ONCE, int(_PAIRS_AT_ONCE / (1 + self.mean_count)))
 
     def block(self, items: Ints) -> SparseBlock:
@@ -95,6 +105,7 @@ class _Reach(Matrix):
         return _SCORINGS * n_items * (self.site_seconds + self.mean_count * _PAIR_SECONDS)
 
     def build(self, clock: Clock) -> Sparse:
+        """Return all rows as a stored pattern."""
         lengths = [np.zeros(1, np.int64)]
         targets = [np.empty(0, np.int32)]
         n_sites, n_targets = self.shape
@@ -103,16 +114,23 @@ class _Reach(Matrix):
             lengths.append(np.diff(rows.offsets))
             targets.append(rows.targets)
             clock.check(part.stop / n_sites)
-        return Sparse(np.concatenate(lengths).cumsum(), np.concatenate(targets), None, n_targets, 1)
+        return Sparse(
+            offsets=np.concatenate(lengths).cumsum(),
+            targets=np.concatenate(targets),
+            entries=None,
+            n_targets=n_targets,
+            largest=1,
+        )
 
     def _rows(self, items: Ints, clock: Clock) -> Sparse:
-        pairs = pattern_of_pairs(*self._pairs(items, clock), (len(items), self.shape[1]))
-        rows = pattern_matrix(pairs, "")
-        assert isinstance(rows, Sparse)
-        return rows
+        """Return a pattern with one row for each of these sites."""
+        places, targets = self._pairs(items, clock)
+        return sparse_pattern(pattern_of_pairs(places, targets, (len(items), self.shape[1])), "")
 
 
 class _TreeReach(_Reach):
+    """A pattern that finds its pairs in a k-d tree of the targets."""
+
     def __init__(self, sites: Floats, targets: Floats, radius: float) -> None:
         from scipy.spatial import KDTree
 
@@ -121,7 +139,8 @@ class _TreeReach(_Reach):
 
     @property
     def sites_at_once(self) -> int:
-        return min(super().sites_at_once, int(_CALL_SECONDS / (self.site_seconds + 1e-9)))
+        in_one_call = int(_CALL_SECONDS / (self.site_seconds + _LEAST_SECONDS))
+        return min(super().sites_at_once, in_one_call)
 
     def fold(
         self, operation: np.ufunc, lift: Callable[[Array], Array], items: Ints, totals: Floats
@@ -148,15 +167,21 @@ class _TreeReach(_Reach):
         tree = KDTree(self.sites[items])
         radii = self.radii[items]
         pairs = tree.sparse_distance_matrix(self.tree, radii.max(), output_type="ndarray")
-        near = pairs["v"] <= radii[pairs["i"]]
-        return pairs["i"][near], pairs["j"][near]
+        places = pairs["i"]
+        targets = pairs["j"]
+        near = pairs["v"] <= radii[places]
+        return places[near], targets[near]
 
 
 class _ProductReach(_Reach):
-    """A row costs a product with all the targets, so each is kept until the matrix is built."""
+    """A pattern that finds its pairs by products.
+
+    A row costs a product with all the targets, so each is kept until the matrix is built.
+    """
 
     def __init__(self, sites: Floats, targets: Floats, radius: float) -> None:
-        self.negated = Similarities(sites, None if targets is sites else targets, "euclidean", None)
+        other_targets = None if targets is sites else targets
+        self.negated = Similarities(sites, other_targets, EUCLIDEAN.name, None)
         self.found: dict[int, Array] = {}  # The targets that a site reaches.
         super().__init__(sites, targets, radius)
 
@@ -166,13 +191,14 @@ class _ProductReach(_Reach):
         return matrix
 
     def _count(self, items: Ints) -> int:
-        return sum(
-            len(self._search(items[part], Clock())[0])
-            for part in slices(len(items), 16 * _PAIRS_AT_ONCE // max(1, self.shape[1]))
-        )
+        count = 0
+        for part in slices(len(items), _COUNTED_CELLS // max(1, self.shape[1])):
+            places, _ = self._search(items[part], Clock())
+            count += len(places)
+        return count
 
     def _pairs(self, items: Ints, clock: Clock) -> tuple[Array, Array]:
-        found = self.found
+        found = self.found  # It stays ours even if `build` ends meanwhile, on another thread.
         sites = items.tolist()
         new = sorted({site for site in sites if site not in found})
         if new:
@@ -197,8 +223,11 @@ class _ProductReach(_Reach):
             distances = -piece.entries
             radii = self.radii[sites]
             close = np.flatnonzero(distances >= radii * (1 - _PRODUCT_ERROR))
-            ends = sites[close], piece.targets[close]
-            distances[close] = np.sqrt(squared_distances(self.sites, self.targets, *ends))
-            places.append(place_of[sites[distances <= radii]])
-            targets.append(piece.targets[distances <= radii])
+            precise = squared_distances(
+                self.sites, self.targets, sites[close], piece.targets[close]
+            )
+            distances[close] = np.sqrt(precise)
+            within = distances <= radii
+            places.append(place_of[sites[within]])
+            targets.append(piece.targets[within])
         return np.concatenate(places), np.concatenate(targets)

@@ -1,6 +1,5 @@
 """The passes over a whole matrix, on the device. Only the entries above the floors come back."""
 
-import copy
 import math
 import os
 from collections.abc import Iterator
@@ -12,9 +11,10 @@ from gpubsm._backends.cuda.device import Device
 from gpubsm._backends.cuda.launch import WARPS
 from gpubsm._backends.cuda.sources import SiftVariant
 from gpubsm._backends.cuda.states import similarities
-from gpubsm._matrices.blocks import floors_in, highest_in_columns
+from gpubsm._matrices.blocks import floors_in
+from gpubsm._matrices.features import Extent
 from gpubsm._matrices.ingest import two_dimensional
-from gpubsm._matrices.layouts import Dense, Matrix
+from gpubsm._matrices.layouts import Dense, Matrix, ranked_on_device
 from gpubsm._matrices.pieces import MOST_ROWS, Piece
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock
@@ -23,66 +23,88 @@ from gpubsm._support.machine import slices
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
-SEGMENT = 2048
-TILE_BYTES = 1 << 29
+SEGMENT = 2048  # A warp sifts so many targets of one row. kernels/sift.cu has the same number.
+TILE_BYTES = 1 << 29  # A tile this large keeps a GPU busy for longer than its launch takes.
+_TILES_IN_MEMORY = 8  # The free memory must hold so many tiles, for the temporaries of one.
+_MATRICES_IN_MEMORY = 4  # A matrix is stored only if it leaves three times its size for the runs.
+_FEATURE_COPIES = 4  # Measuring or normalizing features makes so many float64 copies of them.
 _SECONDS_PER_WORK = 5e-10  # An estimate for scoring in float64 on a small card.
 
 
 def sift(device: Device, entries: Any, rows: Any, floors: Any) -> tuple[Ints, Any, Any]:
-    """CSR of some rows, or of all. Only the offsets come to the host."""
-    n_rows, width = len(entries if rows is None else rows), entries.shape[1]
-    segments, variant = -(-width // SEGMENT), SiftVariant(entries.dtype.name)
-    head, blocks = (
-        (entries, rows, np.int64(n_rows), np.int64(width), floors),
-        -(-n_rows * segments // WARPS),
-    )
-    counts, n_bytes = (
-        device.empty(n_rows * segments, np.int64),
-        n_rows * width * entries.dtype.itemsize,
-    )
-    device.launch(variant, "sift", blocks, (*head, counts, None, None), n_bytes)
+    """Return the entries above the floors as CSR: offsets, targets and entries.
+
+    It takes the given rows, or all if `rows` is None. Only the offsets come to the host.
+    """
+    n_rows = len(entries) if rows is None else len(rows)
+    width = entries.shape[1]
+    row_segments = math.ceil(width / SEGMENT)
+    n_segments = n_rows * row_segments
+    variant = SiftVariant(entries.dtype.name)
+    inputs = (entries, rows, np.int64(n_rows), np.int64(width), floors)
+    n_blocks = math.ceil(n_segments / WARPS)
+    n_bytes = n_rows * width * entries.dtype.itemsize
+
+    # The first launch counts what each segment keeps, and the second writes it.
+    counts = device.empty(n_segments, np.int64)
+    device.launch(variant, "sift", n_blocks, (*inputs, counts, None, None), n_bytes)
     ends = device.cupy.cumsum(counts)
-    offsets = np.append(0, device.download(ends[segments - 1 :: segments]))
-    kept = device.empty(int(offsets[-1]), np.int32), device.empty(int(offsets[-1]), entries.dtype)
-    device.launch(variant, "sift", blocks * bool(offsets[-1]), (*head, ends, *kept), n_bytes)
-    return offsets, *kept
+    row_ends = device.download(ends[row_segments - 1 :: row_segments])
+    offsets = np.append(0, row_ends)
+    n_kept = int(offsets[-1])
+    kept_targets = device.empty(n_kept, np.int32)
+    kept_entries = device.empty(n_kept, entries.dtype)
+    if n_kept:
+        outputs = (ends, kept_targets, kept_entries)
+        device.launch(variant, "sift", n_blocks, (*inputs, *outputs), n_bytes)
+    return offsets, kept_targets, kept_entries
 
 
-def _piece(device: Device, items: Ints, entries: Any, rows: Any, floors: Any) -> Piece:
-    offsets, targets, kept = sift(device, entries, rows, floors)
-    places = np.repeat(np.arange(len(items), dtype=np.uint16), np.diff(offsets))
-    return Piece(items, places, device.download(targets), device.download(kept))
+def _sifted_piece(device: Device, items: Ints, entries: Any, rows: Any, floors: Any) -> Piece:
+    """Return what `sift` finds, on the host. `items` names its rows."""
+    offsets, kept_targets, kept_entries = sift(device, entries, rows, floors)
+    return Piece(
+        items=items,
+        rows=np.repeat(np.arange(len(items), dtype=np.uint16), np.diff(offsets)),
+        targets=device.download(kept_targets),
+        entries=device.download(kept_entries),
+    )
 
 
 def _rows_at_once(device: Device, width: int, dtype: Any) -> int:
-    size = min(TILE_BYTES, device.free_bytes() // 8)
-    return min(MOST_ROWS, size // max(1, width * np.dtype(dtype).itemsize))
+    """Return how many rows of this width make a tile."""
+    tile_bytes = min(TILE_BYTES, device.free_bytes() // _TILES_IN_MEMORY)
+    return min(MOST_ROWS, tile_bytes // max(1, width * np.dtype(dtype).itemsize))
 
 
 class DeviceDense(Dense):
     """A stored matrix whose pass reads the device's copy. Single rows come from where it lay."""
 
     def __init__(self, matrix: Dense, resident: Any, device: Device) -> None:
-        vars(self).update(vars(matrix))
-        self.resident, self.device = resident, device
+        super().__init__(matrix.entries, matrix.largest, matrix.row_sums)
+        self.entry_error = matrix.entry_error
+        self.underflow = matrix.underflow
+        self.input_error = matrix.input_error
+        self.resident = resident
+        self.device = device
 
     def pieces(
         self, items: Ints, floors: Floats, thread_pool: ThreadPool, dtype: Any
     ) -> list[Piece]:
-        device, pieces = self.device, []
-        bars = device.upload(floors_in(floors, self.dtype))
-        for part in slices(
-            len(items) * bool(len(floors)), _rows_at_once(device, len(floors), self.dtype)
-        ):
-            pieces.append(
-                _piece(device, items[part], self.resident, device.upload(items[part]), bars)
-            )
+        if not len(floors):
+            return []
+        device = self.device
+        device_floors = device.upload(floors_in(floors, self.dtype))
+        pieces = []
+        for part in slices(len(items), _rows_at_once(device, len(floors), self.dtype)):
+            rows = device.upload(items[part])
+            pieces.append(_sifted_piece(device, items[part], self.resident, rows, device_floors))
             thread_pool.clock.check(part.stop / len(items))
         return pieces
 
 
 class DeviceSimilarities(Similarities):
-    """The features lie on the device, and so do the tiles."""
+    """Similarities whose features lie on the device, and so do their tiles."""
 
     many_rows = math.inf
 
@@ -93,14 +115,33 @@ class DeviceSimilarities(Similarities):
 
     @classmethod
     def of(cls, matrix: Similarities, device: Device) -> "DeviceSimilarities":
-        other = _moved(matrix, cls, device.upload)
-        other.device, other.home = device, other.items
+        """Return the same matrix with its features on the device."""
+        other = cls.moved_from(matrix, device.upload)
+        other.device = device
+        other.home = other.items
         return other
 
     def hosted(self, items: Ints | None = None) -> Similarities:
-        other = _moved(self, Similarities, to_host)
-        del other.device, other.home
-        return other
+        return Similarities.moved_from(self, to_host)
+
+    @property
+    def has_kernels(self) -> bool:
+        return super().has_kernels and self.measure.declaration.cuda_functor is not None
+
+    def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
+        size = self.n_cells * self.dtype.itemsize
+        if size > min(memory_limit, self.device.free_bytes() // _MATRICES_IN_MEMORY):
+            return self
+        clock.begin("building")
+        entries = self.device.empty(self.shape, self.dtype)
+        items = np.arange(self.shape[0])
+        targets = np.arange(self.shape[1])
+        for part, tile in self._tiles(items, targets, ThreadPool(clock), self.dtype):
+            entries[part] = tile
+        stored = Dense(entries, self.largest)
+        stored.entry_error = self.entry_error
+        stored.underflow = self.underflow
+        return stored
 
     def dense(self, items: Ints, targets: Ints, thread_pool: ThreadPool, dtype: Any) -> Array:
         tiles = [to_host(tile) for _, tile in self._tiles(items, targets, thread_pool, dtype)]
@@ -115,74 +156,75 @@ class DeviceSimilarities(Similarities):
     def ranked(
         self, items: Ints, targets: Ints, rank: int, thread_pool: ThreadPool, dtype: Any
     ) -> Array:
-        xp, best = self.device.cupy, list[Any]()
-        for _, tile in self._tiles(items, targets, thread_pool, dtype):
-            best = [highest_in_columns(xp.concatenate([*best, tile]), rank)]
-        return to_host(best[0][0])
+        tiles = (tile for _, tile in self._tiles(items, targets, thread_pool, dtype))
+        return ranked_on_device(tiles, rank)
 
     def pieces(
         self, items: Ints, floors: Floats, thread_pool: ThreadPool, dtype: Any
     ) -> list[Piece]:
-        targets, pieces = np.flatnonzero(floors < np.inf), []
-        bars = self.device.upload(floors_in(floors[targets], np.dtype(dtype)))
-        for part, tile in self._tiles(
-            items[: len(items) * bool(len(targets))], targets, thread_pool, dtype
-        ):
-            piece = _piece(self.device, items[part], tile, None, bars)
+        targets = np.flatnonzero(floors < np.inf)
+        if not len(targets):
+            return []
+        device_floors = self.device.upload(floors_in(floors[targets], np.dtype(dtype)))
+        pieces = []
+        for part, tile in self._tiles(items, targets, thread_pool, dtype):
+            piece = _sifted_piece(self.device, items[part], tile, None, device_floors)
+            # The tile has columns only for `targets`.
             pieces.append(piece._replace(targets=targets[piece.targets].astype(np.int32)))
         return pieces
 
     def gains(
         self, items: Ints, floors: Floats, weights: Floats, thread_pool: ThreadPool, dtype: Any
     ) -> Floats:
-        return self.sweep(items, floors.astype(dtype)[None], weights.astype(dtype), thread_pool)[0]
+        one_state = floors.astype(dtype)[None]
+        return self.sweep(items, one_state, weights.astype(dtype), thread_pool)[0]
 
     def sweep(self, items: Ints, states: Array, weights: Array, thread_pool: ThreadPool) -> Floats:
-        device, xp, targets = (
-            self.device,
-            self.device.cupy,
-            np.flatnonzero(states.min(axis=0) < np.inf),
-        )
-        gains, floors = xp.zeros((len(states), len(items))), device.upload(states[:, targets])
-        factors = device.upload(weights[targets])
+        xp = self.device.cupy
+        targets = np.flatnonzero(states.min(axis=0) < np.inf)
+        device_states = self.device.upload(states[:, targets])
+        device_weights = self.device.upload(weights[targets])
+        gains = xp.zeros((len(states), len(items)))
         for part, tile in self._tiles(items, targets, thread_pool, states.dtype):
             for run in range(len(states)):
-                rises = xp.maximum(tile - floors[run], 0) * factors
+                rises = xp.maximum(tile - device_states[run], 0) * device_weights
                 gains[run, part] = rises.sum(axis=1, dtype=np.float64)
         return to_host(gains)
-
-    def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
-        if self.n_cells * self.dtype.itemsize > min(memory_limit, self.device.free_bytes() // 4):
-            return self
-        clock.begin("building")
-        entries, (items, targets) = (
-            self.device.empty(self.shape, self.dtype),
-            map(np.arange, self.shape),
-        )
-        for part, tile in self._tiles(items, targets, ThreadPool(clock), self.dtype):
-            entries[part] = tile
-        kept = Dense(entries, self.largest)
-        kept.entry_error, kept.underflow = self.entry_error, self.underflow
-        return kept
 
     def _tiles(
         self, items: Ints, targets: Ints, thread_pool: ThreadPool, dtype: Any
     ) -> Iterator[tuple[slice, Any]]:
-        device, xp = self.device, self.device.cupy
+        """Yield the entries on the device, some rows at a time, each with its slice of `items`."""
+        device = self.device
         right = self.targets[device.upload(targets)].astype(dtype, copy=False)
-        # With CUPY_TF32, cuBLAS would keep only 10 bits of each feature.
-        by_kernel = self.measure.by_distance or os.environ.get("CUPY_TF32", "0") not in ("", "0")
         for part in slices(len(items), _rows_at_once(device, len(targets), dtype)):
             left = self.items[device.upload(items[part])].astype(dtype, copy=False)
-            if by_kernel:
-                tile = similarities(
-                    device, self.measure, left, device.upload(np.arange(len(left))), right
-                )
-            else:
-                tile = xp.matmul(left, right.T)
-            yield part, tile if self.measure.by_distance else xp.maximum(tile, 0, out=tile)
+            yield part, self._tile(left, right)
             if part.stop < len(items):
                 thread_pool.clock.check(part.stop / len(items))
+
+    def _tile(self, left: Any, right: Any) -> Any:
+        """Return the entry of each left row for each right row."""
+        device = self.device
+        xp = device.cupy
+        metric = self.measure.declaration
+        if metric.by_product and _cublas_is_precise():
+            tile = metric.entry(xp, xp.matmul(left, right.T), self.measure.scale)
+        elif metric.cuda_functor is not None:
+            every_row = device.upload(np.arange(len(left)))
+            tile = similarities(device, self.measure, left, every_row, right)
+        else:
+            # One feature at a time is slow, but as precise as the kernel.
+            sums = xp.zeros((len(left), len(right)), left.dtype)
+            for feature in range(left.shape[1]):
+                first, second = metric.function_of.factors(
+                    left[:, feature, None], right[:, feature]
+                )
+                sums += first * second
+            tile = metric.entry(xp, sums, self.measure.scale)
+        if metric.by_product:
+            xp.maximum(tile, 0, out=tile)
+        return tile
 
     def _checked(self, data: Any, name: str) -> Any:
         features = two_dimensional(data, name)
@@ -192,34 +234,36 @@ class DeviceSimilarities(Similarities):
     def _centre(self, features: Any) -> Any:
         return features.mean(axis=0, dtype=np.float64)
 
-    def _extent(self, features: Any, centre: Any) -> tuple[float, float]:
-        longest = widest = 0.0
-        for part in slices(
-            len(features) * bool(features.size),
-            _rows_at_once(self.device, 4 * features.shape[1], float),
-        ):
+    def _extent(self, features: Any, centre: Any) -> Extent:
+        longest = 0.0
+        widest = 0.0
+        for part in self._feature_parts(features):
             rows = features[part].astype(np.float64) - centre
             longest = max(longest, float((rows * rows).sum(axis=1).max()) ** 0.5)
             widest = max(widest, float(abs(rows).max()))
-        return longest, widest
+        return Extent(longest=longest, widest=widest)
 
-    def _normalized(self, features: Any) -> Any:
-        xp, result = self.device.cupy, self.device.empty(features.shape, self.dtype)
-        for part in slices(
-            len(features) * bool(features.size),
-            _rows_at_once(self.device, 4 * features.shape[1], float),
-        ):
+    def _working_copy(self, features: Any) -> Any:
+        """Do on the device what `features.working_copy` does on the host."""
+        xp = self.device.cupy
+        result = self.device.empty(features.shape, self.dtype)
+        for part in self._feature_parts(features):
             rows = features[part].astype(np.float64)
-            if self.measure.metric == "cosine":
+            if self.measure.declaration.normalized:
                 widest = abs(rows).max(axis=1, keepdims=True)
                 rows /= xp.where(widest > 0, widest, 1)
                 rows /= xp.maximum(xp.sqrt((rows * rows).sum(axis=1, keepdims=True)), 1)
             result[part] = rows
         return result
 
+    def _feature_parts(self, features: Any) -> list[slice]:
+        """Cut the rows into parts whose float64 copies fit. There are none without features."""
+        if not features.size:
+            return []
+        n_rows = _rows_at_once(self.device, _FEATURE_COPIES * features.shape[1], np.float64)
+        return list(slices(len(features), n_rows))
 
-def _moved(matrix: Similarities, kind: Any, move: Any) -> Any:
-    other = copy.copy(matrix)
-    other.__class__, other.items = kind, move(matrix.items)
-    other.targets = other.items if matrix.targets is matrix.items else move(matrix.targets)
-    return other
+
+def _cublas_is_precise() -> bool:
+    """Say whether CUPY_TF32 is off. With it, cuBLAS would keep only 10 bits of each feature."""
+    return os.environ.get("CUPY_TF32", "0") in ("", "0")
