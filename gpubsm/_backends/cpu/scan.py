@@ -1,4 +1,8 @@
-"""One read of a dense matrix that both checks it and gives facility location's first gains."""
+"""One read of a dense matrix that both checks it and gives facility location's first gains.
+
+As unsigned integers, the floats from 0 up keep their order, and NaN and all negative floats come
+after them. So the entry with the highest bits is the largest one, or else one that is not allowed.
+"""
 
 import functools
 
@@ -14,45 +18,74 @@ from gpubsm._support.machine import slices
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats
 
-_SLICE_CELLS = 1 << 21
+_TASK_CELLS = 1 << 21  # A thread reads about so many cells between two looks at the clock.
+
+
+def _bits_of(dtype: np.dtype[np.floating]) -> np.dtype[np.unsignedinteger]:
+    """Return the unsigned integer dtype of the same size."""
+    return np.dtype(f"u{dtype.itemsize}")
 
 
 @functools.cache
 def scan_kernel(real_name: str) -> Compiled:
-    real, rule = np.dtype(real_name).type, MAX.name
-    bits = np.dtype(f"u{np.dtype(real_name).itemsize}").type
+    """Return the compiled scan of some rows of this dtype."""
+    real = np.dtype(real_name).type
+    bits = _bits_of(np.dtype(real_name)).type
+    rule = MAX.name
 
-    def scan(start: int, count: int, width: int, zeros: int, ones: int, out: int, top: int) -> None:
-        state, weights, highest = (pointer(zeros, real, 0),), pointer(ones, real, 0), bits(0)
-        for first in range(0, count, 2):
-            last = min(first + 1, count - 1)
-            rows = pointer(start, real, first * width), pointer(start, real, last * width)
-            upper = lower = 0.0
+    def scan(
+        entries: int, n_rows: int, width: int, zeros: int, ones: int, sums: int, highest_bits: int
+    ) -> None:
+        # A row's sum is its gain under a state of zeros, with weights of one.
+        states = (pointer(zeros, real, 0),)
+        weights = pointer(ones, real, 0)
+        highest = bits(0)
+        # Two rows share each load of the state. An odd last row is paired with itself.
+        for first in range(0, n_rows, 2):
+            second = min(first + 1, n_rows - 1)
+            rows = (pointer(entries, real, first * width), pointer(entries, real, second * width))
+            first_sum = 0.0
+            second_sum = 0.0
             for low in range(0, width, SPAN):
                 high = min(low + SPAN, width)
-                sums = span_gains(rule, rows, state, weights, low, high)
-                upper, lower = upper + sums[0], lower + sums[1]
-                one = pointer(start, bits, first * width + low)
-                other = pointer(start, bits, last * width + low)
+                gains = span_gains(rule, rows, states, weights, low, high)
+                first_sum += gains[0]
+                second_sum += gains[1]
+                # The span is still in the cache.
+                first_bits = pointer(entries, bits, first * width + low)
+                second_bits = pointer(entries, bits, second * width + low)
                 for at in range(high - low):
-                    highest = max(highest, max(one[at], other[at]))
-            pointer(out, np.float64, first)[0], pointer(out, np.float64, last)[0] = upper, lower
-        pointer(top, bits, 0)[0] = highest
+                    highest = max(highest, max(first_bits[at], second_bits[at]))
+            pointer(sums, np.float64, first)[0] = first_sum
+            pointer(sums, np.float64, second)[0] = second_sum
+        pointer(highest_bits, bits, 0)[0] = highest
 
     return Compiled(scan, real_name)
 
 
 def scan(array: Array, clock: Clock | None = None) -> tuple[float, Floats]:
-    """The entry with the highest bits, and the rows' sums exactly as the gain kernel adds them."""
-    thread_pool, width = ThreadPool(clock), array.shape[1]
+    """Return the entry with the highest bits, and the rows' sums as the gain kernel adds them."""
+    thread_pool = ThreadPool(clock)
     kernel = scan_kernel(array.dtype.name).load(thread_pool.clock)
-    zeros, ones = (aligned_copy(np.full(width, fill, array.dtype)) for fill in (0, 1))
-    sums = np.empty(len(array))
+    n_rows, width = array.shape
+    zeros = aligned_copy(np.zeros(width, array.dtype))
+    ones = aligned_copy(np.ones(width, array.dtype))
+    sums = np.empty(n_rows)
 
     def serve(part: slice) -> Array:
-        rows, top = array[part], np.empty(1, f"u{array.itemsize}")
-        kernel(address(rows), len(rows), width, *map(address, (zeros, ones, sums[part], top)))
-        return top
+        rows = array[part]
+        highest_bits = np.empty(1, _bits_of(array.dtype))
+        kernel(
+            address(rows),
+            len(rows),
+            width,
+            address(zeros),
+            address(ones),
+            address(sums[part]),
+            address(highest_bits),
+        )
+        return highest_bits
 
-    tops = thread_pool.map(serve, list(slices(len(array), _SLICE_CELLS // width)), array.size)
-    return float(np.max(tops).view(array.dtype)), sums
+    tasks = list(slices(n_rows, _TASK_CELLS // width))
+    highest_bits = np.max(thread_pool.map(serve, tasks, array.size))
+    return float(highest_bits.view(array.dtype)), sums
