@@ -2,61 +2,108 @@
 #pragma once
 #include "teams.cuh"
 
-enum Metric { PRODUCT, RBF, EUCLIDEAN };
+// What one feature adds to each of the two sums that a metric can be a function of.
+struct DotProduct {
+    template <class Real>
+    static DEVICE Real term(Real x, Real y) {
+        return x * y;
+    }
+};
 
-constexpr int PATCH = 64;  // A block's items, and its targets. Each thread holds 4 x 4.
-constexpr int DEPTH = 16;  // Features staged at once.
+struct SquaredDistance {
+    template <class Real>
+    static DEVICE Real term(Real x, Real y) {
+        return (x - y) * (x - y);
+    }
+};
 
-template <class Real, int METRIC>
+// A metric's functor repeats its `entry` in gpubsm/_matrices/metrics.py, under the number that is
+// its `cuda_functor` there. A number without a functor does not compile.
+template <int NUMBER>
+struct Metric;
+
+template <>
+struct Metric<0> : DotProduct {  // cosine and dot
+    template <class Real>
+    static DEVICE Real entry(Real product, Real) {
+        return product;
+    }
+};
+
+template <>
+struct Metric<1> : SquaredDistance {  // rbf
+    template <class Real>
+    static DEVICE Real entry(Real square, Real gamma) {
+        return exponential(-gamma * square);
+    }
+};
+
+template <>
+struct Metric<2> : SquaredDistance {  // euclidean
+    template <class Real>
+    static DEVICE Real entry(Real square, Real scale) {
+        return scale - root(square);
+    }
+};
+
+constexpr int PATCH = 64;  // A block computes the entries of so many items for as many targets.
+constexpr int DEPTH = 16;  // Its threads form a square with this side, and stage so many features.
+constexpr int HELD = PATCH / DEPTH;  // Each thread holds the sums of HELD items by HELD targets.
+
+// Write the entries of the rows `items` for all targets to `out`, in row-major order.
+template <class Real, int NUMBER>
 KERNEL similarities(const Real *item_features, const Real *target_features, i64 n_features,
                     const i64 *items, i64 n_items, i64 n_targets, double scale, Real *out) {
-    constexpr int HELD = PATCH / DEPTH;
+    // The extra column puts the rows of one feature in different banks.
     __shared__ Real left[PATCH][DEPTH + 1];
     __shared__ Real right[PATCH][DEPTH + 1];
-    const int across = threadIdx.x % DEPTH, down = threadIdx.x / DEPTH;
-    const i64 item_patches = (n_items + PATCH - 1) / PATCH,
-              target_patches = (n_targets + PATCH - 1) / PATCH;
+    const int across = threadIdx.x % DEPTH;
+    const int down = threadIdx.x / DEPTH;
+    const i64 item_patches = (n_items + PATCH - 1) / PATCH;
+    const i64 target_patches = (n_targets + PATCH - 1) / PATCH;
 
-    for (i64 work = blockIdx.x; work < item_patches * target_patches; work += gridDim.x) {
-        const i64 first_item = work % item_patches * PATCH,
-                  first_target = work / item_patches * PATCH;
+    for (i64 patch = blockIdx.x; patch < item_patches * target_patches; patch += gridDim.x) {
+        const i64 first_item = patch % item_patches * PATCH;
+        const i64 first_target = patch / item_patches * PATCH;
         Real sums[HELD][HELD] = {};
-        for (i64 feature = across; feature - across < n_features; feature += DEPTH) {
+        for (i64 first_feature = 0; first_feature < n_features; first_feature += DEPTH) {
+            // Stage the next features. What lies outside the matrix is 0, which adds to no sum.
+            const i64 feature = first_feature + across;
             for (int row = down; row < PATCH; row += DEPTH) {
-                const i64 item = first_item + row, target = first_target + row;
-                const bool inside = feature < n_features;
-                left[row][across] = inside && item < n_items
-                                        ? item_features[items[item] * n_features + feature]
-                                        : 0;
-                right[row][across] = inside && target < n_targets
-                                         ? target_features[target * n_features + feature]
-                                         : 0;
+                const i64 item = first_item + row;
+                const i64 target = first_target + row;
+                const bool has_item = feature < n_features && item < n_items;
+                const bool has_target = feature < n_features && target < n_targets;
+                left[row][across] =
+                    has_item ? item_features[items[item] * n_features + feature] : 0;
+                right[row][across] =
+                    has_target ? target_features[target * n_features + feature] : 0;
             }
             __syncthreads();
 #pragma unroll 4
-            for (int at = 0; at < DEPTH; ++at)
+            for (int staged = 0; staged < DEPTH; ++staged) {
 #pragma unroll
-                for (int i = 0; i < HELD; ++i)
+                for (int i = 0; i < HELD; ++i) {
 #pragma unroll
                     for (int t = 0; t < HELD; ++t) {
-                        const Real x = left[down + i * DEPTH][at],
-                                   y = right[across + t * DEPTH][at];
-                        sums[i][t] += METRIC == PRODUCT ? x * y : (x - y) * (x - y);
+                        const Real x = left[down + i * DEPTH][staged];
+                        const Real y = right[across + t * DEPTH][staged];
+                        sums[i][t] += Metric<NUMBER>::term(x, y);
                     }
+                }
+            }
             __syncthreads();
         }
 #pragma unroll
-        for (int i = 0; i < HELD; ++i)
+        for (int i = 0; i < HELD; ++i) {
 #pragma unroll
             for (int t = 0; t < HELD; ++t) {
-                const i64 item = first_item + down + i * DEPTH,
-                          target = first_target + across + t * DEPTH;
-                const Real sum = sums[i][t];
-                const Real value = METRIC == PRODUCT ? sum
-                                   : METRIC == RBF   ? exponential(-Real(scale) * sum)
-                                                     : Real(scale) - root(sum);
+                const i64 item = first_item + down + i * DEPTH;
+                const i64 target = first_target + across + t * DEPTH;
                 // No state is below 0 where an entry must not be, so nothing needs clipping.
-                if (item < n_items && target < n_targets) out[item * n_targets + target] = value;
+                const Real entry = Metric<NUMBER>::entry(sums[i][t], Real(scale));
+                if (item < n_items && target < n_targets) out[item * n_targets + target] = entry;
             }
+        }
     }
 }
