@@ -45,17 +45,16 @@ def test_from_graph():
 
 def test_from_points_matches_all_distances():
     random = np.random.default_rng(0)
-    sites, targets = (random.uniform([-90, -180], [90, 180], (n, 2)) for n in (60, 200))
+    sites = random.uniform([-90, -180], [90, 180], (60, 2))
+    targets = random.uniform([-90, -180], [90, 180], (200, 2))
     weights = random.random(200)
     on_earth = 6371.0088 * pairwise.haversine_distances(np.radians(sites), np.radians(targets))
     for metric, distances in ("euclidean", cdist(sites, targets)), ("haversine", on_earth):
         for radius in 0, *distances[3, :20], 1e6:  # A distance equal to the radius counts.
             f = Coverage.from_points(sites, targets, radius=radius, metric=metric, weights=weights)
             assert f.gains() == pytest.approx((distances <= radius) @ weights)
-        assert (
-            Coverage.from_distances(distances, radius=50).gains().tolist()
-            == (distances <= 50).sum(1).tolist()
-        )
+        f = Coverage.from_distances(distances, radius=50)
+        assert f.gains().tolist() == (distances <= 50).sum(axis=1).tolist()
     assert Coverage.from_points([[1, 1], [1, 1], [2, 1]], radius=0).gains().tolist() == [2, 2, 1]
     with pytest.raises(ValueError, match=r"sites\[0, 0\] is 120; pass two columns, latitude then"):
         Coverage.from_points([[120, 30]], radius=1, metric="haversine")
@@ -63,7 +62,8 @@ def test_from_points_matches_all_distances():
 
 def test_p_median():
     random = np.random.default_rng(0)
-    distances, weights = random.uniform(1, 50, (9, 30)), random.integers(1, 9, 30)
+    distances = random.uniform(1, 50, (9, 30))
+    weights = random.integers(1, 9, 30)
     f = FacilityLocation.from_distances(distances, weights=weights)
     least = min(weights @ distances[list(s)].min(0) for s in combinations(range(9), 3))
     assert f.total_distance(solve(f, 3).selected) == pytest.approx(least)
@@ -72,9 +72,13 @@ def test_p_median():
 
 
 def similarities(metric, x, y):
-    x, y = x.astype(float), y.astype(float)
+    """Return the whole table, from SciPy's and scikit-learn's formulas."""
+    x = x.astype(float)
+    y = y.astype(float)
     if metric == "euclidean":
-        return sum(np.linalg.norm(z - y.mean(0), axis=1).max() for z in (x, y)) - cdist(x, y)
+        centre = y.mean(axis=0)
+        constant = sum(np.linalg.norm(rows - centre, axis=1).max() for rows in (x, y))
+        return constant - cdist(x, y)
     formulas = {
         "cosine": pairwise.cosine_similarity,
         "dot": pairwise.linear_kernel,
@@ -84,8 +88,11 @@ def similarities(metric, x, y):
 
 
 def features(dtype, n_targets=70):
-    x, y = (np.random.default_rng(n).normal(size=(n, 5)).astype(dtype) for n in (31, n_targets))
-    x[4] = y[2] = 0
+    """Return items and targets, each with one row of zeros."""
+    x = np.random.default_rng(31).normal(size=(31, 5)).astype(dtype)
+    y = np.random.default_rng(n_targets).normal(size=(n_targets, 5)).astype(dtype)
+    x[4] = 0
+    y[2] = 0
     return x, y
 
 
@@ -93,12 +100,14 @@ def features(dtype, n_targets=70):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_from_features_kept_or_in_tiles(backend, metric, dtype):
     x, y = features(dtype, 70 if backend == "cuda" else 9001)
-    weights, costs = np.linspace(1, 2, len(y)), np.linspace(1, 2, 31)
+    weights = np.linspace(1, 2, len(y))
+    costs = np.linspace(1, 2, len(x))
+    too_small_to_store = 3 * len(x) * len(y)
     explicit = FacilityLocation(similarities(metric, x, y), weights)
     f = FacilityLocation.from_features(x, y, metric=metric, weights=weights)
     for options in {"include": [7]}, {"guesses": 1, "lazy": False, "exclude": range(6, 31)}:
         expected = solve(explicit, 6, costs, algorithm="greedy+", backend="numpy", **options)
-        for limit in None, x.shape[0] * y.shape[0] * 3:
+        for limit in None, too_small_to_store:
             result = solve(
                 f, 6, costs, algorithm="greedy+", backend=backend, memory_limit=limit, **options
             )
@@ -111,15 +120,16 @@ def test_from_features_kept_or_in_tiles(backend, metric, dtype):
 def test_the_neighbour_graph(metric):
     x, y = features(np.float64)
     full = similarities(metric, x, y)
-    graph = FacilityLocation(full * (full >= np.sort(full, axis=0)[-3]))
+    third_highest = np.sort(full, axis=0)[-3]
+    graph = FacilityLocation(np.where(full >= third_highest, full, 0))
     f = FacilityLocation.from_features(x, y, metric=metric, n_neighbors=3)
     assert f.gains([1]) == pytest.approx(graph.gains([1]))
-    assert solve(f, 4, algorithm="greedy").value == pytest.approx(
-        solve(graph, 4, algorithm="greedy").value
-    )
+    expected = solve(graph, 4, algorithm="greedy").value
+    assert solve(f, 4, algorithm="greedy").value == pytest.approx(expected)
 
 
 def peak_bytes(function):
+    """Return the most memory that a call takes, once an earlier one has imported and compiled."""
     function()
     tracemalloc.start()
     try:

@@ -20,9 +20,12 @@ INF = np.inf
 
 def test_assign():
     random = np.random.default_rng(0)
-    sites, targets, chosen = random.random((30, 2)), random.random((80, 2)), np.array([3, 7, 20])
+    sites = random.random((30, 2))
+    targets = random.random((80, 2))
+    chosen = np.array([3, 7, 20])
     d = cdist(sites, targets)
-    nearest, near = chosen[d[chosen].argmin(axis=0)], d[chosen].min(axis=0) <= 0.3
+    nearest = chosen[d[chosen].argmin(axis=0)]
+    near = d[chosen].min(axis=0) <= 0.3
     for f in FacilityLocation.from_points(sites, targets), FacilityLocation.from_distances(d):
         assert f.assign(chosen[::-1]).tolist() == nearest.tolist()
         assert f.assign([]).tolist() == [-1] * 80
@@ -33,19 +36,18 @@ def test_assign():
     ]
     for f in *within, FacilityLocation(similar), FacilityLocation(csr_array(similar)):
         assert f.assign(chosen).tolist() == np.where(near, nearest, -1).tolist()
+    first_in_reach = chosen[(d[chosen] <= 0.3).argmax(axis=0)]
     for layout in np.asarray, csr_array:
         owners = Coverage(layout(d <= 0.3)).assign(chosen)
-        assert (
-            owners.tolist()
-            == np.where(near, chosen[(d[chosen] <= 0.3).argmax(axis=0)], -1).tolist()
-        )
+        assert owners.tolist() == np.where(near, first_in_reach, -1).tolist()
         assert owners.dtype == np.int64
 
 
 def test_no_route():
     d = [[1, 2, INF], [INF, 9, 1]]
     assert gpubsm.solve(Coverage.from_distances(d, radius=3), 1).value == 2
-    result = gpubsm.solve(f := FacilityLocation.from_distances(d), 1)
+    f = FacilityLocation.from_distances(d)
+    result = gpubsm.solve(f, 1)
     assert (result.selected.tolist(), result.total_distance, result.unreached) == ([0], 3, 1)
     assert "a weight of 1 has no route" in repr(result)
     assert f.assign([0]).tolist() == [0, 0, -1]
@@ -58,24 +60,26 @@ def test_no_route():
 @pytest.mark.parametrize("seed", range(8))
 def test_no_route_against_brute_force(backend, seed, penalty):
     random = np.random.default_rng(seed)
-    d = np.where(random.random((9, 12)) < 0.7, INF, random.uniform(0, 20, (9, 12)).round(seed % 3))
-    weights = [np.ones(12), random.integers(1, 500, 12), random.uniform(1, 2, 12).round(2)][
-        seed % 3
-    ]
+    no_route = random.random((9, 12)) < 0.7
+    d = np.where(no_route, INF, random.uniform(0, 20, (9, 12)).round(seed % 3))
+    weightings = [np.ones(12), random.integers(1, 500, 12), random.uniform(1, 2, 12).round(2)]
+    weights = weightings[seed % 3]
 
     def outcome(items):
+        """Return the unreached weight, which counts first, and the total distance."""
         best = d[list(items)].min(axis=0)
         if penalty:
             return 0, weights @ np.minimum(best, penalty)
-        return round(weights[best == INF].sum(), 9), weights[best < INF] @ best[best < INF]
+        reached = best < INF
+        return round(weights[~reached].sum(), 9), weights[reached] @ best[reached]
 
-    result = gpubsm.solve(
-        FacilityLocation.from_distances(d, weights=weights, penalty=penalty), 2, backend=backend
-    )
+    f = FacilityLocation.from_distances(d, weights=weights, penalty=penalty)
+    result = gpubsm.solve(f, 2, backend=backend)
     least = min(map(outcome, itertools.combinations(range(9), 2)))
     assert outcome(result.selected) == pytest.approx(least)
     assert result.distance_bound <= result.total_distance == pytest.approx(least[1])
-    assert penalty or result.unreached == pytest.approx(least[0])
+    if penalty is None:
+        assert result.unreached == pytest.approx(least[0])
 
 
 def test_gis_objects_and_columns_named_x_and_y():
@@ -94,11 +98,9 @@ def test_gis_objects_and_columns_named_x_and_y():
     ]:
         result = gpubsm.solve(Coverage.from_points(sites, targets, weights=[5, 7, 9], **options), 1)
         assert (result.value, result.labels) == (12, ["a"])
-    km, m = (
-        gpubsm.solve(FacilityLocation.from_points(one), 1).total_distance
-        for one in (degrees, metres)
-    )
-    assert m == pytest.approx(1000 * km, rel=0.01)
+    in_km = gpubsm.solve(FacilityLocation.from_points(degrees), 1).total_distance
+    in_metres = gpubsm.solve(FacilityLocation.from_points(metres), 1).total_distance
+    assert in_metres == pytest.approx(1000 * in_km, rel=0.01)
     with pytest.raises(ValueError, match=r"row 'a' is no point.*centroid"):
         FacilityLocation.from_points(metres.buffer(5))
 
@@ -125,24 +127,21 @@ def test_the_map_keeps_its_names_apart():
     figure.draw_without_rendering()
     assert "of 1,990,000 (" in figure.get_suptitle() and "people" in figure.get_suptitle()
     axes = figure.axes[1]
-    boxes = [
-        text.get_window_extent()
-        for text in (*axes.texts, axes.get_legend())
-        if getattr(text, "get_text", list)() != ""
-    ]
+    legend = axes.get_legend()
+    boxes = [text.get_window_extent() for text in axes.texts if text.get_text()]
+    boxes.append(legend.get_window_extent())
     assert len(boxes) == 21
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
-    assert {"covered", "not covered", "within 0.07"} < {
-        t.get_text() for t in axes.get_legend().texts
-    }
+    assert {"covered", "not covered", "within 0.07"} < {text.get_text() for text in legend.texts}
 
 
 @pytest.mark.parametrize("width", [2, 12, 13, 384])
 @pytest.mark.parametrize("offset", [0, 1e6])
 def test_points_of_any_width_cover_what_their_distances_do(width, offset):
-    """On a lattice many distances equal the radius, and those count."""
+    """The points lie on a lattice, so many distances equal the radius. Those count."""
     random = np.random.default_rng(width)
-    sites, targets = ((random.random((n, width)) < 2 / width) + offset for n in (300, 200))
+    sites = (random.random((300, width)) < 2 / width) + offset
+    targets = (random.random((200, width)) < 2 / width) + offset
     for others in targets, None:
         distances = cdist(sites, sites if others is None else others)
         for radius in 0, 1, 2, np.nextafter(np.float32(2), 0):

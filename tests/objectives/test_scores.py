@@ -12,6 +12,7 @@ from tests.cases import every_form, make_case
 
 
 def rows(shape, width):
+    """Return float32 features that are arranged as `shape` says."""
     random = np.random.default_rng(width)
     x = random.normal(size=(1300, width))
     if shape == "duplicates":
@@ -24,7 +25,7 @@ def rows(shape, width):
 
 
 def objective_and_table(metric, x, weights):
-    """The table holds each entry less its target's value without any item."""
+    """Return the objective, and a table of each entry less its target's value without any item."""
     if metric == "points":
         f = FacilityLocation.from_points(x, weights=weights)
     else:
@@ -62,7 +63,8 @@ def test_scores_equal_the_full_table(monkeypatch, metric, shape, width):
 def test_losses_equal_the_differences_of_values(form):
     for seed in range(4):
         case = make_case(form, seed, n=8, ties=seed % 2)
-        given, items = np.arange(seed), np.arange(seed, 8)
+        given = np.arange(seed)
+        items = np.arange(seed, 8)
         every = set(range(8))
         expected = [case.f(every) - case.f(every - {item}) for item in items]
         losses = model_of(case.objective).losses(given, items, Clock())
@@ -78,5 +80,6 @@ def test_a_huge_entry_does_not_cancel_the_others_in_its_loss():
 def test_the_value_of_nearly_all_rows_needs_only_the_others_columns(metric):
     x = rows("plain", 5)[:300]
     x[7] = 0
-    f, allowed = FacilityLocation.from_features(x, metric=metric), np.arange(280)
+    f = FacilityLocation.from_features(x, metric=metric)
+    allowed = np.arange(280)
     assert model_of(f).value_of_many(allowed) == pytest.approx(f.value(allowed), rel=1e-13)
