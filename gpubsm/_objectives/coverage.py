@@ -16,7 +16,7 @@ from gpubsm._matrices.ingest import is_sparse, pattern_matrix, pattern_of_pairs,
 from gpubsm._matrices.layouts import Dense
 from gpubsm._matrices.reach import within_radius
 from gpubsm._models.coverage import CoverageModel
-from gpubsm._objectives.base import BuiltIn, built
+from gpubsm._objectives.base import BuiltIn, built, sorted_positions
 from gpubsm._support.inputs import (
     Labels,
     axis_labels,
@@ -27,124 +27,319 @@ from gpubsm._support.inputs import (
     namespace,
     to_host,
 )
-from gpubsm._support.types import Ints
+from gpubsm._support.types import (
+    DenseLike,
+    DistanceName,
+    Ints,
+    ItemsLike,
+    MatrixLike,
+    NetworkXGraph,
+    SetsLike,
+    VectorLike,
+)
 
 
 class Coverage(BuiltIn):
-    """f(S) = the weight of the targets j for which some i in S has a_ij != 0."""
+    """The weight of the targets that at least one chosen item covers.
 
-    def __init__(self, incidence: Any, weights: Any = None) -> None:
+        f(S) = sum_j w_j [some i in S has a_ij != 0]
+
+    `from_sets`, `from_graph`, `from_distances` and `from_points` build it from other data.
+
+    Parameters
+    ----------
+    incidence : array-like or sparse matrix of shape (n_items, n_targets)
+        Item i covers target j where a_ij is not 0. A DataFrame's index names the items, and its
+        columns the targets. A dense array may be used in place, so leave it unchanged.
+    weights : array-like, Series or dict, optional
+        The weight w_j of each target, from 0 up; 1 by default. A Series or dict is aligned with
+        the targets' names.
+
+    Raises
+    ------
+    ValueError
+        If an entry is negative or not finite, or the weights do not match the targets.
+
+    References
+    ----------
+    S. Khuller, A. Moss and J. Naor, "The budgeted maximum coverage problem", Information
+    Processing Letters 70, 1999.
+
+    Examples
+    --------
+    >>> import gpubsm
+    >>> f = gpubsm.Coverage([[1, 1, 0], [0, 1, 1]], weights=[1, 2, 4])
+    >>> f.value([0]), f.value([0, 1])
+    (3.0, 7.0)
+    """
+
+    def __init__(self, incidence: MatrixLike, weights: VectorLike | None = None) -> None:
         matrix = pattern_matrix(incidence, "incidence")
-        self._adopt(CoverageModel(matrix, weights, axis_labels(incidence)))
+        self._set_model(CoverageModel(matrix, weights, axis_labels(incidence)))
 
     @classmethod
-    def from_sets(cls, sets: Any, *, weights: Any = None) -> Coverage:
-        """One iterable of hashable targets per item; a mapping or Series also names the items.
+    def from_sets(cls, sets: SetsLike, *, weights: VectorLike | None = None) -> Coverage:
+        """Build coverage from the targets that each item covers.
 
-        `weights` maps targets to weights. A plain sequence serves when the targets index it.
+        Parameters
+        ----------
+        sets : iterable, dict or Series of collections
+            One collection of hashable targets per item. A dict or Series also names the items.
+            The targets are numbered in the order in which they first appear.
+        weights : dict, Series or array-like, optional
+            Each target's weight, by the target; 1 by default. A plain sequence serves when the
+            targets are positions in it.
+
+        Returns
+        -------
+        Coverage
+            The objective.
+
+        Raises
+        ------
+        ValueError
+            If an item's targets are a string or no collection, or a target has no weight.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> skills = {"Ann": ["sql", "rust"], "Bo": ["sql", "design"]}
+        >>> f = gpubsm.Coverage.from_sets(skills, weights={"sql": 1, "rust": 2, "design": 3})
+        >>> gpubsm.solve(f, budget=1).labels
+        ['Bo']
         """
-        labels: Labels = None
-        if isinstance(sets, Mapping):
-            labels, sets = list(sets), sets.values()
-        elif is_pandas(sets, "Series"):
-            labels = index_labels(sets.index)
-        places: dict[Hashable, int] = {}
-        lengths, targets = [], []
-        for item, members in enumerate(sets):
+        item_labels, collections = _labelled_sets(sets)
+        column_of: dict[Hashable, int] = {}
+        row_lengths = []
+        columns = []
+        for item, members in enumerate(collections):
             if isinstance(members, str | bytes) or not isinstance(members, Iterable):
                 raise ValueError(f"sets[{item}] is {members!r}; pass a list or set of targets")
-            row = [places.setdefault(target, len(places)) for target in _ordered(members)]
-            lengths.append(len(row))
-            targets += row
-        names = list(places)
-        if (
-            weights is not None
-            and not isinstance(weights, Mapping)
-            and not is_pandas(weights, "Series")
-        ):
-            weights = dict(enumerate(to_host(weights).tolist()))
-            if stray := [name for name in names if name not in weights]:
-                raise ValueError(
-                    f"the target {stray[0]!r} is no position in weights; pass weights as a dict"
-                )
-        items = np.repeat(np.arange(len(lengths)), lengths)
-        incidence = pattern_of_pairs(items, targets, (len(lengths), len(names)))
-        return built(
-            cls, CoverageModel(pattern_matrix(incidence, "sets"), weights, (labels, names))
-        )
+            # A target that is new gets the next column.
+            row = [column_of.setdefault(target, len(column_of)) for target in _ordered(members)]
+            row_lengths.append(len(row))
+            columns += row
+
+        target_labels = list(column_of)
+        weights = _weights_by_target(weights, target_labels)
+        n_items = len(row_lengths)
+        rows = np.repeat(np.arange(n_items), row_lengths)
+        incidence = pattern_of_pairs(rows, columns, (n_items, len(target_labels)))
+        matrix = pattern_matrix(incidence, "sets")
+        return built(cls, CoverageModel(matrix, weights, (item_labels, target_labels)))
 
     @classmethod
-    def from_graph(cls, graph: Any, *, weights: Any = None) -> Coverage:
-        """Each node covers itself and its neighbours; in a directed graph, those it points to.
+    def from_graph(
+        cls, graph: NetworkXGraph | MatrixLike, *, weights: VectorLike | None = None
+    ) -> Coverage:
+        """Build coverage in which each node of a graph covers itself and its neighbours.
 
-        `graph` is a NetworkX graph, an (edges, 2) array of undirected edges or an adjacency matrix.
+        In a directed graph, a node covers itself and the nodes that it points to.
+
+        Parameters
+        ----------
+        graph : networkx.Graph, array-like or sparse matrix
+            A NetworkX graph, an (n_edges, 2) array of undirected edges, or an adjacency matrix. A
+            2 x 2 array that could be an adjacency matrix is read as one.
+        weights : array-like, Series or dict, optional
+            The weight of each node; 1 by default. A Series or dict is aligned with the nodes.
+
+        Returns
+        -------
+        Coverage
+            The objective, whose items and targets are both the nodes.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> path = gpubsm.Coverage.from_graph([[0, 1], [1, 2], [2, 3]])
+        >>> path.gains()
+        array([2., 3., 3., 2.])
         """
         incidence, nodes = graphs.closed_neighbourhoods(graph)
-        return built(
-            cls, CoverageModel(pattern_matrix(incidence, "graph"), weights, (nodes, nodes))
-        )
+        matrix = pattern_matrix(incidence, "graph")
+        return built(cls, CoverageModel(matrix, weights, (nodes, nodes)))
 
     @classmethod
-    def from_distances(cls, d: Any, *, radius: float, weights: Any = None) -> Coverage:
-        """Item i covers target j when d[i, j] <= radius. `inf` means no route."""
-        distances, radius = checked_distances(d), checked_number(radius, "radius")
-        model = CoverageModel(pattern_matrix(distances <= radius, "d"), weights, axis_labels(d))
-        model.radius, model.nearness = radius, partial(_negated_rows, distances)
+    def from_distances(
+        cls, d: DenseLike, *, radius: float, weights: VectorLike | None = None
+    ) -> Coverage:
+        """Build coverage in which item i covers target j when ``d[i, j] <= radius``.
+
+        Parameters
+        ----------
+        d : array-like of shape (n_items, n_targets)
+            The distances, from 0 up. ``inf`` means that there is no route. A DataFrame's index
+            names the items, and its columns the targets.
+        radius : float
+            The longest distance at which an item covers a target.
+        weights : array-like, Series or dict, optional
+            The weight of each target; 1 by default. A Series or dict is aligned with the targets'
+            names.
+
+        Returns
+        -------
+        Coverage
+            The objective.
+
+        Raises
+        ------
+        ValueError
+            If `d` is sparse, as a missing pair would count as distance 0, or holds NaN or a
+            negative number.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> gpubsm.Coverage.from_distances([[1, 5, 9], [6, 2, 3]], radius=3).gains()
+        array([1., 2.])
+        """
+        distances = checked_distances(d)
+        radius = checked_number(radius, "radius")
+        matrix = pattern_matrix(distances <= radius, "d")
+        model = CoverageModel(matrix, weights, axis_labels(d))
+        model.radius = radius
+        model.nearness = partial(_negated_rows, distances)
         return built(cls, model)
 
     @classmethod
     def from_points(
         cls,
-        sites: Any,
-        targets: Any = None,
+        sites: DenseLike,
+        targets: DenseLike | None = None,
         *,
         radius: float,
-        metric: str = "euclidean",
-        weights: Any = None,
+        metric: DistanceName = "euclidean",
+        weights: VectorLike | None = None,
     ) -> Coverage:
-        """A site covers the targets (by default the sites) at most `radius` away.
+        """Build coverage in which a site covers the targets that are at most `radius` away.
 
-        With `metric="haversine"`, points are (latitude, longitude) in degrees, `radius` in km.
-        A GeoDataFrame is measured in its own CRS, which for degrees also means km.
+        This is the maximal covering location problem. Only the pairs within the radius are stored.
+
+        Parameters
+        ----------
+        sites : array-like of shape (n_items, n_coordinates), or GeoDataFrame of points
+            The places to choose from. A DataFrame's index names them. A GeoDataFrame is measured
+            in its own CRS, and in km if that is in degrees.
+        targets : array-like of shape (n_targets, n_coordinates), or GeoDataFrame, optional
+            The places to cover; by default the sites. A GeoDataFrame is converted to the sites'
+            CRS.
+        radius : float
+            The longest distance at which a site covers a target.
+        metric : {"euclidean", "haversine"}, default "euclidean"
+            With "haversine", points are (latitude, longitude) in degrees and `radius` is in km.
+            Columns named x and y are then longitude and latitude.
+        weights : array-like, Series or dict, optional
+            The weight of each target; 1 by default. A Series or dict is aligned with the targets'
+            names.
+
+        Returns
+        -------
+        Coverage
+            The objective. With two coordinates, the plot of a result includes a map.
+
+        References
+        ----------
+        R. Church and C. ReVelle, "The maximal covering location problem", Papers of the Regional
+        Science Association 32, 1974.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> f = gpubsm.Coverage.from_points([[0, 0], [1, 0], [2, 0], [9, 0]], radius=1)
+        >>> gpubsm.solve(f, budget=1)
+        value 3, proven optimal
+        1 item, cost 1 of 1: 1
         """
         places = points.Places(sites, targets, metric)
         model = CoverageModel(within_radius(places, radius), weights, places.labels)
-        model.coordinates, model.radius = places.coordinates, float(radius)
+        model.coordinates = places.coordinates
+        model.radius = float(radius)
         model.nearness = partial(_negated_distances, places)
         return built(cls, model)
 
-    def assign(self, items: Any) -> Ints:
-        """For each target, an item that covers it (the nearest, given distances), or -1."""
-        return self._model.assignment(self._sorted(items))[0]
+    def assign(self, items: ItemsLike) -> Ints:
+        """Return, for each target, one of the given items that covers it.
+
+        That is the nearest one if the objective was built from distances or points. Ties, and
+        coverage without distances, go to the lowest row.
+
+        Parameters
+        ----------
+        items : array-like or iterable
+            The chosen items: positions, a mask, labels that are strings, or ``by_label(labels)``.
+
+        Returns
+        -------
+        ndarray of shape (n_targets,)
+            The position of each target's item, or -1 where none covers it.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> gpubsm.Coverage([[1, 1, 0, 0], [0, 1, 1, 0]]).assign([0, 1])
+        array([ 0,  0,  1, -1])
+        """
+        owners, _ = self._model.assignment(sorted_positions(items, self._model))
+        return owners
+
+
+def _labelled_sets(sets: Any) -> tuple[Labels, Iterable[Any]]:
+    """Return the items' labels, if there are any, and their collections of targets."""
+    if isinstance(sets, Mapping):
+        return list(sets), sets.values()
+    if is_pandas(sets, "Series"):
+        return index_labels(sets.index), sets
+    return None, sets
+
+
+def _ordered(members: Iterable[Hashable]) -> Iterable[Hashable]:
+    """Return an item's targets in an order that is the same in every process.
+
+    A set of strings iterates differently in each, which would change seeded answers.
+    """
+    if isinstance(members, set | frozenset) and not all(type(member) is int for member in members):
+        return sorted(members, key=repr)
+    return members
+
+
+def _weights_by_target(weights: VectorLike | None, targets: list[Hashable]) -> VectorLike | None:
+    """Turn a plain sequence of weights into a dict, in which the targets are its positions."""
+    if weights is None or isinstance(weights, Mapping) or is_pandas(weights, "Series"):
+        return weights
+    by_position = dict(enumerate(to_host(weights).tolist()))
+    for target in targets:
+        if target not in by_position:
+            raise ValueError(
+                f"the target {target!r} is no position in weights; pass weights as a dict"
+            )
+    return by_position
 
 
 def _negated_rows(distances: Any, items: Ints) -> Dense:
-    return Dense(-to_host(distances[namespace(distances).asarray(items)]).astype(float), 0.0)
+    """Return minus the distances from some items, so that the nearest has the largest entry."""
+    rows = distances[namespace(distances).asarray(items)]
+    return Dense(-to_host(rows).astype(float), 0.0)
 
 
 def _negated_distances(places: points.Places, items: Ints) -> Distances:
-    some = copy.copy(places)
-    some.sites = places.sites[items]
-    return Distances(some)
+    """Return the same as `_negated_rows`, as a matrix that is computed from coordinates."""
+    chosen = copy.copy(places)
+    chosen.sites = places.sites[items]
+    return Distances(chosen)
 
 
 def checked_distances(d: Any) -> Any:
+    """Return a table of distances as a dense NumPy or CuPy array. Infinity means no route."""
     if is_sparse(d):
         raise ValueError(
             "d is sparse, so a missing pair would count as distance 0; pass a dense array, "
             "with inf for pairs that have no route"
         )
     distances = two_dimensional(d, "d")
-    xp = namespace(distances)
-    routed = (
-        distances.size and distances.dtype.kind == "f" and not float(distances.max()) < math.inf
-    )
-    check_entries(xp.where(distances == math.inf, 0, distances) if routed else distances, "d")
+    to_check = distances
+    # A NaN hides infinities from the maximum, and the error must name the NaN and not them.
+    if distances.size and distances.dtype.kind == "f" and not float(distances.max()) < math.inf:
+        to_check = namespace(distances).where(distances == math.inf, 0, distances)
+    check_entries(to_check, "d")
     return distances
-
-
-def _ordered(members: Iterable[Hashable]) -> Iterable[Hashable]:
-    """A set of strings iterates differently in each process, which would change seeded answers."""
-    if isinstance(members, set | frozenset) and not all(type(member) is int for member in members):
-        return sorted(members, key=repr)
-    return members

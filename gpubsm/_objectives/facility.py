@@ -6,103 +6,296 @@ from typing import Any
 
 from gpubsm._matrices.distances import Distances
 from gpubsm._matrices.ingest import is_dask, real_matrix
+from gpubsm._matrices.layouts import Matrix
 from gpubsm._matrices.neighbours import nearest
 from gpubsm._matrices.points import Places
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.facility import FacilityModel
 from gpubsm._models.routes import median_model
-from gpubsm._objectives.base import BuiltIn, built
+from gpubsm._objectives.base import BuiltIn, built, sorted_positions
 from gpubsm._objectives.coverage import checked_distances
 from gpubsm._support.inputs import axis_labels, checked_count, is_gpu_tensor, is_pandas
-from gpubsm._support.types import Ints
+from gpubsm._support.types import (
+    DenseLike,
+    DistanceName,
+    Ints,
+    ItemsLike,
+    MatrixLike,
+    SimilarityName,
+    VectorLike,
+)
 
 
 class FacilityLocation(BuiltIn):
-    """f(S) = sum_j w_j max_{i in S} a_ij: how well the chosen items represent every target."""
+    """How well the chosen items represent the targets, each of which takes its most similar one.
 
-    def __init__(self, similarity: Any, weights: Any = None) -> None:
+        f(S) = sum_j w_j max_{i in S} a_ij
+
+    `from_features` computes the similarities of feature vectors as they are needed.
+    `from_distances` and `from_points` build a distance problem, in which a result is read by its
+    `total_distance` and `distance_bound`.
+
+    Parameters
+    ----------
+    similarity : array-like or sparse matrix of shape (n_items, n_targets)
+        The similarity a_ij, from 0 up, of item i to target j. A DataFrame's index names the items,
+        and its columns the targets. A row-major float32 or float64 array, also a memory-mapped
+        one, is used in place, so leave it unchanged.
+    weights : array-like, Series or dict, optional
+        The weight w_j of each target, from 0 up; 1 by default. A Series or dict is aligned with
+        the targets' names.
+
+    Raises
+    ------
+    ValueError
+        If a similarity is negative or not finite, or the weights do not match the targets.
+
+    References
+    ----------
+    G. Cornuejols, M. L. Fisher and G. L. Nemhauser, "Location of bank accounts to optimize float",
+    Management Science 23, 1977.
+
+    Examples
+    --------
+    >>> import gpubsm
+    >>> f = gpubsm.FacilityLocation([[5, 1, 0], [2, 4, 3]])
+    >>> f.value([0]), f.value([0, 1])
+    (6.0, 12.0)
+    """
+
+    def __init__(self, similarity: MatrixLike, weights: VectorLike | None = None) -> None:
+        # Without weights, the rows' sums are the first gains, and the check can find them.
         matrix = real_matrix(similarity, "similarity", sums=weights is None)
-        self._adopt(FacilityModel(matrix, weights, axis_labels(similarity)))
+        self._set_model(FacilityModel(matrix, weights, axis_labels(similarity)))
 
     @classmethod
     def from_distances(
-        cls, d: Any, *, weights: Any = None, penalty: float | None = None
+        cls, d: DenseLike, *, weights: VectorLike | None = None, penalty: float | None = None
     ) -> FacilityLocation:
-        """The p-median problem, with the similarity max(d) - d. `inf` means no route.
+        """Build the p-median problem from a table of distances.
 
-        No target counts more than `penalty`. Without one, reaching the most weight comes first.
+        The best set has the least total distance, sum_j w_j min_{i in S} d_ij. The similarity is
+        max(d) - d, so a result's `value` and `certified_ratio` include a constant that flatters
+        the answer. Read its `total_distance` and `distance_bound` instead.
+
+        Parameters
+        ----------
+        d : array-like of shape (n_items, n_targets)
+            The distances, from 0 up. ``inf`` means that there is no route. A DataFrame's index
+            names the items, and its columns the targets.
+        weights : array-like, Series or dict, optional
+            The weight w_j of each target; 1 by default. A Series or dict is aligned with the
+            targets' names.
+        penalty : float, optional
+            No target counts more than this distance, also one without a route. Without a penalty,
+            reaching the most weight comes first, and a result's `unreached` is the weight left out.
+
+        Returns
+        -------
+        FacilityLocation
+            The objective.
+
+        Raises
+        ------
+        ValueError
+            If `d` is sparse, as a missing pair would count as distance 0, or holds NaN or a
+            negative number.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> f = gpubsm.FacilityLocation.from_distances([[0, 4, 9], [4, 0, 5], [9, 5, 0]])
+        >>> gpubsm.solve(f, budget=1)
+        total distance 9, proven optimal
+        1 item, cost 1 of 1: 1
         """
         return built(cls, median_model(checked_distances(d), weights, axis_labels(d), penalty))
 
     @classmethod
     def from_points(
-        cls, sites: Any, targets: Any = None, *, metric: str = "euclidean", weights: Any = None
+        cls,
+        sites: DenseLike,
+        targets: DenseLike | None = None,
+        *,
+        metric: DistanceName = "euclidean",
+        weights: VectorLike | None = None,
     ) -> FacilityLocation:
-        """The p-median problem on coordinates. The targets are by default the sites.
+        """Build the p-median problem from coordinates, without a table of all the distances.
 
-        With `metric="haversine"`, points are (latitude, longitude) in degrees, distances in km.
+        As with `from_distances`, read a result's `total_distance` and `distance_bound`.
+
+        Parameters
+        ----------
+        sites : array-like of shape (n_items, n_coordinates), or GeoDataFrame of points
+            The places to choose from. A DataFrame's index names them. A GeoDataFrame is measured
+            in its own CRS, and in km if that is in degrees.
+        targets : array-like of shape (n_targets, n_coordinates), or GeoDataFrame, optional
+            The places to serve; by default the sites. A GeoDataFrame is converted to the sites'
+            CRS.
+        metric : {"euclidean", "haversine"}, default "euclidean"
+            With "haversine", points are (latitude, longitude) in degrees and distances are in km.
+            Columns named x and y are then longitude and latitude.
+        weights : array-like, Series or dict, optional
+            The weight of each target; 1 by default. A Series or dict is aligned with the targets'
+            names.
+
+        Returns
+        -------
+        FacilityLocation
+            The objective. With two coordinates, the plot of a result includes a map.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> f = gpubsm.FacilityLocation.from_points([[0, 0], [3, 4], [6, 8]])
+        >>> gpubsm.solve(f, budget=1)
+        total distance 10, proven optimal
+        1 item, cost 1 of 1: 1
         """
         places = Places(sites, targets, metric)
-        model = FacilityModel(Distances(places), weights, places.labels, True)
+        model = FacilityModel(Distances(places), weights, places.labels, distance=True)
         model.coordinates = places.coordinates
         return built(cls, model)
 
     @classmethod
     def from_features(
         cls,
-        x: Any,
-        targets: Any = None,
+        x: MatrixLike,
+        targets: MatrixLike | None = None,
         *,
-        metric: str = "cosine",
+        metric: SimilarityName = "cosine",
         n_neighbors: int | None = None,
         gamma: float | None = None,
-        weights: Any = None,
+        weights: VectorLike | None = None,
     ) -> FacilityLocation:
-        """Similarities between the rows of `x` and of `targets` (by default `x` itself).
+        """Build facility location from feature vectors, without a table of all the similarities.
 
-        "cosine"     max(0, x.y / (|x| |y|)), and 0 for an all-zero row
-        "dot"        max(0, x.y)
-        "rbf"        exp(-gamma |x - y|^2); gamma defaults to 1 / the number of features
-        "euclidean"  D - |x - y|; D = max |x - c| + max |y - c|, with c the targets' mean
+        The similarity of an item x and a target y is, by `metric`::
 
-        Either may be a Dask array, which is never gathered. The whole matrix is never needed.
-        With `n_neighbors`, each target keeps only its most similar items, and values and
-        certificates refer to that sparse graph.
+            "cosine"     max(0, x.y / (|x| |y|)), and 0 for an all-zero row
+            "dot"        max(0, x.y)
+            "rbf"        exp(-gamma |x - y|^2)
+            "euclidean"  D - |x - y|, where D = max |x - c| + max |y - c| for the targets' mean c
+
+        Parameters
+        ----------
+        x : array-like or sparse matrix of shape (n_items, n_features)
+            The items' features. A DataFrame's index names the items. A Dask array is never
+            gathered, and a GPU array stays on the GPU.
+        targets : array-like or sparse matrix of shape (n_targets, n_features), optional
+            The features of the targets to represent; by default `x` itself. Two DataFrames with
+            the same columns are matched by the columns' names.
+        metric : {"cosine", "dot", "rbf", "euclidean"}, default "cosine"
+            The similarity. "euclidean" without `n_neighbors` makes a distance problem, as
+            `from_points` does.
+        n_neighbors : int, optional
+            Keep only each target's so many most similar items. Values and certificates then refer
+            to that sparse graph, which is built once for all solves.
+        gamma : float, optional
+            The gamma of "rbf"; by default 1 / n_features.
+        weights : array-like, Series or dict, optional
+            The weight of each target; 1 by default. A Series or dict is aligned with the targets'
+            names.
+
+        Returns
+        -------
+        FacilityLocation
+            The objective.
+
+        Raises
+        ------
+        ValueError
+            If a feature is not finite, `x` and `targets` differ in their number of features, or
+            there is no such metric.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> f = gpubsm.FacilityLocation.from_features([[1, 0], [1, 0.1], [1, 0.2], [0, 1]])
+        >>> gpubsm.solve(f, budget=2).selected
+        array([1, 3])
         """
-        frames = is_pandas(x, "DataFrame") and is_pandas(targets, "DataFrame")
-        if frames and set(x.columns) == set(targets.columns):
-            targets = targets[x.columns]
-        similarities = _kind_for(x, targets)(x, targets, metric, gamma)
-        matrix = (
-            similarities
-            if n_neighbors is None
-            else nearest(similarities, checked_count(n_neighbors, "n_neighbors", 1))
-        )
-        labels = axis_labels(x)[0], axis_labels(x if targets is None else targets)[0]
+        targets = _in_column_order(targets, x)
+        similarities = _similarities_class(x, targets)(x, targets, metric, gamma)
+        matrix: Matrix = similarities
+        if n_neighbors is not None:
+            matrix = nearest(similarities, checked_count(n_neighbors, "n_neighbors", 1))
+        item_labels, _ = axis_labels(x)
+        target_labels, _ = axis_labels(x if targets is None else targets)
         distance = metric == "euclidean" and n_neighbors is None
-        return built(cls, FacilityModel(matrix, weights, labels, distance))
+        model = FacilityModel(matrix, weights, (item_labels, target_labels), distance=distance)
+        return built(cls, model)
 
-    def total_distance(self, items: Any) -> float:
-        """In a distance problem: the weighted distance from every target to its nearest item.
+    def total_distance(self, items: ItemsLike) -> float:
+        """Return the weighted sum of the distances from every target to its nearest given item.
 
-        Unless there is a penalty, a target without a route is left out.
+        Unless there is a penalty, a target without a route to any of the items is left out.
+
+        Parameters
+        ----------
+        items : array-like or iterable
+            The chosen items: positions, a mask, labels that are strings, or ``by_label(labels)``.
+
+        Returns
+        -------
+        float
+            The total distance.
+
+        Raises
+        ------
+        ValueError
+            If the objective is not a distance problem.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> gpubsm.FacilityLocation.from_distances([[0, 4, 9], [9, 5, 0]]).total_distance([0, 1])
+        4.0
         """
         if not self._model.distance:
             raise ValueError("this objective has no distances; build it with from_distances")
-        return self._model.score(self._sorted(items)).total_distance
+        return self._model.score(sorted_positions(items, self._model)).total_distance
 
-    def assign(self, items: Any) -> Ints:
-        """Each target's nearest or most similar item, and -1 where none serves it."""
-        return self._model.assignment(self._sorted(items))[0]
+    def assign(self, items: ItemsLike) -> Ints:
+        """Return each target's nearest or most similar one of the given items.
+
+        Ties go to the lowest row.
+
+        Parameters
+        ----------
+        items : array-like or iterable
+            The chosen items: positions, a mask, labels that are strings, or ``by_label(labels)``.
+
+        Returns
+        -------
+        ndarray of shape (n_targets,)
+            The position of each target's item, or -1 where none serves it.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> gpubsm.FacilityLocation([[5, 1, 0], [2, 4, 0]]).assign([0, 1])
+        array([ 0,  1, -1])
+        """
+        owners, _ = self._model.assignment(sorted_positions(items, self._model))
+        return owners
 
 
-def _kind_for(*features: Any) -> type[Similarities]:
-    """Features stay where they lie."""
-    if any(map(is_dask, features)):
+def _in_column_order(targets: Any, x: Any) -> Any:
+    """Return the targets with their columns in the order of x's, if both name the same columns."""
+    both_frames = is_pandas(x, "DataFrame") and is_pandas(targets, "DataFrame")
+    if both_frames and set(x.columns) == set(targets.columns):
+        return targets[x.columns]
+    return targets
+
+
+def _similarities_class(x: Any, targets: Any) -> type[Similarities]:
+    """Return the class that computes similarities where the features lie, so that they stay."""
+    if is_dask(x) or is_dask(targets):
         from gpubsm._matrices.chunked import Chunked
 
         return Chunked
-    if any(map(is_gpu_tensor, features)):
+    if is_gpu_tensor(x) or is_gpu_tensor(targets):
         from gpubsm._backends.cuda.passes import DeviceSimilarities
 
         return DeviceSimilarities

@@ -1,37 +1,138 @@
 """The objectives that are not sums over targets."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
 
 from gpubsm._models.graph_cut import CutModel
 from gpubsm._models.log_determinant import DeterminantModel
 from gpubsm._models.set_function import FunctionModel
 from gpubsm._objectives.base import BuiltIn
 from gpubsm._support.inputs import checked_count
+from gpubsm._support.types import MatrixLike
 
 
 class GraphCut(BuiltIn):
-    """f(S) = sum_{i in S} sum_j a_ij - redundancy * sum_{i, j in S} a_ij, for a symmetric a."""
+    """The similarity of the chosen items to all items, less a part of that among themselves.
 
-    def __init__(self, similarity: Any, *, redundancy: float = 0.5) -> None:
-        self._adopt(CutModel(similarity, redundancy))
+        f(S) = sum_{i in S} sum_j a_ij - redundancy * sum_{i, j in S} a_ij
+
+    Parameters
+    ----------
+    similarity : array-like or sparse matrix of shape (n_items, n_items)
+        The symmetric similarities a_ij, from 0 up. A DataFrame's index names the items. A
+        row-major float32 or float64 array is used in place, so leave it unchanged.
+    redundancy : float, default 0.5
+        How much similarity among the chosen items costs, from 0 to 0.5. Above that, f would not
+        be monotone.
+
+    Raises
+    ------
+    ValueError
+        If the matrix is not symmetric, an entry is negative or not finite, or `redundancy` is out
+        of range.
+
+    References
+    ----------
+    H. Lin and J. Bilmes, "Multi-document summarization via budgeted maximization of submodular
+    functions", NAACL 2010.
+
+    Examples
+    --------
+    >>> import gpubsm
+    >>> f = gpubsm.GraphCut([[0, 2, 1], [2, 0, 0], [1, 0, 0]])
+    >>> f.value([0]), f.value([0, 1])
+    (3.0, 3.0)
+    """
+
+    def __init__(self, similarity: MatrixLike, *, redundancy: float = 0.5) -> None:
+        self._set_model(CutModel(similarity, redundancy))
 
 
 class LogDeterminant(BuiltIn):
-    """f(S) = log det(I + K_S), for a positive semidefinite kernel K. It rewards diversity."""
+    """The log-determinant of the chosen items' kernel matrix, which rewards diversity.
 
-    def __init__(self, kernel: Any) -> None:
-        self._adopt(DeterminantModel(kernel))
+        f(S) = log det(I + K_S)
+
+    K_S holds the rows and columns of the items in S. This is twice the information that
+    observations at S, with noise of variance 1, give about a Gaussian process with covariance K.
+
+    Parameters
+    ----------
+    kernel : array-like or sparse matrix of shape (n_items, n_items)
+        The symmetric, positive semidefinite matrix K. A DataFrame's index names the items. A
+        sparse matrix is made dense.
+
+    Raises
+    ------
+    ValueError
+        If the kernel is not symmetric or not positive semidefinite, or an entry is not finite.
+
+    Notes
+    -----
+    The first 1,024 items are tested for semidefiniteness at once, and all of them in the first
+    `solve`, which takes n^3 / 3 operations. If the time limit or the memory does not allow that,
+    or the kernel's rounding is as large as the identity, `solve` warns and withholds the
+    certificate.
+
+    References
+    ----------
+    N. Srinivas, A. Krause, S. Kakade and M. Seeger, "Gaussian process optimization in the bandit
+    setting: no regret and experimental design", ICML 2010.
+
+    Examples
+    --------
+    Items 0 and 1 are alike, so the second pick is item 2:
+
+    >>> import gpubsm
+    >>> f = gpubsm.LogDeterminant([[1.1, 0.9, 0], [0.9, 1, 0], [0, 0, 1]])
+    >>> gpubsm.solve(f, budget=2).selected
+    array([0, 2])
+    """
+
+    def __init__(self, kernel: MatrixLike) -> None:
+        self._set_model(DeterminantModel(kernel))
 
 
 class SetFunction(BuiltIn):
-    """`function` takes a sorted list of positions and returns a number. `calls` counts its calls.
+    """Any Python function of a set of items, as an objective.
 
-    Within one `solve`, the function is asked about each set once.
+    Calls are assumed to be costly. An item is evaluated only when it could win, and one `solve`
+    remembers the answers, up to 16 million positions in all. The default algorithm builds its bound
+    from the calls already made, and searches further only under a `time_limit`.
+
+    Guarantees and certificates hold only if the function is monotone and submodular, which
+    `check_objective` tests.
+
+    Parameters
+    ----------
+    function : callable
+        It takes a sorted list of positions and returns a finite number from 0 up, which may be
+        above 0 for the empty list.
+    n_items : int
+        The number of items. They are numbered from 0.
+
+    Attributes
+    ----------
+    calls : int
+        How often the function has been called in this process.
+
+    See Also
+    --------
+    Objective : The base class for an objective that evaluates many items at once.
+
+    Examples
+    --------
+    >>> import gpubsm
+    >>> words = ["cab", "bad", "fed"]
+    >>> def letters(items):
+    ...     return len({letter for item in items for letter in words[item]})
+    >>> gpubsm.solve(gpubsm.SetFunction(letters, n_items=3), budget=2).selected
+    array([0, 2])
     """
 
     def __init__(self, function: Callable[[list[int]], float], n_items: int) -> None:
         if not callable(function):
             raise ValueError(f"function is {function!r}; pass a function of a list of positions")
         self.calls = 0
-        self._adopt(FunctionModel(function, checked_count(n_items, "n_items"), self))
+        self._set_model(FunctionModel(function, checked_count(n_items, "n_items"), owner=self))
