@@ -5,68 +5,105 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpubsm._solver.maps import BLUE, GREY, RED, Map, draw_map
+from gpubsm._solver.maps import BLUE, GREY, LEGEND_BELOW, RED, Map, draw_map
 from gpubsm._support.machine import optional_module
-from gpubsm._support.types import Floats
+from gpubsm._support.types import FileLike, Floats
 
+# The measure of a distance problem's curve.
 DISTANCE = "total distance"
+
+# More markers than this would run together.
+_MOST_MARKERS = 60
+
+# A budget beyond this multiple of the spend is not drawn, as it would squeeze the curve.
+_FURTHEST_BUDGET = 2
+
+# The vertical axis is stretched by this factor, so that a bound stays clear of its top.
+_HEADROOM = 1.03
 
 
 class Curve(NamedTuple):
+    """What a plot shows: a height for each amount spent, and a bound on the heights."""
+
     spend: Floats
     heights: Floats
-    bounds: Any  # One for all, or one each.
-    measure: str
-    to_goal: bool = False
+    bounds: Any  # A result has one number, and a frontier one for each budget.
+    measure: str  # What the heights are, as the title of their axis.
+    to_goal: bool = False  # Whether the bound is the goal of `cheapest`.
 
     @property
     def bound_name(self) -> str:
-        return "lower bound" if self.measure == DISTANCE else ("upper bound", "goal")[self.to_goal]
+        """What the legend calls the bound."""
+        if self.measure == DISTANCE:
+            return "lower bound"
+        return "goal" if self.to_goal else "upper bound"
 
 
-def plot_result(curve: Curve, budget: float, title: str, places: Map | None, path: Any) -> Any:
-    figure, axes = _canvas(places)
-    marker = "o" if len(curve.spend) <= 60 else ""
-    axes.plot(*curve[:2], color=BLUE, marker=marker, markersize=4, label="chosen items, in order")
+def plot_result(
+    curve: Curve, budget: float, title: str, site_map: Map | None, path: FileLike | None
+) -> Any:
+    """Return a figure of one result's curve, bound and budget. It is saved to `path` if given."""
+    figure, axes = _new_figure(site_map)
+    axes.plot(
+        curve.spend,
+        curve.heights,
+        color=BLUE,
+        marker="o" if len(curve.spend) <= _MOST_MARKERS else "",
+        markersize=4,
+        label="chosen items, in order",
+    )
     if math.isfinite(curve.bounds):
         axes.axhline(curve.bounds, color=RED, linestyle="--", label=curve.bound_name)
-    if budget <= 2 * curve.spend.max(initial=0) and not curve.to_goal:
+    if budget <= _FURTHEST_BUDGET * curve.spend.max(initial=0) and not curve.to_goal:
         axes.axvline(budget, color=GREY, linestyle=":", label="budget")
-    return _finish(figure, axes, "spend", curve.measure, title, path)
+    _style_axes(axes, x_label="spend", y_label=curve.measure)
+    _finish(figure, title, path)
+    return figure
 
 
-def plot_frontier(curve: Curve, places: Map | None, path: Any) -> Any:
-    (figure, axes), order = _canvas(places), np.argsort(curve.spend)
-    order = order[np.isfinite(curve.heights[order])]
-    budgets, values, bounds = (array[order] for array in curve[:3])
-    axes.plot(budgets, values, color=BLUE, marker="o", markersize=4, label=curve.measure)
+def plot_frontier(curve: Curve, site_map: Map | None, path: FileLike | None) -> Any:
+    """Return a figure of each budget's height and bound. It is saved to `path` if given."""
+    figure, axes = _new_figure(site_map)
+    order = np.argsort(curve.spend)
+    order = order[np.isfinite(curve.heights[order])]  # Without a site, the distance is infinite.
+    budgets = curve.spend[order]
+    heights = curve.heights[order]
+    bounds = curve.bounds[order]
+    axes.plot(budgets, heights, color=BLUE, marker="o", markersize=4, label=curve.measure)
     if np.isfinite(bounds).all():
         axes.plot(budgets, bounds, color=RED, linestyle="--", marker="_", label=curve.bound_name)
-        axes.fill_between(budgets, values, bounds, color=RED, alpha=0.12, linewidth=0)
-    return _finish(figure, axes, "budget", curve.measure, "What each budget buys", path)
+        axes.fill_between(budgets, heights, bounds, color=RED, alpha=0.12, linewidth=0)
+    _style_axes(axes, x_label="budget", y_label=curve.measure)
+    _finish(figure, "What each budget buys", path)
+    return figure
 
 
-def _canvas(places: Map | None) -> tuple[Any, Any]:
+def _new_figure(site_map: Map | None) -> tuple[Any, Any]:
+    """Return a figure and the empty axes for its curve. Any map is drawn beside them."""
     pyplot = optional_module("matplotlib.pyplot", "plot")
-    if places is None:
+    if site_map is None:
         return pyplot.subplots(figsize=(7, 4.5), layout="constrained")
-    figure, axes = pyplot.subplots(
-        1, 2, figsize=(12, 5.6), layout="constrained", width_ratios=[2, 3]
+    figure, (curve_axes, map_axes) = pyplot.subplots(
+        nrows=1, ncols=2, figsize=(12, 5.6), layout="constrained", width_ratios=[2, 3]
     )
     figure.get_layout_engine().set(w_pad=0.2)
-    draw_map(axes[1], places)
-    return figure, axes[0]
+    draw_map(map_axes, site_map)
+    return figure, curve_axes
 
 
-def _finish(figure: Any, axes: Any, across: str, up: str, title: str, path: Any) -> Any:
-    axes.set_xlabel(across)
-    axes.set_ylabel(up, parse_math=False)
+def _style_axes(axes: Any, x_label: str, y_label: str) -> None:
+    axes.set_xlabel(x_label)
+    axes.set_ylabel(y_label, parse_math=False)  # A user's name for the weights may hold a "$".
     axes.set_xlim(left=0)
-    axes.set_ylim(0, 1.03 * axes.get_ylim()[1])
+    _, top = axes.get_ylim()
+    axes.set_ylim(0, _HEADROOM * top)
     axes.yaxis.set_major_formatter("{x:,.10g}")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.12), ncols=3)
+    axes.legend(ncols=3, **LEGEND_BELOW)
+
+
+def _finish(figure: Any, title: str, path: FileLike | None) -> None:
+    """Give the figure its title, and save it if there is a path."""
     figure.suptitle(title, parse_math=False)
     if path is not None:
         figure.savefig(path, dpi=130)
-    return figure
