@@ -1,204 +1,62 @@
-"""The arguments, and what happens to errors."""
+"""The entry point: it runs a command, and turns errors and warnings into single lines."""
 
-import argparse
 import importlib
 import io
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NoReturn
 
-import gpubsm
-from gpubsm._cli.solve import INTERRUPTED
-from gpubsm._io.jobs import OBJECTIVES
-from gpubsm._io.layouts import FORMATS
-from gpubsm._io.sets import SET_NAMES
-from gpubsm._matrices.similarities import METRICS
-from gpubsm._models.curves import concave_curves
-from gpubsm._problem.options import ALGORITHMS, BACKENDS
+from gpubsm._cli import exit_status
+from gpubsm._cli.arguments import build_parser
 from gpubsm._support.machine import printable
-
-BAD_INPUT = 2
-
-
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        # An abbreviation that works today could clash with a later flag.
-        super().__init__(allow_abbrev=False, **options)
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(BAD_INPUT, f"gpubsm: error: {printable(message)}; see {self.prog} --help\n")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, by default that of the process, and return its exit status."""
     # Arrow's own allocator reserves a gigabyte of addresses, and keeps what is freed.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    parser = _parser()
+    parser = build_parser()
     options = parser.parse_args(arguments)
     if options.command is None:
         parser.print_help()
-        return 0
-    if isinstance(sys.stdout, io.TextIOWrapper):
+        return exit_status.SUCCESS
+    if isinstance(sys.stdout, io.TextIOWrapper):  # The terminal may lack the letters of a name.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            status: int = importlib.import_module(f"gpubsm._cli.{options.command}").run(options)
+        status = _run_command(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
-        return INTERRUPTED
+        return exit_status.INTERRUPTED
     except BrokenPipeError:  # As with `| head`.
+        # Python flushes again as it exits, which must not fail a second time.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+        return exit_status.FAILURE
     except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
-        _say("error", error)
-        return BAD_INPUT
+        _print_message("error", error)
+        return exit_status.BAD_INPUT
     return status
 
 
-def _say(kind: str, message: object) -> None:
-    bare = isinstance(message, MemoryError) and not isinstance(message, ValueError)
-    text = "out of memory; lower --memory-limit, or use fewer items" if bare else str(message)
-    print(
-        f"gpubsm: {kind}:", printable(" ".join(text.splitlines()) or repr(message)), file=sys.stderr
-    )
+def _run_command(options: Namespace) -> int:
+    """Import only the module of the command that was asked for, and call its `run`."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        command = importlib.import_module(f"gpubsm._cli.{options.command}")
+        return command.run(options)
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="gpubsm", description="Choose the best items under a budget, with a certificate."
-    )
-    parser.add_argument("--version", action="version", version=f"gpubsm {gpubsm.__version__}")
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-    solve = commands.add_parser(
-        "solve",
-        help="solve the problem in a file",
-        usage="gpubsm solve FILE (--budget B | --reach R) [options]",
-    )
-    solve.add_argument(
-        "file",
-        type=Path,
-        metavar="FILE",
-        help="a table, matrix, edge list, GIS layer or benchmark file; - is standard input",
-    )
-    _add_problem(solve.add_argument_group("the problem").add_argument)
-    _add_reading(solve.add_argument_group("reading the file").add_argument)
-    demo = commands.add_parser("demo", help="solve a built-in placement problem")
-    demo.add_argument("--budget", default="150", help="one budget, or a list (default: 150)")
-    for command in solve, demo:
-        _add_solving(command.add_argument_group("solving").add_argument)
-        _add_output(command.add_argument_group("output").add_argument)
-    doctor = commands.add_parser("doctor", help="check the backends, and compile ahead of time")
-    doctor.add_argument("--no-compile", action="store_true", help="leave that to the first use")
-    commands.add_parser("paper", help="recompute the paper's figures")
-    return parser
+def _show_warning(message: Warning | str, *details: object, **more_details: object) -> None:
+    """Print a warning without its category and line of source, which are no help here."""
+    _print_message("warning", message)
 
 
-def _add_problem(add: Any) -> None:
-    add(
-        "--budget", metavar="B", help="one budget, a share such as 10%%, or a list such as 10,20,40"
-    )
-    add(
-        "--reach",
-        metavar="R",
-        help="find the least cost of a share such as 95%%, a value or a total distance",
-    )
-    add("--targets", metavar="FILE", help="the places or vectors to serve, if not the items")
-    add("--penalty", type=float, metavar="D", help="in p-median, the distance that no route counts")
-    add(
-        "--paths", action="store_true", help="measure an edge list's distances along shortest paths"
-    )
-    add("--objective", choices=OBJECTIVES, metavar="NAME", help=", ".join(OBJECTIVES))
-    add("--costs", metavar="SOURCE", help="a column, or a FILE[:COLUMN] joined by item name")
-    add("--weights", metavar="SOURCE", help="a column, or a FILE[:COLUMN] joined by target name")
-    for flag, verb in ("--include", "must"), ("--exclude", "must not"):
-        add(
-            flag,
-            nargs="+",
-            action="extend",
-            default=[],
-            metavar="NAME",
-            help=f"items that {verb} be chosen",
-        )
-    add(
-        "--radius",
-        type=float,
-        metavar="R",
-        help="cover targets this near; km for latitude and longitude",
-    )
-    add("--threshold", type=float, metavar="T", help="cover targets with at least this similarity")
-    add("--metric", choices=METRICS, help="the similarity of features (default: cosine)")
-    add("--neighbors", type=int, metavar="K", help="keep only each target's K most similar items")
-    add("--concave", choices=list(concave_curves()), help="the curve of feature-based")
-    add("--caps", type=float, metavar="C", help="each target's limit in saturated-coverage")
-
-
-def _add_reading(add: Any) -> None:
-    add("--format", choices=FORMATS, help="how to read the file (default: by its content)")
-    columns = {
-        "item": "item names",
-        "target": "target names",
-        "value": "values or distances",
-        "lat": "latitudes",
-        "lon": "longitudes",
-    }
-    for flag, holds in columns.items():
-        add(f"--{flag}", metavar="COLUMN", help=f"the column of {holds}")
-    add("--features", metavar="A,B,...", help="the feature columns (default: all numeric ones)")
-    add("--header", choices=["yes", "no"], help="whether the first row holds titles")
-    add(
-        "--symmetric",
-        choices=["yes", "no"],
-        help="whether a listed pair, edge or triangle holds in both directions",
-    )
-    add(
-        "--values-are",
-        choices=["distances", "similarities"],
-        help="what listed values are, whatever they look like",
-    )
-    add("--set-names", choices=SET_NAMES, help="with one set a line, where its name ends")
-    add("--encoding", metavar="NAME", help="such as cp1250, for text that is not Unicode")
-    add(
-        "--decimal",
-        choices=[".", ","],
-        metavar="MARK",
-        help="the decimal mark, where 1,234 is ambiguous",
-    )
-    add("--sheet", metavar="NAME", help="the Excel sheet, GIS layer or member of an archive")
-
-
-def _add_solving(add: Any) -> None:
-    add("--algorithm", choices=ALGORITHMS, default="auto")
-    add("--guesses", type=int, default=0, metavar="K", help="start from every set of K items")
-    add("--epsilon", type=float, default=0.0, metavar="E", help="use thresholding")
-    add(
-        "--time-limit",
-        type=float,
-        metavar="SECONDS",
-        help="go on improving this long, and no longer",
-    )
-    add("--gap", type=float, metavar="G", help="stop once 1 - G of the optimum is certified")
-    add("--seed", type=int, default=0, metavar="N", help="for the improvement stage")
-    add("--backend", choices=BACKENDS, default="auto")
-    add("--memory-limit", type=float, metavar="BYTES", help="working memory, such as 4e9")
-    add("--scheduler", metavar="ADDRESS", help="spread the work over this Dask cluster")
-
-
-def _add_output(add: Any) -> None:
-    add("--json", action="store_true", help="print the result as JSON")
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="FILE",
-        help="write the result to a .csv, .json or .geojson file",
-    )
-    add(
-        "--assignments",
-        type=Path,
-        metavar="FILE",
-        help="write who serves each target to a .csv file",
-    )
-    add("--plot", type=Path, metavar="FILE", help="draw the result in a .png, .svg or .pdf file")
+def _print_message(kind: str, message: object) -> None:
+    """Print an error or a warning as one line on standard error."""
+    # Our own refusal of a large job is a ValueError too, and has advice of its own.
+    if isinstance(message, MemoryError) and not isinstance(message, ValueError):
+        text = "out of memory; lower --memory-limit, or use fewer items"
+    else:
+        text = " ".join(str(message).splitlines()) or repr(message)
+    print(f"gpubsm: {kind}: {printable(text)}", file=sys.stderr)

@@ -1,74 +1,99 @@
-"""What `gpubsm solve` prints, and the tables that it writes."""
+"""What `gpubsm solve` prints. A function that explains something returns no lines or one."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 import gpubsm
 from gpubsm._io.jobs import Job
 from gpubsm._matrices.layouts import Dense, Sparse
-from gpubsm._matrices.points import Places
 from gpubsm._models.coverage import CoverageModel
 from gpubsm._models.facility import FacilityModel
 from gpubsm._objectives.base import model_of
-from gpubsm._solver.frontier import frontier_table
+from gpubsm._solver.formatting import counted, grouped, text_table
 from gpubsm._solver.least_cost.goals import Wish
 from gpubsm._solver.result import (
     covered,
     distances_in_order,
-    grouped,
-    names_of,
     notes_of,
     result_table,
     spending,
-    text_table,
     verdict,
 )
 from gpubsm._support.machine import printable
+from gpubsm._support.types import NO_ITEMS
 
-_MOST_ROWS = 60
+# A long table shows only its first and last items, so that it fits about one screen.
+_FIRST_ITEMS_SHOWN = 55
+_LAST_ITEMS_SHOWN = 5
+
+# Less than this part of the budget is the rounding of the costs, and not money left over.
+_LEFT_OVER_ROUNDING = 1e-9
 
 
 def report(results: gpubsm.Frontier, job: Job, exclude: list[int], goal: Wish | None) -> str:
-    last, lines = results[-1], [""]
+    """Return the report: the items and summary of one result, or a table of several budgets."""
+    lines = [""]
     if len(results) > 1:
         lines += [repr(results), ""]
     else:
-        lines += [*_items(last), verdict(last), spending(last), *filter(None, [covered(last)])]
-        lines += notes_of(last)
-        lines += _share_of_what(last, job, goal)
-        lines += _left_over(last, float(results.budgets[0]), job, exclude)
-    lines += _out_of_reach(job, exclude)
-    guesses = f", {last.stats.guesses_run:,} guesses run and {last.stats.guesses_skipped:,} skipped"
-    lines.append(
-        f"{last.backend} backend, {last.stats.seconds:.2f} s"
-        + guesses * bool(last.stats.guesses_run + last.stats.guesses_skipped)
-    )
+        result = results[0]
+        lines += _item_lines(result)
+        lines += _summary_lines(result)
+        lines += _explain_share(result, job, goal)
+        lines += _explain_left_over(result, float(results.budgets[0]), job, exclude)
+    lines += _explain_unreachable(job, exclude)
+    lines.append(_work_line(results[-1]))
     return "\n".join(lines) + "\n"
 
 
-def _items(result: gpubsm.Result) -> list[str]:
+def _item_lines(result: gpubsm.Result) -> list[str]:
+    """Return the table of the chosen items, followed by an empty line."""
     if not len(result.selected):
         return []
     table = result_table(result)
     del table["item"]
     if result.total_distance is not None:
-        del table["gain"], table["total_value"]
+        del table["gain"]
+        del table["total_value"]
         table["total_distance"] = distances_in_order(result)
-    table["name"] = [printable(" ".join(str(name).split())) for name in table["name"]]
-    rows = text_table(table).split("\n")
-    if len(rows) > _MOST_ROWS + 2:
-        hidden = f"... {len(rows) - _MOST_ROWS - 1} more; -o FILE.csv writes them all ..."
-        rows[_MOST_ROWS - 4 : -5] = [hidden]
-    return [*rows, ""]
+    table["name"] = [_on_one_line(name) for name in table["name"]]
+
+    header, *rows = text_table(table).split("\n")
+    n_hidden = len(rows) - _FIRST_ITEMS_SHOWN - _LAST_ITEMS_SHOWN
+    if n_hidden > 1:  # Hiding a single row would save no line.
+        gap = f"... {n_hidden} more; -o FILE.csv writes them all ..."
+        rows = [*rows[:_FIRST_ITEMS_SHOWN], gap, *rows[-_LAST_ITEMS_SHOWN:]]
+    return [header, *rows, ""]
 
 
-def _share_of_what(result: gpubsm.Result, job: Job, goal: Wish | None) -> list[str]:
+def _on_one_line(name: object) -> str:
+    return printable(" ".join(str(name).split()))
+
+
+def _summary_lines(result: gpubsm.Result) -> list[str]:
+    lines = [verdict(result), spending(result)]
+    coverage = covered(result)
+    if coverage:
+        lines.append(coverage)
+    return lines + notes_of(result)
+
+
+def _work_line(result: gpubsm.Result) -> str:
+    """Return the last line: the backend, the time and any guesses."""
+    stats = result.stats
+    line = f"{result.backend} backend, {stats.seconds:.2f} s"
+    if stats.guesses_run or stats.guesses_skipped:
+        line += f", {stats.guesses_run:,} guesses run and {stats.guesses_skipped:,} skipped"
+    return line
+
+
+def _explain_share(result: gpubsm.Result, job: Job, goal: Wish | None) -> list[str]:
     """Explain a share that is of something else than a reader would think."""
     if goal is None or goal.share is None:
         return []
-    model, share = model_of(job.objective), f"{100 * goal.share:g}%"
+    model = model_of(job.objective)
+    share = f"{100 * goal.share:g}%"
     if model.distance and goal.share < 1:
         return [
             f"the {share} is of the most distance that sites can save; for a limit on the total "
@@ -76,90 +101,59 @@ def _share_of_what(result: gpubsm.Result, job: Job, goal: Wish | None) -> list[s
         ]
     if not isinstance(model, CoverageModel):
         return []
-    reachable, total = result.upper_bound, float(model.weights.sum())
+    reachable = result.upper_bound
+    total = float(model.weights.sum())
     if reachable >= total:
         return []
-    wanted = goal.share * total
-    line = f"the {share} is of the {grouped(reachable)} that can be reached; "
-    if wanted > reachable:
-        return [f"{line}{share} of all {grouped(total)} is out of reach"]
-    return [f"{line}for {share} of all {grouped(total)}, pass --reach {wanted:.12g}"]
-
-
-def _left_over(result: gpubsm.Result, budget: float, job: Job, exclude: list[int]) -> list[str]:
-    costs, left = (
-        np.ones(job.objective.n_items) if job.costs is None else job.costs,
-        budget - result.cost,
-    )
-    others = np.ones(len(costs), bool)
-    others[[*result.selected, *exclude]] = False
-    if (
-        left <= 1e-9 * budget
-        or result.status not in ("optimal", "finished")
-        or (others.any() and costs[others].min() > left)
-    ):
-        return []
-    gains = job.objective.gains(result.selected) * others
-    if gains[costs <= left].any():
-        return []
-    reason = "nothing that it can buy adds value" if gains.any() else "nothing more adds value"
-    return [f"{grouped(left)} of the budget is left over, because {reason}"]
-
-
-def _out_of_reach(job: Job, exclude: list[int]) -> list[str]:
-    model = model_of(job.objective).at_hand()
-    reaching = isinstance(model, CoverageModel) or getattr(model, "no_route", math.inf) < math.inf
-    if not (
-        reaching
-        and isinstance(model, CoverageModel | FacilityModel)
-        and isinstance(model.matrix, Dense | Sparse)
-    ):
-        return []
-    allowed = np.delete(np.arange(model.n_items), exclude)
-    if isinstance(model, CoverageModel) and isinstance(model.matrix, Sparse) and not exclude:
-        lost = np.bincount(model.matrix.targets, minlength=len(model.weights)) == 0
+    share_of_all = goal.share * total
+    if share_of_all > reachable:
+        advice = f"{share} of all {grouped(total)} is out of reach"
     else:
-        lost = model.totals(allowed) == model.totals(allowed[:0])
-    count = int(lost.sum())
-    return [f"no site can reach {count:,} target{'s' * (count != 1)}"] * bool(count)
+        advice = f"for {share} of all {grouped(total)}, pass --reach {share_of_all:.12g}"
+    return [f"the {share} is of the {grouped(reachable)} that can be reached; {advice}"]
 
 
-def table_of(results: gpubsm.Frontier) -> dict[str, Any]:
-    if len(results) == 1:
-        return result_table(results[0])
-    table = frontier_table(results)
-    for name in {"total_distance", "distance_bound"} & table.keys():
-        table[name] = [None if math.isinf(total) else total for total in table[name]]
-    return table | {"selected": ["; ".join(map(str, names_of(result))) for result in results]}
+def _explain_left_over(
+    result: gpubsm.Result, budget: float, job: Job, exclude: list[int]
+) -> list[str]:
+    """Explain money that was not spent although it would buy an item, or there is none to buy."""
+    budget_left = budget - result.cost
+    if budget_left <= _LEFT_OVER_ROUNDING * budget or result.status not in ("optimal", "finished"):
+        return []
+    costs = np.ones(job.objective.n_items) if job.costs is None else job.costs
+    available = np.ones(len(costs), bool)
+    available[result.selected] = False
+    available[exclude] = False
+    affordable = available & (costs <= budget_left)
+    if available.any() and not affordable.any():
+        return []
+
+    gains = job.objective.gains(result.selected)
+    if gains[affordable].any():
+        return []
+    if gains[available].any():
+        reason = "nothing that it can buy adds value"
+    else:
+        reason = "nothing more adds value"
+    return [f"{grouped(budget_left)} of the budget is left over, because {reason}"]
 
 
-def assignments(result: gpubsm.Result, job: Job) -> dict[str, Any]:
-    model = model_of(job.objective)
-    assert isinstance(model, CoverageModel | FacilityModel)
-    owners, amounts = model.assignment(np.sort(result.selected))
-    sites, targets = model.labels or range(model.n_items), job.data and job.data.targets.names
-    stranded = getattr(model, "stranded", None)
-    table = {
-        "target": targets or range(len(owners)),
-        "weight": model.weights + (0 if stranded is None else stranded),
-        "site": [sites[owner] if owner >= 0 else None for owner in owners.tolist()],
-    }
-    if isinstance(model, FacilityModel) or model.nearness:
-        name = (
-            "similarity" if isinstance(model, FacilityModel) and not model.distance else "distance"
-        )
-        table[name] = np.where(owners >= 0, amounts.astype(object), np.array(None))
-    return table
+def _explain_unreachable(job: Job, exclude: list[int]) -> list[str]:
+    """Say how many targets no allowed site covers, or has a route to."""
+    model = model_of(job.objective).at_hand()
+    if not isinstance(model, CoverageModel | FacilityModel):
+        return []
+    if isinstance(model, FacilityModel) and model.no_route == math.inf:  # Every pair has a route.
+        return []
+    if not isinstance(model.matrix, Dense | Sparse):  # Any other kind would take a slow pass.
+        return []
 
-
-def features_of(results: gpubsm.Frontier, job: Job) -> dict[str, Any]:
-    """The chosen sites as GeoJSON, which is always in degrees."""
-    assert job.data is not None
-    sites, features = Places(job.data.array, None, "haversine").sites, []
-    for result, budget in zip(results, results.budgets.tolist(), strict=True):
-        table = {name: np.asarray(cells).tolist() for name, cells in result_table(result).items()}
-        for row in zip(*table.values(), strict=True):
-            geometry = {"type": "Point", "coordinates": sites[row[0], ::-1].tolist()}
-            properties = dict(zip(table, row, strict=True)) | {"budget": budget}
-            features.append({"type": "Feature", "geometry": geometry, "properties": properties})
-    return {"type": "FeatureCollection", "features": features}
+    if isinstance(model, CoverageModel) and isinstance(model.matrix, Sparse) and not exclude:
+        unreachable = np.bincount(model.matrix.targets, minlength=len(model.weights)) == 0
+    else:
+        allowed = np.delete(np.arange(model.n_items), exclude)
+        unreachable = model.totals(allowed) == model.totals(NO_ITEMS)
+    count = int(unreachable.sum())
+    if not count:
+        return []
+    return [f"no site can reach {counted(count, 'target')}"]
