@@ -1,6 +1,18 @@
 """Budgeted submodular maximization, with a certificate for every answer.
 
-The names below, `gpubsm.theory` and `gpubsm.sklearn` are public. Everything else is private.
+Build an objective, such as `Coverage` or `FacilityLocation`, and pass it to `solve` for the best
+items within a budget, to `frontier` for several budgets, or to `cheapest` for the least cost of a
+goal.
+
+The names in `__all__`, `gpubsm.theory` and `gpubsm.sklearn` are public. Everything else is private.
+
+Examples
+--------
+>>> import gpubsm
+>>> f = gpubsm.Coverage.from_sets({"north": [1, 2, 3], "centre": [3, 4], "south": [4, 5]})
+>>> gpubsm.solve(f, budget=2)
+value 5, proven optimal
+2 items, cost 2 of 2: north, south
 """
 
 import importlib as _importlib
@@ -23,6 +35,7 @@ from gpubsm._solver.result import Result, Stats
 from gpubsm._solver.solve import solve
 from gpubsm._support.clock import Progress
 from gpubsm._support.inputs import by_label
+from gpubsm._support.pickles import _empty_instance  # noqa: F401  (Stored pickles call it.)
 
 __version__ = "0.1.0"
 
@@ -49,18 +62,22 @@ __all__ = [
     "solve",
 ]
 
-
-# Pickles name a class by its module, so this lets the private files move.
-for _name in __all__:
-    if isinstance(globals()[_name], type):
-        globals()[_name].__module__ = __name__
-
-# A pickled SubsetSelector of release 0.1.0 may name an objective's class by its module.
-for _name in "", ".concave", ".coverage", ".facility", ".graph_cut", ".log_determinant":
-    _sys.modules[f"gpubsm.objectives{_name}"] = _sys.modules[__name__]
+# A pickled SubsetSelector may name an objective's class by a module that it once lived in. This
+# module has all the classes, so it stands in for each of those.
+_FORMER_MODULES = (
+    "gpubsm.objectives",
+    "gpubsm.objectives.concave",
+    "gpubsm.objectives.coverage",
+    "gpubsm.objectives.facility",
+    "gpubsm.objectives.graph_cut",
+    "gpubsm.objectives.log_determinant",
+)
+for _name in _FORMER_MODULES:
+    _sys.modules[_name] = _sys.modules[__name__]
 
 
 def __getattr__(name: str) -> object:
+    """Import `gpubsm.theory` and `gpubsm.sklearn` on first use, as the latter is slow to load."""
     if name in ("theory", "sklearn"):
         return _importlib.import_module(f"gpubsm.{name}")
     raise AttributeError(f"module 'gpubsm' has no attribute {name!r}")

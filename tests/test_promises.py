@@ -1,5 +1,6 @@
 """What a release offered keeps working, and what it stored keeps opening."""
 
+import copy
 import functools
 import inspect
 import json
@@ -13,6 +14,7 @@ import pytest
 
 import gpubsm
 from gpubsm._cli.main import main
+from gpubsm.sklearn import SubsetSelector
 
 RELEASED = Path(__file__).parent / "released"
 every_release = pytest.mark.parametrize(
@@ -108,3 +110,56 @@ def test_a_stored_selector_finds_the_class_that_it_names(module, name):
         f"import pickle; print(pickle.loads(b'cgpubsm.objectives.{module}\\n{name}\\n.').__name__)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == name
+
+
+def modules_named_in(data):
+    return set(re.findall(rb"gpubsm[\w.]*(?=\n)", data))
+
+
+def test_new_pickles_of_answers_name_no_private_module():
+    curve = gpubsm.frontier(gpubsm.Coverage.from_points([[0, 0], [3, 4]], radius=1), [1, 2])
+    selector = SubsetSelector(1).fit([[1, 0], [1, 1]])
+    assert modules_named_in(pickle.dumps(curve, protocol=0)) == {b"gpubsm"}
+    assert modules_named_in(pickle.dumps(selector, protocol=0)) == {b"gpubsm", b"gpubsm.sklearn"}
+    for protocol in range(pickle.HIGHEST_PROTOCOL + 1):
+        assert pickle.loads(pickle.dumps(curve, protocol)).to_dict() == curve.to_dict()
+    assert copy.copy(curve).results is curve.results
+    assert copy.deepcopy(curve).to_dict() == curve.to_dict()
+
+
+@pytest.mark.parametrize("name", ["Result", "Stats", "Frontier"])
+def test_the_loader_that_new_pickles_call_stays(name):
+    data = f"cgpubsm\n_empty_instance\n(V{name}\ntR.".encode()
+    assert type(pickle.loads(data)) is getattr(gpubsm, name)
+
+
+class OwnStats(gpubsm.Stats):
+    pass
+
+
+def test_a_subclass_of_an_answer_pickles_as_itself():
+    stats = OwnStats(evaluations=1, guesses_run=2, guesses_skipped=3, seconds=4.0)
+    assert pickle.loads(pickle.dumps(stats)) == stats
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("concave", "FeatureBased"),
+        ("concave", "Modular"),
+        ("concave", "ProbabilisticCoverage"),
+        ("concave", "SaturatedCoverage"),
+        ("coverage", "Coverage"),
+        ("facility", "FacilityLocation"),
+        ("others", "GraphCut"),
+        ("others", "LogDeterminant"),
+        ("others", "SetFunction"),
+    ],
+)
+def test_the_paths_by_which_a_new_selector_names_a_class_stay(module, name):
+    """`SubsetSelector(objective=GraphCut)` pickles the class by its real module.
+
+    If that module moves, keep this row and add its old name to `gpubsm._FORMER_MODULES`.
+    """
+    data = f"cgpubsm._objectives.{module}\n{name}\n.".encode()
+    assert pickle.loads(data) is getattr(gpubsm, name)

@@ -1,4 +1,7 @@
-"""Lines of a summary for answers that are right, but easy to misread."""
+"""Lines of a summary for answers that are right, but easy to misread.
+
+Each function returns its line in a tuple, which is empty where there is nothing to say.
+"""
 
 import math
 
@@ -7,37 +10,46 @@ import numpy as np
 from gpubsm._models.capped import CappedModel
 from gpubsm._models.model import Model
 from gpubsm._problem.problem import Problem
-from gpubsm._solver.result import grouped
+from gpubsm._solver.formatting import grouped
 from gpubsm._support.machine import printable
 from gpubsm._support.types import Ints
 
+# No more targets are named than fit on about a line.
 _TARGETS_SHOWN = 3
-_CAP_TIE = 1e-9  # A total this near its cap, relatively, meets it.
+
+# A total this near its cap, relatively, meets it. The difference is the rounding of the sum.
+_CAP_TIE = 1e-9
 
 
 def nothing_affordable(problem: Problem) -> tuple[str, ...]:
-    allowed = np.delete(problem.costs, problem.exclude)
-    if len(problem.candidates) or len(problem.include) or not len(allowed):
+    """Explain an answer that is empty because every item costs more than the budget."""
+    allowed_costs = np.delete(problem.costs, problem.exclude)
+    if len(problem.candidates) or len(problem.include) or not len(allowed_costs):
         return ()
-    note = f"no item is affordable, as the cheapest costs {grouped(float(allowed.min()))}"
-    share = float(problem.budget)
-    if 0 < share < 1:
-        amount = grouped(share * math.fsum(problem.costs.tolist()))
+    note = f"no item is affordable, as the cheapest costs {grouped(float(allowed_costs.min()))}"
+    budget = float(problem.budget)
+    if 0 < budget < 1:  # It may have been meant as a share.
+        amount = grouped(budget * math.fsum(problem.costs.tolist()))
+        percentage = f"{100 * budget:g}%"
         note += (
-            f"; for {100 * share:g}% of the total cost, pass a budget of {amount}, "
-            f"or {100 * share:g}% on the command line"
+            f"; for {percentage} of the total cost, pass a budget of {amount}, "
+            f"or {percentage} on the command line"
         )
     return (note,)
 
 
 def unbuilt_graph(model: Model) -> tuple[str, ...]:
+    """Explain a value that does not refer to the neighbour graph that was asked for."""
     if not model.stands_in:
         return ()
     return ("the neighbour graph was not built in time, so the value is on all the similarities",)
 
 
 def below_caps(model: Model, selected: Ints) -> tuple[str, ...]:
-    """A goal is a share of what can be reached, so even all of it can leave caps unmet."""
+    """Name the targets that stay below their caps, from the furthest below.
+
+    A goal is a share of what can be reached, so even all of it can leave caps unmet.
+    """
     if not isinstance(model, CappedModel):
         return ()
     totals = model.totals(np.sort(selected))
@@ -45,10 +57,11 @@ def below_caps(model: Model, selected: Ints) -> tuple[str, ...]:
     short = np.flatnonzero((totals < caps * (1 - _CAP_TIE)) & (model.weights > 0))
     if not len(short):
         return ()
-    worst = short[np.argsort(totals[short] / caps[short], kind="stable")]
+
+    worst_first = short[np.argsort(totals[short] / caps[short], kind="stable")]
     labels = model.target_labels
     shown = []
-    for target in worst[:_TARGETS_SHOWN].tolist():
+    for target in worst_first[:_TARGETS_SHOWN].tolist():
         name = printable(labels[target]) if isinstance(labels, list) else f"target {target}"
         shown.append(f"{name} gets {grouped(totals[target])} of its {grouped(caps[target])}")
     if len(short) > _TARGETS_SHOWN:

@@ -1,25 +1,63 @@
-"""What `solve` returns."""
+"""What `solve` returns, and the lines of its summary."""
+
+from __future__ import annotations
 
 import math
-import re
 from collections.abc import Hashable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from gpubsm._solver.formatting import grouped as grouped
+from gpubsm._solver.formatting import number, percent, percent_rounded_up
 from gpubsm._solver.maps import Map
 from gpubsm._solver.plot import DISTANCE, Curve, plot_result
 from gpubsm._support.machine import optional_module, printable
-from gpubsm._support.types import Floats, Ints
+from gpubsm._support.pickles import PickledByPublicName
+from gpubsm._support.types import FileLike, Floats, Ints
 
+# The version of the layout that `to_dict` writes. New keys do not change it.
 FORMAT_VERSION = 1
+
+# A summary names no more items than fit on about a line.
 _NAMES_SHOWN = 10
+
+# Up to this part of the value, what the gains leave of it is rounding and not f of the empty set.
+_EMPTY_VALUE_ROUNDING = 1e-9
+
+# Half of a percentage's last digit. Adding it makes `percent` round to the nearest.
+_HALF_A_DIGIT = 5e-4
+
+# Only full coverage reads as 100%.
+_MOST_PARTIAL_COVERAGE = 0.999
+
+_STOP_NOTES = {"time-limit": "; stopped at the time limit", "interrupted": "; interrupted"}
 
 
 @dataclass(frozen=True)
-class Stats:
-    """`evaluations` counts the (state, item) gains computed."""
+class Stats(PickledByPublicName):
+    """The work behind a `Result`.
+
+    Attributes
+    ----------
+    evaluations : int
+        The number of marginal gains computed, each for one item at one state.
+    guesses_run : int
+        The number of guesses from which greedy was run.
+    guesses_skipped : int
+        The number of guesses that were pruned. It is an estimate for three or more guesses on many
+        items.
+    seconds : float
+        The time from the start of the call until this result.
+
+    Examples
+    --------
+    >>> import gpubsm
+    >>> f = gpubsm.Modular([5, 3, 1])
+    >>> gpubsm.solve(f, 2, algorithm="greedy+", guesses=1, prune=False).stats.guesses_run
+    3
+    """
 
     evaluations: int
     guesses_run: int
@@ -28,14 +66,62 @@ class Stats:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(PickledByPublicName):
     """The chosen items and a certificate: no feasible set is worth more than `upper_bound`.
 
-    In a distance problem, none has a total distance below `distance_bound`, and
-    `unreached` is the weight left without a route. From `cheapest`, no set that reaches the goal
-    costs less than `cost_bound`.
+    `solve` and `cheapest` return it. It prints as a summary, and later releases open its pickles.
+
+    Attributes
+    ----------
+    selected : ndarray of int
+        The row positions of the chosen items, in the order taken. Included items come first.
+    gains : ndarray of float
+        Each chosen item's marginal gain, given the items before it.
+    labels : list or None
+        The chosen items' names, or None if the items have none.
+    value : float
+        The value of the chosen set, recomputed in float64.
+    cost : float
+        The total cost of the chosen set.
+    upper_bound : float
+        No feasible set is worth more. It is infinite where there is no certificate. It is always
+        the bound that was proven, so it can lie a hair above an optimal value; test `status`, and
+        not their equality. From `cheapest`, it bounds what all allowed items are worth.
+    certified_ratio : float
+        ``value / upper_bound``, the share of the optimum that the set is proven to reach. From
+        `cheapest`, it is ``cost_bound / cost``.
+    guarantee : float
+        The worst-case ratio of the work that really finished. From `cheapest`, it is 0.
+    status : {"optimal", "finished", "time-limit", "interrupted"}
+        "optimal" if no set is better by more than a tie. Otherwise, whether the algorithm ran to
+        its end, or the time limit or Ctrl-C stopped it.
+    backend : {"cuda", "cpu", "numpy"}
+        The backend that ran.
+    stats : Stats
+        The evaluations, guesses and seconds that it took.
+    total_distance : float or None
+        In a distance problem, the weighted distance from every target to its nearest chosen item.
+    distance_bound : float or None
+        In a distance problem under a budget, no feasible set that reaches as much weight has a
+        lower total distance.
+    unreached : float or None
+        In a distance problem, the weight of the targets that have no route to a chosen item.
+    cost_bound : float or None
+        From `cheapest`, no set that reaches the goal costs less.
+
+    Examples
+    --------
+    >>> import gpubsm
+    >>> result = gpubsm.solve(gpubsm.Modular({"a": 1, "b": 5, "c": 3}), budget=2)
+    >>> result
+    value 8, proven optimal
+    2 items, cost 2 of 2: b, c
+    >>> result.selected, result.labels, result.status
+    (array([1, 2]), ['b', 'c'], 'optimal')
     """
 
+    # Pickles hold these fields by name, the private ones too. So none may be renamed, and a new one
+    # needs a default and goes last.
     selected: Ints
     gains: Floats
     labels: list[Hashable] | None
@@ -48,74 +134,138 @@ class Result:
     backend: str
     stats: Stats
     _budget: float
-    _costs: Floats  # Of the selected items.
-    _coordinates: Any = field(default=None)
+    _costs: Floats  # The costs of the selected items.
+    _coordinates: Any = None  # The sites, targets and metric of a problem on points.
     total_distance: float | None = None
     distance_bound: float | None = None
     unreached: float | None = None
     cost_bound: float | None = None
-    _goal: float | None = None
-    _scene: dict[str, Any] | None = None  # Plain data, as pickles have to stay readable.
-    _filled: int = 0  # How many items were added unranked after a stop.
+    _goal: float | None = None  # The value that `cheapest` had to reach.
+    _scene: dict[str, Any] | None = None  # See `scene_of`.
+    _filled: int = 0  # How many items were added without a search after a stop.
     _notes: tuple[str, ...] = ()  # Further lines of the summary.
-    _distance_goal: float | None = None
+    _distance_goal: float | None = None  # The goal, if it was given as a total distance.
 
     def __repr__(self) -> str:
         names = names_of(self)
-        shown = list(map(printable, names[:_NAMES_SHOWN]))
+        shown = [printable(name) for name in names[:_NAMES_SHOWN]]
         if len(names) > _NAMES_SHOWN:
             shown.append("...")
-        items = f"{spending(self)}: {', '.join(shown)}" if shown else spending(self)
-        return "\n".join([verdict(self), items, *notes_of(self)])
+        items_line = spending(self)
+        if shown:
+            items_line += ": " + ", ".join(shown)
+        return "\n".join([verdict(self), items_line, *notes_of(self)])
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data for JSON. `upper_bound` is None where there is no certificate."""
-        optional = {"total_distance": self.total_distance, "distance_bound": self.distance_bound}
-        optional |= {"unreached": self.unreached, "cost_bound": self.cost_bound, "goal": self._goal}
-        optional |= {"distance_goal": self._distance_goal, "filled": self._filled or None}
-        return {
+        """Return plain data for JSON.
+
+        Returns
+        -------
+        dict
+            The attributes that apply, "budget" and "format_version". An infinite figure, such as
+            "upper_bound" without a certificate, is None. A result of `cheapest` also has "goal",
+            and "filled" counts any items that were added without a search after a stop. Later
+            releases may add keys.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> data = gpubsm.solve(gpubsm.Modular([1, 5, 3]), budget=2).to_dict()
+        >>> data["selected"], data["value"], data["budget"]
+        ([1, 2], 8.0, 2.0)
+        """
+        labels = None if self.labels is None else [_for_json(label) for label in self.labels]
+        data = {
             "format_version": FORMAT_VERSION,
             "selected": self.selected.tolist(),
             "gains": self.gains.tolist(),
-            "labels": None if self.labels is None else [_plain(name) for name in self.labels],
+            "labels": labels,
             "value": self.value,
             "cost": self.cost,
             "budget": self._budget,
-            "upper_bound": _finite(self.upper_bound),
+            "upper_bound": _finite_or_none(self.upper_bound),
             "certified_ratio": self.certified_ratio,
             "guarantee": self.guarantee,
             "status": self.status,
             "backend": self.backend,
             "stats": asdict(self.stats),
-            **{name: _finite(total) for name, total in optional.items() if total is not None},
         }
+        optional = {
+            "total_distance": self.total_distance,
+            "distance_bound": self.distance_bound,
+            "unreached": self.unreached,
+            "cost_bound": self.cost_bound,
+            "goal": self._goal,
+            "distance_goal": self._distance_goal,
+            "filled": self._filled or None,
+        }
+        for key, figure in optional.items():
+            if figure is not None:
+                data[key] = _finite_or_none(figure)
+        return data
 
     def to_frame(self) -> Any:
-        """A DataFrame with one row per chosen item, in the order taken."""
+        """Return a table with one row per chosen item, in the order taken. It needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are item (the position), name, cost and gain, and the running total_cost
+            and total_value.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> gpubsm.solve(gpubsm.Modular({"a": 1, "b": 5, "c": 3}), budget=2).to_frame()
+           item name  cost  gain  total_cost  total_value
+        0     1    b   1.0   5.0         1.0          5.0
+        1     2    c   1.0   3.0         2.0          8.0
+        """
         return optional_module("pandas", "tables").DataFrame(result_table(self))
 
-    def plot(self, path: Any = None) -> Any:
-        """A matplotlib Figure of value against spend, and any sites' map; saved to `path`."""
-        spend, value = (np.append(0, steps.cumsum()) for steps in (self._costs, self.gains))
-        value += self.value - value[-1]  # f of the empty set may be above 0.
-        curve = Curve(
-            spend, value, self._goal or self.upper_bound, measure_of(self), bool(self._goal)
-        )
-        if self.distance_bound is not None:
-            curve = Curve(spend[1:], distances_in_order(self), self.distance_bound, DISTANCE)
-        title = covered(self) or verdict(self)
-        title += f"; {verdict(self).split(', ', self._goal is None)[-1]}" * bool(covered(self))
-        title = re.sub(r" \(upper bound [^)]*\)", "", title)  # The curve shows it.
-        return plot_result(curve, self._budget, title[0].upper() + title[1:], self._map(), path)
+    def plot(self, path: FileLike | None = None) -> Any:
+        """Draw the value against the spend as the items are taken. It needs matplotlib.
+
+        A distance problem under a budget shows the total distance instead. For points with two
+        coordinates, a map of the chosen sites stands beside the curve.
+
+        Parameters
+        ----------
+        path : str, path or binary file, optional
+            Where to save the figure. A name's suffix gives the format, such as .png, .svg or .pdf.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            The figure.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> figure = gpubsm.solve(gpubsm.Modular([1, 5, 3]), budget=2).plot("result.png")
+        """
+        return plot_result(_curve_of(self), self._budget, _plot_title(self), self._map(), path)
 
     def _map(self) -> Map | None:
-        if self._coordinates is None or self._coordinates[0].shape[1] != 2:
+        """Return what a map shows, or None unless the items are points with two coordinates."""
+        if self._coordinates is None:
             return None
         sites, targets, metric = self._coordinates
-        return Map(sites, targets, metric, self.selected, self.labels, self.cost, self._scene or {})
+        if sites.shape[1] != 2:
+            return None
+        return Map(
+            sites=sites,
+            targets=targets,
+            metric=metric,
+            selected=self.selected,
+            labels=self.labels,
+            cost=self.cost,
+            scene=_scene(self),
+        )
 
 
 def summed_stats(results: Sequence[Result], seconds: float) -> Stats:
+    """Return the work of several results together, which took `seconds` in all."""
     return Stats(
         evaluations=sum(result.stats.evaluations for result in results),
         guesses_run=sum(result.stats.guesses_run for result in results),
@@ -124,54 +274,118 @@ def summed_stats(results: Sequence[Result], seconds: float) -> Stats:
     )
 
 
-def measure_of(result: Result) -> str:
-    scene = result._scene or {}
-    return f"{scene['name'] or 'weight'} covered" if "total" in scene else "value"
+def _scene(result: Result) -> dict[str, Any]:
+    return result._scene or {}
 
 
-def covered(result: Result) -> str | None:
-    if total := (scene := result._scene or {}).get("total"):
-        share = "100%" if result.value >= total else percent(result.value / total + 5e-4, 0.999)
-        name = f", by {scene['name']}" if scene["name"] else ""
-        return f"covers {grouped(result.value)} of {grouped(total)} ({share}){name}"
-    return None
+# Data for tables and JSON.
 
 
 def names_of(result: Result) -> list[Any]:
+    """Return the chosen items' labels, or their positions if they have none."""
     return result.selected.tolist() if result.labels is None else result.labels
 
 
-def _finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
-
-
-def distances_in_order(result: Result) -> Floats:
-    """The total distance once each item has joined, or NaN while later ones reach more."""
-    assert result.total_distance is not None
-    later = np.append(result.gains[:0:-1].cumsum()[::-1], 0.0)
-    later[later >= (result._scene or {}).get("reaching", math.inf)] = np.nan
-    return result.total_distance + later[: len(result.gains)]
-
-
 def result_table(result: Result) -> dict[str, Any]:
-    # f of the empty set may be above 0.
-    offset = result.value - result.gains.sum()
+    """Return the columns, by their titles, of a table with one row per chosen item."""
+    empty_value = result.value - result.gains.sum()  # f of the empty set may be above 0.
+    if not empty_value > _EMPTY_VALUE_ROUNDING * result.value:
+        empty_value = 0.0
     return {
         "item": result.selected,
         "name": names_of(result),
         "cost": result._costs,
         "gain": result.gains,
         "total_cost": result._costs.cumsum(),
-        "total_value": result.gains.cumsum() + (offset if offset > 1e-9 * result.value else 0.0),
+        "total_value": result.gains.cumsum() + empty_value,
     }
 
 
+def distances_in_order(result: Result) -> Floats:
+    """Return the total distance once each item has joined, or NaN while later ones reach more."""
+    assert result.total_distance is not None
+    # For each item, what the items after it save.
+    gains_from_the_end = result.gains[1:][::-1].cumsum()
+    saved_later = np.append(gains_from_the_end[::-1], 0.0)
+    saved_later[saved_later >= _scene(result).get("reaching", math.inf)] = np.nan
+    return result.total_distance + saved_later[: len(result.gains)]
+
+
+def _finite_or_none(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _for_json(label: Any) -> Any:
+    """Return a label as JSON can hold it: a string, a finite number, or a list of such."""
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, tuple):
+        return [_for_json(part) for part in label]
+    if isinstance(label, str | int) or (isinstance(label, float) and math.isfinite(label)):
+        return label
+    return str(label)
+
+
+# The lines of a summary.
+
+
+def verdict(result: Result) -> str:
+    """Return the first line of a summary: what was reached, and what is proven of it."""
+    if result.cost_bound is None and result.total_distance == math.inf:
+        return "no site is within the budget"
+    text = f"{_achievement(result)}, {_proof(result)}"
+    if result.cost_bound is None and result.unreached:
+        text += f"; a weight of {grouped(result.unreached)} has no route"
+    return text + _STOP_NOTES.get(result.status, "")
+
+
+def _achievement(result: Result) -> str:
+    """Return the figure that was optimized, with its name."""
+    if result.cost_bound is not None:
+        return f"cost {grouped(result.cost)}"
+    if result.total_distance is not None:
+        return f"total distance {grouped(result.total_distance)}"
+    return f"value {number(result.value)}"
+
+
+def _proof(result: Result, with_bound: bool = True) -> str:
+    """Return what is proven of that figure. A value's upper bound is named only `with_bound`."""
+    proven = result.status == "optimal"
+    if result.cost_bound is not None:
+        if proven:
+            return "proven least"
+        return f"and no less than {grouped(result.cost_bound)} is possible"
+    if proven:
+        return "proven optimal"
+    if result.total_distance is not None:
+        if not result.distance_bound:
+            return "no certificate"
+        return f"at most {excess(result)} above the least possible"
+    if math.isinf(result.upper_bound):
+        return "no certificate"
+    text = f"at least {percent(result.certified_ratio)} of the optimum"
+    if with_bound:
+        text += f" (upper bound {number(result.upper_bound)})"
+    return text
+
+
+def excess(result: Result) -> str:
+    """Return how far the total distance may lie above the least possible, as a percentage."""
+    distance = result.total_distance
+    least = result.distance_bound
+    assert distance is not None and least is not None
+    if distance == least or result.status == "optimal":
+        return "0%"
+    return percent_rounded_up(distance / least - 1 if least else math.inf)
+
+
 def spending(result: Result) -> str:
+    """Return the second line of a summary: the number of items, and the budget or goal they met."""
     count = len(result.selected)
-    items = f"{count} item{'s' * (count != 1)}"
+    items = "1 item" if count == 1 else f"{count} items"
     if result._distance_goal is not None:
-        distance, goal = grouped(result.total_distance or 0), grouped(result._distance_goal)
-        return f"{items}, total distance {distance} for a goal of {goal}"
+        distance = grouped(result.total_distance or 0)
+        return f"{items}, total distance {distance} for a goal of {grouped(result._distance_goal)}"
     if result._goal is not None:
         text = f"{items}, value {number(result.value)} for a goal of {number(result._goal)}"
         if result.total_distance is not None:
@@ -180,8 +394,24 @@ def spending(result: Result) -> str:
     return f"{items}, cost {number(result.cost)} of {number(result._budget)}"
 
 
+def covered(result: Result) -> str | None:
+    """Return the line on how much of the targets' weight is covered, if this is coverage."""
+    scene = _scene(result)
+    total = scene.get("total")
+    if not total:
+        return None
+    if result.value >= total:
+        share = "100%"
+    else:
+        share = percent(min(result.value / total + _HALF_A_DIGIT, _MOST_PARTIAL_COVERAGE))
+    text = f"covers {grouped(result.value)} of {grouped(total)} ({share})"
+    if scene["name"]:
+        text += f", by {scene['name']}"
+    return text
+
+
 def notes_of(result: Result) -> list[str]:
-    """What else a reader must know, beside the verdict and the spending."""
+    """Return what else a reader must know, beside the verdict and the spending."""
     notes = list(result._notes)
     if result._filled:
         purpose = "spend the rest of the budget" if result._goal is None else "reach the goal"
@@ -190,84 +420,45 @@ def notes_of(result: Result) -> list[str]:
     return notes
 
 
-def verdict(result: Result) -> str:
-    distance, proven = result.total_distance, result.status == "optimal"
-    if result.cost_bound is not None:
-        proof = (
-            "proven least"
-            if proven
-            else f"and no less than {grouped(result.cost_bound)} is possible"
+# What a plot shows.
+
+
+def measure_of(result: Result) -> str:
+    """Return what the value is called on the axis of a plot."""
+    scene = _scene(result)
+    if "total" in scene:
+        return f"{scene['name'] or 'weight'} covered"
+    return "value"
+
+
+def _curve_of(result: Result) -> Curve:
+    """Return the value, or the total distance, against the spend as the items are taken."""
+    if result.distance_bound is not None:  # The empty set has no total distance to start from.
+        return Curve(
+            spend=result._costs.cumsum(),
+            heights=distances_in_order(result),
+            bounds=result.distance_bound,
+            measure=DISTANCE,
         )
-        text = f"cost {grouped(result.cost)}, {proof}"
-    elif distance == math.inf:
-        return "no site is within the budget"
-    elif distance is not None:
-        proof = (
-            f"at most {excess(result)} above the least possible"
-            if result.distance_bound
-            else "no certificate"
-        )
-        text = f"total distance {grouped(distance)}, {'proven optimal' if proven else proof}"
-        text += f"; a weight of {grouped(result.unreached or 0)} has no route" * bool(
-            result.unreached
-        )
-    else:
-        proof = f"at least {percent(result.certified_ratio)} of the optimum"
-        proof += f" (upper bound {number(result.upper_bound)})"
-        proof = "no certificate" if math.isinf(result.upper_bound) else proof
-        text = f"value {number(result.value)}, {'proven optimal' if proven else proof}"
-    notes = {"time-limit": "; stopped at the time limit", "interrupted": "; interrupted"}
-    return text + notes.get(result.status, "")
-
-
-def number(value: float) -> str:
-    if math.isnan(value):
-        return ""
-    if value == round(value, 0) and abs(value) < 1e15:
-        return f"{value:.0f}"
-    return f"{value:.2f}" if 1e4 <= abs(value) < 1e15 else f"{value:.6g}"
-
-
-def grouped(value: float) -> str:
-    """With thousands separators, for prose."""
-    return f"{value:,.2f}".removesuffix(".00") if 1e4 <= value < 1e15 else f"{value:,.6g}"
-
-
-def excess(result: Result) -> str:
-    """How far the total distance may lie above the least. Rounded up, as it follows "at most"."""
-    distance, least = result.total_distance, result.distance_bound
-    assert distance is not None and least is not None
-    if distance == least or result.status == "optimal":
-        return "0%"
-    part = distance / least - 1 if least else math.inf
-    digits = 1 if part >= 1e-3 else 2
-    return (
-        f"{math.ceil(part * 10 ** (digits + 2)) / 10**digits:,.{digits}f}%"
-        if part < 1e15
-        else "unknown"
+    values = np.append(0, result.gains.cumsum())
+    values += result.value - values[-1]  # f of the empty set may be above 0.
+    return Curve(
+        spend=np.append(0, result._costs.cumsum()),
+        heights=values,
+        bounds=result._goal or result.upper_bound,
+        measure=measure_of(result),
+        to_goal=bool(result._goal),
     )
 
 
-def percent(ratio: float, most: float = 1.0) -> str:
-    """Rounded down, because it follows "at least"."""
-    return f"{math.floor(min(ratio, most) * 1000) / 10:.1f}%"
-
-
-def _plain(label: Any) -> Any:
-    label = label.item() if isinstance(label, np.generic) else label
-    if isinstance(label, tuple):
-        return [_plain(part) for part in label]
-    finite = isinstance(label, float) and math.isfinite(label)
-    return label if finite or isinstance(label, str | int) else str(label)
-
-
-def text_table(columns: dict[str, Any]) -> str:
-    """Names and words align left, numbers right."""
-    texts = []
-    for title, values in columns.items():
-        cells = [title.replace("_", " ")]
-        cells += [value if isinstance(value, str) else number(value) for value in values]
-        width = max(map(len, cells))
-        left = title in ("name", "status")
-        texts.append([cell.ljust(width) if left else cell.rjust(width) for cell in cells])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*texts, strict=True))
+def _plot_title(result: Result) -> str:
+    """Return the verdict as a title. It leaves out an upper bound, which the curve shows."""
+    coverage = covered(result)
+    proof = _proof(result, with_bound=False) + _STOP_NOTES.get(result.status, "")
+    if result.cost_bound is not None or result.total_distance is not None:
+        title = f"{coverage}; {verdict(result)}" if coverage else verdict(result)
+    elif coverage:  # It states the value already.
+        title = f"{coverage}; {proof}"
+    else:
+        title = f"{_achievement(result)}, {proof}"
+    return title[0].upper() + title[1:]

@@ -1,6 +1,10 @@
-"""`solve`: its arguments."""
+"""`solve`, and the options that `frontier` and `cheapest` share with it."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any, SupportsFloat, TypedDict
 
 from gpubsm._objectives.base import Objective, model_of
 from gpubsm._problem.options import Options
@@ -8,50 +12,189 @@ from gpubsm._problem.problem import exact_budget
 from gpubsm._solver.budgets import solve_budgets
 from gpubsm._solver.result import Result
 from gpubsm._support.clock import ProgressOption
+from gpubsm._support.types import AlgorithmName, BackendName, DaskClient, ItemsLike, VectorLike
+
+
+class SolveOptions(TypedDict, total=False):
+    """The keywords of `solve` that `frontier` and `cheapest` take as `**options`."""
+
+    algorithm: AlgorithmName
+    guesses: int
+    epsilon: float
+    time_limit: float | None
+    gap: float | None
+    seed: int
+    backend: BackendName
+    lazy: bool
+    prune: bool
+    memory_limit: float | None
+
+
+def refuse_unknown_options(function_name: str, options: Mapping[str, object]) -> None:
+    """Raise the `TypeError` that Python would, had the function listed its options."""
+    known = {option.name for option in fields(Options)}
+    for name in options:
+        if name not in known:
+            raise TypeError(f"{function_name}() got an unexpected keyword argument {name!r}")
+
+
+def checked_options(**options: Any) -> Options:
+    """Return the options in the engine's own types, from the wider ones that callers may pass."""
+    return Options(**options)
 
 
 def solve(
     objective: Objective,
-    budget: float,
-    costs: Any = None,
+    budget: SupportsFloat,
+    costs: VectorLike | None = None,
     *,
-    algorithm: str = "auto",
+    algorithm: AlgorithmName = "auto",
     guesses: int = 0,
     epsilon: float = 0.0,
-    include: Any = (),
-    exclude: Any = (),
+    include: ItemsLike | None = (),
+    exclude: ItemsLike | None = (),
     time_limit: float | None = None,
     gap: float | None = None,
     seed: int = 0,
-    backend: str = "auto",
+    backend: BackendName = "auto",
     lazy: bool = True,
     prune: bool = True,
-    memory_limit: int | None = None,
-    client: Any = None,
+    memory_limit: float | None = None,
+    client: DaskClient | None = None,
     progress: ProgressOption = None,
 ) -> Result:
     """Choose the most valuable items that fit the budget, and bound how far from optimal they are.
 
-    costs         one per item; 1 each by default
-    algorithm     "auto"; "exact", which goes on until it has a proof; or the paper's
-                  "plain-greedy", "greedy" or "greedy+"
-    guesses       run a named algorithm from every set of this many items
-    epsilon       above 0, use thresholding, which loses at most a factor 1 - epsilon
-    include       items that must be chosen, and `exclude` those that must not: positions or a mask
-    time_limit    seconds; "auto" uses all of them unless it proves the optimum or reaches `gap`.
-                  A stopped run spends the rest of its budget without a search
-    gap           stop once the certified ratio reaches 1 - gap, or a total distance is within a
-                  factor 1 + gap of the least
-    seed          for the improvement stage of "auto"
-    backend       "auto", "cuda", "cpu" or "numpy"
-    lazy, prune   skip evaluations and guesses that cannot matter
-    memory_limit  bytes of working memory; 1 GiB by default
-    client        a dask.distributed.Client to spread guesses and improvement over
-    progress      True or False for a bar, or a callable; by default a bar on a terminal
+        maximize f(S) subject to sum_{i in S} c_i <= budget
+
+    Parameters
+    ----------
+    objective : Objective
+        The monotone submodular function f.
+    budget : float
+        The most that the chosen items may cost. Whole costs and budgets are compared exactly.
+        Others get a relative slack of 1e-12, so that 0.1 + 0.2 fits 0.3.
+    costs : array-like, Series or dict, optional
+        The cost c_i of each item, from 0 up. By default each costs 1, so that the budget is a
+        number of items. A Series or dict is aligned with the items' names.
+    algorithm : {"auto", "exact", "plain-greedy", "greedy", "greedy+"}, default "auto"
+        "auto" starts from Greedy+, improves its set by local search, and tries to prove it optimal
+        by branch and bound. "exact" goes on until it has a proof. The other three are the named
+        algorithms of the paper [1]_, and return its value without polishing it. "plain-greedy"
+        takes the item of the highest gain per cost that fits, again and again. "greedy" returns
+        the better of that set and the best single item, and "greedy+" the best of that set's
+        prefixes with one more item.
+    guesses : int, default 0
+        Run a named algorithm from every set of this many items, and keep the best result. One
+        guess is practical up to about 30,000 items, two up to 2,000, and three up to 200.
+    epsilon : float, default 0
+        From 0 to below 1. Above 0, greedy uses thresholding [2]_, which evaluates each item less
+        often and multiplies the guarantee by 1 - epsilon.
+    include : array-like or iterable, optional
+        Items that must be chosen: positions, a mask (booleans, or one 0 or 1 per item), labels that
+        are strings, or ``by_label(labels)``. They use budget, and come first in the result.
+    exclude : array-like or iterable, optional
+        Items that must not be chosen, in the same forms. Bounds refer to the sets that obey both
+        `include` and `exclude`.
+    time_limit : float, optional
+        The seconds to take. "auto" uses them all unless it proves the optimum or reaches `gap`.
+        A run that the limit or Ctrl-C stops returns its best set, and spends the rest of its
+        budget without a search.
+    gap : float, optional
+        From 0 to below 1. Stop once the certified ratio reaches 1 - gap, or a total distance is at
+        most 1 + gap times its bound.
+    seed : int, default 0
+        The seed of the search. The same input and seed give the same answer on any number of
+        threads, unless the time limit cuts the run short.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where to run. "auto" takes NumPy for tiny jobs, a GPU where it should win, and otherwise
+        compiled code on the CPU. On the NumPy backend, the algorithm "auto" uses a different local
+        search, so it can return a different set.
+    lazy : bool, default True
+        Skip the evaluations that cannot change greedy's pick. With `epsilon` above 0, runs are
+        always lazy.
+    prune : bool, default True
+        Skip the guesses that a bound shows cannot beat the best set so far.
+    memory_limit : int or float, optional
+        The bytes of working memory. The default is 1 GiB, and on a GPU its free memory.
+    client : dask.distributed.Client, optional
+        A cluster to run the passes over computed similarities, the guesses, and the search for
+        objectives that have no compiled one.
+    progress : bool or callable, optional
+        True or False for a bar, or a function that is called with a `Progress` from time to time.
+        By default there is a bar on a terminal.
+
+    Returns
+    -------
+    Result
+        The chosen items, their value and cost, and an upper bound on the optimum.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range, or the included items cost more than the budget. A job too
+        large for memory is refused with an error that is also a `MemoryError`.
+    TypeError
+        If `objective` is not an `Objective`.
+
+    Warns
+    -----
+    RuntimeWarning
+        If the objective is seen not to be monotone and submodular. The result then has no
+        certificate.
+
+    See Also
+    --------
+    frontier : The same for several budgets.
+    cheapest : The least cost of reaching a value.
+
+    Notes
+    -----
+    In the worst case, a named algorithm gets this share of the optimum::
+
+        algorithm       no guess                        1 guess   2 or more
+        "plain-greedy"  0; 1 - 1/e with equal costs     1/2       1 - 1/e
+        "greedy"        0.427                           1/2       1 - 1/e
+        "greedy+"       1/2                             0.6174    1 - 1/e
+
+    Ties go to the lowest row. An item that adds nothing is never bought, and free items come first.
+
+    References
+    ----------
+    .. [1] M. Feldman, Z. Nutov and E. Shoham, "Practical budgeted submodular maximization".
+    .. [2] A. Badanidiyuru and J. Vondrak, "Fast algorithms for maximizing submodular functions",
+       SODA 2014.
+
+    Examples
+    --------
+    >>> import gpubsm
+    >>> f = gpubsm.Coverage([[1, 1, 1, 0, 0], [1, 1, 0, 0, 0], [0, 0, 1, 1, 1]])
+    >>> result = gpubsm.solve(f, budget=4, costs=[3, 2, 2])
+    >>> result
+    value 5, proven optimal
+    2 items, cost 4 of 4: 2, 1
+    >>> result.selected, result.gains
+    (array([2, 1]), array([3., 2.]))
+
+    The paper's 1-Guess Greedy+:
+
+    >>> result = gpubsm.solve(f, budget=4, costs=[3, 2, 2], algorithm="greedy+", guesses=1)
+    >>> result.value, round(result.guarantee, 4)
+    (5.0, 0.6174)
     """
-    options = Options(
-        algorithm, guesses, epsilon, time_limit, gap, seed, backend, lazy, prune, memory_limit
+    options = checked_options(
+        algorithm=algorithm,
+        guesses=guesses,
+        epsilon=epsilon,
+        time_limit=time_limit,
+        gap=gap,
+        seed=seed,
+        backend=backend,
+        lazy=lazy,
+        prune=prune,
+        memory_limit=memory_limit,
     )
     model = model_of(objective)
     budgets = [exact_budget(budget)]
-    return solve_budgets(model, budgets, costs, include, exclude, options, client, progress)[0]
+    results = solve_budgets(model, budgets, costs, include, exclude, options, client, progress)
+    return results[0]
