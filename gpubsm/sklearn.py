@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,8 +14,20 @@ from gpubsm._objectives.base import model_of, name_items
 from gpubsm._solver.strata import Strata
 from gpubsm._support.inputs import axis_labels, checked_choice, is_pandas
 from gpubsm._support.machine import optional_module
+from gpubsm._support.types import (
+    AlgorithmName,
+    Array,
+    BackendName,
+    ConcaveName,
+    DenseLike,
+    Ints,
+    ItemsLike,
+    MatrixLike,
+    SimilarityName,
+    VectorLike,
+)
 
-optional_module("sklearn", "sklearn")
+optional_module("sklearn", "sklearn")  # If it is missing, this error says how to install it.
 
 from sklearn.base import BaseEstimator  # noqa: E402
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data  # noqa: E402
@@ -22,20 +35,75 @@ from sklearn.utils.validation import check_consistent_length, check_is_fitted, v
 __all__ = ["SubsetSelector"]
 
 _OBJECTIVES = ("facility-location", "feature-based", "coverage")
+_ObjectiveName = Literal["facility-location", "feature-based", "coverage"]
+
+# A drawn seed is below this, the largest integer that `randint` takes on every platform.
+_SEED_LIMIT = 2**31 - 1
 
 
 class SubsetSelector(BaseEstimator):
     """Choose the rows of X that are worth most under a budget.
 
-    budget       a number of rows, a share of them if below 1, or the total of `sample_cost`
-    objective    "facility-location", "feature-based", "coverage", or a function from X to an
-                 Objective
-    metric       for facility location: one of `from_features`' metrics, or "precomputed"
-    n_neighbors  for facility location: use a sparse neighbour graph
-    concave      for feature-based selection
-    stratify     give each class of y its share of the budget, to represent its own rows
+    It has `fit_resample` and no `transform`, because scikit-learn's transformers must keep every
+    row. Later releases open its pickles.
 
-    The rest go to `gpubsm.solve`. After `fit` there are `result_`, `indices_` and `gains_`.
+    Parameters
+    ----------
+    budget : float, default 10
+        The number of rows to choose, or if it is below 1, their share of all rows. With
+        `sample_cost`, it is the most that the chosen rows may cost.
+    objective : {"facility-location", "feature-based", "coverage"} or callable
+        What a set of rows is worth: `FacilityLocation` on the rows' similarities, which is the
+        default, or `FeatureBased` or `Coverage` on X itself. A callable, such as `GraphCut`, takes
+        X and returns an `Objective`.
+    metric : {"cosine", "dot", "rbf", "euclidean", "precomputed"}, default "cosine"
+        The similarity for facility location, as in `FacilityLocation.from_features`. With
+        "precomputed", X holds the similarities.
+    n_neighbors : int, optional
+        For facility location on features, keep only each row's so many most similar rows.
+    concave : {"sqrt", "log1p", "sigmoid"}, default "sqrt"
+        The curve of feature-based selection, as in `FeatureBased`.
+    algorithm : {"auto", "exact", "plain-greedy", "greedy", "greedy+"}, default "auto"
+        The algorithm, as in `gpubsm.solve`.
+    guesses : int, default 0
+        Run a named algorithm from every set of this many rows, as in `gpubsm.solve`.
+    epsilon : float, default 0
+        Above 0, use thresholding, as in `gpubsm.solve`.
+    time_limit : float, optional
+        The seconds that the solver may take, for all classes together.
+    gap : float, optional
+        Stop once the certified ratio reaches 1 - gap, as in `gpubsm.solve`.
+    backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
+        Where to run, as in `gpubsm.solve`.
+    memory_limit : int or float, optional
+        The bytes of working memory, as in `gpubsm.solve`.
+    random_state : int, RandomState or None, default 0
+        The seed of the search. With a RandomState or None, each fit draws a new one.
+    stratify : bool, default False
+        Split the budget in proportion to the classes of y, and let each class's rows represent
+        that class. The value is the sum over the classes. What a class cannot spend is passed on
+        to the others. The bound then covers every way of passing it on, so it is looser, and the
+        status is seldom "optimal".
+
+    Attributes
+    ----------
+    indices_ : ndarray of int
+        The positions of the chosen rows, in the order taken.
+    gains_ : ndarray of float
+        Each chosen row's marginal gain.
+    result_ : Result
+        The whole result, with its certificate.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        The names of those columns, if X had names that are all strings.
+
+    Examples
+    --------
+    >>> from gpubsm.sklearn import SubsetSelector
+    >>> X = [[1, 0], [1, 0.1], [1, 0.2], [0, 1]]
+    >>> SubsetSelector(budget=2).fit(X).indices_
+    array([1, 3])
     """
 
     stratify = False  # For pickles that are older than the parameter.
@@ -44,18 +112,18 @@ class SubsetSelector(BaseEstimator):
         self,
         budget: float = 10,
         *,
-        objective: Any = "facility-location",
-        metric: str = "cosine",
+        objective: _ObjectiveName | Callable[[Any], gpubsm.Objective] = "facility-location",
+        metric: SimilarityName | Literal["precomputed"] = "cosine",
         n_neighbors: int | None = None,
-        concave: str = "sqrt",
-        algorithm: str = "auto",
+        concave: ConcaveName = "sqrt",
+        algorithm: AlgorithmName = "auto",
         guesses: int = 0,
         epsilon: float = 0.0,
         time_limit: float | None = None,
         gap: float | None = None,
-        backend: str = "auto",
-        memory_limit: int | None = None,
-        random_state: Any = 0,
+        backend: BackendName = "auto",
+        memory_limit: float | None = None,
+        random_state: int | np.random.RandomState | None = 0,
         stratify: bool = False,
     ) -> None:
         self.budget = budget
@@ -74,59 +142,164 @@ class SubsetSelector(BaseEstimator):
         self.stratify = stratify
 
     def fit(
-        self, X: Any, y: Any = None, sample_cost: Any = None, include: Any = ()
+        self,
+        X: MatrixLike,
+        y: DenseLike | None = None,
+        sample_cost: VectorLike | None = None,
+        include: ItemsLike | None = (),
     ) -> SubsetSelector:
-        """`y` matters only to `stratify`. Rows in `include` are chosen first, and use budget."""
+        """Choose the rows.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The rows to choose from. A DataFrame's index names them.
+        y : array-like of shape (n_samples,), optional
+            Each row's class. Only `stratify` uses it.
+        sample_cost : array-like, Series or dict, optional
+            The cost of each row, from 0 up; 1 by default.
+        include : array-like or iterable, optional
+            Rows that must be chosen, such as those that are labelled already: positions, a mask,
+            labels that are strings, or ``by_label(labels)``. They come first, and use budget
+            unless their `sample_cost` is 0.
+
+        Returns
+        -------
+        SubsetSelector
+            This selector, fitted.
+
+        Raises
+        ------
+        ValueError
+            If a parameter is out of range, the included rows cost more than the budget, or
+            `stratify` is set and there is no flat `y`.
+
+        Examples
+        --------
+        >>> from gpubsm.sklearn import SubsetSelector
+        >>> X = [[1, 0], [1, 0.1], [1, 0.2], [0, 1]]
+        >>> SubsetSelector(budget=2).fit(X, include=[0]).indices_
+        array([0, 3])
+        """
         data = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32])
         check_consistent_length(data, y)
-        budget, labels = self.budget, axis_labels(X)[0]
-        if sample_cost is None and isinstance(budget, float | np.floating) and 0 < budget < 1:
-            budget = max(1, round(budget * data.shape[0]))
-        seed = self.random_state
-        if seed is None or isinstance(seed, np.random.RandomState):
-            seed = int((seed or np.random.RandomState()).randint(2**31 - 1))
-        names = "algorithm", "guesses", "epsilon", "time_limit", "gap", "backend", "memory_limit"
-        options = {name: getattr(self, name) for name in names}
+        n_samples = data.shape[0]
+        labels, _ = axis_labels(X)
+        budget = self.budget
+        if sample_cost is None and _is_share(budget):
+            budget = max(1, round(budget * n_samples))
+        options = self._solve_options()
+
         if self.stratify:
-            parts = Strata(y, labels, budget, sample_cost, include)
-            self.result_ = parts.solve(
-                partial(self._class_objective, data), {"seed": seed, **options}
-            )
+            strata = Strata(y, labels, budget, sample_cost, include)
+            self.result_ = strata.solve(partial(self._class_objective, data), options)
         else:
             objective = self._objective(data)
             name_items(objective, labels or model_of(objective).labels)
-            self.result_ = gpubsm.solve(
-                objective, budget, sample_cost, include=include, seed=seed, **options
-            )
-        self.indices_, self.gains_ = self.result_.selected, self.result_.gains
-        self._n_samples = data.shape[0]
+            self.result_ = gpubsm.solve(objective, budget, sample_cost, include=include, **options)
+        self.indices_ = self.result_.selected
+        self.gains_ = self.result_.gains
+        self._n_samples = n_samples
         return self
 
     def fit_resample(
-        self, X: Any, y: Any = None, sample_cost: Any = None, include: Any = ()
+        self,
+        X: MatrixLike,
+        y: DenseLike | None = None,
+        sample_cost: VectorLike | None = None,
+        include: ItemsLike | None = (),
     ) -> tuple[Any, Any]:
-        """The chosen rows of X and of y (None without y), in the order taken."""
-        self.fit(X, y, sample_cost, include)
-        return _rows(X, self.indices_), None if y is None else _rows(y, self.indices_)
+        """Choose the rows, and return them in the order taken.
 
-    def get_support(self, indices: bool = False) -> Any:
-        """A mask of the chosen rows, or their positions."""
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The rows to choose from.
+        y : array-like of shape (n_samples,), optional
+            Each row's class or target.
+        sample_cost : array-like, Series or dict, optional
+            The cost of each row, as in `fit`.
+        include : array-like or iterable, optional
+            Rows that must be chosen, as in `fit`.
+
+        Returns
+        -------
+        X_chosen : ndarray, sparse matrix or DataFrame
+            The chosen rows of X. A DataFrame stays one, and a sparse matrix stays sparse.
+        y_chosen : ndarray, Series or None
+            The same rows of y, or None without y.
+
+        Examples
+        --------
+        >>> from gpubsm.sklearn import SubsetSelector
+        >>> X, y = [[1, 0], [1, 0.1], [1, 0.2], [0, 1]], [0, 0, 0, 1]
+        >>> X_chosen, y_chosen = SubsetSelector(budget=2).fit_resample(X, y)
+        >>> X_chosen.tolist(), y_chosen.tolist()
+        ([[1.0, 0.1], [0.0, 1.0]], [0, 1])
+        """
+        self.fit(X, y, sample_cost, include)
+        X_chosen = _take_rows(X, self.indices_)
+        y_chosen = None if y is None else _take_rows(y, self.indices_)
+        return X_chosen, y_chosen
+
+    def get_support(self, indices: bool = False) -> Array:
+        """Return a mask of the chosen rows, or their positions.
+
+        Parameters
+        ----------
+        indices : bool, default False
+            Return the positions, in the order taken, in place of a mask.
+
+        Returns
+        -------
+        ndarray
+            One boolean per row of X, or `indices_`.
+
+        Raises
+        ------
+        sklearn.exceptions.NotFittedError
+            If `fit` has not been called.
+
+        Examples
+        --------
+        >>> from gpubsm.sklearn import SubsetSelector
+        >>> SubsetSelector(budget=2).fit([[1, 0], [1, 0.1], [1, 0.2], [0, 1]]).get_support()
+        array([False,  True, False,  True])
+        """
         check_is_fitted(self)
-        return self.indices_ if indices else np.isin(np.arange(self._n_samples), self.indices_)
+        if indices:
+            return self.indices_
+        return np.isin(np.arange(self._n_samples), self.indices_)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _class_objective(self, data: Any, rows: Any) -> gpubsm.Objective:
-        square = self.metric == "precomputed" and data.shape[0] == data.shape[1]
-        return self._objective(data[rows][:, rows] if square else data[rows])
+    def _solve_options(self) -> dict[str, Any]:
+        """Return the keywords for `gpubsm.solve`."""
+        return {
+            "algorithm": self.algorithm,
+            "guesses": self.guesses,
+            "epsilon": self.epsilon,
+            "time_limit": self.time_limit,
+            "gap": self.gap,
+            "seed": _seed_from(self.random_state),
+            "backend": self.backend,
+            "memory_limit": self.memory_limit,
+        }
+
+    def _class_objective(self, data: Any, rows: Ints) -> gpubsm.Objective:
+        """Return the objective in which the rows of one class represent that class."""
+        of_class = data[rows]
+        if self.metric == "precomputed" and data.shape[0] == data.shape[1]:
+            of_class = of_class[:, rows]  # The columns are the same samples as the rows.
+        return self._objective(of_class)
 
     def _objective(self, data: Any) -> gpubsm.Objective:
+        """Return the objective whose items are the rows of `data`."""
         if callable(self.objective):
-            built: gpubsm.Objective = self.objective(data)
-            return built
+            return self.objective(data)
         name = checked_choice(self.objective, "objective", _OBJECTIVES)
         if name == "feature-based":
             return gpubsm.FeatureBased(data, concave=self.concave)
@@ -139,7 +312,23 @@ class SubsetSelector(BaseEstimator):
         )
 
 
-def _rows(data: Any, indices: Any) -> Any:
+def _is_share(budget: object) -> bool:
+    return isinstance(budget, float | np.floating) and bool(0 < budget < 1)
+
+
+def _seed_from(random_state: int | np.random.RandomState | None) -> int:
+    """Return the seed that scikit-learn's `random_state` stands for."""
+    if random_state is None:
+        random_state = np.random.RandomState()
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(_SEED_LIMIT))
+    return random_state
+
+
+def _take_rows(data: Any, indices: Ints) -> Any:
+    """Return some rows of the data, in a container of the same kind."""
     if is_pandas(data, "DataFrame") or is_pandas(data, "Series"):
         return data.iloc[indices]
-    return (data.tocsr() if is_sparse(data) else np.asarray(data))[indices]
+    if is_sparse(data):
+        return data.tocsr()[indices]
+    return np.asarray(data)[indices]
