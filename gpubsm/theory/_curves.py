@@ -77,8 +77,8 @@ def z(y: ArrayLike) -> Any:
 def p(x: ArrayLike) -> Any:
     """Return the paper's p(x) = x + (1 - x)(1 - z(x / (1 - x))).
 
-    If no item of an optimal set is worth more than a third of the optimum, and its costliest item
-    is worth the share x, 1-Guess Greedy+ reaches at least p(x) of the optimum.
+    If the most valuable item of an optimal set is worth the share x of the optimum, and x is at
+    most 1/3, 1-Guess Greedy+ reaches at least p(x) of it.
 
     Parameters
     ----------
