@@ -1,7 +1,7 @@
 // Work that a warp or a block does together. All of its threads must make the call.
 // A row's gain is summed in an order that depends on its length alone, so equal rows tie exactly.
 #pragma once
-#include "job.cuh"
+#include "arguments.cuh"
 
 constexpr unsigned ALL_LANES = 0xffffffffu;
 

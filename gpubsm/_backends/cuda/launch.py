@@ -1,4 +1,4 @@
-"""Lay out the kernels' arguments and work. This mirrors `kernels/job.cuh`."""
+"""Lay out the kernels' arguments and work. This mirrors `kernels/arguments.cuh`."""
 
 from __future__ import annotations
 
