@@ -8,11 +8,13 @@ from tests.simulator.fake_cupy import FakeCupy
 
 @contextmanager
 def simulated_gpu(**settings):
-    real = sys.modules.get("cupy")
-    sys.modules["cupy"] = cupy = FakeCupy(**settings)
+    """Have `import cupy` give a new `FakeCupy` with these settings, and yield that."""
+    real_cupy = sys.modules.get("cupy")
+    fake_cupy = FakeCupy(**settings)
+    sys.modules["cupy"] = fake_cupy
     try:
-        yield cupy
+        yield fake_cupy
     finally:
         del sys.modules["cupy"]
-        if real is not None:
-            sys.modules["cupy"] = real
+        if real_cupy is not None:
+            sys.modules["cupy"] = real_cupy

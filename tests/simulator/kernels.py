@@ -14,68 +14,107 @@ from tests.simulator.arrays import DeviceArray
 
 HEADER = Path(__file__).with_name("cuda.h")
 CACHE = Path(__file__).with_name("__pycache__")
-ORDERS = ("forward", "reversed", "shuffled")
+ORDERS = ("forward", "reversed", "shuffled")  # As in the header's enum.
 
-_SANITIZE = ("-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+_FLAGS = (
+    "-std=c++17",
+    "-O1",
+    "-shared",
+    "-fPIC",
+    "-fvisibility=hidden",  # Each library has its own fibers and shared memory.
+    "-fcf-protection=none",  # A shadow stack would forbid jumping between fibers.
+    "-ffp-contract=off",  # Results must not depend on whether the CPU has FMA.
+)
+_SANITIZER_FLAGS = ("-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+
+# CUDA's limits.
+_MOST_BLOCKS = 2**31 - 1
+_MOST_THREADS = 1024
+_WARP = 32
+
 _ONE_AT_A_TIME = threading.Lock()  # A library has one set of fibers.
 
 
 @functools.cache
 def build(code, names, sanitize):
+    """Return a library that exports the kernels of these C++ names, numbered in that order."""
     exports = "".join(f"EXPORT_KERNEL({number}, {name})\n" for number, name in enumerate(names))
     text = f"{HEADER.read_text()}\n#line 1\n{code}\n{exports}"
-    flags = ["-std=c++17", "-shared", "-fPIC", "-fvisibility=hidden", "-fcf-protection=none"]
-    flags += ["-ffp-contract=off", *(_SANITIZE if sanitize else ["-O1"])]
-    library = CACHE / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:20]}.so"
+    flags = _FLAGS + _SANITIZER_FLAGS if sanitize else _FLAGS
+    digest = hashlib.sha256(repr((text, flags)).encode()).hexdigest()
+    library = CACHE / f"{digest[:20]}.so"
     if not library.exists():
-        CACHE.mkdir(exist_ok=True)
-        partial = library.with_suffix(f".{os.getpid()}.{threading.get_ident()}")
-        environment = {key: value for key, value in os.environ.items() if key != "LD_PRELOAD"}
-        command = ["g++", *flags, "-x", "c++", "-", "-o", partial]
-        subprocess.run(command, input=text, text=True, check=True, env=environment)
-        partial.replace(library)
+        _compile(text, flags, library)
     return ctypes.CDLL(str(library))
 
 
+def _compile(text, flags, library):
+    """Write the library under another name first, so that nobody else loads half of it."""
+    CACHE.mkdir(exist_ok=True)
+    unfinished = library.with_suffix(f".{os.getpid()}.{threading.get_ident()}")
+    environment = dict(os.environ)
+    environment.pop("LD_PRELOAD", None)  # The sanitizers are for the kernels, and not for g++.
+    command = ["g++", *flags, "-x", "c++", "-", "-o", unfinished]
+    subprocess.run(command, input=text, text=True, check=True, env=environment)
+    unfinished.replace(library)
+
+
 class Kernel:
+    """A kernel that is called as CuPy's are, but checks its grid and every argument."""
+
     def __init__(self, gpu, library, number, name):
-        self.gpu, self.name = gpu, name.split("<")[0]
-        describe, self.launch = library[f"signature_{number}"], library[f"launch_{number}"]
-        describe.restype = self.launch.restype = ctypes.c_char_p
-        self.parameters = describe().decode().split()
+        self.gpu = gpu
+        self.name = name.split("<")[0]
+        self.launch = library[f"launch_{number}"]
+        self.launch.restype = ctypes.c_char_p
+        signature = library[f"signature_{number}"]
+        signature.restype = ctypes.c_char_p
+        # Each is a dtype such as "f4", or "S" and a struct's size, after a "*" if it is a pointer.
+        self.parameters = signature().decode().split()
 
     def __call__(self, grid, block, args):
-        if len(grid) != 1 or type(grid[0]) is not int or not 0 < grid[0] < 2**31:
+        if len(grid) != 1 or type(grid[0]) is not int or not 0 < grid[0] <= _MOST_BLOCKS:
             raise ValueError(f"illegal grid {grid}")
-        if len(block) != 1 or not 0 < block[0] <= 1024 or block[0] % 32:
+        if len(block) != 1 or not 0 < block[0] <= _MOST_THREADS or block[0] % _WARP:
             raise ValueError(f"illegal block {block}")
         if len(args) != len(self.parameters):
             raise TypeError(f"{self.name} takes {len(self.parameters)} arguments, not {len(args)}")
-        cells = [_cell(*pair) for pair in zip(self.parameters, args, strict=True)]
-        table = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
+
+        # As in CUDA, a launch takes an array of pointers to the arguments.
+        values = [_c_value(*pair) for pair in zip(self.parameters, args, strict=True)]
+        addresses = [value.ctypes.data for value in values]
+        pointers = (ctypes.c_void_p * len(addresses))(*addresses)
         self.gpu.launches.append((self.name, grid[0]))
         with _ONE_AT_A_TIME:
-            problem = self.launch(grid[0], block[0], ORDERS.index(self.gpu.order), table)
-        if problem:
-            raise RuntimeError(f"{self.name}: {problem.decode()}")
+            error = self.launch(grid[0], block[0], ORDERS.index(self.gpu.order), pointers)
+        if error:
+            raise RuntimeError(f"{self.name}: {error.decode()}")
 
 
-def _cell(parameter, value):
-    if not parameter.startswith("*"):
-        if not isinstance(value, np.generic) or value.dtype != np.dtype(parameter):
-            raise TypeError(f"expected a NumPy scalar of type {parameter}, got {value!r}")
-        return np.array(value)
-    if value is None:
-        return np.array(0, np.uint64)
-    if not isinstance(value, DeviceArray):
-        raise TypeError(f"expected a device array, got {type(value).__name__}")
-    array = value._array
+def _c_value(parameter, argument):
+    """Return an array that holds the argument as C passes it, if it suits the parameter."""
+    if parameter.startswith("*"):
+        return np.array(_address(parameter[1:], argument), np.uint64)
+    if not isinstance(argument, np.generic) or argument.dtype != np.dtype(parameter):
+        raise TypeError(f"expected a NumPy scalar of type {parameter}, got {argument!r}")
+    return np.array(argument)
+
+
+def _address(element_type, argument):
+    """Return the address of a device array, if it holds elements of this type. None is null."""
+    if argument is None:
+        return 0
+    if not isinstance(argument, DeviceArray):
+        raise TypeError(f"expected a device array, got {type(argument).__name__}")
+    array = argument._array
     if not array.flags.c_contiguous:
         raise TypeError("kernels ignore strides, so the array must be contiguous")
-    if parameter[1] == "S":
-        matches = array.dtype == np.int64 and array.nbytes % int(parameter[2:]) == 0
+
+    if element_type.startswith("S"):  # Structs travel as 8-byte words.
+        struct_bytes = int(element_type[1:])
+        matches = array.dtype == np.int64 and array.nbytes % struct_bytes == 0
     else:
-        matches = array.dtype == np.dtype(parameter[1:])
+        matches = array.dtype == np.dtype(element_type)
     if not matches:
-        raise TypeError(f"expected {parameter}, got {array.size} of {array.dtype}")
-    return np.array(array.ctypes.data, np.uint64)
+        raise TypeError(f"expected *{element_type}, got {array.size} of {array.dtype}")
+    return array.ctypes.data
