@@ -1,11 +1,16 @@
 // The arguments that all greedy kernels share, and the decisions that they must agree on.
 // gpubsm/_backends/cuda/launch.py mirrors the constants and the structs.
+//
+// Many runs of greedy advance together over one pool of items. A `place` is a position in the
+// pool, and an `item` is a row of the matrix. Each run stores the last gain that it computed for
+// each place. Gains only fall, so a stale one is an upper bound, on which lazy greedy relies
+// (Minoux, 1978).
 #pragma once
 #include "rules.cuh"
 
 typedef long long i64;
 
-constexpr int THREADS = 256;
+constexpr int THREADS = 256;  // In every block.
 constexpr int WARP = 32;
 constexpr int WARPS = THREADS / WARP;
 constexpr int WIDE = 1024;    // A longer row gets a whole block instead of a warp.
@@ -14,154 +19,221 @@ constexpr int PIECE = 16384;  // A longer row is split between blocks.
 // Without the 1, the compiler spills registers to fit more blocks on a multiprocessor.
 #define KERNEL __global__ void __launch_bounds__(THREADS, 1)
 
+// The three layouts of a matrix.
 template <class T>
 struct Dense {
     typedef T Entry;
-    static constexpr bool sparse = false, stored = true;
+    static constexpr bool sparse = false;
+    static constexpr bool has_entries = true;
 };
 
 template <class T>
 struct Csr {
     typedef T Entry;
-    static constexpr bool sparse = true, stored = true;
+    static constexpr bool sparse = true;
+    static constexpr bool has_entries = true;
 };
 
 struct Pattern {  // CSR in which every entry is 1.
     typedef double Entry;
-    static constexpr bool sparse = true, stored = false;
+    static constexpr bool sparse = true;
+    static constexpr bool has_entries = false;
 };
 
-// A block's work: `count` places of the pool from `first` on, or one piece of the row at `first`.
+// A block's work in a step: some neighbouring places, or one piece of a single split row.
 struct Tile {
-    i64 first, count, piece, pieces;
+    i64 first;  // A place.
+    i64 n_places;
+    i64 piece;
+    i64 n_pieces;  // 1 unless the row is split.
 };
 
-// Positive doubles order like their bits. Taking the best is associative and commutative, so the
-// order of a reduction cannot change its result.
-struct Choice {
-    i64 key, place;
-    DEVICE bool beats(Choice other) const {
+// A place with the key that it is ranked by. Ties go to the lowest place. Taking the better of two
+// is associative and commutative, so the order of a reduction cannot change its result.
+struct Candidate {
+    i64 key;  // A cost, or the bits of a positive double, which order as the doubles do.
+    i64 place;
+
+    DEVICE bool exists() const { return place >= 0; }
+    DEVICE bool beats(Candidate other) const {
         return key > other.key || (key == other.key && place < other.place);
     }
 };
 
-DEVICE Choice no_choice() { return {-1, -1}; }
-DEVICE Choice better(Choice a, Choice b) { return a.beats(b) ? a : b; }
+DEVICE Candidate no_candidate() { return {-1, -1}; }
+DEVICE Candidate better(Candidate a, Candidate b) { return a.beats(b) ? a : b; }
 
-// What a block of the step kernel tells the commit kernel about one run.
-struct Vote {
-    Choice densest;  // Among the items that fit.
-    Choice largest;  // By gain, among those that the last pick made unaffordable.
-    i64 dearest;     // The most ticks of an item that fits, which tells when the next one expires.
-    double piece;    // Its part of a split row's gain.
+// What a step leaves for the commit kernel about one tile in one run.
+struct TileResult {
+    Candidate densest;  // Among the items that fit.
+    Candidate expired;  // The one with the largest gain among those that have just expired.
+    i64 highest_cost;   // Of an item within the budget. It tells when the next one expires.
+    double piece_gain;  // The tile's part of a split row's gain.
 };
 
-struct Run {
-    i64 budget_left, last_budget_left;  // `last_` is before the latest pick.
-    double slack, last_slack;
-    double value, last_value;
-    i64 steps, done;
-    double extra_value;  // Greedy+'s best S_i + v so far.
-    i64 extra_step, extra_place;
+// Where one run stands. A `last_` field is from before the latest pick.
+struct RunRecord {
+    i64 budget_left;
+    i64 last_budget_left;
+    double slack;  // What is left to pay reduced costs from.
+    double last_slack;
+    double value;
+    double last_value;
+    i64 steps;
+    i64 done;
+    // Greedy+'s best set S_i + v so far: its value, i, and the place of v.
+    double extra_value;
+    i64 extra_step;
+    i64 extra_place;
 };
 
-// Greedy+ has to try S_i + v only at the last i at which v fits. That is known one step later, so
-// such an EXPIRED item is evaluated against the state before the latest pick.
-enum Role { IDLE, CURRENT, EXPIRED };
+// Whether a step computes a place's gain, and at which state.
+// Greedy+ has to try S_i + v only at the last i at which v fits. That is known one step later, when
+// v has "expired". So such an item is evaluated at the state before the latest pick.
+enum Evaluation { SKIP = 0, AT_STATE = 1, AT_LAST_STATE = 2 };
 
-// With `runs` null, a step kernel only writes every gain to `bounds`.
-#define JOB_PARAMETERS                                                                           \
-    const typename Layout::Entry *entries, const i64 *offsets, const int *targets,               \
-        const Real *weights, i64 width, const i64 *items, const double *costs, const i64 *integer_costs, \
-        const double *reduced_costs, i64 size, const Tile *tiles, i64 n_tiles, Run *runs,            \
-        Real *states, Real *last_states, double *bounds, Vote *votes, Choice *seeds, i64 *picks, \
-        i64 *counters, i64 n_runs, i64 most_steps, i64 key_mask, double key_spread,              \
-        double least_value, int lazy
+enum Counter { ROWS_READ, GAINS_SCANNED };
 
-#define MAKE_JOB                                                                                \
-    const Job<Rule, Layout, Real> job {                                                         \
-        entries, offsets, targets, weights, width, items, costs, integer_costs, reduced_costs, size, tiles, \
-            n_tiles, runs, states, last_states, bounds, votes, seeds, picks, counters, n_runs,  \
-            most_steps, key_mask, key_spread, least_value, lazy                                 \
+// Every test of a cost against a budget is this one.
+DEVICE bool within_budget(i64 integer_cost, i64 budget_left) { return integer_cost <= budget_left; }
+
+// CuPy passes arguments one by one. So a kernel declares GREEDY_PARAMETERS, and its first statement
+// gathers them into `args`. Both lists are in the order of the fields of GreedyArgs.
+#define GREEDY_PARAMETERS                                                                   \
+    const typename Layout::Entry *entries, const i64 *offsets, const int *targets,          \
+        const Real *weights, i64 n_targets, const i64 *items, const double *costs,          \
+        const i64 *integer_costs, const double *reduced_costs, i64 n_places,                \
+        const Tile *tiles, i64 n_tiles, RunRecord *records, Real *states,                   \
+        Real *last_states, double *stored_gains, TileResult *tile_results,                  \
+        Candidate *nominees, i64 *picks, i64 *counters, i64 n_runs, i64 most_steps,         \
+        i64 key_mask, double key_spread, double least_value, int lazy
+
+#define GATHER_ARGS                                                                         \
+    const GreedyArgs<Rule, Layout, Real> args {                                             \
+        entries, offsets, targets, weights, n_targets, items, costs, integer_costs,         \
+            reduced_costs, n_places, tiles, n_tiles, records, states, last_states,          \
+            stored_gains, tile_results, nominees, picks, counters, n_runs, most_steps,      \
+            key_mask, key_spread, least_value, lazy                                         \
     }
 
-enum Counter { EVALUATED, SCANNED };  // Rows read, and stored gains looked at.
-
 template <class Rule, class Layout, class Real>
-struct Job {
+struct GreedyArgs {
+    // The matrix. Only CSR has offsets and targets.
     const typename Layout::Entry *entries;
     const i64 *offsets;
     const int *targets;
     const Real *weights;
-    i64 width;
-    const i64 *items;  // The pool: (size,) each.
+    i64 n_targets;
+
+    // The pool, by place, and its division among blocks.
+    const i64 *items;
     const double *costs;
     const i64 *integer_costs;
     const double *reduced_costs;
-    i64 size;
+    i64 n_places;
     const Tile *tiles;
     i64 n_tiles;
-    Run *runs;
-    Real *states, *last_states;  // (n_runs, width). Only lazy Greedy+ has `last_states` apart.
-    double *bounds;              // (n_runs, size): the last gain computed; 0 once out of the run.
-    Vote *votes;                 // (n_runs, n_tiles)
-    Choice *seeds;               // (n_runs, WARPS): candidates refreshed for the next step.
-    i64 *picks;                  // (n_runs, most_steps)
+
+    // The runs.
+    RunRecord *records;        // If it is null, a step only writes every gain to `stored_gains`.
+    Real *states;              // (n_runs, n_targets)
+    Real *last_states;         // Null unless Greedy+. Only lazy Greedy+ has it apart from `states`.
+    double *stored_gains;      // (n_runs, n_places). A gain of 0 puts a place out of the run.
+    TileResult *tile_results;  // (n_runs, n_tiles)
+    Candidate *nominees;       // (n_runs, WARPS): the candidates refreshed for the next step.
+    i64 *picks;                // (n_runs, most_steps)
     i64 *counters;
-    i64 n_runs, most_steps, key_mask;
-    double key_spread, least_value;
+    i64 n_runs;
+    i64 most_steps;
+
+    // The policy. `Policy` in gpubsm/_backends/protocol.py explains the keys.
+    i64 key_mask;
+    double key_spread;
+    double least_value;  // A run that cannot reach it may end early.
     int lazy;
 
-    DEVICE i64 row_start(i64 item) const { return Layout::sparse ? offsets[item] : item * width; }
-    DEVICE i64 row_length(i64 item) const {
-        return Layout::sparse ? offsets[item + 1] - offsets[item] : width;
+    DEVICE bool only_gains() const { return !records; }
+    DEVICE bool greedy_plus() const { return last_states != nullptr; }
+
+    DEVICE i64 row_start(i64 item) const {
+        return Layout::sparse ? offsets[item] : item * n_targets;
     }
+    DEVICE i64 row_length(i64 item) const {
+        return Layout::sparse ? offsets[item + 1] - offsets[item] : n_targets;
+    }
+    DEVICE bool is_wide(i64 item) const { return row_length(item) > WIDE; }
+
+    // The target and the entry at position `at` of the row that begins at `start`.
     DEVICE i64 target(i64 start, i64 at) const { return Layout::sparse ? targets[start + at] : at; }
     DEVICE Real entry(i64 start, i64 at) const {
-        return Layout::stored ? Real(entries[start + at]) : Real(1);
+        return Layout::has_entries ? Real(entries[start + at]) : Real(1);
     }
     DEVICE Real weight(i64 target) const { return Rule::weighted ? weights[target] : Real(1); }
-    DEVICE double &bound(i64 run, i64 place) const { return bounds[run * size + place]; }
-    DEVICE Vote &vote(i64 run, i64 tile) const { return votes[run * n_tiles + tile]; }
 
-    DEVICE Choice by_density(double gain, i64 place) const {
-        return gain > 0 ? Choice{__double_as_longlong(gain / costs[place]) & key_mask, place}
-                        : no_choice();
+    DEVICE Real *state(i64 run) const { return states + run * n_targets; }
+    DEVICE Real *last_state(i64 run) const { return last_states + run * n_targets; }
+    DEVICE double &stored_gain(i64 run, i64 place) const {
+        return stored_gains[run * n_places + place];
     }
-    DEVICE bool fits(const Run &run, i64 place) const {
-        return integer_costs[place] <= run.budget_left && reduced_costs[place] <= run.slack;
-    }
-    DEVICE bool expired(const Run &run, i64 place) const {
-        return last_states && integer_costs[place] > run.budget_left && integer_costs[place] <= run.last_budget_left &&
-               reduced_costs[place] <= run.last_slack;
-    }
-    DEVICE bool improves(const Run &run, double last_gain) const {
-        return run.last_value + last_gain > fmax(least_value, fmax(run.value, run.extra_value));
+    DEVICE TileResult &tile_result(i64 run, i64 tile) const {
+        return tile_results[run * n_tiles + tile];
     }
 
-    // The best fresh key. A stored bound that does not beat it cannot win.
-    DEVICE Choice bar(i64 index) const {
-        Choice best = no_choice();
-        for (int at = 0; lazy && at < WARPS; ++at) best = better(best, seeds[index * WARPS + at]);
+    // Ranks a place by its density. One that gains nothing is no candidate.
+    DEVICE Candidate by_density(double gain, i64 place) const {
+        if (!(gain > 0)) return no_candidate();
+        const double density = gain / costs[place];
+        return {__double_as_longlong(density) & key_mask, place};
+    }
+
+    // Whether the run may take this place next.
+    DEVICE bool fits(const RunRecord &record, i64 place) const {
+        return within_budget(integer_costs[place], record.budget_left) &&
+               reduced_costs[place] <= record.slack;
+    }
+
+    // Whether this place fitted before the latest pick, and is now beyond the budget.
+    DEVICE bool has_expired(const RunRecord &record, i64 place) const {
+        return greedy_plus() && !within_budget(integer_costs[place], record.budget_left) &&
+               within_budget(integer_costs[place], record.last_budget_left) &&
+               reduced_costs[place] <= record.last_slack;
+    }
+
+    // Whether such a gain at the last state would give Greedy+ a better set than it has.
+    DEVICE bool improves(const RunRecord &record, double last_gain) const {
+        const double to_beat = fmax(least_value, fmax(record.value, record.extra_value));
+        return record.last_value + last_gain > to_beat;
+    }
+
+    // The best nominee. Its gain is fresh, so a stored gain that does not beat it cannot win.
+    DEVICE Candidate best_nominee(i64 run) const {
+        Candidate best = no_candidate();
+        if (!lazy) return best;
+        for (int at = 0; at < WARPS; ++at) best = better(best, nominees[run * WARPS + at]);
         return best;
     }
 
-    // Stored gains only fall, so a tile's last vote bounds all of its candidates.
-    DEVICE bool settled(i64 index, i64 tile) const {
-        const Vote &last = vote(index, tile);
-        const bool expires = last_states && last.dearest > runs[index].budget_left;
-        return tiles[tile].pieces == 1 && !expires && !last.densest.beats(bar(index));
+    // Whether a lazy step can leave a tile alone. Its last result bounds all of its candidates.
+    DEVICE bool can_skip_tile(i64 run, i64 tile) const {
+        const TileResult &last = tile_result(run, tile);
+        const bool one_expires =
+            greedy_plus() && !within_budget(last.highest_cost, records[run].budget_left);
+        return tiles[tile].n_pieces == 1 && !one_expires && !last.densest.beats(best_nominee(run));
     }
 
-    // Decided from the stored bound alone, before any of the row is read.
-    DEVICE Role role(i64 index, i64 place) const {
-        if (!runs) return CURRENT;
-        const Run &run = runs[index];
-        const double gain = bound(index, place);
-        if (run.done || !(gain > 0)) return IDLE;
-        if (fits(run, place))
-            return !lazy || by_density(gain, place).beats(bar(index)) ? CURRENT : IDLE;
-        return lazy && expired(run, place) && improves(run, gain) ? EXPIRED : IDLE;
+    // Decides from the stored gain alone, before any of the row is read.
+    DEVICE Evaluation evaluation(i64 run, i64 place) const {
+        if (only_gains()) return AT_STATE;
+        const RunRecord &record = records[run];
+        const double gain = stored_gain(run, place);
+        if (record.done || !(gain > 0)) return SKIP;
+        if (fits(record, place)) {
+            const bool may_win = !lazy || by_density(gain, place).beats(best_nominee(run));
+            return may_win ? AT_STATE : SKIP;
+        }
+        // Without laziness, the stored gain is the one at the last state already.
+        const bool may_improve = lazy && has_expired(record, place) && improves(record, gain);
+        return may_improve ? AT_LAST_STATE : SKIP;
     }
 
     DEVICE void count(Counter counter, i64 amount) const {

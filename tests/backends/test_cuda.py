@@ -1,5 +1,6 @@
 """The CUDA backend on the simulator, beyond the behaviour suite."""
 
+import functools
 import heapq
 import os
 import subprocess
@@ -17,52 +18,68 @@ from gpubsm._solver import selfcheck
 from tests.cases import RootOfSums, make_case
 from tests.conftest import ROOT
 from tests.simulator import kernels, simulated_gpu
+from tests.simulator.arrays import DeviceArray
 
 pytestmark = pytest.mark.cuda_sim
 
-DENSE = sources.Variant("Max", False, "float32", "float32")
-SPARSE = sources.Variant("Cap", True, "float64", "float64")
+DENSE = sources.Variant(rule="Max", sparse=False, entry="float32", real="float32")
+SPARSE = sources.Variant(rule="Cap", sparse=True, entry="float64", real="float64")
 FEATURES = sources.SimilarityVariant("rbf", "float32")
+SIFT = sources.SiftVariant("float64")
+
+# Each is a variant, a shape just off a tile boundary, and the numbers of runs to try.
+QUICK_CHECKS = [
+    (DENSE, (65, 33), (1, 5, 33)),
+    (DENSE, (9, 1025), (1, 9)),
+    (SPARSE, (35, 257), (1, 5)),
+    (FEATURES, (65, 67), (1,)),
+    (SIFT, (9, 2049), ()),
+]
+FURTHER_CHECKS = [(DENSE, (1, 1), (1,)), (DENSE, (63, 31), (31,)), (DENSE, (3, 16385), (1, 3))]
 
 
 def uneven_rows():
-    """Empty, narrow, wide and split rows side by side."""
+    """Return an objective with empty, narrow, wide and split rows side by side, and its costs."""
     random = np.random.default_rng(0)
     lengths = [0, 3, 1024, 1025, 2, 16384, 16385, 40, 33000, 0, 1, 2000, 31, 33]
-    matrix = sp.lil_array((len(lengths), 33001))
+    n_targets = max(lengths) + 1
+    matrix = sp.lil_array((len(lengths), n_targets))
     for row, length in enumerate(lengths):
-        matrix[row, random.choice(33001, length, replace=False)] = random.random(length)
-    return gpubsm.FacilityLocation(matrix), np.maximum(1, lengths) * random.uniform(
-        1, 1.2, len(lengths)
-    )
+        matrix[row, random.choice(n_targets, length, replace=False)] = random.random(length)
+    prices = np.maximum(1, lengths) * random.uniform(1, 1.2, len(lengths))
+    return gpubsm.FacilityLocation(matrix), prices
 
 
 def exercise(quick=False):
-    """Every kernel, on sizes just off each tile boundary. Returns the differences from NumPy."""
+    """Run every kernel on awkward sizes, and return the differences from NumPy."""
     gpu = device.Device()
-    shapes = [
-        (DENSE, (65, 33), (1, 5, 33)),
-        (DENSE, (9, 1025), (1, 9)),
-        (SPARSE, (35, 257), (1, 5)),
-    ]
-    shapes += [(FEATURES, (65, 67), (1,)), (sources.SiftVariant("float64"), (9, 2049), ())]
-    if not quick:
-        shapes += [(DENSE, (1, 1), (1,)), (DENSE, (63, 31), (31,)), (DENSE, (3, 16385), (1, 3))]
-    found = [selfcheck.check(gpu, *arguments) for arguments in shapes]
-    f, prices = uneven_rows()
+    checks = QUICK_CHECKS if quick else QUICK_CHECKS + FURTHER_CHECKS
+    differences = []
+    for variant, shape, run_counts in checks:
+        difference = selfcheck.check(gpu, variant, shape, run_counts)
+        if difference:
+            differences.append(difference)
+
+    objective, prices = uneven_rows()
+    solve = functools.partial(gpubsm.solve, objective, 45000, prices, algorithm="greedy+")
     for options in {}, {"lazy": False, "guesses": 1, "prune": False}:
-        ours, expected = (
-            gpubsm.solve(f, 45000, prices, algorithm="greedy+", backend=name, **options)
-            for name in ("cuda", "numpy")
-        )
-        found.append(ours.selected.tolist() != expected.selected.tolist())
-    return [difference for difference in found if difference]
+        found = solve(backend="cuda", **options).selected.tolist()
+        expected = solve(backend="numpy", **options).selected.tolist()
+        if found != expected:
+            differences.append(f"uneven rows with {options} give {found}, and not {expected}")
+    return differences
 
 
-def in_new_process(settings, call="exercise()", **environment):
+def in_new_process(settings, call, **environment):
+    """Assert in a new process that `call` finds no difference, since a broken kernel can crash.
+
+    `call` and the simulator's `settings` are Python source, which may use this module's names.
+    """
     code = (
         "from tests.backends.test_cuda import *\n"
-        f"with simulated_gpu({settings}):\n    assert not (found := {call}), found"
+        f"with simulated_gpu({settings}):\n"
+        f"    found = {call}\n"
+        "    assert not found, found"
     )
     return subprocess.run(
         [sys.executable, "-c", code],
@@ -74,12 +91,23 @@ def in_new_process(settings, call="exercise()", **environment):
 
 
 def sanitized(settings="", call="exercise(quick=True)"):
+    """Do the same under ASan and UBSan, whose libraries must be loaded before Python."""
     libraries = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")
     ]
-    preload = {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
-    return in_new_process(f"sanitize=True, {settings}", call, **preload)
+    environment = {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
+    return in_new_process(f"sanitize=True, {settings}", call, **environment)
+
+
+def replacing(text, replacement):
+    """Return an edit of the kernels' source, which must hold `text` exactly once."""
+
+    def edit(code):
+        assert code.count(text) == 1
+        return code.replace(text, replacement)
+
+    return edit
 
 
 @pytest.mark.parametrize("order", kernels.ORDERS)
@@ -93,37 +121,31 @@ def test_under_asan_and_ubsan():
     assert process.returncode == 0, process.stderr[-3000:]
 
 
-def without(text, replacement=""):
-    def edit(code):
-        assert code.count(text) == 1
-        return code.replace(text, replacement)
-
-    return edit
-
-
 @pytest.mark.parametrize(
     "before",
     [
-        "if (lane() == 0) sums[warp()] = value;\n    ",
-        "if (lane() == 0) bests[warp()] = mine;\n    ",
+        "if (lane() == 0) warp_sums[warp()] = value;\n    ",
+        "if (lane() == 0) warp_bests[warp()] = best;\n    ",
         "if (threadIdx.x == 0) n_listed = 0;\n        ",
-        "job.weight(target) : 0;\n                ",
+        "first_target, slab_entries, slab_states, slab_weights);\n                ",
     ],
 )
 def test_a_missing_barrier_is_caught(before):
-    edit = f"edit=without({before + '__syncthreads();'!r}, {before!r})"
-    runs = (
-        in_new_process(f"order={order!r}, {edit}", "exercise(quick=True)")
-        for order in kernels.ORDERS
-    )
-    failed = next(process for process in runs if process.returncode)
-    assert "code.count" not in failed.stderr
-    assert "g++" not in failed.stderr
+    with_barrier = before + "__syncthreads();"
+    edit = f"edit=replacing({with_barrier!r}, {before!r})"
+    for order in kernels.ORDERS:
+        process = in_new_process(f"order={order!r}, {edit}", "exercise(quick=True)")
+        if process.returncode:
+            break
+    assert process.returncode
+    # It must be the kernel that failed, and not the edit or the build.
+    assert "code.count" not in process.stderr
+    assert "g++" not in process.stderr
 
 
 def test_a_missing_bounds_check_is_caught():
-    check = "selfcheck.check(device.Device(), DENSE, (9, 33), (9,))"
-    process = sanitized("edit=without('inside && run < group ?', 'run < group ?')", check)
+    edit = "edit=replacing('inside && row < area.n_runs', 'row < area.n_runs')"
+    process = sanitized(edit, "selfcheck.check(device.Device(), DENSE, (9, 33), (9,))")
     assert "heap-buffer-overflow" in process.stderr
 
 
@@ -137,58 +159,71 @@ def test_doctor_checks_and_times_every_kernel(gpu, monkeypatch, capsys):
 
 
 def test_launches_synchronizations_and_rows(gpu):
-    matrix, prices = blobs(2000), costs(2000)
-    options = {
-        "objective": gpubsm.FacilityLocation(matrix),
-        "costs": prices,
-        "algorithm": "plain-greedy",
-    }
-    gpubsm.solve(budget=1, backend="cuda", **options)  # Gets the first-use check out of the way.
-    del gpu.launches[:], gpu.downloads[:]
-    result = gpubsm.solve(budget=200, backend="cuda", **options)
-    cpu = gpubsm.solve(budget=200, backend="cpu", **options)
-    assert result.selected.tolist() == cpu.selected.tolist()
+    matrix = blobs(2000)
+    prices = costs(2000)
+    objective = gpubsm.FacilityLocation(matrix)
+    solve = functools.partial(gpubsm.solve, objective, costs=prices, algorithm="plain-greedy")
+    solve(budget=1, backend="cuda")  # Gets the first-use check out of the way.
+    gpu.launches.clear()
+    gpu.downloads.clear()
+    result = solve(budget=200, backend="cuda")
+    on_cpu = solve(budget=200, backend="cpu")
+    assert result.selected.tolist() == on_cpu.selected.tolist()
 
-    steps, names = len(result.selected), [name for name, _ in gpu.launches]
-    assert names == ["step_rows", "begin", *["refresh", "step_rows", "commit"] * (len(names) // 3)]
-    assert len(names) // 3 < steps + 16  # Steps issued after the end return at once.
-    assert len(gpu.downloads) <= steps / 16
-    assert result.stats.evaluations <= 1.5 * min(
-        cpu.stats.evaluations, heap_rows(matrix, prices, 200)
-    )
-    assert gpu.launches[3][1] >= 240
-    print(f"{steps} steps, {len(names)} launches, {len(gpu.downloads)} synchronizations")
-    print(f"{result.stats.evaluations} rows, against {cpu.stats.evaluations} on the CPU")
+    n_picks = len(result.selected)
+    names = [name for name, _ in gpu.launches]
+    one_step = ["refresh", "step_rows", "commit"]
+    n_steps = len(names) // len(one_step)
+    assert names == ["step_rows", "begin", *one_step * n_steps]
+    assert n_steps < n_picks + 16  # Steps queued after the end return at once.
+    assert len(gpu.downloads) <= n_picks / 16
+
+    fewest_rows = min(on_cpu.stats.evaluations, heap_rows(matrix, prices, 200))
+    assert result.stats.evaluations <= 1.5 * fewest_rows
+    _, first_step_blocks = gpu.launches[3]
+    assert first_step_blocks >= 240
+    print(f"{n_picks} steps, {len(names)} launches, {len(gpu.downloads)} synchronizations")
+    print(f"{result.stats.evaluations} rows, against {on_cpu.stats.evaluations} on the CPU")
 
 
 def heap_rows(matrix, prices, budget):
-    """The rows that textbook lazy greedy evaluates."""
-    heap = [
-        (-gain / price, item, 0)
-        for item, (gain, price) in enumerate(zip(matrix.sum(1), prices, strict=True))
-    ]
+    """Return how many rows textbook lazy greedy evaluates."""
+    densities = matrix.sum(axis=1) / prices
+    heap = [(-density, item, 0) for item, density in enumerate(densities)]
     heapq.heapify(heap)
-    state, step, rows = np.zeros(matrix.shape[1]), 0, len(heap)
+    state = np.zeros(matrix.shape[1])
+    step = 0
+    n_rows = len(heap)
     while heap:
-        _, item, stamp = heapq.heappop(heap)
-        if prices[item] <= budget and stamp == step:
-            state, step, budget = np.maximum(state, matrix[item]), step + 1, budget - prices[item]
-        elif prices[item] <= budget:
-            gain, rows = np.maximum(matrix[item] - state, 0).sum(), rows + 1
+        _, item, evaluated_at = heapq.heappop(heap)
+        if prices[item] > budget:
+            continue
+        if evaluated_at == step:
+            state = np.maximum(state, matrix[item])
+            budget -= prices[item]
+            step += 1
+        else:
+            gain = np.maximum(matrix[item] - state, 0).sum()
+            n_rows += 1
             heapq.heappush(heap, (-gain / prices[item], item, step))
-    return rows
+    return n_rows
 
 
 def test_tiles_cover_uneven_rows_evenly():
     lengths = np.random.default_rng(0).zipf(1.7, 2_000_000).clip(0, 3_000_000)
-    first, count, piece, pieces = launch.row_tiles(lengths, 2048).T
-    assert (first[piece == 0] == np.r_[0, count[piece == 0].cumsum()[:-1]]).all()
-    assert count[piece == 0].sum() == len(lengths)
-    assert count.max() <= device.THREADS
-    totals = np.r_[0, lengths.cumsum()]
-    assert ((totals[first + count] - totals[first]) / pieces).max() <= 2 * (
-        totals[-1] + 32 * len(lengths)
-    ) / 2048
+    wanted = 2048
+    tiles = launch.row_tiles(lengths, wanted)
+    starts = tiles.first[tiles.piece == 0]
+    ends = starts + tiles.n_places[tiles.piece == 0]
+    assert starts[0] == 0
+    assert (starts[1:] == ends[:-1]).all()
+    assert ends[-1] == len(lengths)
+    assert tiles.n_places.max() <= device.THREADS
+
+    entries_before = np.append(0, lengths.cumsum())
+    entries = entries_before[tiles.first + tiles.n_places] - entries_before[tiles.first]
+    even_share = (lengths.sum() + 32 * len(lengths)) / wanted
+    assert (entries / tiles.n_pieces).max() <= 2 * even_share
 
 
 def test_kernels_stride_over_a_short_grid(gpu, monkeypatch):
@@ -199,18 +234,20 @@ def test_kernels_stride_over_a_short_grid(gpu, monkeypatch):
 
 def test_offsets_beyond_32_bits(gpu, tmp_path):
     """A sparse file stands in for a matrix of more than 2**32 cells."""
-    from gpubsm._backends.cuda.launch import Job, all_gains
-    from tests.simulator.arrays import DeviceArray
-
-    matrix = np.memmap(tmp_path / "big", np.uint8, "w+", shape=(2**22 + 5, 1024))
+    n_targets = 1024
+    matrix = np.memmap(tmp_path / "big", np.uint8, "w+", shape=(2**22 + 5, n_targets))
     matrix[-1, :7] = 1
-    card, variant = device.Device(), sources.Variant("Cover", False, "uint8", "float64")
-    job = Job(DeviceArray(gpu, matrix), None, None, None, 1024, n_runs=1)
-    job.items, job.states = (
-        card.upload(np.array([4, len(matrix) - 1])),
-        card.upload(np.ones((1, 1024))),
+    card = device.Device()
+    variant = sources.Variant(rule="Cover", sparse=False, entry="uint8", real="float64")
+    args = launch.GreedyArgs(
+        entries=DeviceArray(gpu, matrix),
+        n_targets=n_targets,
+        items=card.upload(np.array([4, len(matrix) - 1])),
+        states=card.upload(np.ones((1, n_targets))),
+        n_runs=1,
     )
-    assert all_gains(card, variant, job, np.full(2, 1024)).tolist() == [[0, 7]]
+    gains = launch.all_gains(card, variant, args, lengths=np.full(2, n_targets))
+    assert gains.tolist() == [[0, 7]]
 
 
 def test_batches_halve_when_memory_runs_out():
@@ -237,28 +274,30 @@ class Tensor:
         return self.array.__dlpack_device__()
 
     def __dlpack__(self, **options):
-        return (
-            self.array.__dlpack__(**options) if isinstance(self.array, np.ndarray) else self.array
-        )
+        if isinstance(self.array, np.ndarray):
+            return self.array.__dlpack__(**options)
+        return self.array  # The simulator needs no capsule.
 
 
 @pytest.mark.parametrize("wrap", [lambda array: array, Tensor])
 @pytest.mark.parametrize("name", ["FacilityLocation", "Coverage", "GraphCut", "FeatureBased"])
 def test_device_arrays_stay_where_they_lie(gpu, wrap, name):
-    host = blobs(96) * (blobs(96) > 0.3)
+    host = blobs(96)
+    host = np.where(host > 0.3, host, 0)
     host = np.maximum(host, host.T)
-    objective, resident = getattr(gpubsm, name), gpu.asarray(host).T
-    gpubsm.solve(objective(np.eye(2)), 1, backend="cuda")
-    del gpu.uploads[:], gpu.downloads[:]
-    result = gpubsm.solve(
-        objective(wrap(resident)), 4, gpu.asarray(np.ones(96)), algorithm="greedy+"
-    )
+    objective_of = getattr(gpubsm, name)
+    resident = gpu.asarray(host).T
+    gpubsm.solve(objective_of(np.eye(2)), 1, backend="cuda")  # The first-use check.
+    gpu.uploads.clear()
+    gpu.downloads.clear()
+
+    prices = gpu.asarray(np.ones(96))
+    result = gpubsm.solve(objective_of(wrap(resident)), 4, prices, algorithm="greedy+")
     assert result.backend == "cuda"
     assert max(gpu.uploads + gpu.downloads) < host.nbytes / 10
-    for other in objective(Tensor(host)), objective(resident):
-        assert result.value == pytest.approx(
-            gpubsm.solve(other, 4, algorithm="greedy+", backend="cpu").value
-        )
+    for matrix in Tensor(host), resident:
+        on_cpu = gpubsm.solve(objective_of(matrix), 4, algorithm="greedy+", backend="cpu")
+        assert result.value == pytest.approx(on_cpu.value)
 
 
 def test_device_input_is_checked(gpu):
@@ -288,7 +327,7 @@ def broken_compiler(code):
     ("edit", "cause"),
     [
         (broken_compiler, r"libnvrtc.*pip install"),
-        (without("larger(a - s, Real(0)); }", "a; }"), "failed its check"),
+        (replacing("larger(entry - best, Real(0)); }", "entry; }"), "failed its check"),
     ],
 )
 def test_an_unusable_gpu(monkeypatch, edit, cause):
@@ -302,14 +341,18 @@ def test_an_unusable_gpu(monkeypatch, edit, cause):
 
 
 def test_the_stand_in_is_stricter_than_cupy(gpu):
-    code = "template <class T> __global__ void fill(T *out, int n) "
-    code += "{ if (threadIdx.x < n) out[threadIdx.x] = 1; }"
+    code = """
+    template <class T> __global__ void fill(T *out, int n) {
+        if (threadIdx.x < n) out[threadIdx.x] = 1;
+    }"""
     name = "fill<float>"
     fill = gpu.RawModule(code=code, options=(), name_expressions=[name]).get_function(name)
-    out, four = gpu.empty(8, np.float32), np.int32(4)
+    out = gpu.empty(8, np.float32)
+    four = np.int32(4)
     fill((1,), (32,), (out, four))
     assert out.get()[3] == 1
-    assert out.get()[4] > 1e30
+    assert out.get()[4] > 1e30  # New memory holds garbage.
+
     wrong = [
         (out,),
         (out, 4),

@@ -1,17 +1,25 @@
 """The kernels' source text, and every instance of them that the backend can ask for."""
 
 import functools
+import itertools
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from gpubsm._models.curves import COVER, RULES
+from gpubsm._models.curves import COVER, CURVES, RULES, Curve
 
 OPTIONS = ("--std=c++17",)
+SHARING_RUNS = 4  # How many runs share each entry that "step_rows4" loads.
 
 _C_TYPES = {"float32": "float", "float64": "double", "uint8": "unsigned char", "int32": "int"}
 _METRICS = {"cosine": 0, "dot": 0, "rbf": 1, "euclidean": 2}
 _REALS = ("float32", "float64")
+_COVER_ENTRIES = ("uint8", "int32", "float64")  # A float32 matrix is read by its bits, as int32.
+
+_FILES = ("step.cu", "commit.cu", "similarity.cu", "sift.cu")
+_INCLUDE = re.compile(r'#include "(.+)"\n')
+_STRUCT_START = re.compile(r"^struct (\w+)", re.MULTILINE)
+_FORMULA = re.compile(r"FORMULA\s+(\w+)\(")
 
 
 @dataclass(frozen=True)
@@ -20,23 +28,31 @@ class Variant:
 
     rule: str
     sparse: bool
-    entry: str
-    real: str
+    entry: str  # The dtype of the matrix.
+    real: str  # The dtype of states and arithmetic.
 
     @property
     def kernels(self) -> dict[str, str]:
-        """C++ name expressions by short name."""
-        layout = f"{'Csr' if self.sparse else 'Dense'}<{_C_TYPES[self.entry]}>"
-        layout = "Pattern" if self.sparse and self.rule == COVER.name else layout
-        types = f"{self.rule}, {layout}, {_C_TYPES[self.real]}"
+        """The kernels' C++ name expressions, by their short names."""
+        types = f"{_functor_of(self.rule)}, {self._layout}, {_C_TYPES[self.real]}"
         kernels = {"step_rows": f"step_rows<{types}, 1>"}
-        if RULES[self.rule].update is not None:
-            kernels["step_rows4"] = f"step_rows<{types}, 4>"
-            names = ["begin", "commit", "refresh", "add", "pair_gains"] + ["step_tiles"] * (
-                not self.sparse
-            )
-            kernels |= {name: f"{name}<{types}>" for name in names}
+        if RULES[self.rule].update is None:  # It only serves bounds, which sweep a single state.
+            return kernels
+
+        kernels["step_rows4"] = f"step_rows<{types}, {SHARING_RUNS}>"
+        for name in "begin", "commit", "refresh", "add", "pair_gains":
+            kernels[name] = f"{name}<{types}>"
+        if not self.sparse:
+            kernels["step_tiles"] = f"step_tiles<{types}>"
         return kernels
+
+    @property
+    def _layout(self) -> str:
+        if not self.sparse:
+            return f"Dense<{_C_TYPES[self.entry]}>"
+        if self.rule == COVER.name:
+            return "Pattern"
+        return f"Csr<{_C_TYPES[self.entry]}>"
 
 
 @dataclass(frozen=True)
@@ -51,6 +67,8 @@ class SimilarityVariant:
 
 @dataclass(frozen=True)
 class SiftVariant:
+    """The kernel that keeps the entries above the floors, in one dtype."""
+
     real: str
 
     @property
@@ -60,34 +78,109 @@ class SiftVariant:
 
 AnyVariant = Variant | SimilarityVariant | SiftVariant
 
-VARIANTS: tuple[AnyVariant, ...] = (
-    *(
-        Variant(rule, sparse, real, real)
-        for rule in RULES
-        if rule != COVER.name
-        for sparse in (False, True)
-        for real in _REALS
-    ),
-    *(Variant(COVER.name, False, entry, "float64") for entry in ("uint8", "int32", "float64")),
-    Variant(COVER.name, True, "float64", "float64"),
-    *(SimilarityVariant(metric, real) for metric in _METRICS for real in _REALS),
-    *map(SiftVariant, _REALS),
-)
-
 
 @functools.cache
 def source() -> str:
-    """One text with the headers inlined, because CuPy's cache does not notice edits to headers."""
-    package = Path(__file__).parents[2]
-    folder = package / "_kernels"  # In a wheel. An editable install has the checkout's.
-    folder = folder if folder.is_dir() else package.parent / "kernels"
+    """Return all kernels as one text.
+
+    The headers are inlined, because CuPy's cache does not notice edits to them.
+    """
+    folder = _kernels_folder()
     seen: set[str] = set()
 
     def inlined(name: str) -> str:
         if name in seen:
             return ""
         seen.add(name)
-        text = (folder / name).read_text(encoding="utf-8").replace("#pragma once\n", "")
-        return re.sub(r'#include "(.+)"\n', lambda match: inlined(match[1]), text)
+        text = (folder / name).read_text(encoding="utf-8")
+        text = text.replace("#pragma once\n", "")
+        return _INCLUDE.sub(lambda include: inlined(include[1]), text)
 
-    return "".join(map(inlined, ("step.cu", "commit.cu", "similarity.cu", "sift.cu")))
+    return "".join(inlined(name) for name in _FILES)
+
+
+def _kernels_folder() -> Path:
+    package = Path(__file__).parents[2]
+    in_wheel = package / "_kernels"
+    if in_wheel.is_dir():
+        return in_wheel
+    return package.parent / "kernels"  # An editable install reads the checkout's.
+
+
+def missing_functor(curve: Curve) -> str | None:
+    """Say what kernels/rules.cuh lacks to run this curve, or return None if it lacks nothing."""
+    written = _formulas_by_struct(source())
+    for functor, formulas in _needed_formulas(curve).items():
+        if functor not in written:
+            return (
+                f"the curve {curve.name} has no functor {functor} in kernels/rules.cuh; "
+                f"add one with {', '.join(formulas)}"
+            )
+        lacking = [formula for formula in formulas if formula not in written[functor]]
+        if lacking:
+            return f"the functor {functor} in kernels/rules.cuh lacks {', '.join(lacking)}"
+    return None
+
+
+def _needed_formulas(curve: Curve) -> dict[str, list[str]]:
+    """Return the functors that a curve needs, each with its formulas."""
+    needed = {curve.name: ["gain", "update"]}
+    if _derives_tangent(curve):
+        needed[curve.name].append("slope")
+        # The functors' default would compile, and give a wrong bound.
+        if curve.state is not Curve.state:
+            needed[curve.name].append("state")
+    elif curve.smooth:
+        needed[curve.tangent.name] = ["gain"]
+    return needed
+
+
+@functools.cache
+def _formulas_by_struct(code: str) -> dict[str, list[str]]:
+    """Return for each struct the names of the formulas from its start to the next struct's."""
+    _, *names_and_texts = _STRUCT_START.split(code)
+    names = names_and_texts[0::2]
+    texts = names_and_texts[1::2]
+    return {name: _FORMULA.findall(text) for name, text in zip(names, texts, strict=True)}
+
+
+def _derives_tangent(curve: Curve) -> bool:
+    """Return whether the template `Tangent` makes the curve's tangent from its functor."""
+    return curve.smooth and curve.lift is None
+
+
+def _functor_of(rule: str) -> str:
+    """Return the C++ type that computes the rule of this name."""
+    for curve in CURVES.values():
+        if _derives_tangent(curve) and curve.tangent.name == rule:
+            return f"Tangent<{curve.name}>"
+    return rule
+
+
+def _greedy_variants(curve: Curve) -> list[Variant]:
+    """Return the variants of a curve and of its tangent."""
+    variants = []
+    if curve is COVER:  # Its states are weights in float64, whatever the matrix holds.
+        for entry in _COVER_ENTRIES:
+            variants.append(Variant(rule=curve.name, sparse=False, entry=entry, real="float64"))
+        variants.append(Variant(rule=curve.name, sparse=True, entry="float64", real="float64"))
+        return variants
+
+    rules = [curve, curve.tangent] if curve.smooth else [curve]
+    for rule, sparse, real in itertools.product(rules, (False, True), _REALS):
+        variants.append(Variant(rule=rule.name, sparse=sparse, entry=real, real=real))
+    return variants
+
+
+def all_variants() -> tuple[AnyVariant, ...]:
+    """Return every variant that can be compiled. A curve without its functor has none."""
+    variants: list[AnyVariant] = []
+    for curve in CURVES.values():
+        if missing_functor(curve) is None:
+            variants += _greedy_variants(curve)
+    variants += [SimilarityVariant(metric, real) for metric in _METRICS for real in _REALS]
+    variants += [SiftVariant(real) for real in _REALS]
+    return tuple(variants)
+
+
+VARIANTS = all_variants()  # Those of the curves that gpubsm itself declares.

@@ -1,14 +1,15 @@
 """States on the device, for the bounds and for objectives whose steps the host drives."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from gpubsm._backends.cuda.device import Device
-from gpubsm._backends.cuda.launch import WARPS, WIDE, Job, all_gains
+from gpubsm._backends.cuda.launch import WARPS, WIDE, GreedyArgs, all_gains, ceil_div
 from gpubsm._backends.cuda.sources import SimilarityVariant, Variant
-from gpubsm._matrices.layouts import Dense, Sparse
+from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._matrices.measures import Measure
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.curves import COVER
@@ -16,134 +17,203 @@ from gpubsm._models.states import Columns, States, Workspace
 from gpubsm._support.machine import slices
 from gpubsm._support.types import Floats, Ints
 
-CELLS_AT_ONCE = 1 << 35  # Between two looks at the clock.
-_TILE_BYTES = 1 << 28
-_PATCH = 64
+CELLS_AT_ONCE = 1 << 35  # The most cells between two looks at the clock.
+_MOST_TILE_BYTES = 1 << 28  # For the rows that are computed at once.
+_TILES_IN_FREE_MEMORY = 4  # Those rows take at most one part in so many of the free memory.
+_PATCH = 64  # A block of the kernel `similarities` takes so many items, and so many targets.
+
+
+class StoredArrays(NamedTuple):
+    """A stored matrix on the device. A dense one has only entries, and a pattern has none."""
+
+    entries: Any
+    offsets: Any = None
+    targets: Any = None
 
 
 def variant_of(columns: Columns) -> Variant:
-    sparse, entry = isinstance(columns.matrix, Sparse), columns.matrix.dtype.name
-    if columns.rule is COVER and entry == "float32":  # By its bits, as a denormal would be flushed.
-        entry = "int32"
-    return Variant(columns.rule.name, sparse, entry, columns.state.dtype.name)
+    """Return the instance of the kernels that computes these gains."""
+    entry = columns.matrix.dtype.name
+    if columns.rule is COVER and entry == "float32":
+        entry = "int32"  # Read as a number, a denormal would be flushed and cover nothing.
+    return Variant(
+        rule=columns.rule.name,
+        sparse=columns.matrix.sparse,
+        entry=entry,
+        real=columns.state.dtype.name,
+    )
 
 
-def on_gpu(matrix: Any, workspace: Workspace, device: Device) -> list[Any]:
-    """A matrix's arrays, uploaded once."""
-    if isinstance(matrix, Sparse):
-        arrays = [matrix.entries, matrix.offsets, matrix.targets]
-    else:
-        arrays = [matrix.items, matrix.targets] if matrix.computed else [matrix.entries, None, None]
-    return workspace.keep(matrix, lambda: [device.upload(array) for array in arrays])
+def stored_on_gpu(matrix: Matrix, workspace: Workspace, device: Device) -> StoredArrays:
+    """Return a dense or sparse matrix's arrays on the device. A workspace uploads them once."""
+
+    def upload() -> StoredArrays:
+        if not matrix.sparse:
+            return StoredArrays(entries=device.upload(cast(Dense, matrix).entries))
+        sparse = cast(Sparse, matrix)
+        return StoredArrays(
+            entries=device.upload(sparse.entries),
+            offsets=device.upload(sparse.offsets),
+            targets=device.upload(sparse.targets),
+        )
+
+    return workspace.keep(matrix, upload)
 
 
 def similarities(device: Device, measure: Measure, features: Any, items: Any, targets: Any) -> Any:
-    """A tile of some rows of `features`, by the kernel. Negative products are not clipped."""
+    """Return the similarities of the rows `items` of `features` to all `targets`, on the device.
+
+    Negative products are not clipped.
+    """
     tile = device.empty((len(items), len(targets)), features.dtype)
-    sizes = np.int64(len(items)), np.int64(len(targets)), np.float64(measure.scale)
-    arguments = features, targets, np.int64(features.shape[1]), items, *sizes, tile
-    blocks = -(-len(items) // _PATCH) * -(-len(targets) // _PATCH)
+    arguments = (
+        features,
+        targets,
+        np.int64(features.shape[1]),
+        items,
+        np.int64(len(items)),
+        np.int64(len(targets)),
+        np.float64(measure.scale),
+        tile,
+    )
+    blocks = ceil_div(len(items), _PATCH) * ceil_div(len(targets), _PATCH)
     variant = SimilarityVariant(measure.metric, features.dtype.name)
     device.launch(variant, "similarities", blocks, arguments, tile.nbytes + targets.nbytes)
     return tile
 
 
-class Rows:
-    """A stored matrix on the device, with its rule and weights."""
+class Rows(ABC):
+    """A matrix as the greedy kernels read it, with its rule and weights."""
 
-    def __init__(self, columns: Columns, workspace: Workspace, device: Device) -> None:
-        self.matrix, self.device = columns.matrix, device
-        matrix, self.variant = self.matrix, variant_of(columns)
-        self.stored = stored = on_gpu(matrix, workspace, device)
-        entries, offsets, targets = stored if isinstance(matrix, Dense | Sparse) else [None] * 3
-        if self.variant.entry == "int32":
-            entries = stored[0].view(np.int32)
-        self.job = Job(entries, offsets, targets, device.upload(columns.weights), matrix.shape[1])
-        self.most_items = CELLS_AT_ONCE // matrix.row_cells
+    most_items: int  # How many rows one launch may take.
+
+    def __init__(self, columns: Columns, device: Device) -> None:
+        self.matrix = columns.matrix
+        self.device = device
+        self.variant = variant_of(columns)
+        self.weights = device.upload(columns.weights)
 
     def lengths(self, items: Ints) -> Ints:
-        if isinstance(self.matrix, Sparse):
-            return self.matrix.lengths(items)
+        """Return how many entries each of these rows has."""
+        if self.matrix.sparse:
+            return cast(Sparse, self.matrix).lengths(items)
         return np.full(len(items), self.matrix.shape[1])
 
-    def job_for(self, items: Ints) -> Job:
-        return replace(self.job, items=self.device.upload(items.astype(np.int64)), size=len(items))
+    @abstractmethod
+    def args_for(self, items: Ints) -> GreedyArgs:
+        """Return the kernels' arguments with the matrix filled in, and these items as the pool."""
+
+
+class StoredRows(Rows):
+    """The rows of a dense or sparse matrix, all of which lies on the device."""
+
+    def __init__(self, columns: Columns, workspace: Workspace, device: Device) -> None:
+        self.arrays = stored_on_gpu(columns.matrix, workspace, device)
+        super().__init__(columns, device)
+        self.most_items = CELLS_AT_ONCE // self.matrix.row_cells
+
+    def args_for(self, items: Ints) -> GreedyArgs:
+        entries = self.arrays.entries
+        if self.variant.entry == "int32":
+            entries = entries.view(np.int32)
+        return GreedyArgs(
+            entries=entries,
+            offsets=self.arrays.offsets,
+            targets=self.arrays.targets,
+            weights=self.weights,
+            n_targets=self.matrix.shape[1],
+            items=self.device.upload(items.astype(np.int64)),
+            n_places=len(items),
+        )
 
 
 class ComputedRows(Rows):
-    """Similarities that a kernel computes for the rows asked for."""
-
-    matrix: Similarities
+    """The rows of a matrix of similarities, which a kernel computes when they are asked for."""
 
     def __init__(self, columns: Columns, workspace: Workspace, device: Device) -> None:
-        super().__init__(columns, workspace, device)
-        tile_bytes = min(_TILE_BYTES, workspace.memory_limit, device.free_bytes() // 4)
+        matrix = cast(Similarities, columns.matrix)
+        self.measure = matrix.measure
+        self.item_features, self.target_features = workspace.keep(
+            matrix, lambda: (device.upload(matrix.items), device.upload(matrix.targets))
+        )
+        super().__init__(columns, device)
+        free_bytes = device.free_bytes() // _TILES_IN_FREE_MEMORY
+        tile_bytes = min(_MOST_TILE_BYTES, workspace.memory_limit, free_bytes)
         self.most_items = tile_bytes // max(1, columns.state.nbytes)
 
-    def job_for(self, items: Ints) -> Job:
-        matrix, device, job = self.matrix, self.device, super().job_for(items)
-        tile = similarities(device, matrix.measure, self.stored[0], job.items, self.stored[1])
-        return replace(job, entries=tile, items=device.upload(np.arange(len(items))))
+    def args_for(self, items: Ints) -> GreedyArgs:
+        device = self.device
+        rows = device.upload(items.astype(np.int64))
+        tile = similarities(device, self.measure, self.item_features, rows, self.target_features)
+        return GreedyArgs(
+            entries=tile,
+            weights=self.weights,
+            n_targets=self.matrix.shape[1],
+            items=device.upload(np.arange(len(items))),  # The tile has only these rows.
+            n_places=len(items),
+        )
 
 
 class DeviceStates(States):
+    """The states of a column-wise objective, which lie on the device."""
+
     round_size = 64  # A round costs a trip to the host.
 
     def __init__(self, rows: Rows, columns: Columns, n_runs: int, workspace: Workspace) -> None:
-        self.rows, self.device, self.clock = rows, rows.device, workspace.clock
+        self.rows = rows
+        self.device = rows.device
+        self.clock = workspace.clock
         self.states = self.device.upload(np.tile(columns.state, (n_runs, 1)))
 
     def add(self, runs: Ints, items: Ints) -> None:
         for part in slices(len(items), self.rows.most_items):
-            job = replace(self.rows.job_for(items[part]), states=self.states)
-            owners = self.device.upload(runs[part].astype(np.int64))
-            n_bytes = job.bytes_of(self.rows.lengths(items[part]))
-            self.device.launch(
-                self.rows.variant, "add", job.size, (*job.arguments(), owners), n_bytes
-            )
+            args = replace(self.rows.args_for(items[part]), states=self.states)
+            pair_runs = self.device.upload(runs[part].astype(np.int64))
+            arguments = (*args.packed(), pair_runs)
+            n_bytes = args.bytes_of(self.rows.lengths(items[part]))
+            self.device.launch(self.rows.variant, "add", args.n_places, arguments, n_bytes)
 
     def gains(self, runs: Ints, items: Ints) -> Floats:
         return self.device.download(self.gains_in_place(runs, items))
 
     def gains_in_place(self, runs: Ints, items: Ints) -> Any:
-        device, gains = self.device, self.device.empty(len(items), np.float64)
+        gains = self.device.empty(len(items), np.float64)
         for part in slices(len(items), self.rows.most_items):
-            lengths, (rows, back) = (
-                self.rows.lengths(items[part]),
-                np.unique(items[part], return_inverse=True),
-            )
-            job, group = self.rows.job_for(rows), 1 if lengths.max() > WIDE else WARPS
-            job = replace(
-                job,
-                items=job.items[device.upload(back)],
-                size=len(back),
-                states=self.states,
-                bounds=gains[part],
-            )
-            arguments = (
-                *job.arguments(),
-                device.upload(runs[part].astype(np.int64)),
-                np.int64(group),
-            )
-            device.launch(
-                self.rows.variant,
-                "pair_gains",
-                -(-len(back) // group),
-                arguments,
-                job.bytes_of(lengths),
-            )
+            self._queue_pair_gains(runs[part], items[part], out=gains[part])
         return gains
 
+    def _queue_pair_gains(self, runs: Ints, items: Ints, out: Any) -> None:
+        """Queue the kernel that writes the gain of `items[p]` in the run `runs[p]` to `out[p]`."""
+        device = self.device
+        # A row that several runs ask for is computed only once.
+        distinct, places = np.unique(items, return_inverse=True)
+        args = self.rows.args_for(distinct)
+        args = replace(
+            args,
+            items=args.items[device.upload(places)],
+            n_places=len(items),
+            states=self.states,
+            stored_gains=out,
+        )
+        lengths = self.rows.lengths(items)
+        pairs_per_block = 1 if lengths.max() > WIDE else WARPS
+        pair_runs = device.upload(runs.astype(np.int64))
+        arguments = (*args.packed(), pair_runs, np.int64(pairs_per_block))
+        blocks = ceil_div(len(items), pairs_per_block)
+        device.launch(self.rows.variant, "pair_gains", blocks, arguments, args.bytes_of(lengths))
+
     def sweep(self, runs: Ints, items: Ints) -> Floats:
+        states = self._states_of(runs)
         gains = np.empty((len(runs), len(items)))
-        consecutive = (np.diff(runs) == 1).all()
-        states = self.states[
-            slice(int(runs[0]), int(runs[-1]) + 1) if consecutive else self.device.upload(runs)
-        ]
         for part in slices(len(items), self.rows.most_items // len(runs)):
             self.clock.check()
-            job = replace(self.rows.job_for(items[part]), states=states, n_runs=len(runs))
-            gains[:, part] = all_gains(
-                self.device, self.rows.variant, job, self.rows.lengths(items[part])
-            )
+            args = replace(self.rows.args_for(items[part]), states=states, n_runs=len(runs))
+            lengths = self.rows.lengths(items[part])
+            gains[:, part] = all_gains(self.device, self.rows.variant, args, lengths)
         return gains
+
+    def _states_of(self, runs: Ints) -> Any:
+        """Return these runs' states as one array, which is a view if the runs are consecutive."""
+        if (np.diff(runs) == 1).all():
+            return self.states[int(runs[0]) : int(runs[-1]) + 1]
+        return self.states[self.device.upload(runs)]
