@@ -5,11 +5,12 @@ import subprocess
 import sys
 import time
 
-from gpubsm._backends.cpu import batches, greedy
+from gpubsm._backends.cpu.greedy import lazy as greedy
+from gpubsm._backends.cpu.greedy import lockstep as batches
+from gpubsm._backends.cpu.greedy.lane_kernels import shelf_kernel
 from gpubsm._backends.cpu.kernels import kernels_for
 from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.scan import scan_kernel
-from gpubsm._backends.cpu.shelves import shelf_kernel
 from gpubsm._backends.cpu.tiles import tile_kernel
 from gpubsm._matrices.similarities import METRICS
 from gpubsm._models.curves import COVER, RULES

@@ -6,11 +6,12 @@ from functools import partial
 import numpy as np
 
 from gpubsm._backends.base import Backend
-from gpubsm._backends.cpu import batches, greedy
-from gpubsm._backends.cpu.ladder import Ladder
+from gpubsm._backends.cpu.greedy import lazy as greedy
+from gpubsm._backends.cpu.greedy import lockstep as batches
+from gpubsm._backends.cpu.greedy.lane_kernels import Shelf, shelf_kernel
+from gpubsm._backends.cpu.greedy.prefixes import Ladder
 from gpubsm._backends.cpu.native import address, aligned_copy
 from gpubsm._backends.cpu.scan import scan, scan_kernel
-from gpubsm._backends.cpu.shelves import Shelf, shelf_kernel
 from gpubsm._backends.cpu.states import CompiledStates, Table
 from gpubsm._backends.cpu.tiles import CompiledTileStates, packed_targets, tile_kernel
 from gpubsm._backends.cpu.vector import LANES

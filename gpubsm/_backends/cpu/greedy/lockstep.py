@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpubsm._backends.cpu import greedy, shelves
-from gpubsm._backends.cpu.greedy import EVALUATIONS, NEXT_RUN, STOP, Desk, Job
+from gpubsm._backends.cpu.greedy import lane_kernels as shelves
+from gpubsm._backends.cpu.greedy import lazy as greedy
+from gpubsm._backends.cpu.greedy.lazy import EVALUATIONS, NEXT_RUN, STOP, Desk, Job
+from gpubsm._backends.cpu.greedy.prefixes import Ladder
 from gpubsm._backends.cpu.intrinsics import (
     address_of,
     atomic_add,
@@ -22,7 +24,6 @@ from gpubsm._backends.cpu.intrinsics import (
     helper,
     routine,
 )
-from gpubsm._backends.cpu.ladder import Ladder
 from gpubsm._backends.cpu.native import Compiled, aligned_empty
 from gpubsm._backends.cpu.records import Links
 from gpubsm._backends.cpu.vector import LANES
