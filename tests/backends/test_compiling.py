@@ -1,17 +1,23 @@
 """The compiler and its cache must never cost an answer."""
 
+import math
 import os
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 from typing import NamedTuple
 
+import numba
 import numpy as np
 import pytest
 
 import gpubsm
 from gpubsm._backends.cpu import native
+from gpubsm._backends.cpu.vector import cell
+from gpubsm._models.curves import RULES
+from gpubsm._models.rules import Rule
 from gpubsm._solver import ahead
 from gpubsm._support.clock import Clock
 from gpubsm._support.types import Floats
@@ -95,8 +101,8 @@ for form in FORMS:
 def test_the_vector_width_follows_the_named_processor_and_not_the_host(tmp_path):
     """Otherwise two hosts would share a cache whose loops disagree with one host's arrays."""
     code = """
-from gpubsm._backends.cpu import native, vector
-print(vector.LANES, native._BACKEND_DIGEST)"""
+from gpubsm._backends.cpu import native, target
+print(target.N_LANES, native._BACKEND_DIGEST)"""
     named = {"NUMBA_CPU_NAME": "x86-64"}
     wide = printed(code, tmp_path, NUMBA_CPU_FEATURES="+avx2,+avx512f", **named).split()
     narrow = printed(code, tmp_path, NUMBA_CPU_FEATURES="+avx2,-avx512f", **named).split()
@@ -166,3 +172,48 @@ def test_records_nest():
     assert function(Outer(index=1, inner=inner, offset=0.5)) == 21.5
     with pytest.raises(TypeError, match="inner is a tuple"):
         function(Outer(index=1, inner=(3.0,), offset=0.5))
+
+
+def compiled_gain(monkeypatch, formula):
+    """Return a formula as a compiled function of one entry and one state."""
+    name = f"Trial{id(formula)}"  # Numba remembers what it has traced under each name.
+    monkeypatch.setitem(RULES, name, Rule(name=name, gain=formula))
+    compiler = numba.njit("float64(float64, float64)")
+    return compiler(lambda entry, state: cell(name, "gain", entry, state))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda xp, entry, state: -entry + (2 - state) * (3 / entry) + (1 + 2 * state),
+        lambda xp, entry, state: np.float64(2) / entry - xp.finfo(state.dtype).eps * state,
+        lambda xp, entry, state: xp.maximum(1, entry) + xp.minimum(1, state) * xp.sqrt(2),
+        lambda xp, entry, state: xp.where(entry < state, 1, 0) + xp.where(entry <= state, 2, 0),
+        lambda xp, entry, state: xp.where(entry >= state, 1, 0) + xp.where(entry != state, 2, 0),
+        lambda xp, entry, state: (
+            xp.where(entry == state, 1, 0) + xp.where(np.float32(1) < state, 2, 0)
+        ),
+    ],
+)
+def test_a_compiled_formula_agrees_with_numpy(monkeypatch, formula):
+    gain = compiled_gain(monkeypatch, formula)
+    for entry, state in np.array([(0.5, 3.0), (3.0, 0.5), (2.0, 2.0)]):
+        assert gain(entry, state) == formula(np, entry, state)
+
+
+@pytest.mark.parametrize(
+    ("formula", "named"),
+    [
+        (lambda xp, entry, state: xp.tanh(entry), "xp.tanh"),
+        (lambda xp, entry, state: np.tanh(entry), "np.tanh"),
+        (lambda xp, entry, state: math.tanh(entry), "as a Python number"),
+        (lambda xp, entry, state: entry**2, "**"),
+        (lambda xp, entry, state: max(entry, state), "min or max"),
+        (lambda xp, entry, state: entry if entry > 0 else state, "Python's if"),
+        (lambda xp, entry, state: state * (entry > 0), "a comparison as a number"),
+    ],
+)
+def test_a_formula_that_cannot_be_compiled_says_why(monkeypatch, formula, named):
+    message = f"{re.escape(named)}.* It offers .*xp.sqrt, xp.where"
+    with pytest.raises((AttributeError, TypeError), match=message):
+        compiled_gain(monkeypatch, formula)

@@ -13,8 +13,8 @@ from gpubsm._backends.cpu.greedy.prefixes import Ladder
 from gpubsm._backends.cpu.native import address, aligned_copy
 from gpubsm._backends.cpu.scan import scan, scan_kernel
 from gpubsm._backends.cpu.states import CompiledStates, Table
+from gpubsm._backends.cpu.target import N_LANES
 from gpubsm._backends.cpu.tiles import CompiledTileStates, packed_targets, tile_kernel
-from gpubsm._backends.cpu.vector import LANES
 from gpubsm._backends.protocol import Policy, Pool, Runs, Starts
 from gpubsm._matrices.ingest import SCANS, worth_scanning
 from gpubsm._matrices.layouts import Dense, Sparse
@@ -151,7 +151,7 @@ class CpuBackend(Backend):
         work, matrix = batches.WORK.load(self.clock), table.matrix
         kernel = shelf_kernel(*table.variant).load(self.clock).address
         most = self.memory_limit // 2 // _batch_bytes(columns, job.size)
-        threads = min(len(desks), -(-job.n_runs // LANES), most)
+        threads = min(len(desks), -(-job.n_runs // N_LANES), most)
         shelves = self.keep(Shelf, dict[int, Shelf])  # Kept, as touching new memory is slow.
 
         def serve(thread: int, _: int) -> None:
@@ -220,4 +220,4 @@ class CpuBackend(Backend):
 
 
 def _batch_bytes(columns: Columns, size: int) -> int:
-    return LANES * columns.state.nbytes + batches.BYTES_PER_ITEM * size
+    return N_LANES * columns.state.nbytes + batches.BYTES_PER_ITEM * size

@@ -16,3 +16,6 @@ CPU_FEATURES: str = (
 VECTOR_BYTES = 64 if "+avx512f" in CPU_FEATURES.split(",") else 32
 
 CACHE_LINE_BYTES = 64
+
+# The runs that go in lockstep: one for each float32 of a vector. More would outgrow the cache.
+N_LANES = VECTOR_BYTES // 4

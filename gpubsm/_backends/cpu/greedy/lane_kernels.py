@@ -5,12 +5,18 @@ facility location keeps a short copy of each row, which shrinks as the states ri
 """
 
 import functools
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from gpubsm._backends.cpu.intrinsics import pointer, prefetch
 from gpubsm._backends.cpu.native import Compiled, address, aligned_empty
-from gpubsm._backends.cpu.vector import LANES, above_bits, cell, lane_gains, lowest_bit
+from gpubsm._backends.cpu.target import N_LANES
+from gpubsm._backends.cpu.vector import Emitter, cell
 from gpubsm._models.curves import MAX, RULES
 from gpubsm._models.states import Columns
 
@@ -22,6 +28,73 @@ STATES, FLOORS, ROWS, TARGETS, ENTRIES, CAPACITY, USED, RENEWALS, SHRINKING, N_S
 
 _SPAN = 1024  # Four sums of 256 entries each stay in the states' precision.
 _PROBES, _SHRINK_BELOW = 16, 0.2
+
+_I64 = ir.IntType(64)
+_F64 = ir.DoubleType()
+
+
+@intrinsic(prefer_literal=True)
+def lane_gains(
+    _: Any, name: Any, entries: Any, targets: Any, states: Any, weights: Any, span: Any, out: Any
+) -> Any:
+    """Add to `out` what the entries in `span` gain under each of N_LANES interleaved states.
+
+    Without `targets` the row is dense, and without `entries` they are all 1.
+    """
+    rule, absent = RULES[name.literal_value], types.none
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        real = context.get_value_type(weights.dtype)
+        xp, (low, high) = Emitter(builder, real, N_LANES), cgutils.unpack_tuple(builder, values[5])
+        totals = [cgutils.alloca_once_value(builder, xp.operand(0)) for _ in range(4)]
+
+        def body(place: Any, total: Any) -> None:
+            target, entry = place, real(1)
+            if targets != absent:
+                target = builder.zext(builder.load(builder.gep(values[2], [place])), _I64)
+            if entries != absent:
+                entry = builder.load(builder.gep(values[1], [place]))
+                entry = context.cast(builder, entry, entries.dtype, weights.dtype)
+            s = xp.load(values[3], builder.mul(target, _I64(N_LANES)), real)
+            w = xp.wrap(xp.splat(builder.load(builder.gep(values[4], [target]))))
+            xp.add_gain(total, rule, xp.wrap(xp.splat(entry)), s, w if rule.weighted else None)
+
+        end = builder.sub(high, builder.and_(builder.sub(high, low), _I64(3)))
+        with cgutils.for_range_slice(builder, low, end, _I64(4)) as (place, _):
+            for step, total in enumerate(totals):
+                body(builder.add(place, _I64(step)), total)
+        with cgutils.for_range_slice(builder, end, high, _I64(1)) as (place, _):
+            body(place, totals[0])
+        a, b, c, d = (xp.wrap(builder.load(total)) for total in totals)
+        wide = ir.VectorType(_F64, N_LANES)
+        sums = builder.bitcast(values[6], wide.as_pointer())
+        found = builder.fpext(((a + b) + (c + d)).ir, wide)
+        builder.store(builder.fadd(builder.load(sums, align=1, typ=wide), found), sums, align=1)
+        return context.get_dummy_value()
+
+    pair = types.UniTuple(types.int64, 2)
+    return types.void(name, entries, targets, states, weights, pair, out), emit
+
+
+@intrinsic
+def above_bits(_: Any, row: Any, floors: Any, offset: Any) -> Any:
+    """A bit for each of 64 entries that lies above its floor."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        real = context.get_value_type(floors.dtype)
+        xp, entry = Emitter(builder, real, 64), context.get_value_type(row.dtype)
+        above = xp.load(values[0], values[2], entry) > xp.load(values[1], values[2], real)
+        return builder.bitcast(above.ir, _I64)
+
+    return types.int64(row, floors, types.int64), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.true_bit)
+
+    return types.int64(types.int64), emit
 
 
 class Shelf:
@@ -35,7 +108,7 @@ class Shelf:
         )
         self.rows = np.zeros((n_items * shrinks, 3), np.int64)
         self.arrays = (
-            aligned_empty((n_targets, LANES), state.dtype),
+            aligned_empty((n_targets, N_LANES), state.dtype),
             np.empty_like(state),
             self.rows,
             np.empty(capacity + n_targets * shrinks, np.uint32),
@@ -58,15 +131,15 @@ def shelf_kernel(rule: str, sparse: bool, entry_name: str, real_name: str) -> Co
         states, floors = pointer(slots[STATES], real, 0), pointer(slots[FLOORS], real, 0)
         if request == LOAD:
             for target in range(width):
-                states[target * LANES + item] = pointer(other, real, 0)[target]
+                states[target * N_LANES + item] = pointer(other, real, 0)[target]
             slots[USED] = slots[SHRINKING] = 0
             return
         if request == RENEW:
             if shrinks:
                 for target in range(width):
                     lowest = real(np.inf)
-                    for lane in range(LANES):
-                        state = states[target * LANES + lane]
+                    for lane in range(N_LANES):
+                        state = states[target * N_LANES + lane]
                         lowest = min(lowest, state if other >> lane & 1 else real(np.inf))
                     floors[target] = lowest
                 slots[RENEWALS] += 1
@@ -128,7 +201,7 @@ def shelf_kernel(rule: str, sparse: bool, entry_name: str, real_name: str) -> Co
                     )
             else:
                 for place in range(count):
-                    at = np.int64(targets[place]) * LANES + other
+                    at = np.int64(targets[place]) * N_LANES + other
                     states[at] = max(states[at], entries[place])
             return
 
@@ -146,7 +219,7 @@ def shelf_kernel(rule: str, sparse: bool, entry_name: str, real_name: str) -> Co
                     lane_gains(rule, row, None, states, weights, span, gains)
         else:
             for place in range(start, end):
-                at = (np.int64(columns[place]) if sparse else place) * LANES + other
+                at = (np.int64(columns[place]) if sparse else place) * N_LANES + other
                 states[at] = cell(rule, "update", 1 if pattern else row[place], states[at])
 
     return Compiled(serve, f"{rule}_{sparse}_{entry_name}_{real_name}")

@@ -1,4 +1,4 @@
-"""The lazy greedy loop for LANES runs in step, compiled.
+"""The lazy greedy loop for N_LANES runs in step, compiled.
 
 A row that one run needs is evaluated for all of them, which spares the others the same need. The
 candidates' keys lie in a tournament tree, with one lane for each run.
@@ -26,11 +26,11 @@ from gpubsm._backends.cpu.intrinsics import (
 )
 from gpubsm._backends.cpu.native import Compiled, aligned_empty
 from gpubsm._backends.cpu.records import Links
-from gpubsm._backends.cpu.vector import LANES
+from gpubsm._backends.cpu.target import N_LANES
 from gpubsm._support.types import Floats, Ints
 
 _OUT = -1  # The key of an item that a run cannot pick.
-BYTES_PER_ITEM = 20 * LANES
+BYTES_PER_ITEM = 20 * N_LANES
 
 
 class Batch(NamedTuple):
@@ -62,11 +62,11 @@ def new_batch(serve: int, shelf: int, n_rows: int, ladder: Ladder, steps: int) -
     while 3 * first_leaf + 1 < size:
         first_leaf = 4 * first_leaf + 1
     n_nodes, kinds = first_leaf + size + 4, (float, float, float, np.int64, float, np.int64)
-    keys = aligned_empty((n_nodes, LANES), np.dtype(np.int64))
+    keys = aligned_empty((n_nodes, N_LANES), np.dtype(np.int64))
     keys[:] = _OUT
-    by_place = keys, aligned_empty((size, LANES), np.dtype(float)), np.empty(size, np.int32)
-    by_lane = [np.empty(LANES, kind) for kind in kinds]
-    by_step = [np.empty((LANES, steps + 1), kind) for kind in kinds[2:5]]
+    by_place = keys, aligned_empty((size, N_LANES), np.dtype(float)), np.empty(size, np.int32)
+    by_lane = [np.empty(N_LANES, kind) for kind in kinds]
+    by_step = [np.empty((N_LANES, steps + 1), kind) for kind in kinds[2:5]]
     head = serve, shelf, n_rows, ladder.path, len(ladder.sizes), ladder.sizes, ladder.gains
     return Batch._make([*head, first_leaf, n_nodes, *by_place, *by_lane, *by_step])
 
@@ -79,27 +79,27 @@ def _ask(job: Job, batch: Batch, request: int, item: int, other: int) -> None:
 @routine
 def _merge(batch: Batch, node: int) -> None:
     keys, below = (
-        from_index(batch.keys, node * LANES),
-        from_index(batch.keys, (4 * node + 1) * LANES),
+        from_index(batch.keys, node * N_LANES),
+        from_index(batch.keys, (4 * node + 1) * N_LANES),
     )
-    for lane in range(LANES):
-        first = max(below[lane], below[LANES + lane])
-        keys[lane] = max(first, max(below[2 * LANES + lane], below[3 * LANES + lane]))
+    for lane in range(N_LANES):
+        first = max(below[lane], below[N_LANES + lane])
+        keys[lane] = max(first, max(below[2 * N_LANES + lane], below[3 * N_LANES + lane]))
 
 
 @routine
 def _rank(job: Job, batch: Batch, place: int, fresh: bool) -> None:
     """Set an item's keys. With `fresh`, the runs that can still pick it take the new gains."""
     keys, bounds = (
-        from_index(batch.keys, (batch.first_leaf + place) * LANES),
-        from_index(batch.bounds, place * LANES),
+        from_index(batch.keys, (batch.first_leaf + place) * N_LANES),
+        from_index(batch.bounds, place * N_LANES),
     )
     integer_costs, penalty, cost = (
         job.integer_costs[place],
         job.reduced_costs[place],
         job.costs[place],
     )
-    for lane in range(LANES):
+    for lane in range(N_LANES):
         fits = (
             (integer_costs <= batch.budgets_left[lane])
             & (penalty <= batch.slacks[lane])
@@ -135,7 +135,7 @@ def _densest(job: Job, batch: Batch, lane: int, step: int) -> int:
         node, key = np.int64(0), keys[0]
         while node < batch.first_leaf:
             node = 4 * node + 1
-            while keys[node * LANES] != key:
+            while keys[node * N_LANES] != key:
                 node += 1
         place = node - batch.first_leaf
         fits = (
@@ -143,10 +143,10 @@ def _densest(job: Job, batch: Batch, lane: int, step: int) -> int:
             and job.reduced_costs[place] <= batch.slacks[lane]
         )
         if fits and batch.stamps[place] == step:
-            atomic_add(job.signals, EVALUATIONS, evaluations * LANES)
+            atomic_add(job.signals, EVALUATIONS, evaluations * N_LANES)
             return place
         if fits:
-            for other in range(LANES):
+            for other in range(N_LANES):
                 batch.gains[other] = 0.0
             _ask(job, batch, shelves.EVALUATE, job.items[place], address_of(batch.gains))
             batch.stamps[place], evaluations = step, evaluations + 1
@@ -156,7 +156,7 @@ def _densest(job: Job, batch: Batch, lane: int, step: int) -> int:
         if 16 * passed > job.size:  # Near a run's end, most items stop fitting at once.
             passed = 0
             _rank_all(job, batch)
-    atomic_add(job.signals, EVALUATIONS, evaluations * LANES)
+    atomic_add(job.signals, EVALUATIONS, evaluations * N_LANES)
     return -1
 
 
@@ -164,14 +164,14 @@ def _densest(job: Job, batch: Batch, lane: int, step: int) -> int:
 def _climb(job: Job, batch: Batch, first: int, count: int, step: int) -> None:
     """Tighten the bounds by the rungs that are near the runs' own size."""
     reached = 0
-    for lane in range(LANES):
+    for lane in range(N_LANES):
         batch.lags[lane] = 0.0
     for rung in range(batch.n_rungs):
         size = batch.rung_sizes[rung]
         if reached > step:
             break
         for at in range(reached, size):
-            for lane in range(LANES):
+            for lane in range(N_LANES):
                 batch.gains[lane] = 0.0
             _ask(job, batch, shelves.EVALUATE, batch.path[at], address_of(batch.gains))
             for lane in range(count):
@@ -184,15 +184,15 @@ def _climb(job: Job, batch: Batch, first: int, count: int, step: int) -> None:
         reached = size
         for place in range(job.size if 3 * size >= step else 0):
             bounds, known = (
-                from_index(batch.bounds, place * LANES),
+                from_index(batch.bounds, place * N_LANES),
                 batch.rung_gains[rung * job.size + place],
             )
-            for lane in range(LANES):
+            for lane in range(N_LANES):
                 fits = (job.integer_costs[place] <= batch.budgets_left[lane]) & (
                     job.reduced_costs[place] <= batch.slacks[lane]
                 )
                 bounds[lane] = min(bounds[lane], known + batch.lags[lane]) if fits else bounds[lane]
-    atomic_add(job.signals, EVALUATIONS, reached * LANES)
+    atomic_add(job.signals, EVALUATIONS, reached * N_LANES)
     _rank_all(job, batch)
 
 
@@ -200,9 +200,9 @@ def _climb(job: Job, batch: Batch, first: int, count: int, step: int) -> None:
 def _start(job: Job, desk: Desk, batch: Batch, first: int, count: int) -> None:
     for place in range(job.size):
         batch.stamps[place] = -1
-        for lane in range(LANES):
-            batch.bounds[place * LANES + lane] = job.first_gains[place]
-    for lane in range(LANES):
+        for lane in range(N_LANES):
+            batch.bounds[place * N_LANES + lane] = job.first_gains[place]
+    for lane in range(N_LANES):
         batch.budgets_left[lane], batch.slacks[lane], batch.sizes[lane] = -1, 0.0, 0
     for lane in range(count):
         run = first + lane
@@ -212,7 +212,7 @@ def _start(job: Job, desk: Desk, batch: Batch, first: int, count: int) -> None:
         for column in range(job.n_barred):
             place = job.barred[run * job.n_barred + column]
             if place >= 0:
-                batch.bounds[place * LANES + lane] = 0.0
+                batch.bounds[place * N_LANES + lane] = 0.0
 
 
 @routine
@@ -237,10 +237,10 @@ def _run(job: Job, desk: Desk, batch: Batch, first: int, count: int, cheapest: i
             if going >> lane & 1:
                 place = np.int64(chosen[lane])
                 job.picks[(first + lane) * job.most_steps + step] = job.items[place]
-                batch.values[lane] += batch.bounds[place * LANES + lane]
+                batch.values[lane] += batch.bounds[place * N_LANES + lane]
                 batch.budgets_left[lane] -= job.integer_costs[place]
                 batch.slacks[lane] -= job.reduced_costs[place]
-                batch.bounds[place * LANES + lane], batch.sizes[lane] = 0.0, step + 1
+                batch.bounds[place * N_LANES + lane], batch.sizes[lane] = 0.0, step + 1
                 _ask(job, batch, shelves.ADD, job.items[place], lane)
                 _rank(job, batch, place, np.bool_(False))
                 _rise(batch, place)
@@ -252,8 +252,8 @@ def _work(job: Job, desk: Desk, batch: Batch) -> None:
     for place in range(job.size):
         cheapest = min(cheapest, job.integer_costs[place])
     while not atomic_read(job.signals, STOP):
-        first = atomic_add(job.signals, NEXT_RUN, LANES)
-        count = min(LANES, job.n_runs - first)
+        first = atomic_add(job.signals, NEXT_RUN, N_LANES)
+        count = min(N_LANES, job.n_runs - first)
         if count <= 0:
             break
         _start(job, desk, batch, first, count)
@@ -262,7 +262,7 @@ def _work(job: Job, desk: Desk, batch: Batch) -> None:
             job.values[first + lane], steps = batch.values[lane], batch.sizes[lane]
             if job.augment and steps:
                 for place in range(job.size):
-                    desk.bounds[place] = batch.bounds[place * LANES + lane]
+                    desk.bounds[place] = batch.bounds[place * N_LANES + lane]
                 for step in range(steps + 1):
                     at = lane * (job.most_steps + 1) + step
                     desk.step_values[step], desk.step_budgets[step] = (
