@@ -115,7 +115,7 @@ def test_compiling_ahead_ignores_another_gpubsm_in_the_working_folder(tmp_path, 
     (tmp_path / "gpubsm" / "__init__.py").write_text("raise SystemExit(3)")
     monkeypatch.chdir(tmp_path)
     beyond_all = len(ahead.everything())  # This share has nothing to compile.
-    assert ahead._start_helper(beyond_all, beyond_all + 1).wait() == 0
+    assert ahead._start_process(beyond_all, beyond_all + 1).wait() == 0
 
 
 def cache_names(package):

@@ -45,6 +45,17 @@ def pointer(_: Any, address: Any, dtype: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def view_as(_: Any, array: Any, dtype: Any) -> Any:
+    """Return `array.view(dtype)`. Records hold arrays as bytes where their dtype varies."""
+    pointer_type = types.CPointer(dtype.instance_type)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(pointer_type))
+
+    return pointer_type(array, dtype), emit
+
+
+@intrinsic
 def address_of(_: Any, array: Any) -> Any:
     """Return the address of an array or a record, as an integer."""
 

@@ -1,11 +1,12 @@
-"""The C function through which a batch of runs reads rows, one for each rule, layout and dtype.
+"""The gain kernels of the lockstep loop: C functions, compiled for each rule, layout and dtype.
 
-A loaded entry serves every run. No entry below all their states can add to a gain, so dense
-facility location keeps a short copy of each row, which shrinks as the states rise.
+The states of N_LANES runs are interleaved, so that one target's states fill one vector. An entry is
+then loaded once and serves every run, and sparse rows use vectors as well as dense ones do.
 """
 
 import functools
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -13,213 +14,270 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from gpubsm._backends.cpu.intrinsics import pointer, prefetch
-from gpubsm._backends.cpu.native import Compiled, address, aligned_empty
+from gpubsm._backends.cpu.greedy.short_rows import (
+    ENTRIES_USED,
+    IN_USE_SINCE,
+    VERSION,
+    ShortRows,
+    copies_pay,
+    new_short_rows,
+    short_row,
+)
+from gpubsm._backends.cpu.intrinsics import from_index, pointer, view_as
+from gpubsm._backends.cpu.kernels import KernelMatrix, MatrixRecord, Variant
+from gpubsm._backends.cpu.native import Compiled, aligned_empty
+from gpubsm._backends.cpu.records import Bytes
 from gpubsm._backends.cpu.target import N_LANES
 from gpubsm._backends.cpu.vector import Emitter, cell
 from gpubsm._models.curves import MAX, RULES
-from gpubsm._models.states import Columns
+from gpubsm._support.types import Floats
 
-# What it is asked to do: copy a state into a lane, evaluate a row, add a row to a lane, or renew
-# the floors from some lanes.
-LOAD, EVALUATE, ADD, RENEW = range(4)
-# The slots of a shelf. ROWS has each item's first entry, length, and the renewal that it has seen.
-STATES, FLOORS, ROWS, TARGETS, ENTRIES, CAPACITY, USED, RENEWALS, SHRINKING, N_SLOTS = range(10)
-
-_SPAN = 1024  # Four sums of 256 entries each stay in the states' precision.
-_PROBES, _SHRINK_BELOW = 16, 0.2
+_N_SUMS = 4  # Entries take turns among so many sums, so that no addition waits for the last one.
+_SPAN = _N_SUMS * 256  # Each sum takes 256 entries in the states' dtype, and then moves to float64.
 
 _I64 = ir.IntType(64)
-_F64 = ir.DoubleType()
 
 
-@intrinsic(prefer_literal=True)
-def lane_gains(
-    _: Any, name: Any, entries: Any, targets: Any, states: Any, weights: Any, span: Any, out: Any
-) -> Any:
-    """Add to `out` what the entries in `span` gain under each of N_LANES interleaved states.
+class LaneStates(NamedTuple):
+    """The states of one thread's runs."""
 
-    Without `targets` the row is dense, and without `entries` they are all 1.
-    """
-    rule, absent = RULES[name.literal_value], types.none
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        real = context.get_value_type(weights.dtype)
-        xp, (low, high) = Emitter(builder, real, N_LANES), cgutils.unpack_tuple(builder, values[5])
-        totals = [cgutils.alloca_once_value(builder, xp.operand(0)) for _ in range(4)]
-
-        def body(place: Any, total: Any) -> None:
-            target, entry = place, real(1)
-            if targets != absent:
-                target = builder.zext(builder.load(builder.gep(values[2], [place])), _I64)
-            if entries != absent:
-                entry = builder.load(builder.gep(values[1], [place]))
-                entry = context.cast(builder, entry, entries.dtype, weights.dtype)
-            s = xp.load(values[3], builder.mul(target, _I64(N_LANES)), real)
-            w = xp.wrap(xp.splat(builder.load(builder.gep(values[4], [target]))))
-            xp.add_gain(total, rule, xp.wrap(xp.splat(entry)), s, w if rule.weighted else None)
-
-        end = builder.sub(high, builder.and_(builder.sub(high, low), _I64(3)))
-        with cgutils.for_range_slice(builder, low, end, _I64(4)) as (place, _):
-            for step, total in enumerate(totals):
-                body(builder.add(place, _I64(step)), total)
-        with cgutils.for_range_slice(builder, end, high, _I64(1)) as (place, _):
-            body(place, totals[0])
-        a, b, c, d = (xp.wrap(builder.load(total)) for total in totals)
-        wide = ir.VectorType(_F64, N_LANES)
-        sums = builder.bitcast(values[6], wide.as_pointer())
-        found = builder.fpext(((a + b) + (c + d)).ir, wide)
-        builder.store(builder.fadd(builder.load(sums, align=1, typ=wide), found), sums, align=1)
-        return context.get_dummy_value()
-
-    pair = types.UniTuple(types.int64, 2)
-    return types.void(name, entries, targets, states, weights, pair, out), emit
+    by_target: Bytes  # (targets, lanes), in the states' dtype.
+    short_rows: ShortRows  # They are empty unless the variant uses them.
 
 
-@intrinsic
-def above_bits(_: Any, row: Any, floors: Any, offset: Any) -> Any:
-    """A bit for each of 64 entries that lies above its floor."""
+@dataclass(frozen=True)
+class LaneKernels:
+    """The kernels of one variant. Each takes a `MatrixRecord` and `LaneStates` first."""
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        real = context.get_value_type(floors.dtype)
-        xp, entry = Emitter(builder, real, 64), context.get_value_type(row.dtype)
-        above = xp.load(values[0], values[2], entry) > xp.load(values[1], values[2], real)
-        return builder.bitcast(above.ir, _I64)
-
-    return types.int64(row, floors, types.int64), emit
+    load: Compiled  # (lane, state): copy a state into a lane.
+    gains: Compiled  # (item, out): add the item's gain in each lane to `out`.
+    add: Compiled  # (item, lane): add the item to one lane's state.
+    raise_floors: Compiled | None  # (lanes): set the floors from the lanes whose bits are set.
 
 
-@intrinsic
-def lowest_bit(_: Any, bits: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.cttz(values[0], cgutils.true_bit)
-
-    return types.int64(types.int64), emit
+def _uses_short_rows(variant: Variant) -> bool:
+    return variant.rule == MAX.name and not variant.sparse
 
 
-class Shelf:
-    """One thread's states and short rows."""
-
-    def __init__(self, columns: Columns, memory: int) -> None:
-        (n_items, n_targets), state = columns.matrix.shape, columns.state
-        shrinks = columns.rule is MAX and not hasattr(columns.matrix, "offsets")
-        capacity = shrinks * int(
-            min(memory / (4 + state.itemsize), _SHRINK_BELOW * n_items * n_targets)
-        )
-        self.rows = np.zeros((n_items * shrinks, 3), np.int64)
-        self.arrays = (
-            aligned_empty((n_targets, N_LANES), state.dtype),
-            np.empty_like(state),
-            self.rows,
-            np.empty(capacity + n_targets * shrinks, np.uint32),
-            np.empty(capacity + n_targets * shrinks, state.dtype),
-        )
-        self.arrays[STATES][:] = state[:, None]
-        self.slots = np.array([*map(address, self.arrays), capacity, 0, 0, 0], np.int64)
+def new_lane_states(matrix: KernelMatrix, short_rows_memory: int) -> LaneStates:
+    """Return lanes that all hold the start state."""
+    state = matrix.columns.state
+    n_items, n_targets = matrix.matrix.shape
+    by_target = aligned_empty((n_targets, N_LANES), state.dtype)
+    by_target[:] = state[:, None]
+    if _uses_short_rows(matrix.variant):
+        short_rows = new_short_rows(n_items, n_targets, state.dtype, short_rows_memory)
+    else:
+        short_rows = new_short_rows(n_items=0, n_targets=0, dtype=state.dtype, memory=0)
+    return LaneStates(by_target=by_target.view(np.uint8), short_rows=short_rows)
 
 
 @functools.cache
-def shelf_kernel(rule: str, sparse: bool, entry_name: str, real_name: str) -> Compiled:
-    entry, real = np.dtype(entry_name).type, np.dtype(real_name).type
-    pattern, shrinks = sparse and not RULES[rule].weighted, rule == MAX.name and not sparse
-    entry_bytes = np.dtype(entry_name).itemsize
+def lane_kernels_for(variant: Variant) -> LaneKernels:
+    """Return a variant's kernels. Each is compiled when it is first loaded."""
+    load = _load(variant.state_dtype)
+    if variant.sparse:
+        return LaneKernels(
+            load=load, gains=_sparse_gains(variant), add=_sparse_add(variant), raise_floors=None
+        )
+    return LaneKernels(
+        load=load,
+        gains=_dense_gains(variant),
+        add=_dense_add(variant),
+        raise_floors=_raise_floors(variant) if _uses_short_rows(variant) else None,
+    )
 
-    def serve(request: int, table: int, shelf: int, item: int, other: int) -> None:
-        # `other` is the address of the state or of the gains, a lane, or a bit for each lane.
-        layout, slots = pointer(table, np.int64, 0), pointer(shelf, np.int64, 0)
-        width, weights = layout[4], pointer(layout[3], real, 0)
-        states, floors = pointer(slots[STATES], real, 0), pointer(slots[FLOORS], real, 0)
-        if request == LOAD:
-            for target in range(width):
-                states[target * N_LANES + item] = pointer(other, real, 0)[target]
-            slots[USED] = slots[SHRINKING] = 0
-            return
-        if request == RENEW:
-            if shrinks:
-                for target in range(width):
-                    lowest = real(np.inf)
-                    for lane in range(N_LANES):
-                        state = states[target * N_LANES + lane]
-                        lowest = min(lowest, state if other >> lane & 1 else real(np.inf))
-                    floors[target] = lowest
-                slots[RENEWALS] += 1
-                if not slots[SHRINKING]:
-                    above = 0
-                    for probe in range(_PROBES):
-                        sample = pointer(layout[0], entry, item * probe // _PROBES * width)
-                        for target in range(width):
-                            above += sample[target] > floors[target]
-                    slots[SHRINKING] = slots[RENEWALS] * (above < _SHRINK_BELOW * _PROBES * width)
-            return
 
-        gains = pointer(other, np.float64, 0)
-        if shrinks and slots[SHRINKING]:
-            held = pointer(slots[ROWS], np.int64, 3 * item)
-            known = held[2] >= slots[SHRINKING]
-            first, count = held[0] if known else slots[USED], held[1] if known else 0
-            targets, entries = (
-                pointer(slots[TARGETS], np.uint32, first),
-                pointer(slots[ENTRIES], real, first),
-            )
-            if not known:
-                full = pointer(layout[0], entry, item * width)
-                for low in range(0, width - 63, 64):
-                    for line in range(0, 64 * entry_bytes, 64):
-                        prefetch(layout[0] + (item * width + low + 512) * entry_bytes + line)
-                    bits = above_bits(full, floors, low)
-                    while bits:
-                        target = low + lowest_bit(bits)
-                        targets[count], entries[count] = target, full[target]
-                        count, bits = count + 1, bits & bits - 1
-                for target in range(width & ~63, width):
-                    targets[count], entries[count] = target, full[target]
-                    count += full[target] > floors[target]
-                if first + count <= slots[CAPACITY]:
-                    held[0], held[1], held[2], slots[USED] = (
-                        first,
-                        count,
-                        slots[RENEWALS],
-                        first + count,
-                    )
-            elif held[2] < slots[RENEWALS]:
-                count = 0
-                for place in range(held[1]):
-                    kept, value = targets[place], entries[place]
-                    targets[count], entries[count] = kept, value
-                    count += value > floors[kept]
-                held[1], held[2] = count, slots[RENEWALS]
-            if request == EVALUATE:
-                for low in range(0, count, _SPAN):
-                    lane_gains(
-                        rule,
-                        entries,
-                        targets,
-                        states,
-                        weights,
-                        (low, min(low + _SPAN, count)),
-                        gains,
-                    )
-            else:
-                for place in range(count):
-                    at = np.int64(targets[place]) * N_LANES + other
-                    states[at] = max(states[at], entries[place])
-            return
+@intrinsic(prefer_literal=True)
+def _add_span_gains(
+    _: Any,
+    rule_name: Any,
+    entries: Any,
+    targets: Any,
+    states: Any,
+    weights: Any,
+    span: Any,
+    out: Any,
+) -> Any:
+    """Add to `out` what the entries in `span`, a pair (low, high), gain in each lane.
 
-        offsets, columns = pointer(layout[1], np.int64, 0), pointer(layout[2], np.uint32, 0)
-        start, end = (offsets[item], offsets[item + 1]) if sparse else (0, width)
-        row = pointer(layout[0], entry, 0 if sparse else item * width)
-        if request == EVALUATE:
-            for low in range(start, end, _SPAN):
-                span = low, min(low + _SPAN, end)
-                if pattern:
-                    lane_gains(rule, None, columns, states, weights, span, gains)
-                elif sparse:
-                    lane_gains(rule, row, columns, states, weights, span, gains)
-                else:
-                    lane_gains(rule, row, None, states, weights, span, gains)
+    If `targets` is None the row is dense, and if `entries` is None they are all 1.
+    """
+    rule = RULES[rule_name.literal_value]
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _, entry_start, target_start, state_start, weight_start, span_pair, out_start = values
+        low, high = cgutils.unpack_tuple(builder, span_pair)
+        real = context.get_value_type(weights.dtype)
+        xp = Emitter(builder, real, N_LANES)
+        sums = [xp.new_sum() for _ in range(_N_SUMS)]
+
+        def element(start: Any, index: Any) -> Any:
+            return builder.load(builder.gep(start, [index]))
+
+        def add_entry(at: Any, variable: Any) -> None:
+            target = at
+            if targets != types.none:
+                target = builder.zext(element(target_start, at), _I64)
+            entry = real(1)
+            if entries != types.none:
+                stored = element(entry_start, at)
+                entry = context.cast(builder, stored, entries.dtype, weights.dtype)
+            state = xp.load(state_start, builder.mul(target, _I64(N_LANES)), real)
+            weight = xp.wrap(xp.splat(element(weight_start, target))) if rule.weighted else None
+            xp.add_gain(variable, rule, xp.wrap(xp.splat(entry)), state, weight)
+
+        n_left_over = builder.and_(builder.sub(high, low), _I64(_N_SUMS - 1))
+        end = builder.sub(high, n_left_over)
+        with cgutils.for_range_slice(builder, low, end, _I64(_N_SUMS)) as (at, _):
+            for turn, variable in enumerate(sums):
+                add_entry(builder.add(at, _I64(turn)), variable)
+        with cgutils.for_range_slice(builder, end, high, _I64(1)) as (at, _):
+            add_entry(at, sums[0])
+
+        first, second, third, fourth = (xp.wrap(builder.load(variable)) for variable in sums)
+        gains = (first + second) + (third + fourth)
+        doubles = ir.VectorType(ir.DoubleType(), N_LANES)
+        out_vector = builder.bitcast(out_start, doubles.as_pointer())
+        before = builder.load(out_vector, align=1, typ=doubles)
+        builder.store(builder.fadd(before, builder.fpext(gains.ir, doubles)), out_vector, align=1)
+        return context.get_dummy_value()
+
+    pair = types.UniTuple(types.int64, 2)
+    return types.void(rule_name, entries, targets, states, weights, pair, out), emit
+
+
+# Each function below returns one kernel. Numba takes the variables that a kernel closes over as
+# constants, and drops the branches that they rule out.
+
+
+@functools.cache
+def _load(state_dtype: str) -> Compiled:
+    real = np.dtype(state_dtype).type
+
+    def load_lane(matrix: MatrixRecord, lanes: LaneStates, lane: int, state: Bytes) -> None:
+        states = view_as(lanes.by_target, real)
+        source = view_as(state, real)
+        for target in range(matrix.n_targets):
+            states[target * N_LANES + lane] = source[target]
+        # The new state may lie below the floors, so the copies no longer hold.
+        lanes.short_rows.counters[ENTRIES_USED] = 0
+        lanes.short_rows.counters[IN_USE_SINCE] = 0
+
+    return Compiled(load_lane, state_dtype)
+
+
+def _raise_floors(variant: Variant) -> Compiled:
+    entry_type = np.dtype(variant.entry_dtype).type
+    real = np.dtype(variant.state_dtype).type
+
+    def raise_floors(matrix: MatrixRecord, lanes: LaneStates, going: int) -> None:
+        states = view_as(lanes.by_target, real)
+        floors = view_as(lanes.short_rows.floors, real)
+        for target in range(matrix.n_targets):
+            lowest = real(np.inf)
+            for lane in range(N_LANES):
+                state = states[target * N_LANES + lane]
+                lowest = min(lowest, state if (going >> lane) & 1 else real(np.inf))
+            floors[target] = lowest
+
+        counters = lanes.short_rows.counters
+        counters[VERSION] += 1
+        if not counters[IN_USE_SINCE]:
+            entries = pointer(matrix.entries, entry_type, 0)
+            if copies_pay(entries, matrix.n_items, matrix.n_targets, floors):
+                counters[IN_USE_SINCE] = counters[VERSION]
+
+    return variant.compiled(raise_floors)
+
+
+def _dense_gains(variant: Variant) -> Compiled:
+    rule = variant.rule
+    uses_short_rows = _uses_short_rows(variant)
+    entry_type = np.dtype(variant.entry_dtype).type
+    real = np.dtype(variant.state_dtype).type
+
+    def dense_lane_gains(matrix: MatrixRecord, lanes: LaneStates, item: int, out: Floats) -> None:
+        width = matrix.n_targets
+        states = view_as(lanes.by_target, real)
+        weights = view_as(matrix.weights, real)
+        row = pointer(matrix.entries, entry_type, item * width)
+        short = lanes.short_rows
+        if uses_short_rows and short.counters[IN_USE_SINCE]:
+            entries = view_as(short.entries, real)
+            floors = view_as(short.floors, real)
+            first, length = short_row(short, item, row, width, floors, entries)
+            end = first + length
+            for low in range(first, end, _SPAN):
+                span = (low, min(low + _SPAN, end))
+                _add_span_gains(rule, entries, short.targets, states, weights, span, out)
         else:
-            for place in range(start, end):
-                at = (np.int64(columns[place]) if sparse else place) * N_LANES + other
-                states[at] = cell(rule, "update", 1 if pattern else row[place], states[at])
+            for low in range(0, width, _SPAN):
+                span = (low, min(low + _SPAN, width))
+                _add_span_gains(rule, row, None, states, weights, span, out)
 
-    return Compiled(serve, f"{rule}_{sparse}_{entry_name}_{real_name}")
+    return variant.compiled(dense_lane_gains)
+
+
+def _dense_add(variant: Variant) -> Compiled:
+    rule = variant.rule
+    uses_short_rows = _uses_short_rows(variant)
+    entry_type = np.dtype(variant.entry_dtype).type
+    real = np.dtype(variant.state_dtype).type
+
+    def dense_lane_add(matrix: MatrixRecord, lanes: LaneStates, item: int, lane: int) -> None:
+        width = matrix.n_targets
+        states = from_index(view_as(lanes.by_target, real), lane)
+        row = pointer(matrix.entries, entry_type, item * width)
+        short = lanes.short_rows
+        if uses_short_rows and short.counters[IN_USE_SINCE]:
+            entries = view_as(short.entries, real)
+            floors = view_as(short.floors, real)
+            first, length = short_row(short, item, row, width, floors, entries)
+            for at in range(first, first + length):
+                slot = np.int64(short.targets[at]) * N_LANES
+                states[slot] = max(states[slot], entries[at])
+        else:
+            for target in range(width):
+                slot = target * N_LANES
+                states[slot] = cell(rule, "update", row[target], states[slot])
+
+    return variant.compiled(dense_lane_add)
+
+
+def _sparse_gains(variant: Variant) -> Compiled:
+    rule = variant.rule
+    entries_are_ones = variant.entries_are_ones
+    entry_type = np.dtype(variant.entry_dtype).type
+    real = np.dtype(variant.state_dtype).type
+
+    def sparse_lane_gains(matrix: MatrixRecord, lanes: LaneStates, item: int, out: Floats) -> None:
+        states = view_as(lanes.by_target, real)
+        weights = view_as(matrix.weights, real)
+        entries = pointer(matrix.entries, entry_type, 0)
+        end = matrix.offsets[item + 1]
+        for low in range(matrix.offsets[item], end, _SPAN):
+            span = (low, min(low + _SPAN, end))
+            if entries_are_ones:
+                _add_span_gains(rule, None, matrix.targets, states, weights, span, out)
+            else:
+                _add_span_gains(rule, entries, matrix.targets, states, weights, span, out)
+
+    return variant.compiled(sparse_lane_gains)
+
+
+def _sparse_add(variant: Variant) -> Compiled:
+    rule = variant.rule
+    entries_are_ones = variant.entries_are_ones
+    entry_type = np.dtype(variant.entry_dtype).type
+    real = np.dtype(variant.state_dtype).type
+
+    def sparse_lane_add(matrix: MatrixRecord, lanes: LaneStates, item: int, lane: int) -> None:
+        states = from_index(view_as(lanes.by_target, real), lane)
+        entries = pointer(matrix.entries, entry_type, 0)
+        for at in range(matrix.offsets[item], matrix.offsets[item + 1]):
+            slot = np.int64(matrix.targets[at]) * N_LANES
+            entry = 1 if entries_are_ones else entries[at]
+            states[slot] = cell(rule, "update", entry, states[slot])
+
+    return variant.compiled(sparse_lane_add)

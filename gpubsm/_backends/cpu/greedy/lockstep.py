@@ -1,20 +1,40 @@
-"""The lazy greedy loop for N_LANES runs in step, compiled.
+"""Lazy greedy for a group of N_LANES runs that take their steps together.
 
-A row that one run needs is evaluated for all of them, which spares the others the same need. The
-candidates' keys lie in a tournament tree, with one lane for each run.
+Runs from different start sets need mostly the same rows at about the same step. So a row that one
+run needs is evaluated for all of them at once, which costs little more than for one, and spares the
+others the same need. At each step every run first chooses its item, and then every run adds it.
 
-The runs stay close to the unguessed one, whose gains are known at a ladder of prefixes P. For any
-set R, an item gains at most what P's items gain at R, plus its own gain at P.
+At a few checkpoints the bounds of all items are tightened without reading their rows, as
+`prefixes.py` explains.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gpubsm._backends.cpu.greedy import lane_kernels as shelves
-from gpubsm._backends.cpu.greedy import lazy as greedy
-from gpubsm._backends.cpu.greedy.lazy import EVALUATIONS, NEXT_RUN, STOP, Desk, Job
-from gpubsm._backends.cpu.greedy.prefixes import Ladder
+from gpubsm._backends.cpu.greedy.augment import augment
+from gpubsm._backends.cpu.greedy.evaluation import restart
+from gpubsm._backends.cpu.greedy.lane_kernels import LaneStates
+from gpubsm._backends.cpu.greedy.prefixes import PrefixRecord, next_checkpoint
+from gpubsm._backends.cpu.greedy.request import (
+    EVALUATIONS,
+    NEXT_RUN,
+    NO_KEY,
+    STOP,
+    Request,
+    costs_at,
+    density_key,
+    fits,
+    is_hopeless,
+)
+from gpubsm._backends.cpu.greedy.scratch import NEVER, History, Scratch, new_history, write_history
+from gpubsm._backends.cpu.greedy.tournament import (
+    Tournament,
+    new_tournament,
+    update_above,
+    update_all,
+    winner,
+)
 from gpubsm._backends.cpu.intrinsics import (
     address_of,
     atomic_add,
@@ -27,250 +47,311 @@ from gpubsm._backends.cpu.intrinsics import (
 from gpubsm._backends.cpu.native import Compiled, aligned_empty
 from gpubsm._backends.cpu.records import Links
 from gpubsm._backends.cpu.target import N_LANES
+from gpubsm._backends.protocol import NONE
 from gpubsm._support.types import Floats, Ints
 
-_OUT = -1  # The key of an item that a run cannot pick.
-BYTES_PER_ITEM = 20 * N_LANES
+GROUP_BYTES_PER_ITEM = 20 * N_LANES  # A bound and a key in each lane, and the tree above the keys.
+
+_ENDED = -1  # The budget left in a lane whose run is over. Nothing fits in it.
+
+# A gain in a shortfall is multiplied by this, which covers the rounding of its float32 sums.
+_SHORTFALL_MARGIN = 1 + 1e-4
+# A prefix that is shorter than the runs by more than this factor is not worth a pass over the pool.
+_LARGEST_LENGTH_RATIO = 3
+# Near a run's end, most items stop fitting at once. After one in so many has been dropped singly,
+# one pass over the pool drops the rest.
+_ITEMS_PER_DROP = 16
+
+_next_checkpoint = helper(next_checkpoint)
 
 
-class Batch(NamedTuple):
-    serve: int  # The addresses of the shelf's function, and of the shelf.
-    shelf: int
-    n_rows: int
-    path: Ints
-    n_rungs: int
-    rung_sizes: Ints
-    rung_gains: Floats  # (rungs, places)
-    first_leaf: int  # The children of node i are 4i + 1 to 4i + 4.
-    n_nodes: int
-    keys: Ints  # (nodes, lanes)
-    bounds: Floats  # (places, lanes): the last gain computed while the item still fitted.
-    stamps: Links  # The step at which that was.
-    gains: Floats  # Per lane, as are the next five.
-    lags: Floats  # What the prefix could still add.
+class LaneKernelAddresses(NamedTuple):
+    """The addresses of the `LaneKernels`."""
+
+    load: int
+    gains: int
+    add: int
+    raise_floors: int  # 0 if there is no such kernel.
+
+
+class LaneRuns(NamedTuple):
+    """Where the run in each lane stands. Each array has one entry for each lane."""
+
     values: Floats
-    budgets_left: Ints  # Below 0 once the run has ended.
+    budgets_left: Ints
     slacks: Floats
-    sizes: Ints
-    step_values: Floats  # (lanes, steps + 1), as in `Desk`.
-    step_budgets: Ints
-    step_slacks: Floats
+    n_picks: Ints
+    choices: Ints  # The place that the run adds at this step.
+    gains: Floats  # Those of the row that was evaluated last.
+    shortfalls: Floats  # What the items of a prefix could still add.
 
 
-def new_batch(serve: int, shelf: int, n_rows: int, ladder: Ladder, steps: int) -> Batch:
-    first_leaf, size = 1, ladder.gains.shape[1]
-    while 3 * first_leaf + 1 < size:
-        first_leaf = 4 * first_leaf + 1
-    n_nodes, kinds = first_leaf + size + 4, (float, float, float, np.int64, float, np.int64)
-    keys = aligned_empty((n_nodes, N_LANES), np.dtype(np.int64))
-    keys[:] = _OUT
-    by_place = keys, aligned_empty((size, N_LANES), np.dtype(float)), np.empty(size, np.int32)
-    by_lane = [np.empty(N_LANES, kind) for kind in kinds]
-    by_step = [np.empty((N_LANES, steps + 1), kind) for kind in kinds[2:5]]
-    head = serve, shelf, n_rows, ladder.path, len(ladder.sizes), ladder.sizes, ladder.gains
-    return Batch._make([*head, first_leaf, n_nodes, *by_place, *by_lane, *by_step])
+class Group(NamedTuple):
+    """One thread's working memory for runs in lockstep."""
+
+    kernels: LaneKernelAddresses
+    states: LaneStates
+    prefixes: PrefixRecord
+    lanes: LaneRuns
+    bounds: Floats  # (places, lanes). A bound stops changing once its item no longer fits.
+    evaluated_at: Links  # For each place, the step at which it was last evaluated, in all lanes.
+    tree: Tournament
+    history: History  # (lanes, most_steps + 1)
+
+
+def new_group(
+    request: Request, kernels: LaneKernelAddresses, states: LaneStates, prefixes: PrefixRecord
+) -> Group:
+    size = request.pool.size
+    lanes = LaneRuns(
+        values=np.empty(N_LANES),
+        budgets_left=np.empty(N_LANES, np.int64),
+        slacks=np.empty(N_LANES),
+        n_picks=np.empty(N_LANES, np.int64),
+        choices=np.empty(N_LANES, np.int64),
+        gains=np.empty(N_LANES),
+        shortfalls=np.empty(N_LANES),
+    )
+    return Group(
+        kernels=kernels,
+        states=states,
+        prefixes=prefixes,
+        lanes=lanes,
+        bounds=aligned_empty((size, N_LANES), np.dtype(np.float64)),
+        evaluated_at=np.empty(size, np.int32),
+        tree=new_tournament(size),
+        history=new_history((N_LANES, request.runs.most_steps + 1)),
+    )
 
 
 @helper
-def _ask(job: Job, batch: Batch, request: int, item: int, other: int) -> None:
-    call(batch.serve, (np.int64(request), job.table, batch.shelf, np.int64(item), np.int64(other)))
-
-
-@routine
-def _merge(batch: Batch, node: int) -> None:
-    keys, below = (
-        from_index(batch.keys, node * N_LANES),
-        from_index(batch.keys, (4 * node + 1) * N_LANES),
-    )
+def _evaluate(request: Request, group: Group, item: int) -> None:
+    """Set `lanes.gains` to the item's gain in every lane."""
+    gains = group.lanes.gains
     for lane in range(N_LANES):
-        first = max(below[lane], below[N_LANES + lane])
-        keys[lane] = max(first, max(below[2 * N_LANES + lane], below[3 * N_LANES + lane]))
+        gains[lane] = 0.0
+    matrix = address_of(request.matrix)
+    call(group.kernels.gains, (matrix, address_of(group.states), item, address_of(gains)))
 
 
 @routine
-def _rank(job: Job, batch: Batch, place: int, fresh: bool) -> None:
-    """Set an item's keys. With `fresh`, the runs that can still pick it take the new gains."""
-    keys, bounds = (
-        from_index(batch.keys, (batch.first_leaf + place) * N_LANES),
-        from_index(batch.bounds, place * N_LANES),
-    )
-    integer_costs, penalty, cost = (
-        job.integer_costs[place],
-        job.reduced_costs[place],
-        job.costs[place],
-    )
-    for lane in range(N_LANES):
-        fits = (
-            (integer_costs <= batch.budgets_left[lane])
-            & (penalty <= batch.slacks[lane])
-            & (bounds[lane] > 0)
-        )
-        bounds[lane] = gain = batch.gains[lane] if fits & fresh else bounds[lane]
-        key = np.float64(gain / cost).view(np.int64) & job.key_mask
-        keys[lane] = key if fits & (gain > 0) else _OUT
+def _set_keys(request: Request, group: Group, place: int, just_evaluated: bool) -> None:
+    """Set an item's leaf in every lane, but not the nodes above it.
+
+    If it was just evaluated, the runs that can still pick it take its gain as their new bound.
+    """
+    lanes = group.lanes
+    keys = from_index(group.tree.keys, (group.tree.first_leaf + place) * N_LANES)
+    bounds = from_index(group.bounds, place * N_LANES)
+    costs = costs_at(request.pool, place)
+    cost = request.pool.costs[place]
+    for lane in range(N_LANES):  # A hot loop, which `&` keeps free of branches.
+        can_pick = fits(costs, lanes.budgets_left[lane], lanes.slacks[lane]) & (bounds[lane] > 0)
+        bound = lanes.gains[lane] if can_pick & just_evaluated else bounds[lane]
+        bounds[lane] = bound
+        key = density_key(request.policy, bound, cost)
+        keys[lane] = key if can_pick & (bound > 0) else NO_KEY
 
 
 @routine
-def _rise(batch: Batch, place: int) -> None:
-    node = batch.first_leaf + place
-    while node:
-        node = (node - 1) >> 2
-        _merge(batch, node)
+def _set_all_keys(request: Request, group: Group) -> None:
+    """Build the whole tree from the bounds."""
+    for place in range(request.pool.size):
+        _set_keys(request, group, place, np.bool_(False))
+    update_all(group.tree, request.pool.size)
 
 
 @routine
-def _rank_all(job: Job, batch: Batch) -> None:
-    for place in range(job.size):
-        _rank(job, batch, place, np.bool_(False))
-    for node in range((batch.first_leaf + job.size - 2) >> 2, -1, -1):
-        if node < batch.first_leaf:
-            _merge(batch, node)
-
-
-@routine
-def _densest(job: Job, batch: Batch, lane: int, step: int) -> int:
-    """Evaluate until the lane's highest key is a fresh one. Returns its place, or -1."""
-    keys, passed, evaluations = from_index(batch.keys, lane), 0, 0
-    while keys[0] != _OUT and not atomic_read(job.signals, STOP):
-        node, key = np.int64(0), keys[0]
-        while node < batch.first_leaf:
-            node = 4 * node + 1
-            while keys[node * N_LANES] != key:
-                node += 1
-        place = node - batch.first_leaf
-        fits = (
-            job.integer_costs[place] <= batch.budgets_left[lane]
-            and job.reduced_costs[place] <= batch.slacks[lane]
-        )
-        if fits and batch.stamps[place] == step:
-            atomic_add(job.signals, EVALUATIONS, evaluations * N_LANES)
-            return place
-        if fits:
-            for other in range(N_LANES):
-                batch.gains[other] = 0.0
-            _ask(job, batch, shelves.EVALUATE, job.items[place], address_of(batch.gains))
-            batch.stamps[place], evaluations = step, evaluations + 1
-        _rank(job, batch, place, fits)
-        _rise(batch, place)
-        passed += not fits
-        if 16 * passed > job.size:  # Near a run's end, most items stop fitting at once.
-            passed = 0
-            _rank_all(job, batch)
-    atomic_add(job.signals, EVALUATIONS, evaluations * N_LANES)
-    return -1
-
-
-@routine
-def _climb(job: Job, batch: Batch, first: int, count: int, step: int) -> None:
-    """Tighten the bounds by the rungs that are near the runs' own size."""
-    reached = 0
-    for lane in range(N_LANES):
-        batch.lags[lane] = 0.0
-    for rung in range(batch.n_rungs):
-        size = batch.rung_sizes[rung]
-        if reached > step:
+def _choose(request: Request, group: Group, lane: int, step: int) -> int:
+    """Evaluate until the lane's highest key is a fresh one. Return its place, or NONE."""
+    pool = request.pool
+    lanes = group.lanes
+    choice = NONE
+    n_rows = 0
+    n_dropped = 0
+    while group.tree.keys[lane] != NO_KEY and not atomic_read(request.signals, STOP):
+        place = winner(group.tree, lane)
+        still_fits = fits(costs_at(pool, place), lanes.budgets_left[lane], lanes.slacks[lane])
+        if not still_fits:
+            n_dropped += 1
+        elif group.evaluated_at[place] == step:
+            choice = place
             break
-        for at in range(reached, size):
-            for lane in range(N_LANES):
-                batch.gains[lane] = 0.0
-            _ask(job, batch, shelves.EVALUATE, batch.path[at], address_of(batch.gains))
-            for lane in range(count):
-                held = False
-                for column in range(job.start_size):
-                    held |= job.starts[(first + lane) * job.start_size + column] == batch.path[at]
-                for column in range(step):
-                    held |= job.picks[(first + lane) * job.most_steps + column] == batch.path[at]
-                batch.lags[lane] += 0.0 if held else batch.gains[lane] * (1 + 1e-4)
-        reached = size
-        for place in range(job.size if 3 * size >= step else 0):
-            bounds, known = (
-                from_index(batch.bounds, place * N_LANES),
-                batch.rung_gains[rung * job.size + place],
-            )
-            for lane in range(N_LANES):
-                fits = (job.integer_costs[place] <= batch.budgets_left[lane]) & (
-                    job.reduced_costs[place] <= batch.slacks[lane]
-                )
-                bounds[lane] = min(bounds[lane], known + batch.lags[lane]) if fits else bounds[lane]
-    atomic_add(job.signals, EVALUATIONS, reached * N_LANES)
-    _rank_all(job, batch)
+        else:
+            _evaluate(request, group, pool.items[place])
+            group.evaluated_at[place] = step
+            n_rows += 1
+        _set_keys(request, group, place, still_fits)
+        update_above(group.tree, place)
+        if n_dropped * _ITEMS_PER_DROP > pool.size:
+            n_dropped = 0
+            _set_all_keys(request, group)
+    atomic_add(request.signals, EVALUATIONS, n_rows * N_LANES)
+    return choice
+
+
+@helper
+def _holds(request: Request, run: int, n_steps: int, item: int) -> bool:
+    """Return whether an item is in a run's start set or among its picks."""
+    starts = request.starts
+    runs = request.runs
+    held = False
+    for column in range(starts.n_items):  # Without a branch, so that these loops use vectors.
+        held |= starts.items[run * starts.n_items + column] == item
+    for step in range(n_steps):
+        held |= runs.picks[run * runs.most_steps + step] == item
+    return held
 
 
 @routine
-def _start(job: Job, desk: Desk, batch: Batch, first: int, count: int) -> None:
-    for place in range(job.size):
-        batch.stamps[place] = -1
-        for lane in range(N_LANES):
-            batch.bounds[place * N_LANES + lane] = job.first_gains[place]
+def _tighten_bounds(request: Request, group: Group, first_run: int, n_runs: int, step: int) -> None:
+    """Lower the bounds by the gains at the prefixes that are about as long as the runs."""
+    pool = request.pool
+    prefixes = group.prefixes
+    lanes = group.lanes
     for lane in range(N_LANES):
-        batch.budgets_left[lane], batch.slacks[lane], batch.sizes[lane] = -1, 0.0, 0
-    for lane in range(count):
-        run = first + lane
-        batch.values[lane] = greedy.restart(job, desk, run)[0]
-        batch.budgets_left[lane], batch.slacks[lane] = job.budgets_left[run], job.slacks[run]
-        _ask(job, batch, shelves.LOAD, lane, address_of(desk.state))
-        for column in range(job.n_barred):
-            place = job.barred[run * job.n_barred + column]
-            if place >= 0:
-                batch.bounds[place * N_LANES + lane] = 0.0
+        lanes.shortfalls[lane] = 0.0
+
+    n_counted = 0  # The items of the path that the shortfalls include.
+    for prefix in range(prefixes.count):
+        if n_counted > step:
+            break
+        size = prefixes.sizes[prefix]
+        for at in range(n_counted, size):
+            item = prefixes.path[at]
+            _evaluate(request, group, item)
+            for lane in range(n_runs):
+                # A kernel's gain means nothing for an item that the run already holds.
+                if not _holds(request, first_run + lane, step, item):
+                    lanes.shortfalls[lane] += lanes.gains[lane] * _SHORTFALL_MARGIN
+        n_counted = size
+
+        if size * _LARGEST_LENGTH_RATIO < step:
+            continue
+        for place in range(pool.size):
+            bounds = from_index(group.bounds, place * N_LANES)
+            gain_at_prefix = prefixes.gains[prefix * pool.size + place]
+            costs = costs_at(pool, place)
+            for lane in range(N_LANES):  # A hot loop: it always stores, which needs no branch.
+                lower = min(bounds[lane], gain_at_prefix + lanes.shortfalls[lane])
+                # Greedy+ needs the bound of an item that no longer fits as it was back then.
+                still_fits = fits(costs, lanes.budgets_left[lane], lanes.slacks[lane])
+                bounds[lane] = lower if still_fits else bounds[lane]
+
+    atomic_add(request.signals, EVALUATIONS, n_counted * N_LANES)
+    _set_all_keys(request, group)
 
 
 @routine
-def _run(job: Job, desk: Desk, batch: Batch, first: int, count: int, cheapest: int) -> None:
-    going, step, renewal, chosen = (1 << count) - 1, np.int64(0), 0, desk.heads
+def _start(request: Request, scratch: Scratch, group: Group, first_run: int, n_runs: int) -> None:
+    """Put a run at its start set into each of the first `n_runs` lanes. The other lanes idle."""
+    starts = request.starts
+    lanes = group.lanes
+    for place in range(request.pool.size):
+        group.evaluated_at[place] = NEVER
+        for lane in range(N_LANES):
+            group.bounds[place * N_LANES + lane] = request.pool.first_gains[place]
+    for lane in range(N_LANES):
+        lanes.budgets_left[lane] = _ENDED
+        lanes.slacks[lane] = 0.0
+        lanes.n_picks[lane] = 0
+
+    matrix = address_of(request.matrix)
+    states = address_of(group.states)
+    for lane in range(n_runs):
+        run = first_run + lane
+        value, _ = restart(request, scratch, run)
+        call(group.kernels.load, (matrix, states, lane, address_of(scratch.state)))
+        lanes.values[lane] = value
+        lanes.budgets_left[lane] = starts.budgets_left[run]
+        lanes.slacks[lane] = starts.slacks[run]
+        for column in range(starts.n_barred):
+            place = starts.barred_places[run * starts.n_barred + column]
+            if place >= 0:
+                group.bounds[place * N_LANES + lane] = 0.0
+
+
+@routine
+def _plain_greedy(request: Request, group: Group, first_run: int, n_runs: int) -> None:
+    """Take steps until every run of the group has ended."""
+    pool = request.pool
+    runs = request.runs
+    lanes = group.lanes
+    matrix = address_of(request.matrix)
+    states = address_of(group.states)
+
+    going = (1 << n_runs) - 1  # A bit for each lane whose run has not ended.
+    step = np.int64(0)
+    checkpoint = np.int64(0)
     while going:
-        if step == renewal:
-            renewal += 1 + step // 2
-            _ask(job, batch, shelves.RENEW, batch.n_rows, going)
-            _climb(job, batch, first, count, step)
-        for lane in range(count):  # All choose before any adds, so one stamp serves them all.
-            if going >> lane & 1:
-                at, budget_left = lane * (job.most_steps + 1) + step, batch.budgets_left[lane]
-                batch.step_values[at], batch.step_budgets[at] = batch.values[lane], budget_left
-                batch.step_slacks[at] = batch.slacks[lane]
-                chosen[lane] = _densest(job, batch, lane, step) if budget_left >= cheapest else -1
-                # No later pick is denser, so the rest of the budget buys at most this.
-                rate = np.int64(batch.keys[lane]).view(np.float64) * job.key_spread
-                if chosen[lane] < 0 or batch.values[lane] + rate * budget_left < job.floor:
-                    going, batch.budgets_left[lane] = going & ~(1 << lane), -1
-        for lane in range(count):
-            if going >> lane & 1:
-                place = np.int64(chosen[lane])
-                job.picks[(first + lane) * job.most_steps + step] = job.items[place]
-                batch.values[lane] += batch.bounds[place * N_LANES + lane]
-                batch.budgets_left[lane] -= job.integer_costs[place]
-                batch.slacks[lane] -= job.reduced_costs[place]
-                batch.bounds[place * N_LANES + lane], batch.sizes[lane] = 0.0, step + 1
-                _ask(job, batch, shelves.ADD, job.items[place], lane)
-                _rank(job, batch, place, np.bool_(False))
-                _rise(batch, place)
+        if step == checkpoint:
+            checkpoint = _next_checkpoint(step)
+            if group.kernels.raise_floors:
+                call(group.kernels.raise_floors, (matrix, states, going))
+            _tighten_bounds(request, group, first_run, n_runs, step)
+
+        # All runs choose before any adds, so a row that one has evaluated is fresh for all.
+        for lane in range(n_runs):
+            if not (going >> lane) & 1:
+                continue
+            value = lanes.values[lane]
+            budget_left = lanes.budgets_left[lane]
+            at = lane * (runs.most_steps + 1) + step
+            write_history(group.history, at, value, budget_left, lanes.slacks[lane])
+            place = _choose(request, group, lane, step) if budget_left >= pool.least_cost else NONE
+            lanes.choices[lane] = place
+            best_key = group.tree.keys[lane]
+            if place == NONE or is_hopeless(request.policy, value, best_key, budget_left):
+                going &= ~(1 << lane)
+                lanes.budgets_left[lane] = _ENDED
+
+        for lane in range(n_runs):
+            if not (going >> lane) & 1:
+                continue
+            place = lanes.choices[lane]
+            item = pool.items[place]
+            runs.picks[(first_run + lane) * runs.most_steps + step] = item
+            lanes.values[lane] += group.bounds[place * N_LANES + lane]
+            lanes.budgets_left[lane] -= pool.integer_costs[place]
+            lanes.slacks[lane] -= pool.reduced_costs[place]
+            lanes.n_picks[lane] = step + 1
+            group.bounds[place * N_LANES + lane] = 0.0
+            call(group.kernels.add, (matrix, states, item, lane))
+            _set_keys(request, group, place, np.bool_(False))
+            update_above(group.tree, place)
         step += 1
 
 
-def _work(job: Job, desk: Desk, batch: Batch) -> None:
-    cheapest = job.integer_costs[0]
-    for place in range(job.size):
-        cheapest = min(cheapest, job.integer_costs[place])
-    while not atomic_read(job.signals, STOP):
-        first = atomic_add(job.signals, NEXT_RUN, N_LANES)
-        count = min(N_LANES, job.n_runs - first)
-        if count <= 0:
+@helper
+def _copy_to_scratch(request: Request, scratch: Scratch, group: Group, lane: int) -> None:
+    """Copy a finished run's bounds and history to where `augment` reads them."""
+    for place in range(request.pool.size):
+        scratch.bounds[place] = group.bounds[place * N_LANES + lane]
+    for step in range(group.lanes.n_picks[lane] + 1):
+        at = lane * (request.runs.most_steps + 1) + step
+        scratch.history.values[step] = group.history.values[at]
+        scratch.history.budgets_left[step] = group.history.budgets_left[at]
+        scratch.history.slacks[step] = group.history.slacks[at]
+
+
+def _lockstep_greedy(request: Request, scratch: Scratch, group: Group) -> None:
+    """Do groups of runs until none is left."""
+    signals = request.signals
+    while not atomic_read(signals, STOP):
+        first_run = atomic_add(signals, NEXT_RUN, N_LANES)
+        n_runs = min(N_LANES, request.starts.n_runs - first_run)
+        if n_runs <= 0:
             break
-        _start(job, desk, batch, first, count)
-        _run(job, desk, batch, first, count, cheapest)
-        for lane in range(count):
-            job.values[first + lane], steps = batch.values[lane], batch.sizes[lane]
-            if job.augment and steps:
-                for place in range(job.size):
-                    desk.bounds[place] = batch.bounds[place * N_LANES + lane]
-                for step in range(steps + 1):
-                    at = lane * (job.most_steps + 1) + step
-                    desk.step_values[step], desk.step_budgets[step] = (
-                        batch.step_values[at],
-                        batch.step_budgets[at],
-                    )
-                    desk.step_slacks[step] = batch.step_slacks[at]
-                atomic_add(job.signals, EVALUATIONS, greedy.augment(job, desk, first + lane, steps))
+        _start(request, scratch, group, first_run, n_runs)
+        _plain_greedy(request, group, first_run, n_runs)
+        for lane in range(n_runs):
+            run = first_run + lane
+            n_steps = group.lanes.n_picks[lane]
+            request.runs.values[run] = group.lanes.values[lane]
+            if request.policy.augment and n_steps:
+                _copy_to_scratch(request, scratch, group, lane)
+                evaluations = augment(request, scratch, run, n_steps)
+                atomic_add(signals, EVALUATIONS, evaluations)
 
 
-WORK = Compiled(_work)
+LOCKSTEP_GREEDY = Compiled(_lockstep_greedy)

@@ -1,4 +1,13 @@
-"""The items' gains at some prefixes of the unguessed run, which bound those of the guessed ones."""
+"""The items' gains at some prefixes of the greedy run from the empty set.
+
+Runs from small start sets stay close to that run, so its gains bound theirs well. For a prefix P
+and any set R, submodularity and monotonicity give
+
+    gain(v | R) <= gain(v | P) + the sum of gain(p | R) over the items p of P.
+
+The first term is computed here, once for all runs. The second is the same for every item v, and
+`lockstep.py` calls it the run's shortfall.
+"""
 
 from typing import NamedTuple
 
@@ -8,29 +17,63 @@ from gpubsm._backends.base import Backend
 from gpubsm._models.states import FIRST_RUN
 from gpubsm._support.types import Floats, Ints
 
-_MOST_RUNGS = 16
+_MOST_PREFIXES = 16  # Each costs a gain for every item.
 
 
-class Ladder(NamedTuple):
-    path: Ints
-    sizes: Ints
-    gains: Floats  # (rungs, items), rounded up; NaN until they are needed.
+class PrefixRecord(NamedTuple):
+    """The gains of one pool's items, as compiled code reads them."""
 
-    @classmethod
-    def along(cls, path: Ints, n_items: int) -> "Ladder":
-        sizes = [1]
-        while len(sizes) < _MOST_RUNGS:  # The steps at which `batches.py` looks at it.
-            sizes.append(sizes[-1] + 1 + sizes[-1] // 2)
-        kept = np.array([size for size in sizes if size <= len(path)], np.int64)
-        return cls(path.copy(), kept, np.full((len(kept), n_items), np.nan))
+    path: Ints  # The picks of the run from the empty set.
+    count: int
+    sizes: Ints  # The lengths of the prefixes, in ascending order.
+    gains: Floats  # (prefixes, places), rounded up.
 
-    def of(self, items: Ints, backend: Backend) -> "Ladder":
-        """With only these items' gains."""
-        if len(new := items[np.isnan(self.gains[:, items]).any(axis=0)]):
-            states, estimates = backend.model.states(backend, 1), backend.model.estimates
-            for size in range(1, self.sizes[-1] + 1):
-                states.add(FIRST_RUN, self.path[size - 1 : size])
-                for rung in np.flatnonzero(self.sizes == size):
-                    gains = backend.sweep(states, new) * (1 + 2 * estimates.error.at(size))
-                    self.gains[rung, new] = gains + estimates.absolute_error.at(size)
-        return self._replace(gains=np.ascontiguousarray(self.gains[:, items]))
+
+def next_checkpoint(step: int) -> int:
+    """Return the next step of 0, 1, 2, 4, 7, 11, ..., which grow by about a half.
+
+    The prefixes have these lengths, and the lockstep loop looks at them at these steps.
+    """
+    return step + 1 + step // 2
+
+
+class PrefixGains:
+    """Computes each item's gains at the prefixes when a pool first holds it, and keeps them."""
+
+    def __init__(self, path: Ints, n_items: int) -> None:
+        sizes: list[int] = []
+        size = 1
+        while size <= len(path) and len(sizes) < _MOST_PREFIXES:
+            sizes.append(size)
+            size = next_checkpoint(size)
+        self.path = path.copy()
+        self.sizes = np.array(sizes, np.int64)
+        self.gains = np.full((len(sizes), n_items), np.nan)  # NaN until they are needed.
+
+    def count_new(self, items: Ints) -> int:
+        """Return how many of the items have no gain yet, not even at the first prefix."""
+        return int(np.isnan(self.gains[:1, items]).sum())
+
+    def record(self, items: Ints, backend: Backend) -> PrefixRecord:
+        """Return the gains of a pool's items."""
+        new_items = items[np.isnan(self.gains[:, items]).any(axis=0)]
+        if len(new_items):
+            self._compute(new_items, backend)
+        return PrefixRecord(
+            path=self.path,
+            count=len(self.sizes),
+            sizes=self.sizes,
+            gains=np.ascontiguousarray(self.gains[:, items]),
+        )
+
+    def _compute(self, items: Ints, backend: Backend) -> None:
+        """Replay the path, and store the items' gains with enough added to cover rounding."""
+        states = backend.model.states(backend, 1)
+        estimates = backend.model.estimates
+        n_added = 0
+        for prefix, size in enumerate(self.sizes.tolist()):
+            for step in range(n_added, size):
+                states.add(FIRST_RUN, self.path[step : step + 1])
+            n_added = size
+            gains = backend.sweep(states, items) * (1 + 2 * estimates.error.at(size))
+            self.gains[prefix, items] = gains + estimates.absolute_error.at(size)
