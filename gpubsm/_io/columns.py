@@ -1,14 +1,18 @@
-"""A column of text that stays in Arrow's memory, and reads like a list of stripped cells."""
+"""Columns of text that stay in Arrow's memory, because Python's strings are large and slow."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from gpubsm._support.types import Array, Floats, Ints, Mask
 
+_CELLS_PER_BATCH = 1 << 14  # An iteration makes only so many Python strings at a time.
+
 
 class Texts:
+    """A column of Arrow strings that reads like a list of stripped cells."""
+
     def __init__(self, cells: Any) -> None:
         self.cells = cells
         self._encoded: Any = None
@@ -16,18 +20,18 @@ class Texts:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def __getitem__(self, place: Any) -> Any:
-        if isinstance(place, slice):
-            return [cell.strip() for cell in self.cells[place].to_pylist()]
-        return self.cells[int(place)].as_py().strip()
+    def __getitem__(self, rows: Any) -> Any:
+        if isinstance(rows, slice):
+            return [cell.strip() for cell in self.cells[rows].to_pylist()]
+        return self.cells[int(rows)].as_py().strip()
 
     def __iter__(self) -> Iterator[str]:
-        return (
-            cell for low in range(0, len(self), 1 << 14) for cell in self[low : low + (1 << 14)]
-        )
+        for start in range(0, len(self), _CELLS_PER_BATCH):
+            yield from self[start : start + _CELLS_PER_BATCH]
 
     @property
     def encoded(self) -> Any:
+        """Return the column as a dictionary of distinct cells, with an index for each row."""
         import pyarrow.compute as pc
 
         # Not cached_property, whose lock in Python 3.11 would make the columns take turns.
@@ -36,39 +40,55 @@ class Texts:
         return self._encoded
 
     def distinct(self) -> tuple[list[str], Ints]:
-        """The cells in the order in which they first appear, and each row's place among them."""
+        """Return the cells in the order of first appearance, and each row's index among them."""
         import pyarrow.compute as pc
 
         names = pc.utf8_trim_whitespace(self.encoded.dictionary).to_pylist()
-        return names, as_numpy(self.encoded.indices)
+        return names, _as_numpy(self.encoded.indices)
 
-    def plain_numbers(self, missing: Any = ()) -> Floats | None:
-        """None unless every cell is one. Cells among `missing` are infinite."""
+    def plain_numbers(self, missing: Sequence[str] = ()) -> Floats | None:
+        """Return the cells as numbers, or None if Arrow cannot read them all.
+
+        Cells that are among the `missing` words become infinite.
+        """
         import pyarrow as pa
         import pyarrow.compute as pc
 
         cells = pc.utf8_trim_whitespace(self.cells)
         try:
-            values = as_numpy(pc.cast(cells, pa.float64()))
-            return np.where(np.isnan(values), np.inf, values) if missing else values.copy()
+            values = _as_numpy(pc.cast(cells, pa.float64()))
         except pa.ArrowInvalid:
             if not missing:
                 return None
-        cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(missing)), "inf", cells)
-        return Texts(cells).plain_numbers()
+            is_missing = pc.is_in(pc.utf8_lower(cells), pa.array(missing))
+            return Texts(pc.if_else(is_missing, "inf", cells)).plain_numbers()
+        if missing:
+            return np.where(np.isnan(values), np.inf, values)
+        return values.copy()  # Arrow's memory is read-only.
 
     def matches(self, pattern: str, repeats: bool = False) -> Mask:
-        """With `repeats`, it looks at each distinct cell once."""
-        import pyarrow.compute as pc
+        """Mark the cells in which the pattern is found.
 
-        found = pc.match_substring_regex(
-            self.encoded.dictionary if repeats else self.cells, pattern
-        )
-        mask = as_numpy(pc.cast(found, "uint8")).astype(bool)
-        return mask[as_numpy(self.encoded.indices)] if repeats else mask
+        If the column `repeats` its cells, it is faster to search each distinct one once.
+        """
+        if not repeats:
+            return _search(self.cells, pattern)
+        found = _search(self.encoded.dictionary, pattern)
+        return found[_as_numpy(self.encoded.indices)]
 
 
-def as_numpy(array: Any) -> Array:
-    """Arrow's own conversion would take a second to import pandas."""
-    whole = array.combine_chunks() if hasattr(array, "combine_chunks") else array
-    return np.from_dlpack(whole) if len(whole) else np.asarray(whole)
+def _search(cells: Any, pattern: str) -> Mask:
+    import pyarrow.compute as pc
+
+    found = pc.match_substring_regex(cells, pattern)
+    # Arrow packs booleans into bits, which NumPy cannot view.
+    return _as_numpy(pc.cast(found, "uint8")).astype(bool)
+
+
+def _as_numpy(array: Any) -> Array:
+    """View an Arrow array in NumPy. Arrow's own conversion takes a second to import pandas."""
+    import pyarrow as pa
+
+    if isinstance(array, pa.ChunkedArray):
+        array = array.combine_chunks()
+    return np.from_dlpack(array) if len(array) else np.asarray(array)

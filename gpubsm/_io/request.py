@@ -7,45 +7,64 @@ from gpubsm._support.clock import Clock
 
 @dataclass
 class Request:
+    """The flags that say how to read a file and which objective to build from it.
+
+    Each field but `clock` holds the flag of the same name, or None if that was not given.
+    """
+
+    # How to read the file.
     format: str | None = None
-    objective: str | None = None
+    header: str | None = None  # "yes" or "no".
+    encoding: str | None = None
+    decimal: str | None = None  # The decimal mark, "." or ",".
+    sheet: str | None = None  # An Excel sheet, a GIS layer or a member of an archive.
+    set_names: str | None = None
+    symmetric: str | None = None  # "yes" or "no".
+    values_are: str | None = None  # "distances" or "similarities".
+
+    # The titles of columns.
     item: str | None = None
     target: str | None = None
     value: str | None = None
     lat: str | None = None
     lon: str | None = None
-    features: str | None = None
-    targets: str | None = None
+    features: str | None = None  # Several titles, separated by commas.
+
+    # What other columns or files add.
+    targets: str | None = None  # A file.
+    costs: str | None = None  # A column, FILE or FILE:COLUMN.
+    weights: str | None = None  # A column, FILE or FILE:COLUMN.
+
+    # The objective and its parameters.
+    objective: str | None = None
     radius: float | None = None
     threshold: float | None = None
-    values_are: str | None = None
     penalty: float | None = None
     paths: bool = False
-    symmetric: str | None = None
     metric: str | None = None
     neighbors: int | None = None
     concave: str | None = None
     caps: float | None = None
-    costs: str | None = None
-    weights: str | None = None
-    header: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    set_names: str | None = None
-    clock: Clock = field(default_factory=Clock)
+
+    clock: Clock = field(default_factory=Clock)  # Reading counts against the time limit.
 
     @property
     def about_distances(self) -> bool:
+        """Say whether the objective takes the file's values for distances."""
         return self.radius is not None or self.objective == "p-median"
 
     @property
+    def about_features(self) -> bool:
+        """Say whether a flag was given that applies only to feature vectors."""
+        return bool(self.features or self.metric or self.neighbors)
+
+    @property
     def allows_gaps(self) -> bool:
-        """Whether a pair may lack its value, which then means no route or no similarity."""
+        """Say whether a pair may lack its value, which then means no route or no similarity."""
         return self.about_distances or self.threshold is not None
 
     @property
     def titles(self) -> list[str]:
-        """The column names that it mentions."""
-        named = self.item, self.target, self.value, self.lat, self.lon, self.costs, self.weights
+        """Return the column titles that the flags mention. A number may be just a position."""
+        named = [self.item, self.target, self.value, self.lat, self.lon, self.costs, self.weights]
         return [name for name in named if name and not name.isdecimal()]

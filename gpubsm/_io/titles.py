@@ -3,8 +3,11 @@
 import functools
 import re
 import unicodedata
+from itertools import chain
 
+# Titles of a column that names the items. The first that a table has is used.
 ITEM = ("item", "name", "id", "label", "site", "city", "node")
+# Titles of the two columns of an edge list.
 EDGE_ENDS = (
     ("source", "target"),
     ("from", "to"),
@@ -13,14 +16,14 @@ EDGE_ENDS = (
     ("u", "v"),
     ("FromNodeId", "ToNodeId"),
 )
+LATITUDE = ("latitude", "lat")
+LONGITUDE = ("longitude", "lon", "lng", "long")
+# Names of a row or column that sums up the others.
 TOTALS = ("total", "totals", "sum", "grandtotal")
 # Two of these in a row make it the header.
-KNOWN = (
-    *ITEM,
-    *sum(EDGE_ENDS, ()),
-    *("latitude", "lat", "longitude", "lon", "lng", "long", "value", "cost", "weight"),
-)
+KNOWN = (*ITEM, *chain.from_iterable(EDGE_ENDS), *LATITUDE, *LONGITUDE, "value", "cost", "weight")
 
+# The kinds of column that `says` knows, each with the words that mark it in a title.
 _KINDS = {
     "latitude": "lat latitude intptlat",
     "longitude": "lon lng long longitude intptlon intptlong",
@@ -35,40 +38,54 @@ _KINDS = {
     "likeness": "sim cosine cos jaccard tanimoto dice corr pearson spearman ani ident bitscore",
     "origin": "from origin source src start",
     "destination": "to destination dest dst end",
+    # Things that serve or are served, and so could be items or targets.
     "role": "store customer client user facility depot warehouse sensor school student product "
     "doc document set element tag site item target node vertex source parent child actor movie "
     "author paper gene term word location town shop follower friend test",
+    # Words that may stand beside x, y or z in the title of a coordinate.
+    "coordinate": "coord coordinate pos position point centroid center centre loc location utm "
+    "m km ft mm meters metres site proj",
 }
-_WORDS = {kind: frozenset(words.split()) for kind, words in _KINDS.items()}
-_PLAIN_AXES = {"coord", "coordinate", "pos", "position", "point", "centroid", "center", "centre"}
-_PLAIN_AXES |= {"loc", "location", "utm", "m", "km", "ft", "mm", "meters", "metres", "site", "proj"}
+_WORDS = {kind: frozenset(listed.split()) for kind, listed in _KINDS.items()}
+# These mark a distance even inside a longer word, as in roaddist.
+_DISTANCE_IN_WORD = re.compile("dist(?!rict|inct)|travel|minutes|miles")
+# A run of capitals, a word that may start with a capital, or a number.
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+")
+_CACHED_TITLES = 1 << 14  # Each title is looked at many times, and a matrix has thousands.
 
 
-@functools.lru_cache(1 << 14)
+@functools.lru_cache(_CACHED_TITLES)
 def folded(name: str) -> str:
-    """Headers match in any letter case, and with spaces for underscores."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+    """Return the form in which titles are compared: without case, spaces or underscores."""
+    lowered = unicodedata.normalize("NFKC", name).casefold()
+    return "".join(lowered.replace("_", " ").split())
 
 
-@functools.lru_cache(1 << 14)
+@functools.lru_cache(_CACHED_TITLES)
 def words(title: str) -> tuple[str, ...]:
-    """Of snake_case, camelCase and plain titles."""
-    return tuple(word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", title))
+    """Split a snake_case, camelCase or plain title into words in lower case."""
+    return tuple(word.lower() for word in _WORD.findall(title))
 
 
 def says(title: str, kind: str) -> bool:
+    """Say whether the title marks its column as one of this kind, which is a key of `_KINDS`."""
     found = set(words(title))
-    if kind in "xyz":  # Not x1, which is a feature.
-        return bool(found & _WORDS[kind]) and not found - _WORDS[kind] - _PLAIN_AXES
-    if kind == "distance" and re.search("dist(?!rict|inct)|travel|minutes|miles", folded(title)):
+    has_word = not found.isdisjoint(_WORDS[kind])
+    if kind in ("x", "y", "z"):
+        # Any other word rules out a coordinate: x1 is a feature.
+        return has_word and found <= _WORDS[kind] | _WORDS["coordinate"]
+    if kind == "distance" and _DISTANCE_IN_WORD.search(folded(title)):
         return True
-    return bool(found & _WORDS[kind])
+    return has_word
 
 
 def says_similarity(title: str) -> bool:
+    """Say whether the title names a similarity, which cosine_distance does not."""
+    if "dissim" in folded(title):
+        return False
     if says(title, "similarity"):
-        return not re.search("dist|dissim", folded(title))
-    return says(title, "likeness") and not says(title, "distance") and "dissim" not in folded(title)
+        return "dist" not in folded(title)
+    return says(title, "likeness") and not says(title, "distance")
 
 
 def says_distance(title: str) -> bool:
@@ -77,5 +94,5 @@ def says_distance(title: str) -> bool:
 
 
 def stem(title: str) -> str:
-    """Without its number, as in f0, f1 or node_1, node_2."""
+    """Return the title with its numbers masked, so that node_1 and node_2 have one stem."""
     return re.sub(r"\d+", "#", folded(title))
