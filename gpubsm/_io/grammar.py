@@ -5,17 +5,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpubsm._io.text import next_line_start
 from gpubsm._support.clock import Clock
 
+# The parts from which callers build the pattern of a line.
 GAP = r"[ \t]+"
 WHOLE = r"[0-9]+"
 REAL = r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 _SLICE_BYTES = 1 << 22  # Python searches a faulty slice, so this bounds the wait for an error.
-_SHOWN_CHARACTERS = 60
+_SHOWN_CHARACTERS = 60  # A message quotes only so much of a line.
 
 
 class Misfit(NamedTuple):
+    """A line that does not fit: its number, and how it starts."""
+
     line: int
     text: str
 
@@ -27,7 +31,7 @@ def first_misfit(data: bytes, start: int, pattern: str, clock: Clock) -> Misfit 
     """
     line_pattern = rf"[ \t]*(?:(?:{pattern})[ \t]*)?"
     while start < len(data):
-        end = data.find(b"\n", start + _SLICE_BYTES) + 1 or len(data)
+        end = next_line_start(data, start + _SLICE_BYTES)
         part = data[start:end]
         if not _all_fit(part, line_pattern):
             fits = re.compile(line_pattern.encode()).fullmatch
@@ -41,11 +45,13 @@ def first_misfit(data: bytes, start: int, pattern: str, clock: Clock) -> Misfit 
 
 
 def _all_fit(part: bytes, line_pattern: str) -> bool:
-    """Match with Arrow's regular expressions, which are several times faster than Python's."""
+    """Say whether every line fits. Arrow's patterns are several times faster than Python's."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
+    # This makes an array of one string, without copying it.
     offsets = np.array([0, len(part)], np.int64)
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(part)]
     text = pa.Array.from_buffers(pa.large_binary(), 1, buffers)
-    return bool(pc.match_substring_regex(text, rf"\A(?:{line_pattern}\n)*\z")[0].as_py())
+    matches = pc.match_substring_regex(text, rf"\A(?:{line_pattern}\n)*\z")
+    return bool(matches[0].as_py())

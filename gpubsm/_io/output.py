@@ -11,9 +11,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_BYTE_ORDER_MARK = "\ufeff"
+
 
 def check_destination(path: Path, flag: str, suffixes: tuple[str, ...], inputs: list[Path]) -> None:
-    """Fail before solving, not after."""
+    """Refuse a path that cannot take the result, so that this fails before solving, not after."""
     if path.suffix.lower() not in suffixes:
         raise ValueError(f"{flag} {path}: end the name with {' or '.join(suffixes)}")
     if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
@@ -24,7 +27,7 @@ def check_destination(path: Path, flag: str, suffixes: tuple[str, ...], inputs: 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary file that takes the place of `path` once it is complete."""
+    """Yield a temporary path, whose file takes the place of `path` once it is complete."""
     path = path.resolve()
     temporary = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:
@@ -39,19 +42,24 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def as_json(document: dict[str, Any]) -> str:
+    """Return the document as one line of strict JSON."""
     return json.dumps(document, allow_nan=False) + "\n"
 
 
 def as_csv(columns: dict[str, Any]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text)
+    """Return the columns, under their titles, as CSV that a spreadsheet opens safely."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer)
     writer.writerow(columns)
-    writer.writerows(map(_inert, row) for row in zip(*columns.values(), strict=True))
+    for row in zip(*columns.values(), strict=True):
+        writer.writerow(map(_escape_formula, row))
+    text = buffer.getvalue()
     # Without the mark, Excel takes UTF-8 for the local code page.
-    return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()
+    return text if text.isascii() else _BYTE_ORDER_MARK + text
 
 
-def _inert(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-    return f"'{cell}" if formula else cell
+def _escape_formula(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS):
+        return f"'{cell}"
+    return cell
