@@ -6,140 +6,197 @@ from collections.abc import Callable
 from typing import Any
 
 from gpubsm._io import staircases
-from gpubsm._io.numbers import is_numeric, parse
+from gpubsm._io.numbers import has_leading_zero, is_numbering, is_numeric, parse
 from gpubsm._io.request import Request
-from gpubsm._io.table import NO_ROUTE, Table, as_text
+from gpubsm._io.table import NO_ROUTE, Table, as_text, numbered_header
 from gpubsm._io.titles import KNOWN, folded, says
 
-Rows = list[tuple[int, list[Any]]]  # With their line numbers.
+Rows = list[tuple[int, list[Any]]]  # Each row is its line number and its cells.
 
-TOP = 60  # Rows in which to look for the delimiter and the header.
+TOP = 60  # The delimiter and the header are looked for in so many rows.
+TITLES_OF_A_HEADER = 2  # One known title could be an item's name, but so many mark a header.
+_SEARCHED_CELLS = 64  # Known titles come early in a row, and a matrix has thousands of cells.
+_NUMBERS_BELOW_A_TITLE = 5  # So many numbers under a word make it the title of their column.
+_FEWEST_NUMBERED_TITLES = 4  # A shorter run, such as 1, 2, 3, could be data.
+_FEWEST_WORDED_TITLES = 3  # Fewer words could be a caption, and not a matrix's header.
+_FEWEST_CODE_DIGITS = 3  # Shorter numbers are too common as values.
+_CODE_TO_VALUE_RATIO = 2  # Codes stand out by being over so many times the values below them.
+
+# This starts a comment in any line of text.
 COMMENT = re.compile(r"[#%](\s|$|[#%])")
+# This starts a comment only in a cell that is alone in its row. "#1" is a name even there.
+_COMMENT_MARK = re.compile(r"[#%](?!\d)")
 
 
 class Top:
-    """What the first rows say of a table."""
+    """What the first rows say of a table: where it starts, and what its columns are called."""
 
     def __init__(self, rows: Rows, request: Request) -> None:
-        rows = _without_comments([row for row in rows if _filled(row[1])])
+        rows = _without_comments([(line, cells) for line, cells in rows if count_filled(cells)])
         if not rows:
             raise ValueError("the table has no rows")
-        matches = [known_titles(cells, request) for _, cells in rows[:TOP]]
+        self.notes: list[str] = []
+
         top_rows = [cells for _, cells in rows[:TOP]]
+        n_known = [known_titles(cells, request) for cells in top_rows]
         first = staircases.first_row(top_rows)
         self.staircase = first is not None
         if first is None:
-            first = _first_row(top_rows, matches)
-        self.notes = [f"{first} title row{'s' * (first > 1)} skipped"] if first else []
-        self.body = rows = rows[first:]
+            first = _first_row(top_rows, n_known)
+        if first > 0:
+            noun = "row" if first == 1 else "rows"
+            self.notes.append(f"{first} title {noun} skipped")
+        rows = rows[first:]
+
         sample = [cells for _, cells in rows[:TOP]]
-        self.has_header = (
-            request.header == "yes" if request.header else _is_header(sample, matches[first])
-        )
-        self.doubtful = not (
-            request.header or self.has_header or staircases.is_staircase(sample)
-        ) and _may_be_header(sample)
-        self.titles = rows[0][1] if self.has_header else None
-        if self.has_header:
-            self.header = [as_text(cell) for cell in rows[0][1]]
-            self.body = [row for row in rows if row[1] != self.titles]  # Joined files repeat it.
-            if not self.body:
-                raise ValueError("the table has a header but no rows")
-            if self._lacks_corner():
-                self.header.insert(0, "")  # As R writes row names.
+        if request.header:
+            self.has_header = request.header == "yes"
+            self.doubtful = False
         else:
-            width = max(len(cells) for _, cells in rows) if self.staircase else len(rows[0][1])
-            self.header = [str(index + 1) for index in range(width)]
+            self.has_header = _is_header(sample, n_known[first])
+            self.doubtful = not self.has_header and _may_be_header(sample)
+
+        self.header_cells: list[Any] | None = None  # The header as it is written.
+        if self.has_header:
+            self.header_cells = sample[0]
+            # Files that were joined repeat their header.
+            self.body = [(line, cells) for line, cells in rows if cells != self.header_cells]
+            self.header = self._titles(sample[0])
+        else:
+            self.body = rows
+            width = max(len(cells) for _, cells in rows) if self.staircase else len(sample[0])
+            self.header = numbered_header(width)
             self.notes.append("no header")
 
-    def _lacks_corner(self) -> bool:
-        longer = [len(cells) == len(self.header) + 1 and cells[-1] != "" for _, cells in self.body]
-        if not self.staircase or not self.header[0]:
-            return all(longer)
-        return any(longer) or self.header[0] == as_text(self.body[0][1][0])
-
     def is_data(self, cells: list[Any]) -> bool:
-        comment = _filled(cells) == 1 and re.match(r"[#%](?!\d)", cells[0])
-        return bool(_filled(cells)) and cells != self.titles and not comment
+        """Say whether a row of text further down is not blank, a comment or the header again."""
+        n_filled = count_filled(cells)
+        if n_filled == 0 or cells == self.header_cells:
+            return False
+        return not (n_filled == 1 and _COMMENT_MARK.match(cells[0]))
 
-    def table(self, columns: list[Any], lines: Any, filled: Callable[[Any], Any]) -> Table:
+    def table(self, columns: list[Any], lines: Any, is_filled: Callable[[Any], bool]) -> Table:
+        """Return the table of these columns, less those that have neither a title nor a cell."""
         kept = [
-            i
-            for i, cells in enumerate(columns)
-            if (self.has_header and self.header[i]) or filled(cells)
+            index
+            for index, cells in enumerate(columns)
+            if (self.has_header and self.header[index]) or is_filled(cells)
         ]
-        header, columns = [self.header[i] for i in kept], [columns[i] for i in kept]
         return Table(
-            header,
-            columns,
-            lines,
-            self.has_header,
-            notes=self.notes,
+            header=[self.header[index] for index in kept],
+            columns=[columns[index] for index in kept],
+            lines=lines,
+            has_header=self.has_header,
             doubtful_header=self.doubtful,
             staircase=self.staircase,
+            notes=self.notes,
         )
+
+    def _titles(self, header_cells: list[Any]) -> list[str]:
+        """Return a title for each column of the body."""
+        if not self.body:
+            raise ValueError("the table has a header but no rows")
+        titles = [as_text(cell) for cell in header_cells]
+        if self._lacks_corner(titles):
+            titles.insert(0, "")
+        return titles
+
+    def _lacks_corner(self, titles: list[str]) -> bool:
+        """Say whether the header has no cell above the row names, which is how R writes it."""
+        longer = [len(cells) == len(titles) + 1 and cells[-1] != "" for _, cells in self.body]
+        if not self.staircase or not titles[0]:
+            return all(longer)
+        _, first_cells = self.body[0]
+        return any(longer) or titles[0] == as_text(first_cells[0])
 
 
 def table_of(rows: Rows, request: Request) -> Table:
+    """Return the table in these rows, which are all those of a file or a sheet."""
     top = Top(rows, request)
     request.clock.check()
-    return top.table(_columns(top.body, len(top.header)), [line for line, _ in top.body], _filled)
+    columns = _columns(top.body, len(top.header))
+    lines = [line for line, _ in top.body]
+    return top.table(columns, lines, is_filled=lambda cells: count_filled(cells) > 0)
 
 
 def known_titles(cells: list[Any], request: Request) -> int:
-    return len(
-        set(map(folded, [*KNOWN, *request.titles])) & {folded(as_text(cell)) for cell in cells[:64]}
-    )
+    """Count the common titles, and those that the flags mention, in a row."""
+    known = {folded(title) for title in [*KNOWN, *request.titles]}
+    found = {folded(as_text(cell)) for cell in cells[:_SEARCHED_CELLS]}
+    return len(known & found)
 
 
-def _first_row(rows: list[list[Any]], matches: list[int]) -> int:
-    """Title rows are narrower than the table, and hold fewer of the known column names."""
-    widths = Counter(map(_filled, rows))
-    width = max(widths, key=lambda size: (widths[size], size))
+def count_filled(cells: list[Any]) -> int:
+    return len(cells) - cells.count("")
 
-    def is_wide(cells: list[Any]) -> bool:
-        if _filled(cells) == width - 1 > 1:  # A matrix's header may lack its corner.
-            worded = width > 3 and not any(map(is_numeric, cells))
-            return cells[0] == "" or len(cells) < width or is_numeric(cells[-2]) or worded
-        return _filled(cells) >= width
 
-    first = next(index for index, cells in enumerate(rows) if is_wide(cells))
-    return matches.index(max(matches)) if matches[first] < 2 <= max(matches) else first
+def has_content(line: str) -> bool:
+    """Say whether a line of text is neither blank nor a comment."""
+    return bool(line.strip()) and not COMMENT.match(line)
+
+
+def _first_row(rows: list[list[Any]], n_known: list[int]) -> int:
+    """Return where the table starts. The rows above it are narrower, or have no known titles."""
+    widths = Counter(map(count_filled, rows))
+    commonest_width = max(widths, key=lambda width: (widths[width], width))
+    first = next(index for index, cells in enumerate(rows) if _spans(cells, commonest_width))
+    most_known = max(n_known)
+    if n_known[first] < TITLES_OF_A_HEADER <= most_known:
+        return n_known.index(most_known)
+    return first
+
+
+def _spans(cells: list[Any], width: int) -> bool:
+    """Say whether a row is wide enough to belong to a table of this width."""
+    n_filled = count_filled(cells)
+    if n_filled >= width:
+        return True
+    if n_filled < width - 1 or n_filled <= 1:
+        return False
+    # It is one cell short, as the header of a matrix is when it lacks its corner.
+    worded = n_filled >= _FEWEST_WORDED_TITLES and not any(map(is_numeric, cells))
+    return cells[0] == "" or len(cells) < width or is_numeric(cells[-2]) or worded
 
 
 def _columns(rows: Rows, width: int) -> list[Any]:
+    """Pad the short rows in place, refuse the long ones, and return the columns."""
     for line, cells in rows:
-        if len(cells) > width and _filled(cells[width:]):
+        if len(cells) > width and count_filled(cells[width:]):
             raise ValueError(
                 f"line {line} has {len(cells)} cells where {width} are expected; put quotes "
                 "around a cell that holds the separator"
             )
-        cells += [""] * (width - len(cells))
-    return list(zip(*(cells for _, cells in rows), strict=False))[:width]
+        cells.extend([""] * (width - len(cells)))
+    columns = zip(*(cells for _, cells in rows), strict=False)
+    return list(columns)[:width]
 
 
 def _without_comments(rows: Rows) -> Rows:
-    """Further down, only a line of one cell is a comment: "# 1" could be an item's name."""
+    """Drop the comments. Within the table they have one cell, because "# 1" could name an item."""
     kept: Rows = []
     in_table = False
     for line, cells in rows:
-        single = _filled(cells) == 1
-        marked = isinstance(cells[0], str) and re.match(r"[#%](?!\d)", cells[0])
-        if not marked or not (
-            single or (len(cells[0]) > 1 and COMMENT.match(cells[0]) and not in_table)
-        ):
-            kept.append((line, cells))
-            in_table = in_table or not single
+        first = cells[0]
+        alone = count_filled(cells) == 1
+        if isinstance(first, str) and _COMMENT_MARK.match(first):
+            if alone:
+                continue
+            # A bare "#" beside other cells is the title of the row numbers.
+            if not in_table and len(first) > 1 and COMMENT.match(first):
+                continue
+        kept.append((line, cells))
+        if not alone:
+            in_table = True
     return kept
 
 
-def _filled(cells: list[Any]) -> int:
-    return len(cells) - cells.count("")
-
-
 def _is_header(rows: list[list[Any]], n_known: int) -> bool:
-    top, body = rows[0], rows[1:]
-    if n_known >= 2 or (top[0] == "" and any(cells[0] != "" for cells in body)):
+    """Say whether the first row, which has `n_known` known titles, is clearly a header."""
+    top, *body = rows
+    corner = top[0]
+    if n_known >= TITLES_OF_A_HEADER:
+        return True
+    if corner == "" and any(cells[0] != "" for cells in body):
         return True
     if not body:
         return not any(map(is_numeric, top))
@@ -147,40 +204,71 @@ def _is_header(rows: list[list[Any]], n_known: int) -> bool:
         return True
     if not n_known and staircases.is_staircase(rows):
         return False
-    for index, title in enumerate(top):
-        below = [
-            cells[index]
-            for cells in body
-            if index < len(cells) and as_text(cells[index]).lower() not in NO_ROUTE
-        ]
-        named = as_text(title).lower() not in NO_ROUTE and not is_numeric(title)
-        if named and below and all(map(is_numeric, below[:5])):
-            return True
-    # Targets that are only numbered, or a known word over the row names.
-    numbers = [as_text(cell) for cell in top[0 if is_numeric(top[0]) else 1 :]]
-    counted = any(numbers == [str(n) for n in range(low, low + len(numbers))] for low in (0, 1))
-    worded = n_known == 1 or (says(as_text(top[0]), "role") and _are_codes(top[1:], body))
-    return (counted and len(numbers) > 3) or (worded and not is_numeric(top[0]))
+    if any(_is_word_over_numbers(title, column, body) for column, title in enumerate(top)):
+        return True
+
+    # What is left is a matrix whose targets have only numbers.
+    targets = [as_text(cell) for cell in _without_corner(top)]
+    if len(targets) >= _FEWEST_NUMBERED_TITLES and is_numbering(targets):
+        return True
+    if is_numeric(corner):
+        return False
+    return n_known == 1 or (says(as_text(corner), "role") and _are_codes(top[1:], body))
+
+
+def _is_word_over_numbers(title: Any, column: int, body: list[list[Any]]) -> bool:
+    if _is_gap(title) or is_numeric(title):
+        return False
+    below = [cells[column] for cells in body if column < len(cells) and not _is_gap(cells[column])]
+    return bool(below) and all(map(is_numeric, below[:_NUMBERS_BELOW_A_TITLE]))
+
+
+def _is_gap(cell: Any) -> bool:
+    return as_text(cell).lower() in NO_ROUTE
+
+
+def _without_corner(top: list[Any]) -> list[Any]:
+    """Drop the first cell unless it is a number, because a word there heads the row names."""
+    return top if is_numeric(top[0]) else top[1:]
 
 
 def _may_be_header(rows: list[list[Any]]) -> bool:
-    top, body = [as_text(cell) for cell in rows[0]], rows[1:]
-    if not body or any(map(is_numeric, top)):
-        return bool(body) and _are_codes(top[not is_numeric(top[0]) :], body)
-    # Words that never come again, and are either the names of roles or unlike all below them.
+    """Say whether a first row that is not clearly a header is enough like one to ask."""
+    top = [as_text(cell) for cell in rows[0]]
+    body = rows[1:]
+    if not body or staircases.is_staircase(rows):
+        return False
+    if any(map(is_numeric, top)):
+        return _are_codes(_without_corner(top), body)
+
+    # Titles never come again, and are either unlike all below them or the names of roles.
     below = {as_text(cell) for cells in body for cell in cells}
-    numbered = all(re.search(r"\d", cell) for cell in below) and not re.search(r"\d", "".join(top))
-    return not below & set(top) and (numbered or any(says(t, "role") and t.isalpha() for t in top))
+    if not below.isdisjoint(top):
+        return False
+    if all(map(_has_digit, below)) and not any(map(_has_digit, top)):
+        return True
+    return any(says(title, "role") and title.isalpha() for title in top)
+
+
+def _has_digit(cell: str) -> bool:
+    return re.search(r"\d", cell) is not None
 
 
 def _are_codes(top: list[Any], body: list[list[Any]]) -> bool:
-    """Distinct whole numbers of one length, far above all the values below them."""
+    """Say whether these are distinct whole numbers of one length, unlike the values below them."""
     codes = [as_text(cell) for cell in top]
-    if len(set(codes)) < max(2, len(codes)) or not all(
-        c.isdecimal() and len(c) == len(codes[0]) > 2 for c in codes
-    ):
+    if len(codes) < 2 or len(set(codes)) < len(codes):
         return False
-    values = [parse(cell, ".") or 0 for cells in body for cell in cells[-len(codes) :]]
-    return min(map(int, codes)) > 2 * max(values) or any(code[0] == "0" for code in codes) > any(
-        re.match(r"0\d", as_text(cell)) for cells in body for cell in cells[-len(codes) :]
-    )
+    n_digits = len(codes[0])
+    if n_digits < _FEWEST_CODE_DIGITS:
+        return False
+    if not all(code.isdecimal() and len(code) == n_digits for code in codes):
+        return False
+
+    below = [cell for cells in body for cell in cells[-len(codes) :]]
+    largest_value = max(parse(cell, ".") or 0 for cell in below)
+    if min(map(int, codes)) > _CODE_TO_VALUE_RATIO * largest_value:
+        return True
+    zeros_above = any(code.startswith("0") for code in codes)
+    zeros_below = any(has_leading_zero(as_text(cell)) for cell in below)
+    return zeros_above and not zeros_below

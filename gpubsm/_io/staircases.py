@@ -1,4 +1,7 @@
-"""Find the rows of a triangle, whose short rows would otherwise pass for titles."""
+"""Find the rows of a triangle, whose short rows would otherwise pass for titles.
+
+A staircase is a run of rows that grow, or shrink, by one cell each. Its tip is the shortest row.
+"""
 
 from itertools import pairwise
 from typing import Any
@@ -6,7 +9,8 @@ from typing import Any
 from gpubsm._io.numbers import is_numeric, parse
 from gpubsm._io.table import as_text
 
-_FEWEST_ROWS = 3
+_FEWEST_ROWS = 3  # Any two rows could differ by one cell.
+_CELLS_IN_TIP = 2  # The tip is a name and a number at most.
 _ROWS_WITHOUT_TIP = 20  # So many rows do not form a staircase by chance.
 
 
@@ -16,8 +20,8 @@ def is_staircase(rows: list[list[Any]]) -> bool:
     steps = {second - first for first, second in pairwise(lengths)}
     if len(rows) < _FEWEST_ROWS or steps not in ({1}, {-1}):
         return False
-    # The tip is a name and a number at most. That of a long upper triangle is not among the rows.
-    if min(lengths) > 2 and len(rows) < _ROWS_WITHOUT_TIP:
+    # The tip of a long upper triangle is not among these rows.
+    if min(lengths) > _CELLS_IN_TIP and len(rows) < _ROWS_WITHOUT_TIP:
         return False
     return all(is_numeric(cell) for cells in rows for cell in _filled(cells[1:]))
 
@@ -34,17 +38,21 @@ def first_row(rows: list[list[Any]]) -> int | None:
         start += 1
     # Wide rows further up mean an ordinary table whose last rows happen to have gaps.
     for cells in rows[:start]:
-        numbers = any(map(is_numeric, _filled(cells[1:])))
-        if numbers or len(_filled(cells)) >= _widest(steps):
+        if _has_numbers(cells) or len(_filled(cells)) >= _widest(steps):
             return None
     return start
 
 
 def _is_header(top: list[Any], steps: list[list[Any]]) -> bool:
+    """Say whether the row above a staircase holds the titles of its columns."""
     if len(_filled(top)) < max(2, _widest(steps) - 1):
         return False
-    worded = not any(map(is_numeric, _filled(top[1:])))
-    return worded or top[0] == "" or names_its_rows(top, steps)
+    return not _has_numbers(top) or top[0] == "" or names_its_rows(top, steps)
+
+
+def _has_numbers(cells: list[Any]) -> bool:
+    """Say whether a row has a number after its first cell, which may be a name."""
+    return any(map(is_numeric, _filled(cells[1:])))
 
 
 def _widest(rows: list[list[Any]]) -> int:
@@ -59,17 +67,23 @@ def names_its_rows(top: list[Any], body: list[list[Any]]) -> bool:
 
 
 def _is_title(top: list[Any], body: list[list[Any]]) -> bool:
-    """A lone cell is no item if the rows below end in a diagonal, or if it counts named rows."""
+    """Say whether the tip is a lone title or count, and not the name of an item with no values."""
     if len(_filled(top)) > 1 or is_numeric(body[0][0]):
         return False
     if is_numeric(top[0]):
-        return True
-    values = [
-        [parse(cell, ".") or parse(cell, ",") or 0 for cell in _filled(cells[1:])] for cells in body
-    ]
-    ends = {row[-1] for row in values}
-    others = [value for row in values for value in row[:-1]]
-    return ends == {0} or (len(ends) == 1 and max(ends) > max(others))
+        return True  # It counts the named rows, as in PHYLIP.
+    # If the rows below end in a diagonal, the first item would have had a value too.
+    values = [[_value(cell) for cell in _filled(cells[1:])] for cells in body]
+    last_values = {row[-1] for row in values}
+    if len(last_values) != 1:
+        return False
+    diagonal = last_values.pop()
+    return diagonal == 0 or diagonal > max(value for row in values for value in row[:-1])
+
+
+def _value(cell: Any) -> float:
+    """Return the cell's value with either decimal mark, or else 0."""
+    return parse(cell, ".") or parse(cell, ",") or 0
 
 
 def _filled(cells: list[Any]) -> list[Any]:
