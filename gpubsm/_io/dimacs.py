@@ -9,19 +9,25 @@ from gpubsm._io.grammar import GAP, REAL, WHOLE, first_misfit
 from gpubsm._io.instances import Instance
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
+from gpubsm._io.text import next_line_start
 from gpubsm._matrices.ingest import pattern_of_pairs
 from gpubsm._support.machine import require_memory
-from gpubsm._support.types import Floats, Ints
+from gpubsm._support.types import Array, Floats, Ints
 
+# The values of KIND that are read.
 _UNDIRECTED = ("ds", "edge", "edges", "col", "td", "tdp", "tw", "tww", "cep", "vc")
-_DIRECTED = "sp"
+_DIRECTED = "sp"  # Shortest paths.
 _HITTING_SET = "hs"
 _KINDS = (*_UNDIRECTED, _DIRECTED, _HITTING_SET)
 
-_PROBLEM_LINE = re.compile(rb"^[ \t]*p[ \t]+([a-z]\w*)((?:[ \t]+\d+)+)[ \t]*$", re.I | re.M)
+_PROBLEM_LINE = re.compile(
+    rb"^[ \t]*p[ \t]+(?P<kind>[a-z]\w*)(?P<counts>(?:[ \t]+\d+)+)[ \t]*$",
+    re.IGNORECASE | re.MULTILINE,
+)
+_EDGE_LINE = re.compile(rb"^[ \t]*(?:[ea][ \t]+)?\d+[ \t]+\d+", re.MULTILINE)
 _COMMENT = re.compile(rb"\n[ \t]*[cC#%].*")
 _SEARCHED_BYTES = 1 << 18  # The comments above the problem line are far shorter.
-_BYTES_PER_NODE = 300.0  # For its name, in lists and in a dictionary.
+_BYTES_PER_NODE = 300.0  # Each node's name is kept in lists and in a dictionary.
 
 
 @dataclass
@@ -35,22 +41,25 @@ class Graph:
 
 def problem_line(data: bytes, request: Request) -> re.Match[bytes] | None:
     """Return the problem line, or None if this is another kind of text."""
-    found = _PROBLEM_LINE.search(data, 0, data.find(b"\n", _SEARCHED_BYTES) + 1 or len(data))
+    found = _PROBLEM_LINE.search(data, 0, next_line_start(data, _SEARCHED_BYTES))
     if found is None:
         return None
-    several_counts = len(found[2].split()) > 1
-    known = found[1].decode().lower() in _KINDS
+    several_counts = len(found["counts"].split()) > 1
+    known = found["kind"].decode().lower() in _KINDS
     if known and several_counts:
         return found
+
     # It may also be a row of a table, which starts with the names p and q.
-    leads = not _COMMENT.sub(b"", b"\n" + data[: found.start()]).strip()
-    flagged = request.header or request.format or request.target
-    return found if leads and (known or several_counts) and not flagged else None
+    if not (known or several_counts) or request.header or request.format or request.target:
+        return None
+    above = _COMMENT.sub(b"", b"\n" + data[: found.start()])
+    return None if above.strip() else found
 
 
 def read_dimacs(data: bytes, problem: re.Match[bytes], request: Request) -> Graph | Instance:
-    kind = problem[1].decode().lower()
-    counts = [int(count) for count in problem[2].split()]
+    """Return the graph or the hitting set problem that follows this problem line."""
+    kind = problem["kind"].decode().lower()
+    counts = [int(count) for count in problem["counts"].split()]
     if kind not in _KINDS or len(counts) != 2:
         raise ValueError(
             f"{problem[0].decode().strip()!r} starts a DIMACS file of a kind that is not read; "
@@ -62,22 +71,24 @@ def read_dimacs(data: bytes, problem: re.Match[bytes], request: Request) -> Grap
     n_nodes, n_edges = counts
     require_memory(_BYTES_PER_NODE * n_nodes, f"naming {n_nodes:,} nodes", "check the p line")
 
-    # Lines are blanked and not removed, so that errors have the right line numbers.
     above = data[: problem.start()]
-    if re.search(rb"^[ \t]*(?:[ea][ \t]+)?\d+[ \t]+\d+", above, re.MULTILINE):
+    if _EDGE_LINE.search(above):
         raise ValueError("edges come before the p line; move it above them")
-    body = b"\n" * above.count(b"\n") + _COMMENT.sub(b"\n", data[problem.end() :]) + b"\n"
+    # Lines are blanked and not removed, so that errors have the right line numbers.
+    below = _COMMENT.sub(b"\n", data[problem.end() :])
+    body = b"\n" * above.count(b"\n") + below + b"\n"
     if kind == _HITTING_SET:
         return _hitting_set(body, n_nodes, n_edges, request)
     return _graph(body, kind, n_nodes, n_edges, request)
 
 
 def _graph(body: bytes, kind: str, n_nodes: int, n_edges: int, request: Request) -> Graph:
+    """Read lines of two nodes, each with a weight if the first line has one."""
     # Arcs, which go one way, start with `a`. Edges start with `e` or with nothing.
     directed = kind == _DIRECTED or b"a" in body
     letter = "a" if directed else "e"
-    first = re.search(rb"\d.*", body)
-    weighted = first is not None and len(first[0].split()) > 2
+    first_edge = re.search(rb"\d.*", body)
+    weighted = first_edge is not None and len(first_edge[0].split()) > 2
     fields = [WHOLE, WHOLE, REAL] if weighted else [WHOLE, WHOLE]
     misfit = first_misfit(body, 0, f"(?:{letter}{GAP})?{GAP.join(fields)}", request.clock)
     if misfit:
@@ -95,25 +106,27 @@ def _graph(body: bytes, kind: str, n_nodes: int, n_edges: int, request: Request)
     if directed or not _lists_both_ways(ends, n_edges):
         _check_count(len(lines), n_edges, "edges")
 
+    header = ["from", "to"]
+    columns: list[Array] = [ends[:, 0], ends[:, 1]]
+    if weighted:
+        header.append("weight")
+        columns.append(entries[:, 2])
     if directed and weighted:
         kept = _shortest_arcs(ends, entries[:, 2])
-        entries = entries[kept]
-        ends = ends[kept]
+        columns = [column[kept] for column in columns]
         lines = lines[kept]
-    columns = [*ends.T, entries[:, 2]] if weighted else [*ends.T]
-    header = ["from", "to", "weight"][: len(columns)]
     table = Table(header=header, columns=columns, lines=lines.tolist(), has_header=False)
     return Graph(n_nodes=n_nodes, table=table, directed=directed)
 
 
 def _hitting_set(body: bytes, n_nodes: int, n_sets: int, request: Request) -> Instance:
-    """Each line lists the nodes of one set, and a node covers the sets that hold it."""
+    """Read lines that each list the nodes of one set. A node covers the sets that hold it."""
     misfit = first_misfit(body, 0, f"{WHOLE}(?:{GAP}{WHOLE})*", request.clock)
     if misfit:
         raise ValueError(f"line {misfit.line} is {misfit.text!r}; list only the numbers of nodes")
     lines = _filled_lines(body)
     _check_count(len(lines), n_sets, "sets")
-    lengths = [len(words) for line in body.split(b"\n") if (words := line.split())]
+    lengths = [len(line.split()) for line in body.split(b"\n") if line.strip()]
     nodes = _numbers(body)
     _check_nodes(nodes, lines.repeat(lengths), n_nodes)
     sets = np.arange(n_sets).repeat(lengths)
@@ -126,6 +139,7 @@ def _hitting_set(body: bytes, n_nodes: int, n_sets: int, request: Request) -> In
 
 
 def node_names(count: int) -> list[str]:
+    """Return the names "1", "2", ... of so many nodes."""
     return [str(node) for node in range(1, count + 1)]
 
 
@@ -138,10 +152,12 @@ def _filled_lines(body: bytes) -> Ints:
     """Return the numbers of the lines that are not blank."""
     characters = np.frombuffer(body.translate(None, b" \t"), np.uint8)
     line_ends = np.flatnonzero(characters == ord("\n"))
-    return np.flatnonzero(np.diff(line_ends, prepend=-1) > 1) + 1
+    lengths = np.diff(line_ends, prepend=-1) - 1
+    return np.flatnonzero(lengths > 0) + 1
 
 
 def _check_nodes(nodes: Floats, lines: Ints, n_nodes: int) -> None:
+    """Name the first node that is out of range. `lines` has the line of each of `nodes`."""
     outside = np.flatnonzero((nodes < 1) | (nodes > n_nodes))
     if len(outside):
         raise ValueError(

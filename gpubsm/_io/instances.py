@@ -1,4 +1,12 @@
-"""OR-Library set covering files, in both layouts, and BMCP files."""
+"""Benchmark files: OR-Library's set covering, and budgeted maximum coverage (BMCP).
+
+An OR-Library file starts with its numbers of targets and of items. It then has one of two forms:
+
+    by target   all the costs, and then for each target a count and that many items
+    by item     for each item a cost, a count and that many targets
+
+A BMCP file has a header, and then the costs, the weights and a 0/1 matrix, each under a caption.
+"""
 
 import re
 from dataclasses import dataclass
@@ -13,186 +21,273 @@ from gpubsm._support.types import Floats
 _BMCP_HEADER = re.compile(
     r"^\s*m\s*=\s*(\d+)\s+n\s*=\s*(\d+)\s+knapsack\s+size\s*=\s*(\S+)", re.IGNORECASE | re.MULTILINE
 )
+# A caption is a line that starts with two words.
 _CAPTION = re.compile(r"^[^\S\n]*[^\W\d_]+[^\S\n]+[^\W\d_].*$", re.MULTILINE)
+
+_SAMPLE_BYTES = 20_000  # So much of a text shows whether it could be an OR-Library file.
+_BMCP_HEADER_CHARACTERS = 2000  # A BMCP header comes at the top, after a few lines at most.
+_FORM_SAMPLE_CHARACTERS = 4000  # So much of an OR-Library file shows which form it has.
+_LONGEST_TRIED_BYTES = 1 << 23  # Parsing a longer text just to try it would slow down tables.
+_WORDS_BEYOND_CHANCE = 40  # A table with more numbers does not fit the format by chance.
+_SHOWN_CHARACTERS = 30  # A message quotes only so much of a word.
+
+# Items and targets that are never listed take memory too, so a header must not claim very many.
+_SPARE_COUNT = 10**6  # Any file may claim so many of each,
+_TARGETS_PER_NUMBER = 1000  # and so many more targets for each number in it,
+_ITEMS_PER_NUMBER = 10**4  # and so many more items.
 
 
 @dataclass
 class Instance:
-    kind: str
-    incidence: Any
+    """A coverage problem from a format that leaves no doubt about its layout."""
+
+    kind: str  # It completes "Read FILE as ...".
+    incidence: Any  # A matrix of items by targets.
     costs: Floats | None
     weights: Floats | None = None
     budget: float | None = None
-    names: tuple[list[str] | None, list[str] | None] = None, None
+    names: tuple[list[str] | None, list[str] | None] = None, None  # The items' and the targets'.
 
 
 class _Malformed(ValueError):
+    """A fault in a file, with the count of numbers that were read before it."""
+
     def __init__(self, message: str, reached: int) -> None:
         super().__init__(message)
         self.reached = reached
 
 
 class _Numbers:
-    """The numbers of a text in which line breaks mean nothing. Errors name the line."""
+    """A cursor over the numbers of a text in which line breaks mean nothing.
 
-    def __init__(self, text: str, first_line: int = 1, end: str = "the file") -> None:
-        self.text, self.first_line, self.end, self.at = text, first_line, end, 0
+    Errors name the line, counting from `first_line`, and call the text `name`.
+    """
+
+    def __init__(self, text: str, first_line: int = 1, name: str = "the file") -> None:
+        self.text = text
+        self.first_line = first_line
+        self.name = name
+        self.position = 0
         words = text.split()
         try:
             self.values = np.array(words, np.float64)
         except ValueError:
-            self.values = np.array([float(word) if is_number(word) else np.nan for word in words])
-        for bad in np.flatnonzero(~np.isfinite(self.values) | (self.values < 0))[:1]:
-            raise self.error(bad, f"{words[bad][:30]!r} is not a number from 0 up")
+            self.values = np.array([float(word) if _is_number(word) else np.nan for word in words])
+        wrong = np.flatnonzero(~np.isfinite(self.values) | (self.values < 0))
+        if len(wrong):
+            word = words[wrong[0]][:_SHOWN_CHARACTERS]
+            raise self.error(int(wrong[0]), f"{word!r} is not a number from 0 up")
 
-    def error(self, index: Any, message: str) -> _Malformed:
+    @property
+    def n_left(self) -> int:
+        return len(self.values) - self.position
+
+    def error(self, index: int, message: str) -> _Malformed:
+        """Return an error that names the line of the number at `index`, or the last line."""
         word = next(islice(re.finditer(r"\S+", self.text), index, None), None)
         start = word.start() if word else len(self.text.rstrip())
         line = self.first_line + self.text.count("\n", 0, start)
-        return _Malformed(f"line {line}: {message}", int(index))
+        return _Malformed(f"line {line}: {message}", reached=index)
 
     def take(self, count: int, what: str) -> Floats:
-        if count > len(self.values) - self.at:
+        """Read the next `count` numbers. An error calls them `what`."""
+        if count > self.n_left:
             raise self.error(
                 len(self.values),
-                f"{self.end} ends within {what} ({len(self.values) - self.at} of {count} numbers); "
+                f"{self.name} ends within {what} ({self.n_left} of {count} numbers); "
                 "it is truncated, or a size in it is wrong",
             )
-        self.at += count
-        return self.values[self.at - count : self.at]
+        start = self.position
+        self.position += count
+        return self.values[start : self.position]
 
-    def count(self, what: str) -> int:
+    def take_count(self, what: str) -> int:
+        """Read one whole number."""
         value = float(self.take(1, what)[0])
         if not value.is_integer():
-            raise self.error(self.at - 1, f"{what} is {value:g}, not a whole number")
+            raise self.error(self.position - 1, f"{what} is {value:g}, not a whole number")
         return int(value)
 
-    def indices(self, owner: str, noun: str, most: int) -> Floats:
-        count = self.count(f"the count of {owner}")
+    def take_indices(self, owner: str, noun: str, most: int) -> Floats:
+        """Read a count, and then that many indices from 1 to `most`."""
+        count = self.take_count(f"the count of {owner}")
+        start = self.position
         values = self.take(count, f"the {noun}s of {owner}")
-        for offset, value in enumerate(values.tolist()):
+        for index, value in enumerate(values.tolist(), start):
             if not (1 <= value <= most and value.is_integer()):
                 message = f"{owner} lists {noun} {value:.15g}, out of the range 1 to {most}"
-                raise self.error(self.at - count + offset, message)
+                raise self.error(index, message)
         return values
 
     def finish(self, last: str) -> None:
-        if self.at < len(self.values):
-            extra = len(self.values) - self.at
-            raise self.error(
-                self.at, f"{extra} numbers follow {last}; check the sizes in the header"
-            )
-
-
-def is_number(word: str) -> bool:
-    try:
-        float(word)
-    except ValueError:
-        return False
-    return True
+        """Refuse any numbers that are left over. `last` says what should have ended the text."""
+        if self.n_left:
+            message = f"{self.n_left} numbers follow {last}; check the sizes in the header"
+            raise self.error(self.position, message)
 
 
 def recognize(data: bytes) -> Instance | None:
-    """None for a text that is neither kind of file."""
-    start = data[:20000].decode(errors="ignore")
-    if _BMCP_HEADER.search(start[:2000]):
+    """Read an OR-Library or BMCP file, or return None for a text that is neither."""
+    sample = data[:_SAMPLE_BYTES].decode(errors="ignore")
+    if _BMCP_HEADER.search(sample[:_BMCP_HEADER_CHARACTERS]):
         return read_bmcp(data.decode())
-    top = start.split("\n")[: -1 if len(data) > 20000 else None] or [start]
-    lines = [words for line in top if (words := line.split()) and words[0][0] not in "#%"]
-    words = [word for line in lines for word in line]
-    if len(words) < 2 or not all(word.isdecimal() for word in words[:2]):
+
+    lines = sample.split("\n")
+    if len(data) > _SAMPLE_BYTES and len(lines) > 1:
+        lines.pop()  # The sample cuts it short.
+    rows = [row for row in _words_by_line(lines) if not row[0].startswith(("#", "%"))]
+    words = [word for row in rows for word in row]
+    if len(words) < 2 or not (words[0].isdecimal() and words[1].isdecimal()):
         return None
+
     # A table's lines are all of one width. Anything else gets OR-Library's error messages.
-    widths = [len(line) for line in lines]
-    if len(lines) == 1 or (widths[0] == 2 and set(widths[1:3]) != {2}):
+    widths = [len(row) for row in rows]
+    if len(rows) == 1 or (widths[0] == 2 and set(widths[1:3]) != {2}):
         try:
             return read_orlib(data.decode())
         except ValueError as error:
             raise ValueError(
                 f"{error}. If it is no OR-Library file but one set a line, pass --format sets"
             ) from None
-    n_targets, n_items = int(words[0]), int(words[1])
-    if len(words) > (n_items + 2) * (n_targets + 2) or not 2 * n_items <= len(data) < 1 << 23:
+
+    # It looks like a table, but line breaks mean nothing in the format, so it may still fit.
+    n_targets = int(words[0])
+    n_items = int(words[1])
+    if len(words) > (n_items + 2) * (n_targets + 2) or len(data) < 2 * n_items:
         return None  # No file with that header is so long, or so short.
-    try:  # Line breaks mean nothing, and a long table does not fit the format by chance.
-        return read_orlib(data.decode()) if len(words) > 40 or widths[0] == 1 else None
+    if len(data) >= _LONGEST_TRIED_BYTES:
+        return None
+    if len(words) <= _WORDS_BEYOND_CHANCE and widths[0] != 1:
+        return None
+    try:
+        return read_orlib(data.decode())
     except ValueError:
         return None
 
 
 def read_orlib(text: str) -> Instance:
+    """Read an OR-Library set covering file in whichever of its two forms fits."""
     numbers = _Numbers(text)
-    n_targets, n_items = numbers.count("the header"), numbers.count("the header")
-    if (
-        n_targets > 1000 * len(numbers.values) + 10**6
-        or n_items > 10**4 * len(numbers.values) + 10**6
-    ):
+    n_targets = numbers.take_count("the header")
+    n_items = numbers.take_count("the header")
+    most_targets = _SPARE_COUNT + _TARGETS_PER_NUMBER * len(numbers.values)
+    most_items = _SPARE_COUNT + _ITEMS_PER_NUMBER * len(numbers.values)
+    if n_targets > most_targets or n_items > most_items:
         raise numbers.error(
             0,
             f"the header claims {n_targets} targets and {n_items} items, "
             "far more than the file holds",
         )
-    # In the layout by item, each line is usually a cost, a count and that many targets.
-    lines = [words for line in text[:4000].split("\n") if (words := line.split())][1:]
-    lines = lines[: max(1, len(lines) - 1)]
-    by_item = bool(lines) and all(len(w) > 1 and float(w[1]) == len(w) - 2 for w in lines)
+
+    rows = _words_by_line(text[:_FORM_SAMPLE_CHARACTERS].split("\n"))[1:]
+    if len(rows) > 1:
+        rows.pop()  # The sample may cut it short.
+    readers = [_read_by_target, _read_by_item]
+    if rows and all(map(_is_item_line, rows)):
+        readers.reverse()
+
     errors = []
-    for layout in (_by_item, _by_target) if by_item else (_by_target, _by_item):
-        numbers.at = 2
+    after_header = numbers.position
+    for read in readers:
+        numbers.position = after_header
         try:
-            return layout(numbers, n_items, n_targets)
+            return read(numbers, n_items, n_targets)
         except _Malformed as error:
             errors.append(error)
-    # Unless the file is one long line, its lines tell which layout was meant.
-    raise errors[0] if lines else max(errors, key=lambda error: error.reached)
+    # Unless the file is one long line, its lines tell which form was meant.
+    if rows:
+        raise errors[0]
+    raise max(errors, key=lambda error: error.reached)
 
 
-def _by_target(numbers: _Numbers, n_items: int, n_targets: int) -> Instance:
+def read_bmcp(text: str) -> Instance:
+    """Read a BMCP file, which states its own budget."""
+    header = _BMCP_HEADER.search(text)
+    if header is None or not _is_number(header[3]):
+        raise ValueError('a BMCP file starts with "m=ITEMS n=TARGETS knapsack size=BUDGET"')
+    n_items = int(header[1])
+    n_targets = int(header[2])
+    # The matrix is the third section, and runs to the end of the file.
+    captions = list(_CAPTION.finditer(text, header.end()))[:3]
+
+    def read_section(index: int, what: str, size: int) -> _Numbers:
+        if index >= len(captions):
+            line = text.rstrip().count("\n") + 1
+            raise ValueError(f"line {line}: the file ends before {what}; it is truncated")
+        start = captions[index].end()
+        line = text.count("\n", 0, start) + 1
+        if index + 1 < len(captions):
+            section = _Numbers(text[start : captions[index + 1].start()], line, "the section")
+        else:
+            section = _Numbers(text[start:], line, "the file")
+        section.take(size, what)
+        section.finish(what)
+        return section
+
+    costs = read_section(0, "the costs", n_items)
+    weights = read_section(1, "the weights", n_targets)
+    matrix = read_section(2, "the matrix", n_items * n_targets)
+    wrong = np.flatnonzero((matrix.values != 0) & (matrix.values != 1))
+    if len(wrong):
+        value = matrix.values[wrong[0]]
+        raise matrix.error(int(wrong[0]), f"the matrix holds {value:g}; it takes only 0 and 1")
+    return Instance(
+        kind="a BMCP file",
+        incidence=matrix.values.reshape(n_items, n_targets),
+        costs=costs.values,
+        weights=weights.values,
+        budget=float(header[3]),
+    )
+
+
+def _is_item_line(words: list[str]) -> bool:
+    """Say whether a line is a cost, a count and that many targets, as is usual by item."""
+    return len(words) > 1 and float(words[1]) == len(words) - 2
+
+
+def _read_by_target(numbers: _Numbers, n_items: int, n_targets: int) -> Instance:
     costs = numbers.take(n_items, "the costs")
-    lists = [
-        numbers.indices(f"target {target + 1}", "item", n_items) for target in range(n_targets)
-    ]
+    items_of_targets = []
+    for target in range(1, n_targets + 1):
+        items_of_targets.append(numbers.take_indices(f"target {target}", "item", n_items))
     numbers.finish("the last target")
-    return Instance("an OR-Library file, listed by target", _pattern(lists, n_items).T, costs)
+    return Instance(
+        kind="an OR-Library file, listed by target",
+        incidence=_pattern(items_of_targets, n_items).T,
+        costs=costs,
+    )
 
 
-def _by_item(numbers: _Numbers, n_items: int, n_targets: int) -> Instance:
-    costs, lists = [], []
+def _read_by_item(numbers: _Numbers, n_items: int, n_targets: int) -> Instance:
+    costs = []
+    targets_of_items = []
     for item in range(1, n_items + 1):
         costs.append(numbers.take(1, f"item {item} of {n_items}")[0])
-        lists.append(numbers.indices(f"item {item}", "target", n_targets))
+        targets_of_items.append(numbers.take_indices(f"item {item}", "target", n_targets))
     numbers.finish("the last item")
     return Instance(
-        "an OR-Library file, listed by item", _pattern(lists, n_targets), np.array(costs)
+        kind="an OR-Library file, listed by item",
+        incidence=_pattern(targets_of_items, n_targets),
+        costs=np.array(costs),
     )
 
 
 def _pattern(lists: list[Floats], width: int) -> Any:
+    """Return a sparse matrix with a row for each list, whose entries count columns from 1."""
     rows = np.repeat(np.arange(len(lists)), [len(entries) for entries in lists])
-    columns = np.concatenate([np.empty(0), *lists]).astype(np.int64) - 1
+    entries = np.concatenate(lists) if lists else np.empty(0)
+    columns = entries.astype(np.int64) - 1
     return pattern_of_pairs(rows, columns, (len(lists), width))
 
 
-def read_bmcp(text: str) -> Instance:
-    header = _BMCP_HEADER.search(text)
-    if header is None or not is_number(header[3]):
-        raise ValueError('a BMCP file starts with "m=ITEMS n=TARGETS knapsack size=BUDGET"')
-    n_items, n_targets = int(header[1]), int(header[2])
-    sizes = {"the costs": n_items, "the weights": n_targets, "the matrix": n_items * n_targets}
-    captions = list(_CAPTION.finditer(text, header.end()))
-    parts = []
-    for index, (what, size) in enumerate(sizes.items()):
-        if index >= len(captions):
-            line = text.rstrip().count("\n") + 1
-            raise ValueError(f"line {line}: the file ends before {what}; it is truncated")
-        last = index == 2 or index + 1 == len(captions)
-        start, stop = captions[index].end(), len(text) if last else captions[index + 1].start()
-        line = text.count("\n", 0, start) + 1
-        numbers = _Numbers(text[start:stop], line, "the file" if last else "the section")
-        parts.append(numbers.take(size, what))
-        numbers.finish(what)
-    for bad in np.flatnonzero((parts[2] != 0) & (parts[2] != 1))[:1]:
-        raise numbers.error(bad, f"the matrix holds {parts[2][bad]:g}; it takes only 0 and 1")
-    return Instance(
-        "a BMCP file", parts[2].reshape(n_items, n_targets), parts[0], parts[1], float(header[3])
-    )
+def _words_by_line(lines: list[str]) -> list[list[str]]:
+    """Split each line that is not blank into its words."""
+    return [line.split() for line in lines if line.strip()]
+
+
+def _is_number(word: str) -> bool:
+    try:
+        float(word)
+    except ValueError:
+        return False
+    return True

@@ -11,21 +11,30 @@ from gpubsm._matrices.ingest import is_sparse
 
 # The banner, any comments and the line of sizes.
 _HEAD = re.compile(rb"(?:[ \t]*(?:%.*)?\n)*+.*\n")
-_NO_ENTRY = re.compile(rb"\n[ \t]*(?=\n)")
+_BLANK_LINE = re.compile(rb"\n[ \t]*(?=\n)")
+_LEADING_PLUS = re.compile(rb"\+(?<![eE]\+)")  # The sign of an exponent does not match.
 _INTEGER = r"[-+]?[0-9]+"
 _VALUE = rf"(?:{REAL}|[-+]?(?i:inf|infinity|nan))"
-_TAIL_BYTES = 1000
+
+_LEAST_BYTES_PER_ENTRY = 2  # An entry has at least a digit and a line end.
+_TAIL_BYTES = 1000  # So much of the end shows the format in which values were written.
 _EVEN_VALUES = 5  # So many values with equally many decimals were written in one format.
 _PRINTED_FORM = re.compile(rb"\.000+[eE]")  # So was any value as long as 1.500e+02.
 
 
 class _Header(NamedTuple):
+    """What the banner and the line of sizes say."""
+
     rows: int
     columns: int
     entries: int
-    layout: str
-    field: str
-    symmetry: str
+    layout: str  # "coordinate" or "array".
+    field: str  # Such as "real", "integer" or "pattern".
+    symmetry: str  # "general", or how the listed triangle is mirrored.
+
+    @property
+    def lists_triangle(self) -> bool:
+        return self.symmetry != "general"
 
 
 def read_matrix_market(text: bytes, request: Request) -> tuple[Any, list[str]]:
@@ -40,10 +49,11 @@ def read_matrix_market(text: bytes, request: Request) -> tuple[Any, list[str]]:
 
 
 def _read(text: bytes, request: Request) -> Any:
-    from scipy.io import mminfo, mmread
+    """Check the text, let SciPy parse it, and check the matrix."""
+    from scipy.io import mmread
 
     data = text.strip() + b"\n"
-    header = _Header(*mminfo(io.BytesIO(data)))
+    header = _read_header(data)
     head = _HEAD.match(data)
     if head is None:
         raise ValueError("it ends before its sizes; get a fresh copy")
@@ -55,24 +65,35 @@ def _read(text: bytes, request: Request) -> Any:
         data = _respelled(data, start, header, request)
     if not text[-_TAIL_BYTES:].rstrip(b" \t").endswith(b"\n"):
         _refuse_cut_value(data[start:][-_TAIL_BYTES:])
-    if header.layout == "array" and header.symmetry != "general":
+    if header.layout == "array" and header.lists_triangle:
         _check_triangle_length(data, start, header)
     if b"+" in data:  # SciPy refuses a plus sign before a number.
-        data = re.sub(rb"\+(?<![eE]\+)", b"", data)
+        data = _LEADING_PLUS.sub(b"", data)
 
     matrix = mmread(io.BytesIO(data))
     if header.field == "integer" and not as_written:
         _refuse_fractions(matrix)
-    if is_sparse(matrix) and header.symmetry != "general" and header.field != "pattern":
+    if is_sparse(matrix) and header.lists_triangle and header.field != "pattern":
         _refuse_both_triangles(matrix, header)
     return matrix
 
 
+def _read_header(data: bytes) -> _Header:
+    from scipy.io import mminfo
+
+    rows, columns, entries, layout, field, symmetry = mminfo(io.BytesIO(data))
+    return _Header(
+        rows=rows, columns=columns, entries=entries, layout=layout, field=field, symmetry=symmetry
+    )
+
+
 def _check_sizes(header: _Header, n_bytes: int) -> None:
-    shape = header.rows, header.columns
+    """Refuse sizes that a file of this length cannot have, before SciPy allocates for them."""
     entries = header.rows * header.columns if header.layout == "array" else header.entries
-    refuse_absurd(shape, entries, n_bytes // 2 if header.symmetry == "general" else n_bytes)
-    if header.symmetry != "general" and header.rows != header.columns:
+    # A triangle needs half the bytes.
+    most_entries = n_bytes if header.lists_triangle else n_bytes // _LEAST_BYTES_PER_ENTRY
+    refuse_absurd((header.rows, header.columns), entries, most_entries)
+    if header.lists_triangle and header.rows != header.columns:
         raise ValueError(f"a {header.symmetry} matrix must be square; correct the header")
 
 
@@ -91,6 +112,7 @@ def _fields(header: _Header) -> list[tuple[str, str]]:
 
 
 def _entry_pattern(header: _Header) -> str:
+    """Return the pattern of an entry's line, which a comment may end."""
     return GAP.join(pattern for _, pattern in _fields(header)) + r"(?:[ \t]+%[^\n]*)?"
 
 
@@ -109,7 +131,9 @@ def _respelled(data: bytes, start: int, header: _Header, request: Request) -> by
     misfit = first_misfit(head + body, len(head), _entry_pattern(header), request.clock)
     if misfit is None:
         return head + body
-    written = data.split(b"\n", misfit.line)[misfit.line - 1].decode().strip()[: len(misfit.text)]
+    # The message quotes the line as it is in the file, and not as it was respelled.
+    original = data.split(b"\n", misfit.line)[misfit.line - 1]
+    written = original.decode().strip()[: len(misfit.text)]
     expected = ", ".join(meaning for meaning, _ in _fields(header))
     if re.search(r"\d,\d", written) and request.decimal != ",":
         way_out = "separate fields by spaces, and for decimal commas pass --decimal ,"
@@ -125,9 +149,10 @@ def _refuse_cut_value(tail: bytes) -> None:
     values = [line.split()[-1] for line in tail.split(b"\n") if line.strip()]
     if len(values) < 2:
         return
-    # What follows the leading digits: 12.50e-03 has the form .00e000.
-    forms = [re.sub(rb"[-+\d]", b"0", value.lstrip(b"-+0123456789")) for value in values]
-    *earlier, last = forms[1:] if len(tail) == _TAIL_BYTES else forms
+    forms = [_form(value) for value in values]
+    if len(tail) == _TAIL_BYTES:
+        forms = forms[1:]  # The tail may start within its first value.
+    *earlier, last = forms
     if len(set(earlier)) != 1:
         return
     form = earlier[0]
@@ -139,11 +164,16 @@ def _refuse_cut_value(tail: bytes) -> None:
         )
 
 
+def _form(value: bytes) -> bytes:
+    """Return what follows the leading digits, with digits and signs as 0: 1.5e-3 has .0e00."""
+    return re.sub(rb"[-+\d]", b"0", value.lstrip(b"-+0123456789"))
+
+
 def _check_triangle_length(data: bytes, start: int, header: _Header) -> None:
     """Count the values of a symmetric array, where SciPy would take missing ones for zeros."""
     side = header.rows - 1 if header.symmetry == "skew-symmetric" else header.rows
     expected = side * (side + 1) // 2
-    found = data.count(b"\n", start) - len(_NO_ENTRY.findall(data, start - 1))
+    found = data.count(b"\n", start) - len(_BLANK_LINE.findall(data, start - 1))
     if found != expected:
         raise ValueError(
             f"its header promises the {expected} values of one triangle, but {found} follow; "
@@ -152,6 +182,7 @@ def _check_triangle_length(data: bytes, start: int, header: _Header) -> None:
 
 
 def _refuse_fractions(matrix: Any) -> None:
+    """Check an integer matrix that had to be read as a real one."""
     values = matrix.data if is_sparse(matrix) else matrix
     fractions = values[values != values.round()]
     if len(fractions):
