@@ -1,58 +1,56 @@
-"""Which layout a table has. Each needs its evidence; with none, or with two, it asks."""
+"""Which layout a table has. Each needs its evidence; with none, or with two, the user is asked."""
 
 import shlex
 from collections.abc import Callable
+from enum import IntEnum
 from itertools import pairwise
 from typing import NamedTuple
 
 from gpubsm._io.data import is_code
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
-from gpubsm._io.titles import EDGE_ENDS, says, says_similarity, stem
+from gpubsm._io.titles import EDGE_ENDS, LATITUDE, LONGITUDE, says, says_similarity, stem
 
-# How strong evidence is. A stronger kind overrules a weaker one, and a hint only raises a question.
-NONE, HINT, CONTENT, TITLES, FLAGS = range(5)
+_SHOWN_CELLS = 4  # So many cells let the user recognize a line in a message.
+_SEARCHED_COLUMNS = 32  # A matrix has numbers among its first columns, and may have thousands.
+_WIDEST_PAIR_TABLE = 6  # A table with more columns is unlikely to list pairs.
+_WIDEST_PLAIN_PAIR_TABLE = 4  # Beyond this, pairs need more evidence than two likely columns.
+_DISTINCT_PAIR_SHARE = 0.9  # A table of pairs lists few of them twice, but features may recur.
+
+
+class Evidence(IntEnum):
+    """How strongly a table shows a layout. A stronger kind overrules a weaker one."""
+
+    NONE = 0
+    HINT = 1  # This never decides, and only puts the layout into a question.
+    CONTENT = 2  # The cells fit the layout.
+    TITLES = 3  # The titles name it.
+    FLAGS = 4  # The user's flags imply it.
 
 
 class Layout(NamedTuple):
-    name: str
-    meaning: str
-    evidence: Callable[[Table, Request], int]
-    flags: Callable[[Table], str]
+    """One way to read a table."""
+
+    name: str  # As --format takes it.
+    meaning: str  # As a question describes it.
+    evidence: Callable[[Table, Request], Evidence]
+    flags: Callable[[Table], str]  # This returns the flags that choose it.
 
 
 def detect(table: Table, request: Request) -> str:
+    """Return the name of the table's layout, or raise an error that lists the possible ones."""
     if table.doubtful_header and not request.target:
-        first = ", ".join(
-            repr(table.sample(column)[0]) for column in range(min(4, len(table.header)))
-        )
-        pairs = " ".join(
-            f"--{flag} {shlex.quote(table.sample(n)[0])}"
-            for n, flag in enumerate(["item", "target"][: len(table.header)])
-        )
-        raise ValueError(
-            f"line {table.lines[0]} ({first}) could be titles or data; pass --header yes or "
-            "--header no"
-            + f", or for pairs {pairs}"
-            * (not any(map(table.is_numeric, range(len(table.header)))))
-        )
+        raise _header_question(table)
     if request.format:
         return request.format
-    found = {layout: layout.evidence(table, request) for layout in LAYOUTS}
-    strongest = max(found.values())
-    rivals = [
-        layout
-        for layout in LAYOUTS
-        if found[layout] == strongest or HINT == found[layout] >= strongest - 1
-    ]
-    if strongest > HINT and len(rivals) == 1:
+
+    evidence = {layout: layout.evidence(table, request) for layout in LAYOUTS}
+    strongest = max(evidence.values())
+    rivals = [layout for layout in LAYOUTS if _is_rival(evidence[layout], strongest)]
+    if strongest > Evidence.HINT and len(rivals) == 1:
         return rivals[0].name
-    if strongest <= HINT:
-        rivals += [
-            layout
-            for layout in LAYOUTS
-            if layout.name == "matrix" and layout not in rivals and _numeric(table)
-        ]
+    if strongest <= Evidence.HINT and _MATRIX not in rivals and _has_numbers(table):
+        rivals.append(_MATRIX)
     readings = "; ".join(f"{layout.meaning} ({layout.flags(table)})" for layout in rivals)
     raise ValueError(
         f"cannot tell what the columns {table.listing()} mean. Pass the flags of one reading: "
@@ -60,196 +58,298 @@ def detect(table: Table, request: Request) -> str:
     )
 
 
-def degrees(table: Table) -> list[list[int]]:
-    """The columns that may be latitudes, and those that may be longitudes."""
-    exact = [
-        table.find(names) for names in (["latitude", "lat"], ["longitude", "lon", "lng", "long"])
-    ]
-    loose = [
-        [c for c in table.saying(kind) if table.is_numeric(c)] for kind in ("latitude", "longitude")
-    ]
-    return [found if first is None else [first] for first, found in zip(exact, loose, strict=True)]
+def _is_rival(evidence: Evidence, strongest: Evidence) -> bool:
+    """Say whether a layout stays in question. It takes titles or flags to overrule a hint."""
+    return evidence == strongest or (evidence == Evidence.HINT and strongest == Evidence.CONTENT)
+
+
+def _header_question(table: Table) -> ValueError:
+    cells = [table.sample(column)[0] for column in range(min(_SHOWN_CELLS, table.width))]
+    message = (
+        f"line {table.lines[0]} ({', '.join(map(repr, cells))}) could be titles or data; "
+        "pass --header yes or --header no"
+    )
+    if not any(table.is_numeric(column) for column in range(table.width)):
+        message += f", or for pairs {_spell_flags(['--item', '--target'], cells)}"
+    return ValueError(message)
+
+
+def _spell_flags(flags: list[str], titles: list[str]) -> str:
+    """Pair each flag with a title, as they would be typed, for as long as there are both."""
+    pairs = zip(flags, titles, strict=False)
+    return " ".join(f"{flag} {shlex.quote(title)}" for flag, title in pairs)
+
+
+# The columns that titles point to.
+
+
+def degrees(table: Table) -> tuple[list[int], list[int]]:
+    """Return the columns that may be latitudes, and those that may be longitudes."""
+    latitudes = _coordinate_columns(table, LATITUDE, "latitude")
+    longitudes = _coordinate_columns(table, LONGITUDE, "longitude")
+    return latitudes, longitudes
+
+
+def _coordinate_columns(table: Table, usual_titles: tuple[str, ...], kind: str) -> list[int]:
+    exact = table.find(usual_titles)
+    if exact is not None:
+        return [exact]
+    return [column for column in table.saying(kind) if table.is_numeric(column)]
 
 
 def planar(table: Table) -> list[int]:
-    axes = [table.saying(kind) for kind in "xyz"]
-    if not (axes[0] and axes[1]):
-        axes = [[c] if (c := table.find([name])) is not None else [] for name in ("east", "north")]
-        axes = axes if not {"west", "south"} & {title.lower() for title in table.header} else [[]]
-    return [axis[0] for axis in axes if axis] if all(len(axis) == 1 for axis in axes[:2]) else []
+    """Return the columns of x, y and any z, or nothing unless x and y have one column each."""
+    xs = table.saying("x")
+    ys = table.saying("y")
+    if xs and ys:
+        if len(xs) > 1 or len(ys) > 1:
+            return []
+        return xs + ys + table.saying("z")[:1]
+
+    east = table.find(["east"])
+    north = table.find(["north"])
+    # Beside west or south, these are regions and not coordinates.
+    regions = any(title.lower() in ("west", "south") for title in table.header)
+    if east is None or north is None or regions:
+        return []
+    return [east, north]
 
 
 def routed(table: Table) -> list[int]:
-    """The origin, destination and distance columns of a routing tool's table, or nothing."""
-    ends = [
-        [c for c in table.saying(kind) if not says(table.header[c], "distance")]
-        for kind in ("origin", "destination")
-    ]
-    ends = [
-        found if len(found) < 2 else [c for c in found if says(table.header[c], "code")]
-        for found in ends
-    ]
-    return (
-        [ends[0][0], ends[1][0], *table.saying("distance")]
-        if all(len(end) == 1 for end in ends) and ends[0] != ends[1]
-        else []
-    )
+    """Return the origin, destination and any distance columns of a routing tool's table.
+
+    Return nothing for any other table.
+    """
+    origin = _route_end(table, "origin")
+    destination = _route_end(table, "destination")
+    if origin is None or destination is None or origin == destination:
+        return []
+    return [origin, destination, *table.saying("distance")]
+
+
+def _route_end(table: Table, kind: str) -> int | None:
+    """Return the one column that names origins or destinations. Among several, it is the id."""
+    found = [column for column in table.saying(kind) if not says(table.header[column], "distance")]
+    if len(found) > 1:
+        found = [column for column in found if says(table.header[column], "code")]
+    return found[0] if len(found) == 1 else None
 
 
 def edge_ends(table: Table) -> list[int]:
-    for names in EDGE_ENDS:
-        first, second = (table.find([name]) for name in names)
+    """Return the two columns whose titles mark them as the ends of edges, or nothing."""
+    for first_title, second_title in EDGE_ENDS:
+        first = table.find([first_title])
+        second = table.find([second_title])
         if first is not None and second is not None:
             return [first, second]
-    alike = (
-        table.has_header
-        and len(table.header) in (2, 3)
-        and stem(table.header[0]) == stem(table.header[1])
-    )
-    if alike and any(says(table.header[0], kind) for kind in ("role", "code")) and _keyed(table):
-        return [0, 1]
-    return ends if len(ends := routed(table)) == 2 else []
+    if table.has_header and table.width in (2, 3):
+        alike = stem(table.header[0]) == stem(table.header[1])  # Such as user1 and user2.
+        if alike and _says_names(table.header[0]) and _starts_with_two_names(table):
+            return [0, 1]
+    # Routes without a distance are edges. With one, they are pairs.
+    route = routed(table)
+    return route if len(route) == 2 else []
 
 
-def _pairs(table: Table, request: Request) -> int:
+# The evidence for each layout.
+
+
+def _evidence_of_pairs(table: Table, request: Request) -> Evidence:
     if request.target:
-        return FLAGS
+        return Evidence.FLAGS
     if table.find(["target"]) is not None and (request.item or table.find(["item"]) is not None):
-        return FLAGS if request.item and not request.features else TITLES * (not request.features)
-    if len(routed(table)) > 2 and not edge_ends(table):
-        return TITLES
-    similarities = len(table.header) == 3 and says_similarity(table.header[2])
-    if request.threshold is not None and similarities and _keyed(table) and not edge_ends(table):
-        return TITLES
-    return HINT * _keyed(table)
+        if request.features:
+            return Evidence.NONE  # Beside features, "target" is a class to predict.
+        return Evidence.FLAGS if request.item else Evidence.TITLES
+    if _has_route_distances(table) and not edge_ends(table):
+        return Evidence.TITLES
+    if not _starts_with_two_names(table):
+        return Evidence.NONE
+    similarities = table.width == 3 and says_similarity(table.header[2])
+    if request.threshold is not None and similarities and not edge_ends(table):
+        return Evidence.TITLES
+    return Evidence.HINT
 
 
-def _edges(table: Table, request: Request) -> int:
-    if edge_ends(table):
-        # Among many columns, u and v may be features.
-        wide = len(table.header) > 4 and [
-            table.header[end].lower() for end in edge_ends(table)
-        ] == ["u", "v"]
-        return HINT if wide else TITLES
-    bare = len(table.header) == 2 and not table.has_header and request.objective != "modular"
-    spaced, whole = table.delimiter in (" ", "\t"), bare and _whole(table, 0) and _whole(table, 1)
-    if bare and (
-        whole
-        or (spaced and not any("." in cell for cell in table.sample(1) if table.is_numeric(1)))
-    ):
-        return CONTENT
-    return HINT * _keyed(table)
+def _evidence_of_edges(table: Table, request: Request) -> Evidence:
+    ends = edge_ends(table)
+    if ends:
+        titles = [table.header[end].lower() for end in ends]
+        if titles == ["u", "v"] and table.width > _WIDEST_PLAIN_PAIR_TABLE:
+            return Evidence.HINT  # Among many columns, u and v may be features.
+        return Evidence.TITLES
+    if request.objective != "modular" and _is_bare_edge_list(table):
+        return Evidence.CONTENT
+    return Evidence.HINT if _starts_with_two_names(table) else Evidence.NONE
 
 
-def _points(table: Table, request: Request) -> int:
+def _evidence_of_points(table: Table, request: Request) -> Evidence:
     if request.lat or request.lon:
-        return FLAGS
-    if request.features or request.metric or request.neighbors:
-        return NONE
+        return Evidence.FLAGS
+    if request.about_features:
+        return Evidence.NONE
     if table.geometry is not None or all(degrees(table)):
-        return TITLES - (len(routed(table)) > 2 or bool(edge_ends(table)))
-    if axes := planar(table):
+        # Routes and edges may carry the coordinates of their ends, and then they come first.
+        if _has_route_distances(table) or edge_ends(table):
+            return Evidence.CONTENT
+        return Evidence.TITLES
+
+    axes = planar(table)
+    if axes:
+        if request.about_distances or request.targets:
+            return Evidence.TITLES
+        # A matrix may have targets that are called x and y.
         binary = all(set(table.sample(axis)) <= {"0", "1"} for axis in axes)
-        cornered = not table.header[0] and not is_code(table, 0)
-        return (
-            TITLES
-            if request.about_distances or request.targets
-            else HINT * (not (binary or cornered or request.objective))
-        )
-    lone = len(table.header) == 2 and bool(table.saying("x") + table.saying("y"))
-    return HINT * ((any(degrees(table)) or lone) and request.about_distances)
+        has_row_names = not table.header[0] and not is_code(table, 0)
+        return Evidence.NONE if binary or has_row_names or request.objective else Evidence.HINT
+
+    # Only one of the two coordinates has a known title.
+    one_axis = table.width == 2 and bool(table.saying("x") or table.saying("y"))
+    if (any(degrees(table)) or one_axis) and request.about_distances:
+        return Evidence.HINT
+    return Evidence.NONE
 
 
-def _features(table: Table, request: Request) -> int:
-    if request.features or request.metric or request.neighbors:
-        return FLAGS - bool(request.target or request.lat)
-    return (
-        TITLES - bool(all(degrees(table)) or edge_ends(table))
-        if table.vectors and not _pairs(table, request) > HINT
-        else NONE
-    )
+def _evidence_of_features(table: Table, request: Request) -> Evidence:
+    # Each case is one step weaker where there is evidence of the same kind for another layout.
+    if request.about_features:
+        return Evidence.TITLES if request.target or request.lat else Evidence.FLAGS
+    if not table.vectors or _evidence_of_pairs(table, request) > Evidence.HINT:
+        return Evidence.NONE
+    return Evidence.CONTENT if all(degrees(table)) or edge_ends(table) else Evidence.TITLES
 
 
-def _matrix(table: Table, request: Request) -> int:
-    """Or features, which its values decide."""
-    return CONTENT * (
-        bool(_numeric(table))
-        and not _keyed(table)
-        and _edges(table, request) < CONTENT
-        and len(table.header) > 1
-    )
+def _evidence_of_matrix(table: Table, request: Request) -> Evidence:
+    """Recognize a block of numbers. Its values decide later whether it holds features instead."""
+    if table.width < 2 or not _has_numbers(table) or _starts_with_two_names(table):
+        return Evidence.NONE
+    if _evidence_of_edges(table, request) >= Evidence.CONTENT:
+        return Evidence.NONE
+    return Evidence.CONTENT
 
 
-def _sets(table: Table, request: Request) -> int:
+def _evidence_of_sets(table: Table, request: Request) -> Evidence:
+    """Recognize sets that happen to be equally large, and so were read as a table."""
     if table.has_header or request.objective not in (None, "coverage") or request.allows_gaps:
-        return NONE
-    columns = range(len(table.header))
-    if not _numeric(table):
-        return HINT * (_edges(table, request) < CONTENT)
-    if len(columns) == 2 or not all(_whole(table, column) for column in columns):
-        return NONE
-    rows = [list(map(int, row)) for row in zip(*map(table.sample, columns), strict=True)]
+        return Evidence.NONE
+    if not _has_numbers(table):
+        is_edge_list = _evidence_of_edges(table, request) >= Evidence.CONTENT
+        return Evidence.NONE if is_edge_list else Evidence.HINT
+    columns = range(table.width)
+    if table.width == 2 or not all(_is_whole(table, column) for column in columns):
+        return Evidence.NONE
+
+    samples = [table.sample(column) for column in columns]
+    rows = [[int(cell) for cell in row] for row in zip(*samples, strict=True)]
     rising = all(first < second for row in rows for first, second in pairwise(row))
-    return HINT * (
-        rising or (table.delimiter == " " and all(len(set(row)) == len(row) for row in rows))
-    )
+    distinct = all(len(set(row)) == len(row) for row in rows)
+    return Evidence.HINT if rising or (distinct and table.delimiter == " ") else Evidence.NONE
 
 
-def _numeric(table: Table) -> list[int]:
-    return [column for column in range(min(len(table.header), 32)) if table.is_numeric(column)]
+def _has_route_distances(table: Table) -> bool:
+    return len(routed(table)) > 2
 
 
-def _whole(table: Table, column: int) -> bool:
+def _has_numbers(table: Table) -> bool:
+    return any(table.is_numeric(column) for column in range(min(table.width, _SEARCHED_COLUMNS)))
+
+
+def _is_whole(table: Table, column: int) -> bool:
     return all(cell.isdecimal() for cell in table.sample(column))
 
 
-def _keyed(table: Table) -> bool:
-    """The first two columns hold names, as in a table of pairs or of edges."""
-    if not 2 <= len(table.header) <= 6:
+def _is_text(table: Table, column: int) -> bool:
+    return not table.is_numeric(column) and any(table.sample(column))
+
+
+def _says_names(title: str) -> bool:
+    """Say whether the title is that of a column of names, such as "store" or "id"."""
+    return says(title, "role") or says(title, "code")
+
+
+def _is_bare_edge_list(table: Table) -> bool:
+    """Say whether the table is two untitled columns of nodes, as graph collections write them."""
+    if table.width != 2 or table.has_header:
         return False
-    text = [not table.is_numeric(column) and any(table.sample(column)) for column in (0, 1)]
-    if all(text):
-        return len(table.header) <= 4 or len(set(table.sample(0))) < len(table.sample(0))
-    first, second = table.sample(0), table.sample(1)
-    if not all(text[column] or _whole(table, column) for column in (0, 1)):
+    if _is_whole(table, 0) and _is_whole(table, 1):
+        return True
+    fractions = table.is_numeric(1) and any("." in cell for cell in table.sample(1))
+    return table.delimiter in (" ", "\t") and not fractions
+
+
+def _starts_with_two_names(table: Table) -> bool:
+    """Say whether the first two columns hold names, as in a table of pairs or of edges."""
+    if not 2 <= table.width <= _WIDEST_PAIR_TABLE:
         return False
+    first = table.sample(0)
+    second = table.sample(1)
+    first_is_text = _is_text(table, 0)
+    second_is_text = _is_text(table, 1)
+    first_repeats = len(set(first)) < len(first)
+    if first_is_text and second_is_text:
+        return table.width <= _WIDEST_PLAIN_PAIR_TABLE or first_repeats
+
+    # Whole numbers can be names too, but they need more evidence.
+    if not (first_is_text or _is_whole(table, 0)) or not (second_is_text or _is_whole(table, 1)):
+        return False
+    only_numbers = not first_is_text and not second_is_text
+    varied = len({*first, *second}) > 2  # A matrix of 0 and 1 is not.
     if not table.has_header:
-        return len(table.header) == 3 and not any(text) and len({*first, *second}) > 2
-    repeats = len(set(first)) < len(first) and len(
-        set(zip(first, second, strict=True))
-    ) > 0.9 * len(first)
-    named = all(any(says(table.header[c], kind) for kind in ("role", "code")) for c in (0, 1))
-    if len(table.header) == 2 and not any(text):
-        return len({*first, *second}) > 2
-    named |= len(table.header) == 3 and says(table.header[2], "distance")
-    return repeats and (named or text[0] or (len(table.header) == 3 and len({*first, *second}) > 2))
+        return table.width == 3 and only_numbers and varied
+    if table.width == 2 and only_numbers:
+        return varied
+
+    n_distinct_pairs = len(set(zip(first, second, strict=True)))
+    if not first_repeats or n_distinct_pairs <= _DISTINCT_PAIR_SHARE * len(first):
+        return False
+    if first_is_text or (_says_names(table.header[0]) and _says_names(table.header[1])):
+        return True
+    return table.width == 3 and (varied or says(table.header[2], "distance"))
 
 
-def _column_flags(*flags: str) -> Callable[[Table], str]:
-    def spelled(table: Table) -> str:
-        pairs = zip(flags, table.header, strict=False)
-        return " ".join(f"--{flag} {shlex.quote(title)}" for flag, title in pairs)
-
-    return spelled
+def _pair_flags(table: Table) -> str:
+    example = _spell_flags(["--item", "--target", "--value"], table.header)
+    return f"--item and --target, as in {example}"
 
 
+_MATRIX = Layout(
+    name="matrix",
+    meaning="a matrix of items by targets",
+    evidence=_evidence_of_matrix,
+    flags=lambda _: "--format matrix",
+)
+
+# A question lists its readings in this order.
 LAYOUTS = (
     Layout(
-        "pairs",
-        "pairs of an item and a target",
-        _pairs,
-        lambda table: (
-            f"--item and --target, as in {_column_flags('item', 'target', 'value')(table)}"
-        ),
+        name="pairs",
+        meaning="pairs of an item and a target",
+        evidence=_evidence_of_pairs,
+        flags=_pair_flags,
     ),
-    Layout("edges", "the edges of a graph", _edges, lambda _: "--format edges"),
     Layout(
-        "points",
-        "places",
-        _points,
-        lambda _: "--radius or --objective p-median, with --lat and --lon for degrees",
+        name="edges",
+        meaning="the edges of a graph",
+        evidence=_evidence_of_edges,
+        flags=lambda _: "--format edges",
     ),
-    Layout("features", "feature vectors", _features, lambda _: "--format features"),
-    Layout("matrix", "a matrix of items by targets", _matrix, lambda _: "--format matrix"),
-    Layout("sets", "one set a line", _sets, lambda _: "--format sets"),
+    Layout(
+        name="points",
+        meaning="places",
+        evidence=_evidence_of_points,
+        flags=lambda _: "--radius or --objective p-median, with --lat and --lon for degrees",
+    ),
+    Layout(
+        name="features",
+        meaning="feature vectors",
+        evidence=_evidence_of_features,
+        flags=lambda _: "--format features",
+    ),
+    _MATRIX,
+    Layout(
+        name="sets",
+        meaning="one set a line",
+        evidence=_evidence_of_sets,
+        flags=lambda _: "--format sets",
+    ),
 )

@@ -3,16 +3,19 @@
 from dataclasses import replace
 from typing import Any
 
-from gpubsm._io.data import Data
+from gpubsm._io.data import Data, crs_of
 from gpubsm._matrices.points import is_stretched, scale_error
 
-_NOTEWORTHY_ERROR = 0.01
+_NOTEWORTHY_ERROR = 0.01  # Nearly every projection distorts a little, which needs no note.
+_METRES_PER_KM = 1000
 
 
 def on_the_ground(data: Data) -> Data:
     """Return the places as they should be measured, with a note where the CRS distorts them."""
     sides = [side for side in (data.array, data.target_array) if side is not None]
-    crs = next((side.crs for side in sides if getattr(side, "crs", None) is not None), None)
+    crs = crs_of(data.array)
+    if crs is None:
+        crs = crs_of(data.target_array)
     if data.on_earth or crs is None or not crs.is_projected:
         return data
     if any(side.ndim == 2 and side.shape[1] != 2 for side in sides):
@@ -36,7 +39,7 @@ def on_the_ground(data: Data) -> Data:
         array=layers[0],
         target_array=None if data.target_array is None else layers[1],
         on_earth=True,
-        km_per_unit=unit.unit_conversion_factor / 1000,
+        km_per_unit=unit.unit_conversion_factor / _METRES_PER_KM,
     )
 
 
@@ -46,4 +49,6 @@ def _as_layer(places: Any, crs: Any) -> Any:
 
     if not isinstance(places, GeoSeries):
         return GeoSeries.from_xy(places[:, 0], places[:, 1], crs=crs)
-    return places.set_crs(crs) if places.crs is None else places.to_crs(crs)
+    if places.crs is None:
+        return places.set_crs(crs)
+    return places.to_crs(crs)
