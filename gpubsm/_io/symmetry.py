@@ -1,6 +1,5 @@
 """Pairs over one set of names that are listed once, and hold in both directions."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +9,10 @@ from gpubsm._io.data import Axis, Data
 from gpubsm._io.distances import distinct_pairs
 from gpubsm._io.request import Request
 from gpubsm._io.titles import says, says_similarity, words
-from gpubsm._support.types import Floats, Ints
+from gpubsm._support.types import Floats, Ints, Mask
 
 _ROUNDING = 1e-6  # A computed cosine of a vector with itself is not exactly 1.
+FEWEST_TELLING_NAMES = 3  # Two names have just one pair, which is always on one side.
 # Words that only say which of the two columns this is, or that programs make up.
 _SIDES = {"a", "b", "i", "j", "x", "y", "left", "right", "first", "second"}
 _PLACEHOLDERS = {"col", "column", "v", "var", "field", "f", "c", "unnamed"}
@@ -24,22 +24,25 @@ def both_ways(data: Data, titles: tuple[str, str], request: Request) -> Data:
         return data
     if request.symmetric is None and not (data.valued and needs_values(request)):
         return data
-    assert data.items.names is not None and data.targets.names is not None
-    alike = _titles_are_alike(titles)
-    if not (request.symmetric or alike) and set(data.items.names).isdisjoint(data.targets.names):
+    item_names = data.items.names
+    target_names = data.targets.names
+    assert item_names is not None and target_names is not None
+    told_one_set = request.symmetric or _titles_are_alike(titles)
+    if not told_one_set and set(item_names).isdisjoint(target_names):
         return data
 
-    names = list(dict.fromkeys([*data.items.names, *data.targets.names]))
-    place = {name: index for index, name in enumerate(names)}
-    columns = np.array([place[name] for name in data.targets.names], np.int32)[data.array.col]
-    shape = len(names), len(names)
-    pairs = type(data.array)((data.array.data, (data.array.row, columns)), shape=shape)
+    # The items come first among all the names, so the rows keep their indices.
+    names = list(dict.fromkeys([*item_names, *target_names]))
+    size = len(names)
+    index_of = {name: index for index, name in enumerate(names)}
+    columns = np.array([index_of[name] for name in target_names], np.int32)[data.array.col]
+    pairs = type(data.array)((data.array.data, (data.array.row, columns)), shape=(size, size))
     if request.symmetric is None and not _is_listed_once(pairs, data, names, titles, request):
         return data
 
     # A column of costs or weights serves only if every name has a row on its side.
-    items = Axis(len(names), names, pairs.row if data.items.size == len(names) else None)
-    targets = Axis(len(names), names, pairs.col if data.targets.size == len(names) else None)
+    items = Axis(size=size, names=names, of_rows=pairs.row if data.items.size == size else None)
+    targets = Axis(size=size, names=names, of_rows=pairs.col if data.targets.size == size else None)
     square = replace(data, array=pairs, items=items, targets=targets)
     square.notes.append("each pair holds in both directions (--symmetric no keeps it one-way)")
     return mirrored_pairs(square, request)
@@ -51,33 +54,39 @@ def mirrored_pairs(data: Data, request: Request) -> Data:
 
     pairs = distinct_pairs(data, once=False)
     size = pairs.shape[0]
-    # A melted triangle lists its empty half too, which must give way to the real values.
-    between = pairs.row != pairs.col
-    filler = is_filler(pairs.data, pairs.data[between]) & between
-    real = _keys(pairs.row, pairs.col, size)[~filler]
-    overruled = filler & np.isin(_keys(pairs.col, pairs.row, size), real)
-    kept = ~overruled
+    kept = ~_is_padding_of_a_value(pairs)
     rows = pairs.row[kept]
     columns = pairs.col[kept]
     values = pairs.data[kept]
 
-    listed = rows == columns
+    own = rows == columns
+    between = ~own
     diagonal = np.full(size, np.inf)
-    diagonal[rows[listed]] = values[listed]
-    diagonal = completed_diagonal(diagonal, values[~listed], data, request)
+    diagonal[rows[own]] = values[own]
+    diagonal = completed_diagonal(diagonal, values[between], data, request)
 
     everyone = np.arange(size)
-    all_rows = np.concatenate([rows[~listed], columns[~listed], everyone])
-    all_columns = np.concatenate([columns[~listed], rows[~listed], everyone])
-    all_values = np.concatenate([values[~listed], values[~listed], diagonal])
-    _, first, group = np.unique(
-        _keys(all_rows, all_columns, size), return_index=True, return_inverse=True
-    )
+    all_rows = np.concatenate([rows[between], columns[between], everyone])
+    all_columns = np.concatenate([columns[between], rows[between], everyone])
+    all_values = np.concatenate([values[between], values[between], diagonal])
+    # A pair that was listed both ways is now there twice, and must have one value.
+    keys = _keys(all_rows, all_columns, size)
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     clashes = np.flatnonzero(all_values != all_values[first][group])
     if len(clashes):
         raise clash_error(data.items.names, all_rows[clashes[0]], all_columns[clashes[0]])
     whole = coo_array((all_values[first], (all_rows[first], all_columns[first])), shape=pairs.shape)
     return replace(data, array=whole)
+
+
+def _is_padding_of_a_value(pairs: Any) -> Mask:
+    """Mark the padding whose reverse has a value, as a melted triangle lists its empty half too."""
+    size = pairs.shape[0]
+    between = pairs.row != pairs.col
+    padding = is_padding(pairs.data, pairs.data[between]) & between
+    with_value = _keys(pairs.row, pairs.col, size)[~padding]
+    reverses = _keys(pairs.col, pairs.row, size)
+    return padding & np.isin(reverses, with_value)
 
 
 def completed_diagonal(diagonal: Floats, others: Floats, data: Data, request: Request) -> Floats:
@@ -96,6 +105,7 @@ def completed_diagonal(diagonal: Floats, others: Floats, data: Data, request: Re
     if not missing.any():
         return diagonal
     known = np.concatenate([others[np.isfinite(others)], diagonal[~missing]])
+    # Nothing is more like an item than the item itself.
     own = max(1.0, known.max(initial=0), request.threshold or 0)
     if request.threshold is not None:
         data.notes.append("each item covers itself")
@@ -123,7 +133,7 @@ def is_stated(values: Any) -> Any:
     return np.isfinite(values) & (values != 0)
 
 
-def is_filler(values: Any, off_diagonal: Any) -> Any:
+def is_padding(values: Any, off_diagonal: Any) -> Any:
     """Mark the padding of an empty half: blanks or zeros, whichever there are more of."""
     zeros = np.count_nonzero(off_diagonal == 0)
     blanks = np.count_nonzero(~np.isfinite(off_diagonal))
@@ -131,7 +141,9 @@ def is_filler(values: Any, off_diagonal: Any) -> Any:
 
 
 def clash_error(names: list[str] | None, row: int, column: int) -> ValueError:
-    first, second = (repr(names[end]) if names else str(end) for end in (row, column))
+    """Return the error for a pair whose two directions disagree."""
+    first = repr(names[row]) if names else str(row)
+    second = repr(names[column]) if names else str(column)
     return ValueError(
         f"the pair {first}, {second} has another value in each direction; keep one, or pass "
         "--symmetric no"
@@ -139,6 +151,7 @@ def clash_error(names: list[str] | None, row: int, column: int) -> ValueError:
 
 
 def question(finding: str) -> ValueError:
+    """Return the error that states a finding, and asks whether the table is symmetric."""
     return ValueError(
         f"{finding}. Pass --symmetric yes if each value holds in both directions, or "
         "--symmetric no to read the values just as they stand"
@@ -146,49 +159,42 @@ def question(finding: str) -> ValueError:
 
 
 def are_numbered(names: list[str] | None) -> bool:
-    """Numbers can repeat on both sides without naming the same things."""
+    """Say whether all names are numbers, which two sides can share for different things."""
     return all(name.isdecimal() for name in names or ())
 
 
 def _is_listed_once(
     pairs: Any, data: Data, names: list[str], titles: tuple[str, str], request: Request
 ) -> bool:
-    """Return True or False where the table shows it, and ask where it does not."""
+    """Say whether the pairs are over one set of names, and one way only. Ask if that is unclear."""
     size = len(names)
-    n_pairs = size * (size - 1) // 2
+    n_possible = size * (size - 1) // 2
     alike = _titles_are_alike(titles)
-    routes = says(titles[0], "origin") and says(titles[1], "destination")
-    roles = any(says(title, "role") for title in titles)
-    shared = data.items.size + data.targets.size - size
-    crossed = pairs.nnz == data.items.size * data.targets.size
-    if not shared and crossed and min(data.items.size, data.targets.size) > 1:
-        return False  # Each of one set with each of another, as a cross join writes it.
-    overlapping = not are_numbered(names) and 2 * shared >= min(data.items.size, data.targets.size)
-    one_set = alike or (overlapping and not roles and not routes)
-    if not one_set and pairs.nnz < n_pairs:
+    if _is_cross_join(data, size):
+        return False
+    one_set = alike or _sides_overlap(data, names, titles)
+    if not one_set and pairs.nnz < n_possible:
         return False
 
     between = pairs.row != pairs.col
     stated = between & is_stated(pairs.data)
     if not stated.any() or _has_reverse(pairs, stated):
         return False
-    if (
-        not alike
-        and are_numbered(names)
-        and not is_diagonal(pairs.data[~between], pairs.data[between])
-    ):
-        return False
-    if not (alike or request.allows_gaps) and np.isin(pairs.data, (0, 1)).all():
-        return False  # Who covers whom is rarely mutual.
-    if size < 3 and not alike:
-        return False
+    if not alike:
+        if are_numbered(names) and not is_diagonal(pairs.data[~between], pairs.data[between]):
+            return False
+        if not request.allows_gaps and np.isin(pairs.data, (0, 1)).all():
+            return False  # Who covers whom is rarely mutual.
+        if size < FEWEST_TELLING_NAMES:
+            return False
 
+    # No two values are each other's reverse, so any reverse that is listed is padding.
     padded = _has_reverse(pairs, between)
     counted = stated if padded else between
-    if len(np.unique(_keys(pairs.row, pairs.col, size)[counted])) < n_pairs:
-        if not one_set:
-            return False
-    elif not padded and (alike or (one_set and _is_triangle(pairs.row[between], size))):
+    complete = len(np.unique(_keys(pairs.row, pairs.col, size)[counted])) >= n_possible
+    if not complete and not one_set:
+        return False
+    if complete and not padded and one_set and (alike or _is_triangle(pairs.row[between], size)):
         return True
     raise question(
         f"{titles[0]!r} and {titles[1]!r} could name one set of things, and no pair has a value "
@@ -196,13 +202,33 @@ def _is_listed_once(
     )
 
 
+def _is_cross_join(data: Data, n_names: int) -> bool:
+    """Say whether the table pairs each of one set of names with each of a separate set."""
+    n_items = data.items.size
+    n_targets = data.targets.size
+    separate = n_items + n_targets == n_names
+    return separate and data.array.nnz == n_items * n_targets and min(n_items, n_targets) > 1
+
+
+def _sides_overlap(data: Data, names: list[str], titles: tuple[str, str]) -> bool:
+    """Say whether half the names of a side are on the other too, and no title tells them apart."""
+    routes = says(titles[0], "origin") and says(titles[1], "destination")
+    roles = any(says(title, "role") for title in titles)
+    if routes or roles or are_numbered(names):
+        return False
+    n_shared = data.items.size + data.targets.size - len(names)
+    return 2 * n_shared >= min(data.items.size, data.targets.size)
+
+
 def _titles_are_alike(titles: tuple[str, str]) -> bool:
     """Say whether the titles differ only in their side, as sample1 and sample2 do."""
-    first, second = (
-        [word for word in words(title) if word not in _SIDES and not re.match(r"\d", word)]
-        for title in titles
-    )
-    return first == second and not set(first) <= _PLACEHOLDERS
+    first = _subject(titles[0])
+    return first == _subject(titles[1]) and not set(first) <= _PLACEHOLDERS
+
+
+def _subject(title: str) -> list[str]:
+    """Return the words of a title, less its numbers and those that name a side."""
+    return [word for word in words(title) if word not in _SIDES and not word.isdecimal()]
 
 
 def _is_triangle(rows: Ints, size: int) -> bool:
@@ -210,11 +236,14 @@ def _is_triangle(rows: Ints, size: int) -> bool:
     return np.array_equal(np.sort(np.bincount(rows, minlength=size)), np.arange(size))
 
 
-def _has_reverse(pairs: Any, among: Any) -> bool:
-    ends = pairs.row[among], pairs.col[among]
-    listed = type(pairs)((np.ones(len(ends[0]), bool), ends), shape=pairs.shape).tocsr()
+def _has_reverse(pairs: Any, among: Mask) -> bool:
+    """Say whether two of the marked pairs are each other's reverse."""
+    rows = pairs.row[among]
+    columns = pairs.col[among]
+    listed = type(pairs)((np.ones(len(rows), bool), (rows, columns)), shape=pairs.shape).tocsr()
     return bool(listed.multiply(listed.T).nnz)
 
 
 def _keys(rows: Ints, columns: Ints, size: int) -> Ints:
+    """Return one number for each pair, so that pairs can be sorted and looked up."""
     return rows.astype(np.int64) * size + columns

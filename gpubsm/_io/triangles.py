@@ -7,16 +7,21 @@ import numpy as np
 from gpubsm._io import symmetry
 from gpubsm._io.data import Axis, Data
 from gpubsm._io.request import Request
-from gpubsm._io.symmetry import are_numbered, is_diagonal, is_filler, is_stated
-from gpubsm._io.table import NO_ROUTE
+from gpubsm._io.symmetry import (
+    FEWEST_TELLING_NAMES,
+    are_numbered,
+    is_diagonal,
+    is_padding,
+    is_stated,
+)
+from gpubsm._io.table import INFINITIES, NO_ROUTE
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._support.machine import require_memory
-from gpubsm._support.types import Floats
+from gpubsm._support.types import Floats, Mask
 
 _CORNER = 1000  # So many rows and columns of an array show whether it could be a triangle.
 _BEYOND_CHANCE = 10  # So many values do not all lie on one side of the diagonal by chance.
-_BYTES_PER_CELL = 40.0  # For the copies and masks made here.
-_INFINITE = {"inf", "+inf", "infinity", "\u221e"}
+_BYTES_PER_CELL = 40.0  # Mirroring makes several copies and masks of the matrix.
 _ONE_SIDED = "all its values lie on one side of the diagonal"
 
 
@@ -34,7 +39,8 @@ def from_triangle(data: Data, request: Request) -> Data | None:
 
     Return None to leave the matrix as it is, and ask where that is in doubt.
     """
-    if request.symmetric is None and not (symmetry.needs_values(request) and _may_be_one(data)):
+    undecided = request.symmetric is None
+    if undecided and not (symmetry.needs_values(request) and _may_be_triangle(data)):
         return None
     if is_sparse(data.array):
         return _from_sparse(data, request)
@@ -45,10 +51,11 @@ def from_triangle(data: Data, request: Request) -> Data | None:
 
     require_memory(_BYTES_PER_CELL * data.array.size, "mirroring the matrix", "pass --symmetric no")
     respelled = _are_respelled(data.items.names, data.targets.names)
-    if respelled and request.symmetric is None and _is_plain_matrix(data):
+    if respelled and undecided and _is_plain_matrix(data):
         return None
     if respelled:
-        data = replace(data, targets=Axis(data.targets.size))
+        # Without their names, the columns are matched to the rows by position.
+        data = replace(data, targets=Axis(size=data.targets.size))
     square = _from_staircase(data) or _aligned(data)
     if request.symmetric == "yes" and square is None:
         raise ValueError(
@@ -57,7 +64,7 @@ def from_triangle(data: Data, request: Request) -> Data | None:
         )
     if square is None:
         return None
-    if request.symmetric is None:
+    if undecided:
         # Only the diagonal can show that two different lists of names mean the same things.
         if respelled and not _has_plausible_diagonal(square, request):
             return None
@@ -66,22 +73,27 @@ def from_triangle(data: Data, request: Request) -> Data | None:
     return _mirrored(square, data, request)
 
 
-def _may_be_one(data: Data) -> bool:
+def _may_be_triangle(data: Data) -> bool:
     """Rule out most matrices without a pass over all their cells."""
     n_rows, n_columns = data.array.shape
     if abs(n_rows - n_columns) > 1 or n_rows == 0:
         return False
     if data.table is not None:
-        return bool(is_stated(data.array[[0, -1]]).sum(axis=1).min() <= 1)
+        # The first or the last row of a triangle has one value at most.
+        outer_rows = is_stated(data.array[[0, -1]])
+        return bool(outer_rows.sum(axis=1).min() <= 1)
     if n_rows != n_columns or data.array.dtype == bool:
         return False
     if is_sparse(data.array):
         return True
     corner = is_stated(data.array[:_CORNER, :_CORNER])
-    return bool(np.triu(corner, 1).any() != np.tril(corner, -1).any())
+    above = np.triu(corner, 1).any()
+    below = np.tril(corner, -1).any()
+    return bool(above != below)
 
 
 def _from_sparse(data: Data, request: Request) -> Data | None:
+    """Mirror a sparse matrix if --symmetric says so, and ask if it looks like a triangle."""
     if request.symmetric == "no" or request.about_distances:  # Distances must be dense.
         return None
     if data.items.size != data.targets.size:
@@ -89,12 +101,14 @@ def _from_sparse(data: Data, request: Request) -> Data | None:
     pairs = data.array.tocoo()
     if request.symmetric == "yes":
         data.notes.append("each value holds in both directions")
-        return symmetry.mirrored_pairs(replace(data, array=pairs.tocsr().tocoo()), request)
+        summed = pairs.tocsr().tocoo()  # The conversion adds up repeated entries.
+        return symmetry.mirrored_pairs(replace(data, array=summed), request)
 
     stated = is_stated(pairs.data)
     above = np.count_nonzero(stated & (pairs.row < pairs.col))
     below = np.count_nonzero(stated & (pairs.row > pairs.col))
-    if (above and below) or not (above or below) or np.isin(pairs.data, (0, 1)).all():
+    one_sided = (above > 0) != (below > 0)
+    if not one_sided or np.isin(pairs.data, (0, 1)).all():
         return None
     if _is_telling(int(above + below), pairs.diagonal(), pairs.data[pairs.row != pairs.col]):
         raise symmetry.question(_ONE_SIDED)
@@ -105,8 +119,9 @@ def _are_respelled(rows: list[str] | None, columns: list[str] | None) -> bool:
     """Say whether the titles could be the row names spelled otherwise, as R writes New.York."""
     if rows is None or columns is None or len(rows) != len(columns) or rows == columns:
         return False
-    place = {name: index for index, name in enumerate(columns)}
-    return all(place.get(name, index) == index for index, name in enumerate(rows))
+    # Any name that is spelled the same must be in the same position.
+    column_of = {name: column for column, name in enumerate(columns)}
+    return all(column_of.get(name, row) == row for row, name in enumerate(rows))
 
 
 def _is_plain_matrix(data: Data) -> bool:
@@ -132,7 +147,8 @@ def _one_order(rows: list[str], columns: list[str]) -> list[str] | None:
         names = list(dict.fromkeys([*rows, *columns]))
     distinct = len(set(rows)) == len(rows) and len(set(columns)) == len(columns)
     shared = not set(rows).isdisjoint(columns)
-    return names if distinct and shared and len(names) <= min(len(rows), len(columns)) + 1 else None
+    nearly_all = len(names) <= min(len(rows), len(columns)) + 1
+    return names if distinct and shared and nearly_all else None
 
 
 def _from_staircase(data: Data) -> _Square | None:
@@ -145,9 +161,11 @@ def _from_staircase(data: Data) -> _Square | None:
     if steps not in ({1}, {-1}) or lengths.min() > 1:
         return None
     lower = steps == {1}
-    longest = int(lengths.max())
+    # The cells of each row must be together at its left, or in an upper triangle at its right.
     from_left = np.arange(filled.shape[1]) < lengths[:, None]
-    if not ((filled == from_left).all() or (not lower and (filled == from_left[:, ::-1]).all())):
+    left_aligned = (filled == from_left).all()
+    right_aligned = not lower and (filled == from_left[:, ::-1]).all()
+    if not (left_aligned or right_aligned):
         return None
 
     rows = data.items.names
@@ -155,24 +173,32 @@ def _from_staircase(data: Data) -> _Square | None:
     names = rows or columns
     if rows and columns:
         names = _one_order(rows, columns)
-        if names is None or any(
-            side not in (names, names[1:], names[:-1]) for side in (rows, columns)
-        ):
+        if names is None:
+            return None
+        possible_sides = [names, names[1:], names[:-1]]
+        if rows not in possible_sides or columns not in possible_sides:
             return None
 
-    def placed(size: int) -> Floats:
-        skip = size - longest  # 1 where the diagonal is left out.
-        values = np.full((size, size), np.inf)
-        cells = np.tri(size, k=-skip, dtype=bool)
-        values[cells if lower else cells.T] = data.array[filled]
-        return values
-
+    cells = data.array[filled]
+    longest = int(lengths.max())
     if names:
-        return _Square(placed(len(names)), names) if len(names) - longest in (0, 1) else None
-    values = placed(longest)
+        if len(names) not in (longest, longest + 1):
+            return None
+        values = _placed(cells, len(names), lower=lower, diagonal=len(names) == longest)
+        return _Square(values=values, names=names)
+    values = _placed(cells, longest, lower=lower, diagonal=True)
     if is_diagonal(values.diagonal(), _off_diagonal(values)):
-        return _Square(values, names=None)
-    return _Square(placed(longest + 1), names=None, size_is_guessed=True)
+        return _Square(values=values, names=None)
+    values = _placed(cells, longest + 1, lower=lower, diagonal=False)
+    return _Square(values=values, names=None, size_is_guessed=True)
+
+
+def _placed(cells: Floats, size: int, lower: bool, diagonal: bool) -> Floats:
+    """Return a blank square with these cells in one triangle, row by row."""
+    triangle = np.tri(size, k=0 if diagonal else -1, dtype=bool)
+    values = np.full((size, size), np.inf)
+    values[triangle if lower else triangle.T] = cells
+    return values
 
 
 def _aligned(data: Data) -> _Square | None:
@@ -183,18 +209,20 @@ def _aligned(data: Data) -> _Square | None:
         if data.items.size != data.targets.size:
             return None
         dtype = np.float32 if data.array.dtype == np.float32 else np.float64
-        return _Square(np.asarray(data.array, dtype), rows or columns)
+        return _Square(values=np.asarray(data.array, dtype), names=rows or columns)
     names = _one_order(rows, columns)
     if names is None:
         return None
-    place = {name: index for index, name in enumerate(names)}
+    index_of = {name: index for index, name in enumerate(names)}
+    row_indices = [index_of[name] for name in rows]
+    column_indices = [index_of[name] for name in columns]
     values = np.full((len(names), len(names)), np.inf)
-    values[np.ix_([place[name] for name in rows], [place[name] for name in columns])] = data.array
-    return _Square(values, names)
+    values[np.ix_(row_indices, column_indices)] = data.array
+    return _Square(values=values, names=names)
 
 
 def _is_triangle(square: _Square, data: Data, request: Request) -> bool:
-    """Return True or False where the matrix shows it, and ask where it does not."""
+    """Say whether the square is one triangle of a symmetric table. Ask if that is unclear."""
     size = len(square.values)
     below = np.tri(size, k=-1, dtype=bool)
     halves = [square.values[below], square.values.T[below]]
@@ -206,7 +234,9 @@ def _is_triangle(square: _Square, data: Data, request: Request) -> bool:
     plausible = _has_plausible_diagonal(square, request)
     same_names = bool(data.items.names and data.targets.names) and not are_numbered(square.names)
     same_sides = data.array.shape == square.values.shape
-    if not (plausible or same_sides) or (size < 3 and not (plausible and same_names)):
+    if not (plausible or same_sides):
+        return False
+    if size < FEWEST_TELLING_NAMES and not (plausible and same_names):
         return False
     if square.size_is_guessed:
         raise ValueError(
@@ -228,6 +258,7 @@ def _is_triangle(square: _Square, data: Data, request: Request) -> bool:
 
 
 def _has_plausible_diagonal(square: _Square, request: Request) -> bool:
+    """Say whether the diagonal could hold each item's distance or similarity to itself."""
     diagonal = square.values.diagonal()
     if request.about_distances:
         return not is_stated(diagonal).any()
@@ -237,35 +268,29 @@ def _has_plausible_diagonal(square: _Square, request: Request) -> bool:
 def _is_telling(n_values: int, diagonal: Floats, others: Floats) -> bool:
     """Say whether a one-sided matrix without telling names is unlikely to be so by chance."""
     size = len(diagonal)
-    nearly_full = size >= 3 and n_values >= size * (size - 1) // 2 - 1
+    nearly_full = size >= FEWEST_TELLING_NAMES and n_values >= size * (size - 1) // 2 - 1
     return n_values >= _BEYOND_CHANCE or (nearly_full and is_diagonal(diagonal, others))
 
 
 def _spells_infinity(data: Data) -> bool:
     """Say whether the empty half is written as inf, which states that there is no route."""
     if data.table is None:
-        return bool(np.isinf(data.array[[0, -1], [-1, 0]]).any())
+        return bool(np.isinf(data.array[0, -1]) or np.isinf(data.array[-1, 0]))
+    # A table has turned every gap into infinity, so look at its first and last rows as written.
     table = data.table
     outer = {str(table.columns[column][row]).lower() for column in table.used for row in (0, -1)}
     gaps = outer & set(NO_ROUTE)
-    return bool(gaps) and gaps <= _INFINITE
+    return bool(gaps) and gaps <= set(INFINITIES)
 
 
 def _mirrored(square: _Square, data: Data, request: Request) -> Data:
-    values = square.values
-    filler = is_filler(values, _off_diagonal(values))
-    # A side that lacks a name has blanks there, whatever pads the rest.
-    absent = np.zeros(values.shape, bool)
-    if square.names and data.items.names and data.targets.names:
-        absent[~np.isin(square.names, data.items.names)] = True
-        absent[:, ~np.isin(square.names, data.targets.names)] = True
-        if np.isfinite(data.array).all():
-            filler = values == 0
-    whole = np.where(absent | (filler & ~absent.T), values.T, values)
+    """Return the symmetric matrix, with its diagonal complete."""
+    whole = np.where(_cells_to_mirror(square, data), square.values.T, square.values)
     whole[~np.isfinite(whole)] = np.inf
     clashes = np.argwhere(whole != whole.T)
     if len(clashes):
-        raise symmetry.clash_error(square.names, *clashes[0])
+        row, column = clashes[0]
+        raise symmetry.clash_error(square.names, row, column)
 
     data.notes.append(
         "each value holds in both directions, as in one triangle of a symmetric table "
@@ -275,13 +300,29 @@ def _mirrored(square: _Square, data: Data, request: Request) -> Data:
     np.fill_diagonal(whole, diagonal)
     # A column of costs serves only if the rows are still the items.
     same_rows = len(whole) == data.items.size and data.items.names in (None, square.names)
-    axis = Axis(len(whole), square.names, data.items.of_rows if same_rows else None)
+    of_rows = data.items.of_rows if same_rows else None
+    axis = Axis(size=len(whole), names=square.names, of_rows=of_rows)
     return replace(data, array=_with_gaps_filled(whole, request), items=axis, targets=axis)
 
 
+def _cells_to_mirror(square: _Square, data: Data) -> Mask:
+    """Mark the cells that take the value of their mirror image."""
+    values = square.values
+    padding = is_padding(values, _off_diagonal(values))
+    # A side that lacks a name has blanks there, whatever pads the rest.
+    absent = np.zeros(values.shape, bool)
+    if square.names and data.items.names and data.targets.names:
+        absent[~np.isin(square.names, data.items.names)] = True
+        absent[:, ~np.isin(square.names, data.targets.names)] = True
+        if np.isfinite(data.array).all():
+            padding = values == 0
+    return absent | (padding & ~absent.T)
+
+
 def _with_gaps_filled(values: Floats, request: Request) -> Floats:
-    """A blank is no route, or like a pair that is not listed, no similarity."""
-    return np.where(np.isfinite(values), values, np.inf if request.allows_gaps else 0)
+    """Make blanks infinite where that means no route, and otherwise 0, like an unlisted pair."""
+    gap = np.inf if request.allows_gaps else 0
+    return np.where(np.isfinite(values), values, gap)
 
 
 def _off_diagonal(values: Floats) -> Floats:
