@@ -2,6 +2,7 @@
 
 import io
 import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -11,24 +12,39 @@ from typing import Any
 from gpubsm._io import arrays, dimacs, geo, instances, lists, records, sets, source, staircases
 from gpubsm._io.delimited import read_delimited, top_of
 from gpubsm._io.headers import TOP
+from gpubsm._io.lists import Network
 from gpubsm._io.matrix_market import read_matrix_market
 from gpubsm._io.request import Request
-from gpubsm._io.table import Table
+from gpubsm._io.source import Source
+from gpubsm._io.table import MOST_LISTED, Table
 from gpubsm._io.text import as_utf8
 from gpubsm._io.workbooks import read_workbook
 from gpubsm._support.machine import require_memory
 
-_NUMPY, _ZIP, _PARQUET, _SHAPEFILE, _SQLITE = (
-    b"\x93NUMPY",
-    b"PK\x03\x04",
-    b"PAR1",
-    b"\0\0\x27\x0a",
-    b"SQLite format 3",
-)
+# The signatures with which binary formats start.
+_NUMPY = b"\x93NUMPY"
+_PARQUET = b"PAR1"
+_SHAPEFILE = b"\0\0\x27\x0a"
+_GEOPACKAGE = b"SQLite format 3"
+_ZIP = b"PK\x03\x04"
+_GZIP = b"\x1f\x8b"
+_SIGNATURE_BYTES = 16  # None is longer.
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as plain .xlsx or CSV",
     rb"\x80[\x02-\x05]": "a pickle, which could run code; save the data as CSV, Parquet or .npy",
 }
+
+# The members that mark a zip archive as a format of its own.
+_SPARSE_MATRIX_MEMBER = "format.npy"
+_WORKBOOK_MEMBER = "[Content_Types].xml"
+
+_JSON_START = re.compile(r'(\[\s*)?\{\s*"')
+_GEOJSON_TYPE = re.compile(rb'"type"\s*:\s*"Feature(Collection)?"')
+
+_MOST_PACKINGS = 2  # A download may be packed twice, but a gzip file could unpack to itself.
+_NPZ_MEMORY_PER_BYTE = 3.0  # A sparse matrix is copied while it is checked and converted.
+_START_CHARACTERS = 2000  # A banner or a JSON object starts within these, after any blank lines.
+_GEOJSON_END_BYTES = 4096  # The key "type" is near the start, or near the end if keys are sorted.
 
 
 @dataclass
@@ -39,125 +55,181 @@ class Unnamed:
     notes: list[str] = field(default_factory=list)
 
 
-@dataclass
-class Network:
-    """An edge list under a line of counts: of nodes, of edges and perhaps of medians."""
-
-    counts: list[int]
-    table: Table
-
-
 Content = Table | Unnamed | Network | dimacs.Graph | instances.Instance
+
+
+class _NamedFileError(ValueError):
+    """An error whose message already starts with the name of its file."""
 
 
 @contextmanager
 def errors_about(path: Path) -> Iterator[None]:
+    """Raise errors as ValueErrors that start with the file's name, unless they name another."""
     name = "standard input" if path == source.STANDARD_INPUT else path
     try:
         yield
+    except _NamedFileError:
+        raise
     except OSError as error:
         raise ValueError(f"{name}: {error.strerror or error}") from None
-    except (ValueError, MemoryError) as error:
-        if getattr(error, "located", False):
-            raise
-        short = "it needs more memory than is free; split it, or raise the limit"
-        located = ValueError(f"{name}: {error if isinstance(error, ValueError) else short}")
-        vars(located)["located"] = True
-        raise located from None
+    except ValueError as error:
+        raise _NamedFileError(f"{name}: {error}") from None
+    except MemoryError:
+        raise _NamedFileError(
+            f"{name}: it needs more memory than is free; split it, or raise the limit"
+        ) from None
 
 
 def open_file(path: Path, request: Request, may_be_instance: bool = True) -> Content:
+    """Return what the file holds.
+
+    A file of costs or weights passes `may_be_instance=False`, so that its lines of numbers are
+    not taken for a graph, sets or a benchmark file.
+    """
     request.clock.begin("reading")
-    content: Content | None = None
-    if path.is_file() and path != source.STANDARD_INPUT:  # A pipe can be read only once.
+    content = None
+    # A file on disk may not need to be read into memory. A pipe can be read only once.
+    if path.is_file() and path != source.STANDARD_INPUT:
         with path.open("rb") as file:
-            content = _in_place(file.read(16), path, request, may_be_instance)
-    content = content or _opened(source.read_bytes(path, request.clock), request, may_be_instance)
-    if isinstance(table := getattr(content, "table", content), Table):
-        table.decimal, table.clock = table.decimal or request.decimal, request.clock
+            signature = file.read(_SIGNATURE_BYTES)
+        content = _open_binary(signature, path, request, may_be_instance)
+    if content is None:
+        content = _open_bytes(source.read_bytes(path, request.clock), request, may_be_instance)
+
+    table = content.table if isinstance(content, Network | dimacs.Graph) else content
+    if isinstance(table, Table):
+        table.decimal = table.decimal or request.decimal
+        table.clock = request.clock
     return content
 
 
-def _in_place(start: bytes, path: Any, request: Request, may_be_instance: bool) -> Content | None:
-    """The formats that need not be read into memory first."""
-    if start.startswith(_NUMPY):
-        return Unnamed(arrays.read_npy(path), [".npy"])
-    if start.startswith(_PARQUET):
-        return records.read_parquet(path)
-    if start.startswith((_SHAPEFILE, _SQLITE)):
-        return geo.read_layer(path if isinstance(path, Path) else path.getvalue(), request)
-    return _archived(path, request, may_be_instance) if start.startswith(_ZIP) else None
+def _open_binary(
+    signature: bytes, file: Source, request: Request, may_be_instance: bool
+) -> Content | None:
+    """Open a binary format that can be read where it lies, or return None for any other."""
+    if signature.startswith(_NUMPY):
+        return Unnamed(array=arrays.read_npy(file), notes=[".npy"])
+    if signature.startswith(_PARQUET):
+        return records.read_parquet(file)
+    if signature.startswith((_SHAPEFILE, _GEOPACKAGE)):
+        return geo.read_layer(file if isinstance(file, Path) else file.getvalue(), request)
+    if signature.startswith(_ZIP):
+        return _open_zip(file, request, may_be_instance)
+    return None
 
 
-def _opened(data: bytes, request: Request, may_be_instance: bool, depth: int = 0) -> Content:
-    if data.startswith(b"\x1f\x8b") and depth < 2:
-        return _opened(source.gunzipped(data, request.clock), request, may_be_instance, depth + 1)
-    for start, what in _REFUSED.items():
-        if re.match(start, data):
+def _open_bytes(data: bytes, request: Request, may_be_instance: bool, unpacked: int = 0) -> Content:
+    """Open a file that is in memory, and has been `unpacked` so many times already."""
+    if data.startswith(_GZIP) and unpacked < _MOST_PACKINGS:
+        inner = source.gunzipped(data, request.clock)
+        return _open_bytes(inner, request, may_be_instance, unpacked + 1)
+    for signature, what in _REFUSED.items():
+        if re.match(signature, data):
             raise ValueError(f"this is {what}")
-    if found := _in_place(data[:16], io.BytesIO(data), request, may_be_instance):
-        return found
+    content = _open_binary(data[:_SIGNATURE_BYTES], io.BytesIO(data), request, may_be_instance)
+    if content is not None:
+        return content
+
     data, notes = as_utf8(data, request.encoding)
-    content = _text(data, request, may_be_instance)
+    content = _open_text(data, request, may_be_instance)
     if isinstance(content, Table):
         content.notes += notes
     return content
 
 
-def _archived(archive: Any, request: Request, may_be_instance: bool) -> Content:
+def _open_zip(archive: Source, request: Request, may_be_instance: bool) -> Content:
+    """Open a sparse matrix, a workbook, a zipped Shapefile or one member of a plain archive."""
     members = source.members(archive)
-    names, size = [member.filename for member in members], sum(m.file_size for m in members)
-    if "format.npy" in names:
-        require_memory(3.0 * size, "the matrix", "use fewer items")
-        again = archive if isinstance(archive, Path) else io.BytesIO(archive.getvalue())
-        return Unnamed(arrays.read_npz(again), ["SciPy .npz"])
-    workbook, layer = "[Content_Types].xml" in names, any(n.lower().endswith(".shp") for n in names)
-    if workbook or layer:
+    names = [member.filename for member in members]
+    size = sum(member.file_size for member in members)
+    if _SPARSE_MATRIX_MEMBER in names:
+        require_memory(_NPZ_MEMORY_PER_BYTE * size, "the matrix", "use fewer items")
+        if isinstance(archive, io.BytesIO):
+            archive.seek(0)
+        return Unnamed(array=arrays.read_npz(archive), notes=["SciPy .npz"])
+
+    is_workbook = _WORKBOOK_MEMBER in names
+    is_shapefile = any(name.lower().endswith(".shp") for name in names)
+    if is_workbook or is_shapefile:
         source.refuse_beyond_limit(size, "it unpacks to")
         data = archive.read_bytes() if isinstance(archive, Path) else archive.getvalue()
-        return read_workbook(data, request) if workbook else geo.read_layer(data, request)
-    wanted = [m for m in members if request.sheet in (m.filename, m.filename.removesuffix(".npy"))]
-    if len(wanted := wanted or members) != 1:
-        listing = ", ".join(map(repr, names[:12])) or "nothing"
-        raise ValueError(f"the archive holds {listing}; pick one with --sheet, or unpack it")
-    data = source.unzipped(archive, wanted[0], request.clock)
-    if data.startswith(_ZIP) and b"[Content_Types].xml" not in data:
+        return read_workbook(data, request) if is_workbook else geo.read_layer(data, request)
+
+    data = source.unzipped(archive, _wanted_member(members, request.sheet), request.clock)
+    if data.startswith(_ZIP) and _WORKBOOK_MEMBER.encode() not in data:
         raise ValueError("the archive holds another archive; unpack it")
-    return _opened(data, request, may_be_instance, 1)
+    return _open_bytes(data, request, may_be_instance, unpacked=1)
 
 
-def _text(data: bytes, request: Request, may_be_instance: bool) -> Content:
-    top, layout = top_of(data), request.format
-    start = top[:2000].lstrip()
+def _wanted_member(members: list[zipfile.ZipInfo], sheet: str | None) -> zipfile.ZipInfo:
+    """Return the member that --sheet names, or else the only one."""
+    named = [
+        member
+        for member in members
+        if sheet in (member.filename, member.filename.removesuffix(".npy"))
+    ]
+    candidates = named or members
+    if len(candidates) != 1:
+        listing = ", ".join(repr(member.filename) for member in members[:MOST_LISTED]) or "nothing"
+        raise ValueError(f"the archive holds {listing}; pick one with --sheet, or unpack it")
+    return candidates[0]
+
+
+def _open_text(data: bytes, request: Request, may_be_instance: bool) -> Content:
+    """Open UTF-8 text. It is a delimited table unless it shows another format."""
+    top = top_of(data)
+    start = top[:_START_CHARACTERS].lstrip()
     if start.lower().startswith("%%matrixmarket"):
-        return Unnamed(*read_matrix_market(data, request))
-    if re.match(r'(\[\s*)?\{\s*"', start) and layout != "sets":
-        spatial = re.search(rb'"type"\s*:\s*"Feature(Collection)?"', data[:4096] + data[-4096:])
-        return geo.read_layer(data, request) if spatial else records.read_json(data)
-    if not may_be_instance:
-        return read_delimited(data, request)
-    if problem := dimacs.problem_line(data, request):
-        return dimacs.read_dimacs(data, problem, request)
-    if layout in ("bmcp", "orlib"):
-        return (instances.read_bmcp if layout == "bmcp" else instances.read_orlib)(data.decode())
-    if lists.is_tsplib(top):
-        return lists.read_tsplib(data, request)
-    if layout in (None, "edges", "pmed") and not (request.header or request.target):
-        if counted := lists.counted_edges(data, top, request):
-            return Network(*counted)
-        if layout == "pmed":
-            raise ValueError('a p-median file has "nodes edges p", then "u v length" for each edge')
-    if layout is None and not request.header and (found := instances.recognize(data)):
-        return found
-    # The rows of a triangle of distances vary in length as sets do.
-    if layout is None and request.allows_gaps and _is_triangle(top):
-        return read_delimited(data, request)
-    if layout == "sets" or (layout is None and not request.header and sets.looks_like_sets(top)):
-        return sets.read_sets(data, request)
+        matrix, notes = read_matrix_market(data, request)
+        return Unnamed(array=matrix, notes=notes)
+    if _JSON_START.match(start) and request.format != "sets":
+        if _GEOJSON_TYPE.search(data[:_GEOJSON_END_BYTES] + data[-_GEOJSON_END_BYTES:]):
+            return geo.read_layer(data, request)
+        return records.read_json(data)
+    if may_be_instance:
+        content = _open_instance(data, top, request)
+        if content is not None:
+            return content
     return read_delimited(data, request)
 
 
+def _open_instance(data: bytes, top: str, request: Request) -> Content | None:
+    """Open a graph, a benchmark file or a list of sets, or return None for any other text."""
+    problem = dimacs.problem_line(data, request)
+    if problem is not None:
+        return dimacs.read_dimacs(data, problem, request)
+    if request.format == "bmcp":
+        return instances.read_bmcp(data.decode())
+    if request.format == "orlib":
+        return instances.read_orlib(data.decode())
+    if lists.is_tsplib(top):
+        return lists.read_tsplib(data, request)
+    if request.format == "sets":
+        return sets.read_sets(data, request)
+
+    # The other formats have no mark of their own, so a flag that suggests a table overrules them.
+    if request.header:
+        return None
+    if request.format in (None, "edges", "pmed") and not request.target:
+        network = lists.read_network(data, top, request)
+        if network is not None:
+            return network
+        if request.format == "pmed":
+            raise ValueError('a p-median file has "nodes edges p", then "u v length" for each edge')
+    if request.format is not None:
+        return None
+    instance = instances.recognize(data)
+    if instance is not None:
+        return instance
+    # The rows of a triangle of distances vary in length as sets do.
+    if request.allows_gaps and _is_triangle(top):
+        return None
+    if sets.looks_like_sets(top):
+        return sets.read_sets(data, request)
+    return None
+
+
 def _is_triangle(top: str) -> bool:
-    lines = [line for line in top.split("\n") if line.strip()]
-    rows = [re.split(r"[\s,;]+", line.strip()) for line in lines[:TOP]]
+    lines = [line.strip() for line in top.split("\n") if line.strip()]
+    rows = [re.split(r"[\s,;]+", line) for line in lines[:TOP]]
     return staircases.first_row(rows) is not None
