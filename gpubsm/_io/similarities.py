@@ -12,18 +12,19 @@ from gpubsm._io.distances import distinct_pairs
 from gpubsm._io.request import Request
 from gpubsm._io.titles import says, says_similarity
 from gpubsm._matrices.ingest import is_sparse, pattern_of_pairs
-from gpubsm._support.types import Floats
+from gpubsm._support.types import Floats, Ints, Mask
 
 _CORNER = 1000  # So many rows and columns of a matrix stand for the whole.
 _ROUNDING = 1e-6  # A computed cosine of a vector with itself is not exactly 1.
-# Among fewer rows that only have numbers, the diagonal could lead by chance.
-_ROWS_BEYOND_CHANCE = 4
+_PERFECT_SCORES = (1, 100)  # An item's similarity to itself is usually one of these.
+_FEWEST_ROWS = 2  # One value is no diagonal.
+_ROWS_BEYOND_CHANCE = 4  # Among fewer rows that only have numbers, it could lead by chance.
 
 
 class _Diagonal(NamedTuple):
-    """What the items that are listed with themselves have there, and what it compares with."""
+    """The values that items have with themselves, and what to compare them with."""
 
-    values: Floats
+    values: Floats  # There is one for each item that is listed with itself.
     row_maxima: Floats  # The largest other value of each of those items.
     least: float  # The least value of any pair.
 
@@ -40,7 +41,8 @@ def settle_meaning(data: Data, request: Request, path: Path) -> None:
         if not request.about_distances:
             raise ValueError("for distances, pass --radius or --objective p-median")
     elif request.about_distances:
-        if evidence := _evidence_of_similarities(data, path):
+        evidence = _evidence_of_similarities(data, path)
+        if evidence is not None:
             raise ValueError(
                 f"the values look like similarities, because {evidence}. Pass --threshold T to "
                 "cover targets with a similarity of at least T, or --objective facility-location "
@@ -59,21 +61,22 @@ def of_threshold(data: Data, threshold: float, weights: Any) -> gpubsm.Objective
         raise ValueError(f"--threshold {threshold}: pass a number such as 0.9")
     if not data.valued:
         raise ValueError("there are no similarities; name their column with --value")
-    if data.layout != "matrix":
-        listed = distinct_pairs(data, once=False)
-    elif is_sparse(data.array):
-        listed = data.array.tocsr().tocoo()
-    else:
-        return gpubsm.Coverage(_reaching(data.array, threshold, data.notes), weights)
+    if data.layout == "matrix" and not is_sparse(data.array):
+        return gpubsm.Coverage(_at_least(data.array, threshold, data.notes), weights)
 
-    near = _reaching(listed.data, threshold, data.notes)
+    if data.layout == "matrix":
+        listed = data.array.tocsr().tocoo()  # The conversion adds up repeated entries.
+    else:
+        listed = distinct_pairs(data, once=False)
+    near = _at_least(listed.data, threshold, data.notes)
     incidence = pattern_of_pairs(listed.row[near], listed.col[near], listed.shape)
     if data.layout == "edges":
         return gpubsm.Coverage.from_graph(incidence, weights=weights)
     return gpubsm.Coverage(incidence, weights)
 
 
-def _reaching(values: Any, threshold: float, notes: list[str]) -> Any:
+def _at_least(values: Any, threshold: float, notes: list[str]) -> Mask:
+    """Mark the values that reach the threshold, and note how many are blank."""
     known = np.isfinite(values)  # The readers make a blank cell infinite.
     missing = known.size - np.count_nonzero(known)
     if missing:
@@ -82,6 +85,7 @@ def _reaching(values: Any, threshold: float, notes: list[str]) -> Any:
 
 
 def _evidence_of_similarities(data: Data, path: Path) -> str | None:
+    """Return why the values look like similarities, to follow "because", or else None."""
     if not data.valued:
         return None
     diagonal = _diagonal(data)
@@ -94,25 +98,45 @@ def _evidence_of_similarities(data: Data, path: Path) -> str | None:
         return "of the file's name"
     if says(data.value_title, "distance"):
         return None
-
-    slack = _ROUNDING * abs(own)
-    leads = (own >= diagonal.row_maxima - slack).all() and (own > diagonal.least + slack).any()
-    worded = not all(name.isdecimal() for name in data.items.names or ())
-    shared_names = data.layout == "edges" or (worded and data.targets.names is not None)
-    perfect = np.allclose(own, 1) or np.allclose(own, 100)
-    enough = 2 if shared_names or perfect else _ROWS_BEYOND_CHANCE
-    if len(own) >= enough and leads:
+    if _diagonal_leads(diagonal, data):
         return "each item has its largest value with itself"
     return None
 
 
+def _diagonal_leads(diagonal: _Diagonal, data: Data) -> bool:
+    """Say whether the diagonal holds the largest value of each row, and hardly by chance."""
+    own = diagonal.values
+    slack = _ROUNDING * abs(own)
+    largest_in_rows = (own >= diagonal.row_maxima - slack).all()
+    above_some_value = (own > diagonal.least + slack).any()
+    if not (largest_in_rows and above_some_value):
+        return False
+    worded = not all(name.isdecimal() for name in data.items.names or ())
+    shared_names = data.layout == "edges" or (worded and data.targets.names is not None)
+    perfect = any(np.allclose(own, score) for score in _PERFECT_SCORES)
+    fewest = _FEWEST_ROWS if shared_names or perfect else _ROWS_BEYOND_CHANCE
+    return len(own) >= fewest
+
+
 def _corner(matrix: Any) -> Floats:
+    """Return the first rows and columns of a matrix as a dense array."""
     if is_sparse(matrix):
         return matrix.tocsr()[:_CORNER, :_CORNER].toarray()
     return np.asarray(matrix[:_CORNER, :_CORNER])
 
 
+def _own_columns(data: Data) -> Ints | None:
+    """Return the target that is each item itself, or -1. Return None if they cannot be matched."""
+    if data.items.names is not None and data.targets.names is not None:
+        column_of = {name: column for column, name in enumerate(data.targets.names)}
+        return np.array([column_of.get(name, -1) for name in data.items.names])
+    if data.items.size == data.targets.size:
+        return np.arange(data.items.size)
+    return None
+
+
 def _diagonal(data: Data) -> _Diagonal:
+    """Collect the diagonal of all listed pairs, or of a matrix's corner. It may be empty."""
     nothing = _Diagonal(values=np.empty(0), row_maxima=np.empty(0), least=math.inf)
     if data.layout == "matrix":
         corner = _corner(data.array)
@@ -122,12 +146,8 @@ def _diagonal(data: Data) -> _Diagonal:
         rows, columns = data.array.coords
         values = data.array.data
 
-    if data.items.names is not None and data.targets.names is not None:
-        place = {name: index for index, name in enumerate(data.targets.names)}
-        own_column = np.array([place.get(name, -1) for name in data.items.names])
-    elif data.items.size == data.targets.size:
-        own_column = np.arange(data.items.size)
-    else:
+    own_column = _own_columns(data)
+    if own_column is None:
         return nothing
 
     known = np.isfinite(values)
