@@ -3,10 +3,11 @@
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from gpubsm._io.data import Axis, Data
+from gpubsm._io.data import Axis, Data, chosen, crs_of
 from gpubsm._io.files import Unnamed, errors_about, open_file
 from gpubsm._io.layouts import interpret
 from gpubsm._io.request import Request
@@ -15,118 +16,185 @@ from gpubsm._support.inputs import checked_vector
 from gpubsm._support.types import Array, Floats
 
 
-def with_targets(data: Data, request: Request) -> None:
-    """The flags for columns apply to the file of targets where it has those columns."""
+class _Amounts(NamedTuple):
+    """Which numbers are being looked for: the items' costs, or the targets' weights."""
+
+    kind: str  # "cost" or "weight".
+    owner: str  # "item" or "target".
+    axis: Axis
+
+
+def add_targets(data: Data, request: Request) -> None:
+    """Give `data` the places or vectors in the file that --targets names as its targets."""
     path = Path(request.targets or "")
-    if data.layout not in ("points", "features"):
+    if not data.has_coordinates:
         raise ValueError(
             "--targets is for places or feature vectors; here the file lists its targets"
         )
     with errors_about(path):
-        own = replace(
-            request, item=request.target, target=None, sheet=None, header=None, costs=None
-        )
-        content = open_file(path, own)
-        if isinstance(content, Table) and any(
-            n and content.find([n]) is None for n in (own.lat, own.lon)
-        ):
-            own = replace(own, lat=None, lon=None)
-        other = interpret(content, own)
-        layers = all(getattr(side.array, "crs", None) for side in (data, other))
-        projected = getattr(other.array, "crs", None) is not None and data.on_earth
-        if other.layout != data.layout or not (
-            other.on_earth == data.on_earth or layers or projected
-        ):
+        targets = _read_targets(path, request)
+        if not _are_comparable(data, targets):
             raise ValueError(
-                f"it is {other.description}, but the sites are {data.description}; give both "
+                f"it is {targets.description}, but the sites are {data.description}; give both "
                 "files the same kind of coordinates"
             )
-    data.targets, data.target_array = replace(other.items, table=other.table), other.array
-    data.notes.append(f"targets from {path.name}, {other.description}")
+    data.targets = replace(targets.items, table=targets.table)
+    data.target_array = targets.array
+    data.notes.append(f"targets from {path.name}, {targets.description}")
 
 
-def amounts(source: str, kind: str, data: Data, request: Request) -> Array:
-    """`kind` is "cost" or "weight". `source` is a column, FILE or FILE:COLUMN."""
-    axis, noun = (data.items, "item") if kind == "cost" else (data.targets, "target")
-    table = axis.table or data.table
-    if table is not None and (column := table.find([source])) is not None:
-        return _from_column(table, column, axis, noun, kind)
-    path, title = Path(source), None
+def read_costs(source: str, data: Data, request: Request) -> Array:
+    """Return each item's cost. `source` is a column, FILE or FILE:COLUMN."""
+    wanted = _Amounts(kind="cost", owner="item", axis=data.items)
+    return _read_amounts(source, wanted, data, request)
+
+
+def read_weights(source: str, data: Data, request: Request) -> Array:
+    """Return each target's weight. `source` is a column, FILE or FILE:COLUMN."""
+    wanted = _Amounts(kind="weight", owner="target", axis=data.targets)
+    return _read_amounts(source, wanted, data, request)
+
+
+def _read_targets(path: Path, request: Request) -> Data:
+    """Read the targets as if they were items, which --target names."""
+    request = replace(
+        request, item=request.target, target=None, sheet=None, header=None, costs=None
+    )
+    content = open_file(path, request)
+    # --lat and --lon apply to this file only if it has those columns.
+    flagged = [title for title in (request.lat, request.lon) if title]
+    if isinstance(content, Table) and any(content.find([title]) is None for title in flagged):
+        request = replace(request, lat=None, lon=None)
+    return interpret(content, request)
+
+
+def _are_comparable(sites: Data, targets: Data) -> bool:
+    """Say whether distances or similarities between the two can be computed."""
+    if sites.layout != targets.layout:
+        return False
+    if sites.on_earth == targets.on_earth:
+        return True
+    # Targets with a CRS can be converted to degrees, or to the sites' CRS.
+    if crs_of(targets.array) is None:
+        return False
+    return sites.on_earth or crs_of(sites.array) is not None
+
+
+def _read_amounts(source: str, wanted: _Amounts, data: Data, request: Request) -> Array:
+    table = wanted.axis.table or data.table
+    if table is not None:
+        column = table.find([source])
+        if column is not None:
+            return _from_column(table, column, wanted)
+
+    path = Path(source)
+    title = None
     if not path.exists() and ":" in source:
         name, title = source.rsplit(":", 1)
         path = Path(name)
     if not path.exists():
         columns = "" if table is None else f" nor one of the columns {table.listing()}"
-        raise ValueError(f"--{kind}s {source!r} is not a file{columns}; check the spelling")
+        raise ValueError(f"--{wanted.kind}s {source!r} is not a file{columns}; check the spelling")
+
     with errors_about(path):
-        content = open_file(
-            path, replace(request, sheet=None, header=None, costs=title), may_be_instance=False
-        )
-        if isinstance(content, Table) and len(content.header) > 1:
-            return _joined(content, title, axis, noun, kind, data.notes)
-        if axis.names is not None:
-            raise ValueError(
-                f"has no names to match the {noun}s by; give it a name and a {kind} column"
-            )
+        # As the value of a flag, the title helps to find the header.
+        own_request = replace(request, sheet=None, header=None, costs=title)
+        content = open_file(path, own_request, may_be_instance=False)
+        if isinstance(content, Table) and content.width > 1:
+            return _joined_by_name(content, title, wanted, data.notes)
         assert isinstance(content, Unnamed | Table)
-        values = content.array if isinstance(content, Unnamed) else content.numbers(0)
-        return checked_vector(values, f"{kind}s", axis.size, None, noun)
+        return _by_position(content, wanted)
 
 
-def _from_column(table: Table, column: int, axis: Axis, noun: str, kind: str) -> Floats:
+def _from_column(table: Table, column: int, wanted: _Amounts) -> Floats:
+    """Read the amounts from the data's own table, where all rows of one owner must agree."""
+    kind, owner, axis = wanted
     if axis.of_rows is None:
         raise ValueError(
-            f"the rows are not {noun}s here, so a column cannot hold their {kind}s; "
+            f"the rows are not {owner}s here, so a column cannot hold their {kind}s; "
             f"pass a file of names and {kind}s"
         )
     values = table.numbers(column)
-    first_rows = np.unique(axis.of_rows, return_index=True)[1]
-    for row in np.flatnonzero(values != values[first_rows][axis.of_rows])[:1].tolist():
+    _, first_rows = np.unique(axis.of_rows, return_index=True)
+    amounts = values[first_rows]
+    disagreeing = np.flatnonzero(values != amounts[axis.of_rows])
+    if len(disagreeing):
         assert axis.names is not None
-        first = first_rows[axis.of_rows[row]]
+        row = int(disagreeing[0])
+        index = axis.of_rows[row]
         raise ValueError(
-            f"{axis.names[axis.of_rows[row]]!r} has the {kind} {values[first]:g} on line "
-            f"{table.lines[first]} but {values[row]:g} on line {table.lines[row]}; "
-            f"give each {noun} one {kind}"
+            f"{axis.names[index]!r} has the {kind} {amounts[index]:g} on line "
+            f"{table.lines[first_rows[index]]} but {values[row]:g} on line {table.lines[row]}; "
+            f"give each {owner} one {kind}"
         )
-    return values[first_rows]
+    return amounts
 
 
-def _joined(
-    table: Table, title: str | None, axis: Axis, noun: str, kind: str, notes: list[str]
-) -> Floats:
+def _by_position(content: Unnamed | Table, wanted: _Amounts) -> Array:
+    """Read a bare list of amounts, which serves only if their owners have no names either."""
+    kind, owner, axis = wanted
+    if axis.names is not None:
+        raise ValueError(
+            f"has no names to match the {owner}s by; give it a name and a {kind} column"
+        )
+    values = content.array if isinstance(content, Unnamed) else content.numbers(0)
+    return checked_vector(values, f"{kind}s", axis.size, None, owner)
+
+
+def _joined_by_name(table: Table, title: str | None, wanted: _Amounts, notes: list[str]) -> Floats:
+    """Look up each owner's amount in another table. Owners without names go by their positions."""
+    kind, owner, axis = wanted
     names = axis.names or [str(position) for position in range(axis.size)]
-    for name, count in Counter(names).most_common(1):
-        if count > 1:
+    distinct_names = set(names)
+    if len(distinct_names) < len(names):
+        name, count = Counter(names).most_common(1)[0]
+        raise ValueError(
+            f"cannot be joined: {count} {owner}s are called {name!r}; make the names unique"
+        )
+
+    name_column, amount_column = _join_columns(table, title, kind, distinct_names)
+    row_of = _rows_by_name(table, name_column)
+    missing = [name for name in names if name not in row_of]
+    if missing:
+        raise ValueError(f"the {owner} {missing[0]!r} is missing; add a row with its {kind}")
+    values = table.numbers(amount_column)
+
+    extra = [name for name in row_of if name not in distinct_names]
+    if extra:
+        notes.append(f"{len(extra)} names among the {kind}s match no {owner}, such as {extra[0]!r}")
+    # Of this table's assumptions, only those that a flag can change are worth reporting.
+    notes.extend(f"{kind}s: {note}" for note in table.notes if "--" in note)
+    return values[[row_of[name] for name in names]]
+
+
+def _join_columns(table: Table, title: str | None, kind: str, names: set[str]) -> tuple[int, int]:
+    """Return the column that has the most of these names, and the column of amounts."""
+
+    def count_names(column: int) -> int:
+        return len(names.intersection(map(as_text, table.columns[column])))
+
+    amount_column = chosen(table, title, f"--{kind}s", kind, f"{kind}s")
+    others = [column for column in range(table.width) if column != amount_column]
+    name_column = max(others, key=count_names)
+    if amount_column is not None:
+        return name_column, amount_column
+
+    others.remove(name_column)
+    if len(others) > 1:
+        others = [column for column in others if table.is_numeric(column)]
+    if len(others) != 1:
+        raise ValueError(
+            f"which of {table.listing()} holds the {kind}s? Pass --{kind}s FILE:COLUMN"
+        )
+    return name_column, others[0]
+
+
+def _rows_by_name(table: Table, column: int) -> dict[str, int]:
+    row_of: dict[str, int] = {}
+    for row, name in enumerate(table.names(column)):
+        if name in row_of:
             raise ValueError(
-                f"cannot be joined: {count} {noun}s are called {name!r}; make the names unique"
+                f"{name!r} is on lines {table.lines[row_of[name]]} and {table.lines[row]}; keep one"
             )
-    wanted = set(names)
-    value = table.column(title, f"--{kind}s") if title else table.find([kind, f"{kind}s"])
-    others = [index for index in range(len(table.header)) if index != value]
-    key = max(others, key=lambda index: len(wanted & set(map(as_text, table.columns[index]))))
-    if value is None:
-        numeric = [
-            index
-            for index in others
-            if index != key and (len(others) == 2 or table.is_numeric(index))
-        ]
-        if len(numeric) != 1:
-            raise ValueError(
-                f"which of {table.listing()} holds the {kind}s? Pass --{kind}s FILE:COLUMN"
-            )
-        value = numeric[0]
-    rows: dict[str, int] = {}
-    for row, name in enumerate(table.names(key)):
-        if rows.setdefault(name, row) != row:
-            raise ValueError(
-                f"{name!r} is on lines {table.lines[rows[name]]} and {table.lines[row]}; keep one"
-            )
-    for name in names:
-        if name not in rows:
-            raise ValueError(f"the {noun} {name!r} is missing; add a row with its {kind}")
-    values = table.numbers(value)
-    if extra := [name for name in rows if name not in wanted]:
-        notes.append(f"{len(extra)} names among the {kind}s match no {noun}, such as {extra[0]!r}")
-    notes += [f"{kind}s: {note}" for note in table.notes if "--" in note]
-    return values[[rows[name] for name in names]]
+        row_of[name] = row
+    return row_of
