@@ -10,7 +10,7 @@ from gpubsm._support.types import Array, Floats, Ints, Mask
 _CELLS_PER_BATCH = 1 << 14  # An iteration makes only so many Python strings at a time.
 
 
-class Texts:
+class TextColumn:
     """A column of Arrow strings that reads like a list of stripped cells."""
 
     def __init__(self, cells: Any) -> None:
@@ -61,7 +61,7 @@ class Texts:
             if not missing:
                 return None
             is_missing = pc.is_in(pc.utf8_lower(cells), pa.array(missing))
-            return Texts(pc.if_else(is_missing, "inf", cells)).plain_numbers()
+            return TextColumn(pc.if_else(is_missing, "inf", cells)).plain_numbers()
         if missing:
             return np.where(np.isnan(values), np.inf, values)
         return values.copy()  # Arrow's memory is read-only.

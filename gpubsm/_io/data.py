@@ -23,7 +23,9 @@ class Axis:
 
     size: int
     names: list[str] | None = None
-    of_rows: Ints | None = None  # For each row of the table, the item or target that it is about.
+    row_indices: Ints | None = (
+        None  # For each row of the table, the item or target that it is about.
+    )
     table: Table | None = None  # This is set only for targets that have a file of their own.
 
 
@@ -47,7 +49,7 @@ class Data:
     table: Table | None = None  # The table that the array came from.
 
     # What is known of the values in a matrix, pairs or edges.
-    valued: bool = True  # If not, the file says only which item goes with which target.
+    has_values: bool = True  # If not, the file says only which item goes with which target.
     value_title: str = ""  # The title of the column of values, or the corner of a matrix.
     like_distances: bool = False
     diagonal_added: bool = False  # The file does not pair any item with itself.
@@ -75,14 +77,14 @@ def crs_of(places: Any) -> Any:
     return getattr(places, "crs", None)
 
 
-def chosen(table: Table, name: str | None, flag: str, *defaults: str) -> int | None:
+def chosen_column(table: Table, name: str | None, flag: str, *defaults: str) -> int | None:
     """Return the column that the flag names, or without the flag one with a default title."""
     if name:
         return table.column(name, flag)
     return table.find(defaults)
 
 
-def reserved(table: Table, request: Request) -> set[int]:
+def reserved_columns(table: Table, request: Request) -> set[int]:
     """Return the columns that hold costs or weights, whether or not they are asked for."""
     names = [request.costs, request.weights, "cost", "costs"]
     found = [table.find([name]) for name in names if name]
@@ -94,18 +96,18 @@ def row_axis(table: Table, request: Request, taken: list[int]) -> tuple[Axis, st
 
     The `taken` columns hold data, and so are not searched for names.
     """
-    column = chosen(table, request.item, "--item", *ITEM)
+    column = chosen_column(table, request.item, "--item", *ITEM)
     if column is None and table.header:
         column = _likely_name_column(table, request, taken)
     size = len(table.lines)
     if column is None:
-        return Axis(size=size, of_rows=np.arange(size)), "rows numbered from 0"
+        return Axis(size=size, row_indices=np.arange(size)), "rows numbered from 0"
 
     names = table.names(column)
     if folded(names[-1]) in TOTALS:
         raise ValueError(f"line {table.lines[-1]} is a row of totals ({names[-1]!r}); delete it")
     title = table.header[column] or "the first column"
-    return Axis(size=size, names=names, of_rows=np.arange(size)), f"names in {title!r}"
+    return Axis(size=size, names=names, row_indices=np.arange(size)), f"names in {title!r}"
 
 
 def is_code(table: Table, column: int) -> bool:
@@ -121,7 +123,7 @@ def is_code(table: Table, column: int) -> bool:
 
 def _likely_name_column(table: Table, request: Request, taken: list[int]) -> int | None:
     """Return the column that names the rows, where no flag or known title points to one."""
-    excluded = {*taken, *reserved(table, request)}
+    excluded = {*taken, *reserved_columns(table, request)}
     free = [column for column in range(table.width) if column not in excluded]
 
     # R and pandas write row names under an empty title. Any names beat a mere numbering there.

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpubsm._io.columns import Texts
-from gpubsm._io.headers import COMMENT, TOP, Rows, Top, has_content, table_of
+from gpubsm._io.columns import TextColumn
+from gpubsm._io.headers import COMMENT, TOP_ROWS, Rows, TableTop, has_content, table_of
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
 from gpubsm._io.text import next_line_start
@@ -25,7 +25,7 @@ _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ":
 _DECLARED_DELIMITER = re.compile(rb'"?sep=(.)"?\n', re.IGNORECASE)  # Excel's first line, sep=;
 _LEADING_COMMENTS = re.compile(r"(?:(?:[#%][ #%].*)?\n)*")
 
-TOP_LINES = 4 * TOP  # This allows for blank lines and comments among the top rows.
+TOP_LINES = 4 * TOP_ROWS  # This allows for blank lines and comments among the top rows.
 _UNTIDY_MEMORY_PER_BYTE = 40.0  # Our own reader makes a Python string of every cell.
 _LINES_PER_CLOCK_CHECK = 8192  # Our own reader splits these in a fraction of a second.
 
@@ -71,7 +71,7 @@ def read_delimited(data: bytes, request: Request) -> Table:
 
 def _likely_delimiter(text: str) -> str:
     """Return the delimiter that splits the most rows into the same number of cells."""
-    sample = list(islice(filter(has_content, io.StringIO(text)), TOP))
+    sample = list(islice(filter(has_content, io.StringIO(text)), TOP_ROWS))
     scores = {delimiter: _delimiter_score(sample, delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=lambda delimiter: scores[delimiter])
     return best if scores[best] else ","
@@ -100,7 +100,7 @@ def _delimiter_score(lines: list[str], delimiter: str) -> int:
 def _read_with_arrow(data: bytes, top_text: str, delimiter: str, request: Request) -> Table | None:
     """Return the table, or None wherever Arrow might not read the body as `_rows` would."""
     try:
-        top = Top(_rows(top_text, delimiter, request.clock), request)
+        top = TableTop(_rows(top_text, delimiter, request.clock), request)
     except ValueError:
         return None
     first_line, first_cells = top.body[0]
@@ -193,10 +193,10 @@ def _single_spaced(text: bytes) -> bytes:
     return text.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" ")
 
 
-def _table_of_body(body: _Body, top: Top, clock: Clock) -> Table:
+def _table_of_body(body: _Body, top: TableTop, clock: Clock) -> Table:
     """Return the table, without the blank rows, comments and repeated headers in its body."""
     n_rows = body.cells.num_rows
-    columns = [Texts(column) for column in body.cells.columns]
+    columns = [TextColumn(column) for column in body.cells.columns]
     first_cells = columns[0][:_REPEAT_SAMPLE_ROWS]
     repeats = len(set(first_cells)) < len(first_cells)
     if repeats and len(columns) <= _WIDEST_PAIR_TABLE:
@@ -210,10 +210,10 @@ def _table_of_body(body: _Body, top: Top, clock: Clock) -> Table:
     suspects = np.flatnonzero(columns[0].matches(suspect_pattern, repeats))
     lines = body.lines
     if len(suspects):
-        suspect_columns = [Texts(column.take(suspects)) for column in body.cells.columns]
+        suspect_columns = [TextColumn(column.take(suspects)) for column in body.cells.columns]
         kept = np.ones(n_rows, bool)
         kept[suspects] = [top.is_data(list(row)) for row in zip(*suspect_columns, strict=True)]
-        columns = [Texts(column) for column in body.cells.filter(kept).columns]
+        columns = [TextColumn(column) for column in body.cells.filter(kept).columns]
         lines = lines[kept]
     return top.table(columns, lines, is_filled=lambda cells: bool(cells.matches(r"\S").any()))
 

@@ -83,7 +83,7 @@ def _spell_flags(flags: list[str], titles: list[str]) -> str:
 # The columns that titles point to.
 
 
-def degrees(table: Table) -> tuple[list[int], list[int]]:
+def degree_columns(table: Table) -> tuple[list[int], list[int]]:
     """Return the columns that may be latitudes, and those that may be longitudes."""
     latitudes = _coordinate_columns(table, LATITUDE, "latitude")
     longitudes = _coordinate_columns(table, LONGITUDE, "longitude")
@@ -97,7 +97,7 @@ def _coordinate_columns(table: Table, usual_titles: tuple[str, ...], kind: str) 
     return [column for column in table.saying(kind) if table.is_numeric(column)]
 
 
-def planar(table: Table) -> list[int]:
+def planar_columns(table: Table) -> list[int]:
     """Return the columns of x, y and any z, or nothing unless x and y have one column each."""
     xs = table.saying("x")
     ys = table.saying("y")
@@ -115,7 +115,7 @@ def planar(table: Table) -> list[int]:
     return [east, north]
 
 
-def routed(table: Table) -> list[int]:
+def route_columns(table: Table) -> list[int]:
     """Return the origin, destination and any distance columns of a routing tool's table.
 
     Return nothing for any other table.
@@ -147,7 +147,7 @@ def edge_ends(table: Table) -> list[int]:
         if alike and _says_names(table.header[0]) and _starts_with_two_names(table):
             return [0, 1]
     # Routes without a distance are edges. With one, they are pairs.
-    route = routed(table)
+    route = route_columns(table)
     return route if len(route) == 2 else []
 
 
@@ -188,13 +188,13 @@ def _evidence_of_points(table: Table, request: Request) -> Evidence:
         return Evidence.FLAGS
     if request.about_features:
         return Evidence.NONE
-    if table.geometry is not None or all(degrees(table)):
+    if table.geometry is not None or all(degree_columns(table)):
         # Routes and edges may carry the coordinates of their ends, and then they come first.
         if _has_route_distances(table) or edge_ends(table):
             return Evidence.CONTENT
         return Evidence.TITLES
 
-    axes = planar(table)
+    axes = planar_columns(table)
     if axes:
         if request.about_distances or request.targets:
             return Evidence.TITLES
@@ -205,7 +205,7 @@ def _evidence_of_points(table: Table, request: Request) -> Evidence:
 
     # Only one of the two coordinates has a known title.
     one_axis = table.width == 2 and bool(table.saying("x") or table.saying("y"))
-    if (any(degrees(table)) or one_axis) and request.about_distances:
+    if (any(degree_columns(table)) or one_axis) and request.about_distances:
         return Evidence.HINT
     return Evidence.NONE
 
@@ -216,7 +216,7 @@ def _evidence_of_features(table: Table, request: Request) -> Evidence:
         return Evidence.TITLES if request.target or request.lat else Evidence.FLAGS
     if not table.vectors or _evidence_of_pairs(table, request) > Evidence.HINT:
         return Evidence.NONE
-    return Evidence.CONTENT if all(degrees(table)) or edge_ends(table) else Evidence.TITLES
+    return Evidence.CONTENT if all(degree_columns(table)) or edge_ends(table) else Evidence.TITLES
 
 
 def _evidence_of_matrix(table: Table, request: Request) -> Evidence:
@@ -247,7 +247,7 @@ def _evidence_of_sets(table: Table, request: Request) -> Evidence:
 
 
 def _has_route_distances(table: Table) -> bool:
-    return len(routed(table)) > 2
+    return len(route_columns(table)) > 2
 
 
 def _has_numbers(table: Table) -> bool:

@@ -22,15 +22,15 @@ _BYTES_PER_PATH = 17.0  # Shortest paths take the same, and a mask of those with
 _WORK_PER_CLOCK_CHECK = 1 << 21  # Dijkstra visits so many nodes and edges in well under a second.
 
 
-def of_distances(data: Data, request: Request, weights: Any) -> tuple[gpubsm.Objective, str]:
+def distance_objective(data: Data, request: Request, weights: Any) -> tuple[gpubsm.Objective, str]:
     """Return coverage within --radius, or else p-median, and the words that follow its name."""
-    if not data.valued:
+    if not data.has_values:
         raise ValueError("there are no distances; name their column with --value")
     radius = request.radius
     n_pairs = data.items.size * data.targets.size
     detail = "" if radius is None else f" within {radius:g}"
 
-    distances = data.array if data.layout == "matrix" else distinct_pairs(data, once=False)
+    distances = data.array if data.layout == "matrix" else distinct_pairs(data)
     along_paths = False
     if data.layout == "edges":
         # P-median needs a distance for every pair, and only paths give the missing ones.
@@ -65,11 +65,11 @@ def of_distances(data: Data, request: Request, weights: Any) -> tuple[gpubsm.Obj
     return median, detail
 
 
-def distinct_pairs(data: Data, once: bool) -> Any:
+def distinct_pairs(data: Data, refuse_equal_repeats: bool = False) -> Any:
     """Return the pairs or edges as a COO matrix without repeats, which SciPy would add up.
 
-    A repeat with another value is an error. With `once`, so is one with the same value. An
-    undirected edge comes back in both directions, and may always be repeated with its value.
+    A repeat with another value is always an error. An undirected edge comes back in both
+    directions, and may be repeated with its value even with `refuse_equal_repeats`.
     """
     pairs = data.array
     rows = pairs.row.astype(np.int64)
@@ -89,7 +89,7 @@ def distinct_pairs(data: Data, once: bool) -> Any:
     order = np.argsort(keys, kind="stable")
     same_as_next = np.diff(keys[order]) == 0
     clashes = same_as_next
-    if undirected or not once:
+    if undirected or not refuse_equal_repeats:
         clashes = same_as_next & (values[order[1:]] != values[order[:-1]])
     # In OR-Library's p-median files, an edge's last length counts.
     if data.medians is None and clashes.any():

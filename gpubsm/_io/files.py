@@ -11,7 +11,7 @@ from typing import Any
 
 from gpubsm._io import arrays, dimacs, geo, instances, lists, records, sets, source, staircases
 from gpubsm._io.delimited import read_delimited, top_of
-from gpubsm._io.headers import TOP
+from gpubsm._io.headers import TOP_ROWS
 from gpubsm._io.lists import Network
 from gpubsm._io.matrix_market import read_matrix_market
 from gpubsm._io.request import Request
@@ -231,5 +231,5 @@ def _open_instance(data: bytes, top: str, request: Request) -> Content | None:
 
 def _is_triangle(top: str) -> bool:
     lines = [line.strip() for line in top.split("\n") if line.strip()]
-    rows = [re.split(r"[\s,;]+", line) for line in lines[:TOP]]
+    rows = [re.split(r"[\s,;]+", line) for line in lines[:TOP_ROWS]]
     return staircases.first_row(rows) is not None

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gpubsm._io import strays
-from gpubsm._io.data import Axis, Data, is_code, reserved, row_axis
-from gpubsm._io.detection import planar
+from gpubsm._io.data import Axis, Data, is_code, reserved_columns, row_axis
+from gpubsm._io.detection import planar_columns
 from gpubsm._io.numbers import is_numeric
 from gpubsm._io.records import vector_lengths, vectors
 from gpubsm._io.request import Request
@@ -75,7 +75,7 @@ def read_grid(table: Table, request: Request) -> Data:
 
     columns = [table.column(name, "--features") for name in wanted]
     if not columns and request.format == "features" and request.about_distances:
-        columns = planar(table)
+        columns = planar_columns(table)
     items, naming = row_axis(table, request, columns)
     if not columns:
         columns = _data_columns(table, request, items)
@@ -84,7 +84,7 @@ def read_grid(table: Table, request: Request) -> Data:
     may_be_matrix = not request.features and request.format in (None, "matrix")
     may_be_triangle = _may_be_triangle(table, columns, items, request)
     gaps = may_be_matrix and (request.allows_gaps or may_be_triangle)
-    array = np.column_stack([table.numbers(column, signed=True, routes=gaps) for column in columns])
+    array = np.column_stack([table.numbers(column, signed=True, gaps=gaps) for column in columns])
     grid = _Grid(table=table, columns=columns, array=array, items=items, naming=naming)
 
     layout = array_layout(array, request)
@@ -164,7 +164,7 @@ def _may_be_triangle(table: Table, columns: list[int], items: Axis, request: Req
 
 def _data_columns(table: Table, request: Request, items: Axis) -> list[int]:
     """Return the columns of numbers that are not names, ids, totals, costs or weights."""
-    taken = table.used | reserved(table, request)
+    taken = table.used | reserved_columns(table, request)
     free = [
         column
         for column, title in enumerate(table.header)
@@ -230,7 +230,7 @@ def _refuse_negative(grid: _Grid, request: Request) -> None:
     negative = np.argwhere(grid.array < 0)
     if len(negative):
         row, position = negative[0].tolist()
-        cell = grid.table.place(row, grid.columns[position])
+        cell = grid.table.locate(row, grid.columns[position])
         raise ValueError(
             f"{cell} is {grid.array[row, position]:g}; a matrix has no negative entries. "
             "If the rows are embeddings, pass --format features"

@@ -13,7 +13,7 @@ from gpubsm._io.titles import KNOWN, folded, says
 
 Rows = list[tuple[int, list[Any]]]  # Each row is its line number and its cells.
 
-TOP = 60  # The delimiter and the header are looked for in so many rows.
+TOP_ROWS = 60  # The delimiter and the header are looked for in so many rows.
 TITLES_OF_A_HEADER = 2  # One known title could be an item's name, but so many mark a header.
 _SEARCHED_CELLS = 64  # Known titles come early in a row, and a matrix has thousands of cells.
 _NUMBERS_BELOW_A_TITLE = 5  # So many numbers under a word make it the title of their column.
@@ -28,7 +28,7 @@ COMMENT = re.compile(r"[#%](\s|$|[#%])")
 _COMMENT_MARK = re.compile(r"[#%](?!\d)")
 
 
-class Top:
+class TableTop:
     """What the first rows say of a table: where it starts, and what its columns are called."""
 
     def __init__(self, rows: Rows, request: Request) -> None:
@@ -37,8 +37,8 @@ class Top:
             raise ValueError("the table has no rows")
         self.notes: list[str] = []
 
-        top_rows = [cells for _, cells in rows[:TOP]]
-        n_known = [known_titles(cells, request) for cells in top_rows]
+        top_rows = [cells for _, cells in rows[:TOP_ROWS]]
+        n_known = [count_known_titles(cells, request) for cells in top_rows]
         first = staircases.first_row(top_rows)
         self.staircase = first is not None
         if first is None:
@@ -48,7 +48,7 @@ class Top:
             self.notes.append(f"{first} title {noun} skipped")
         rows = rows[first:]
 
-        sample = [cells for _, cells in rows[:TOP]]
+        sample = [cells for _, cells in rows[:TOP_ROWS]]
         if request.header:
             self.has_header = request.header == "yes"
             self.doubtful = False
@@ -112,14 +112,14 @@ class Top:
 
 def table_of(rows: Rows, request: Request) -> Table:
     """Return the table in these rows, which are all those of a file or a sheet."""
-    top = Top(rows, request)
+    top = TableTop(rows, request)
     request.clock.check()
     columns = _columns(top.body, len(top.header))
     lines = [line for line, _ in top.body]
     return top.table(columns, lines, is_filled=lambda cells: count_filled(cells) > 0)
 
 
-def known_titles(cells: list[Any], request: Request) -> int:
+def count_known_titles(cells: list[Any], request: Request) -> int:
     """Count the common titles, and those that the flags mention, in a row."""
     known = {folded(title) for title in [*KNOWN, *request.titles]}
     found = {folded(as_text(cell)) for cell in cells[:_SEARCHED_CELLS]}

@@ -94,7 +94,7 @@ def _read_data(content: Content, path: Path, request: Request) -> Data:
         data = interpret(content, request)
     if data.layout == "points":
         data = on_the_ground(data)
-    if data.layout == "matrix" and data.valued and says_distance(path.stem):
+    if data.layout == "matrix" and data.has_values and says_distance(path.stem):
         data.like_distances = True
     return data
 

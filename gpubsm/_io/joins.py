@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpubsm._io.data import Axis, Data, chosen, crs_of
+from gpubsm._io.data import Axis, Data, chosen_column, crs_of
 from gpubsm._io.files import Unnamed, errors_about, open_file
 from gpubsm._io.layouts import interpret
 from gpubsm._io.request import Request
@@ -109,19 +109,19 @@ def _read_amounts(source: str, wanted: _Amounts, data: Data, request: Request) -
 def _from_column(table: Table, column: int, wanted: _Amounts) -> Floats:
     """Read the amounts from the data's own table, where all rows of one owner must agree."""
     kind, owner, axis = wanted
-    if axis.of_rows is None:
+    if axis.row_indices is None:
         raise ValueError(
             f"the rows are not {owner}s here, so a column cannot hold their {kind}s; "
             f"pass a file of names and {kind}s"
         )
     values = table.numbers(column)
-    _, first_rows = np.unique(axis.of_rows, return_index=True)
+    _, first_rows = np.unique(axis.row_indices, return_index=True)
     amounts = values[first_rows]
-    disagreeing = np.flatnonzero(values != amounts[axis.of_rows])
+    disagreeing = np.flatnonzero(values != amounts[axis.row_indices])
     if len(disagreeing):
         assert axis.names is not None
         row = int(disagreeing[0])
-        index = axis.of_rows[row]
+        index = axis.row_indices[row]
         raise ValueError(
             f"{axis.names[index]!r} has the {kind} {amounts[index]:g} on line "
             f"{table.lines[first_rows[index]]} but {values[row]:g} on line {table.lines[row]}; "
@@ -173,7 +173,7 @@ def _join_columns(table: Table, title: str | None, kind: str, names: set[str]) -
     def count_names(column: int) -> int:
         return len(names.intersection(map(as_text, table.columns[column])))
 
-    amount_column = chosen(table, title, f"--{kind}s", kind, f"{kind}s")
+    amount_column = chosen_column(table, title, f"--{kind}s", kind, f"{kind}s")
     others = [column for column in range(table.width) if column != amount_column]
     name_column = max(others, key=count_names)
     if amount_column is not None:

@@ -62,7 +62,7 @@ def _from_instance(instance: Instance, request: Request) -> Data:
         items=Axis(size=n_items, names=item_names),
         targets=Axis(size=n_targets, names=target_names),
         description=instance.kind,
-        valued=False,
+        has_values=False,
     )
 
 
@@ -104,7 +104,7 @@ def _from_array(content: Unnamed, request: Request) -> Data:
             targets=items,
             description="an adjacency matrix",
             notes=content.notes,
-            valued=request.allows_gaps,
+            has_values=request.allows_gaps,
             directed=request.symmetric == "no",
         )
     if request.format in ("pairs", "edges"):

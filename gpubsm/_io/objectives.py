@@ -8,9 +8,9 @@ import numpy as np
 
 import gpubsm
 from gpubsm._io.data import Data
-from gpubsm._io.distances import distinct_pairs, of_distances
+from gpubsm._io.distances import distance_objective, distinct_pairs
 from gpubsm._io.request import Request
-from gpubsm._io.similarities import of_threshold, settle_meaning
+from gpubsm._io.similarities import check_meaning, threshold_objective
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._support.types import DistanceName
 
@@ -54,13 +54,13 @@ def build_objective(
     """Return the objective, and the words that follow its name in the description."""
     if data.has_coordinates:
         return _from_coordinates(name, data, request, weights)
-    settle_meaning(data, request, path)
+    check_meaning(data, request, path)
     return _from_values(name, data, request, weights)
 
 
 def _default_objective(data: Data, request: Request) -> str:
     """Return the objective that the other flags or the values imply, or ask for one."""
-    if request.radius is not None or request.threshold is not None or not data.valued:
+    if request.radius is not None or request.threshold is not None or not data.has_values:
         return "coverage"
     if data.medians is not None:
         return "p-median"
@@ -176,13 +176,13 @@ def _from_values(
             "--metric and --neighbors are for features; drop them, or pass --format features"
         )
     if request.radius is not None or name == "p-median":
-        return of_distances(data, replace(request, objective=name), weights)
+        return distance_objective(data, replace(request, objective=name), weights)
     if request.paths:
         raise ValueError(
             "--paths measures distances; drop it, or pass --radius or --objective p-median"
         )
     if request.threshold is not None:
-        objective = of_threshold(data, request.threshold, weights)
+        objective = threshold_objective(data, request.threshold, weights)
         return objective, f" at a similarity of at least {request.threshold:g}"
 
     matrix = data.array
@@ -192,7 +192,7 @@ def _from_values(
     if data.layout in ("pairs", "edges") and name != "coverage":
         # Where values add up, even an equal repeat could be meant to count twice.
         adds_up = name in ("feature-based", "saturated-coverage")
-        matrix = distinct_pairs(data, once=adds_up)
+        matrix = distinct_pairs(data, refuse_equal_repeats=adds_up)
     detail = " (higher values are better)" if name == "facility-location" else ""
     return _from_matrix(name, matrix, data, request, weights), detail
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubsm._io import detection
-from gpubsm._io.data import Axis, Data, chosen, reserved
+from gpubsm._io.data import Axis, Data, chosen_column, reserved_columns
 from gpubsm._io.dimacs import Graph, node_names
 from gpubsm._io.lists import Network
 from gpubsm._io.request import Request
@@ -38,7 +38,9 @@ def read_pairs(table: Table, request: Request) -> Data:
     items = _axis_of_column(table, columns.item)
     targets = _axis_of_column(table, columns.target)
     values = _values(table, columns.value, request)
-    pairs = coo_array((values, (items.of_rows, targets.of_rows)), shape=(items.size, targets.size))
+    pairs = coo_array(
+        (values, (items.row_indices, targets.row_indices)), shape=(items.size, targets.size)
+    )
 
     item_title = table.header[columns.item]
     target_title = table.header[columns.target]
@@ -57,7 +59,7 @@ def read_pairs(table: Table, request: Request) -> Data:
         description=f"a pair table ({where})",
         notes=table.notes,
         table=table,
-        valued=columns.value is not None,
+        has_values=columns.value is not None,
         value_title=value_title,
         like_distances=like_distances,
     )
@@ -83,7 +85,7 @@ def read_edges(table: Table, request: Request, nodes: Sequence[str] = ()) -> Dat
     rows = np.array([index_of[name] for name in sources], np.int32)[source_of_row]
     columns = np.array([index_of[name] for name in sinks], np.int32)[sink_of_row]
 
-    value = chosen(table, request.value, "--value")
+    value = chosen_column(table, request.value, "--value")
     if value is None and request.allows_gaps:
         value = _value_column(table, request, [first, second])
     if table.has_header and set(sources).isdisjoint(sinks) and min(len(sources), len(sinks)) > 1:
@@ -100,7 +102,7 @@ def read_edges(table: Table, request: Request, nodes: Sequence[str] = ()) -> Dat
         items=axis,
         targets=axis,
         description=f"{kind} edge list ({len(rows):,} lines)",
-        valued=value is not None,
+        has_values=value is not None,
         value_title=value_title,
         like_distances=says_distance(value_title),
         directed=directed,
@@ -164,10 +166,10 @@ def _warn_of_two_sides(first: str, second: str) -> None:
 
 def _pair_columns(table: Table, request: Request) -> _PairColumns:
     """Find the columns by the flags, by their titles, or in a narrow table by their order."""
-    item = chosen(table, request.item, "--item", *ITEM)
-    target = chosen(table, request.target, "--target", "target")
-    value = chosen(table, request.value, "--value", "value")
-    route = detection.routed(table) if target is None and not request.item else []
+    item = chosen_column(table, request.item, "--item", *ITEM)
+    target = chosen_column(table, request.target, "--target", "target")
+    value = chosen_column(table, request.value, "--value", "value")
+    route = detection.route_columns(table) if target is None and not request.item else []
     if route:
         item, target = route[:2]
         if value is None:
@@ -186,7 +188,7 @@ def _pair_columns(table: Table, request: Request) -> _PairColumns:
 
 def _axis_of_column(table: Table, column: int) -> Axis:
     names, indices = table.distinct(column)
-    return Axis(size=len(names), names=names, of_rows=indices)
+    return Axis(size=len(names), names=names, row_indices=indices)
 
 
 def _has_zero_diagonal(table: Table, columns: _PairColumns, values: Array) -> bool:
@@ -201,13 +203,13 @@ def _values(table: Table, column: int | None, request: Request) -> Array:
     if column is None:
         return np.ones(len(table.lines), np.bool_)
     signed = request.threshold is not None  # Correlations can be negative.
-    return table.numbers(column, signed=signed, routes=request.allows_gaps)
+    return table.numbers(column, signed=signed, gaps=request.allows_gaps)
 
 
 def _value_column(table: Table, request: Request, ends: list[int]) -> int | None:
     """Return the column of distances or similarities that the flags need but do not name."""
     if request.threshold is not None:
-        taken = {*ends, *reserved(table, request)}
+        taken = {*ends, *reserved_columns(table, request)}
         similarities = [
             column
             for column, title in enumerate(table.header)
@@ -224,7 +226,7 @@ def _distance_column(table: Table, request: Request, ends: list[int]) -> int | N
     free = [
         column
         for column in range(table.width)
-        if column not in ends and column not in reserved(table, request)
+        if column not in ends and column not in reserved_columns(table, request)
     ]
     found = [column for column in free if says(table.header[column], "distance")]
     if not found:

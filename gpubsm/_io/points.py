@@ -21,7 +21,7 @@ def read_points(table: Table, request: Request) -> Data:
     if table.geometry is not None and not (request.lat or request.lon):
         return _read_geometry(table, request)
 
-    latitudes, longitudes = detection.degrees(table)
+    latitudes, longitudes = detection.degree_columns(table)
     if request.lat:
         latitudes = [table.column(request.lat, "--lat")]
     if request.lon:
@@ -29,7 +29,7 @@ def read_points(table: Table, request: Request) -> Data:
     if request.features:
         return read_grid(table, replace(request, format="points"))
 
-    columns = detection.planar(table)
+    columns = detection.planar_columns(table)
     on_earth = bool(latitudes or longitudes)
     if on_earth or not table.has_header:
         if len(latitudes) != 1 or len(longitudes) != 1:
@@ -83,7 +83,7 @@ def _check_degrees(table: Table, columns: list[int], points: Floats) -> None:
         row, position = outside[0].tolist()
         noun = "latitude" if position == 0 else "longitude"
         raise ValueError(
-            f"{table.place(row, columns[position])} is {points[row, position]:g}, "
+            f"{table.locate(row, columns[position])} is {points[row, position]:g}, "
             f"which is no {noun} in degrees; check --lat and --lon"
         )
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._io.columns import Texts
+from gpubsm._io.columns import TextColumn
 from gpubsm._io.source import Source
 from gpubsm._io.table import Table
 from gpubsm._io.workbooks import cell_of
@@ -165,7 +165,7 @@ def _cells(column: Any) -> Any:
     import pyarrow as pa
 
     if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
-        return Texts(column.fill_null(""))
+        return TextColumn(column.fill_null(""))
     cells = column.to_numpy()
     if cells.dtype.kind in "biuf":
         return cells

@@ -29,7 +29,7 @@ class _Diagonal(NamedTuple):
     least: float  # The least value of any pair.
 
 
-def settle_meaning(data: Data, request: Request, path: Path) -> None:
+def check_meaning(data: Data, request: Request, path: Path) -> None:
     """Ask where the flags take similarities for distances, or the reverse."""
     if request.values_are == "similarities":
         if request.about_distances:
@@ -55,19 +55,17 @@ def settle_meaning(data: Data, request: Request, path: Path) -> None:
         )
 
 
-def of_threshold(data: Data, threshold: float, weights: Any) -> gpubsm.Objective:
+def threshold_objective(data: Data, threshold: float, weights: Any) -> gpubsm.Objective:
     """Return the coverage in which an item covers the targets at least this similar to it."""
     if not math.isfinite(threshold):
         raise ValueError(f"--threshold {threshold}: pass a number such as 0.9")
-    if not data.valued:
+    if not data.has_values:
         raise ValueError("there are no similarities; name their column with --value")
     if data.layout == "matrix" and not is_sparse(data.array):
         return gpubsm.Coverage(_at_least(data.array, threshold, data.notes), weights)
 
-    if data.layout == "matrix":
-        listed = data.array.tocsr().tocoo()  # The conversion adds up repeated entries.
-    else:
-        listed = distinct_pairs(data, once=False)
+    # Going through CSR adds up the repeated entries of a sparse matrix.
+    listed = data.array.tocsr().tocoo() if data.layout == "matrix" else distinct_pairs(data)
     near = _at_least(listed.data, threshold, data.notes)
     incidence = pattern_of_pairs(listed.row[near], listed.col[near], listed.shape)
     if data.layout == "edges":
@@ -86,7 +84,7 @@ def _at_least(values: Any, threshold: float, notes: list[str]) -> Mask:
 
 def _evidence_of_similarities(data: Data, path: Path) -> str | None:
     """Return why the values look like similarities, to follow "because", or else None."""
-    if not data.valued:
+    if not data.has_values:
         return None
     diagonal = _diagonal(data)
     own = diagonal.values

@@ -22,7 +22,7 @@ def both_ways(data: Data, titles: tuple[str, str], request: Request) -> Data:
     """Return the table of pairs, completed if it lists each pair of one set of names once."""
     if request.symmetric == "no":
         return data
-    if request.symmetric is None and not (data.valued and needs_values(request)):
+    if request.symmetric is None and not (data.has_values and needs_values(request)):
         return data
     item_names = data.items.names
     target_names = data.targets.names
@@ -41,8 +41,10 @@ def both_ways(data: Data, titles: tuple[str, str], request: Request) -> Data:
         return data
 
     # A column of costs or weights serves only if every name has a row on its side.
-    items = Axis(size=size, names=names, of_rows=pairs.row if data.items.size == size else None)
-    targets = Axis(size=size, names=names, of_rows=pairs.col if data.targets.size == size else None)
+    items = Axis(size=size, names=names, row_indices=pairs.row if data.items.size == size else None)
+    targets = Axis(
+        size=size, names=names, row_indices=pairs.col if data.targets.size == size else None
+    )
     square = replace(data, array=pairs, items=items, targets=targets)
     square.notes.append("each pair holds in both directions (--symmetric no keeps it one-way)")
     return mirrored_pairs(square, request)
@@ -52,7 +54,7 @@ def mirrored_pairs(data: Data, request: Request) -> Data:
     """Return square pairs with each one's reverse, and with each item paired with itself."""
     from scipy.sparse import coo_array
 
-    pairs = distinct_pairs(data, once=False)
+    pairs = distinct_pairs(data)
     size = pairs.shape[0]
     kept = ~_is_padding_of_a_value(pairs)
     rows = pairs.row[kept]
@@ -109,7 +111,7 @@ def completed_diagonal(diagonal: Floats, others: Floats, data: Data, request: Re
     own = max(1.0, known.max(initial=0), request.threshold or 0)
     if request.threshold is not None:
         data.notes.append("each item covers itself")
-    elif data.valued:
+    elif data.has_values:
         data.notes.append(f"an item's similarity to itself is taken as {own:g}")
     return np.where(missing, own, diagonal).astype(diagonal.dtype)
 

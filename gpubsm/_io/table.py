@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._io.columns import Texts
+from gpubsm._io.columns import TextColumn
 from gpubsm._io.numbers import is_ambiguous, is_numeric, parse
 from gpubsm._io.titles import folded, says
 from gpubsm._support.clock import Clock
@@ -50,7 +50,7 @@ def numbered_header(width: int) -> list[str]:
 class Table:
     """Columns of cells under titles, with what the reader found out about the file.
 
-    A column is a `Texts`, a NumPy array of numbers, or a sequence of cells. A cell is stripped
+    A column is a `TextColumn`, a NumPy array of numbers, or a sequence of cells. A cell is stripped
     text, or a number where the format has numbers. Methods take a column by its index.
     """
 
@@ -124,7 +124,7 @@ class Table:
         n_numbers = sum(map(is_numeric, cells))
         return n_numbers > 0 and 2 * n_numbers >= len(cells)
 
-    def place(self, row: int, column: int) -> str:
+    def locate(self, row: int, column: int) -> str:
         """Say where a cell is in the file, for a message."""
         return f"line {self.lines[row]}, column {self.header[column]!r}"
 
@@ -141,7 +141,7 @@ class Table:
         if "" in names:
             row = _first_row_with(indices, names.index(""))
             raise ValueError(
-                f"{self.place(row, column)} is empty; fill in a name or delete the row"
+                f"{self.locate(row, column)} is empty; fill in a name or delete the row"
             )
         return names, indices
 
@@ -152,21 +152,21 @@ class Table:
             return names
         return [names[index] for index in indices.tolist()]
 
-    def numbers(self, column: int, signed: bool = False, routes: bool = False) -> Floats:
+    def numbers(self, column: int, signed: bool = False, gaps: bool = False) -> Floats:
         """Return the number in each row, or raise an error that names the first bad cell.
 
-        `signed` allows negative numbers. `routes` allows the cells in NO_ROUTE, as infinity.
+        `signed` allows negative numbers. `gaps` allows the cells in NO_ROUTE, as infinity.
         """
         self.used.add(column)
         self.clock.check()
         cells = self.columns[column]
-        missing = NO_ROUTE if routes else ()
+        missing = NO_ROUTE if gaps else ()
         values = self._plain_numbers(cells, missing)
         if values is None:
             values = self._parsed_numbers(column, missing)
 
         wrong = np.isnan(values)
-        if not routes:
+        if not gaps:
             wrong |= np.isinf(values)
         if not signed:
             wrong |= values < 0
@@ -175,9 +175,9 @@ class Table:
             cell = as_text(cells[row])
             found = repr(cell) if cell else "empty"
             expected = "a number from 0 up" if values[row] < 0 else "a plain number"
-            if routes:
+            if gaps:
                 expected += ", or nothing where there is no route"
-            raise ValueError(f"{self.place(row, column)} is {found}; write {expected}")
+            raise ValueError(f"{self.locate(row, column)} is {found}; write {expected}")
         return values
 
     def _titled(self, name: str) -> list[int]:
@@ -190,7 +190,7 @@ class Table:
     def _distinct_cells(self, column: int) -> tuple[list[Any], Ints]:
         """Return the cells in the order of first appearance, and each row's index among them."""
         cells = self.columns[column]
-        if isinstance(cells, Texts):
+        if isinstance(cells, TextColumn):
             return cells.distinct()
         if isinstance(cells, np.ndarray):
             distinct, first_rows, indices = np.unique(cells, return_index=True, return_inverse=True)
@@ -208,7 +208,7 @@ class Table:
             points_are_decimal = self.delimiter in (",", " ")
         else:
             points_are_decimal = self.decimal == "."
-        if not isinstance(cells, Texts):
+        if not isinstance(cells, TextColumn):
             return _python_numbers(cells) if points_are_decimal and not missing else None
         if self.decimal == ",":
             return None
@@ -249,7 +249,7 @@ class Table:
         mark = self._likely_mark(cell)
         if mark is None:
             raise ValueError(
-                f"{self.place(row, column)} is {cell!r}, which could have decimals or "
+                f"{self.locate(row, column)} is {cell!r}, which could have decimals or "
                 "thousands; pass --decimal . or --decimal ,"
             )
         if "," in cell or mark == ",":
@@ -279,7 +279,7 @@ def _first_row_with(indices: Ints, index: int) -> int:
     return int((indices == index).argmax())
 
 
-def _points_may_mark_thousands(cells: Texts) -> bool:
+def _points_may_mark_thousands(cells: TextColumn) -> bool:
     """Say whether some cells have a point, and all of those look like 1.234."""
     with_point = cells.matches(r"\.")
     if not with_point.any():

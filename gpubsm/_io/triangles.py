@@ -300,8 +300,8 @@ def _mirrored(square: _Square, data: Data, request: Request) -> Data:
     np.fill_diagonal(whole, diagonal)
     # A column of costs serves only if the rows are still the items.
     same_rows = len(whole) == data.items.size and data.items.names in (None, square.names)
-    of_rows = data.items.of_rows if same_rows else None
-    axis = Axis(size=len(whole), names=square.names, of_rows=of_rows)
+    row_indices = data.items.row_indices if same_rows else None
+    axis = Axis(size=len(whole), names=square.names, row_indices=row_indices)
     return replace(data, array=_with_gaps_filled(whole, request), items=axis, targets=axis)
 
 

@@ -5,7 +5,14 @@ import warnings
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-from gpubsm._io.headers import TITLES_OF_A_HEADER, TOP, Rows, count_filled, known_titles, table_of
+from gpubsm._io.headers import (
+    TITLES_OF_A_HEADER,
+    TOP_ROWS,
+    Rows,
+    count_filled,
+    count_known_titles,
+    table_of,
+)
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
 from gpubsm._io.titles import folded
@@ -96,13 +103,13 @@ def _looks(rows: Rows, request: Request) -> _Looks:
     """Judge a sheet. A table has rows of several cells, and either numbers or known titles."""
     if not rows:
         return _Looks.EMPTY
-    wide_rows = [cells for _, cells in rows[:TOP] if count_filled(cells) > 1]
+    wide_rows = [cells for _, cells in rows[:TOP_ROWS] if count_filled(cells) > 1]
     if len(wide_rows) < 2:
         return _Looks.COVER_SHEET
     n_with_numbers = sum(map(_has_number, wide_rows))
     if 2 * n_with_numbers >= len(wide_rows):
         return _Looks.TABLE
-    if any(known_titles(cells, request) >= TITLES_OF_A_HEADER for cells in wide_rows):
+    if any(count_known_titles(cells, request) >= TITLES_OF_A_HEADER for cells in wide_rows):
         return _Looks.TABLE
     return _Looks.PERHAPS_A_TABLE
 

@@ -45,7 +45,11 @@ def test_arrow_and_our_own_reader_agree(monkeypatch, text, by_arrow):
     def read():
         table = delimited.read_delimited(text.encode(), Request())
         cells = table.names(0), table.names(1), table.numbers(2).tolist(), list(table.lines)
-        return isinstance(table.columns[0], delimited.Texts), (table.header, table.notes, cells)
+        return isinstance(table.columns[0], delimited.TextColumn), (
+            table.header,
+            table.notes,
+            cells,
+        )
 
     used, found = read()
     monkeypatch.setattr(delimited, "TOP_LINES", 10**6)
