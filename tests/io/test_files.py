@@ -19,6 +19,7 @@ ROWS = [
 ]
 PAIRS = "".join(",".join(row) + "\n" for row in ROWS)
 SEMICOLONS = PAIRS.replace(",", ";").replace(".5", ",5").replace(".25", ",25")
+# One problem in OR-Library's two forms: listed by target, and listed by item.
 SCP = "3 4\n1 2 3 1\n2\n1 2\n1\n3\n3\n2 3 4\n"
 RAIL = "3 4\n1 1 1\n2 2 1 3\n3 2 2 3\n1 1 3\n"
 BMCP = "m=2 n=3 knapsack size=5\n\nThe weight of 2 items\n3 4\n"
@@ -29,11 +30,10 @@ POINTS += "Zürich,47.38,8.54,400\nBasel,47.56,7.59,170\nGenève,46.2,6.14,200\n
 
 
 def check_pairs(result):
-    assert (result["labels"], result["value"], result["cost"]) == (
-        ["007", "Café Nord"],
-        6.25,
-        2000.5,
-    )
+    """Check the best answer for ROWS at a budget of 2100."""
+    assert result["labels"] == ["007", "Café Nord"]
+    assert result["value"] == 6.25
+    assert result["cost"] == 2000.5
 
 
 @pytest.mark.parametrize(
@@ -67,9 +67,10 @@ def test_pair_tables(run, content):
 @pytest.mark.parametrize("name", ["a.xlsx", "a.parquet"])
 def test_spreadsheets_and_parquet(run, name):
     frame = pd.DataFrame(ROWS[1:], columns=ROWS[0]).astype({"value": float, "cost": float})
-    frame.to_parquet(name) if "parquet" in name else frame.to_excel(
-        name, index=False, startrow=2, startcol=1
-    )
+    if name.endswith(".parquet"):
+        frame.to_parquet(name)
+    else:
+        frame.to_excel(name, index=False, startrow=2, startcol=1)
     check_pairs(run(None, "--budget 2100 --costs cost", name))
 
 
@@ -83,7 +84,8 @@ def test_both_or_library_layouts(run, content):
 
 
 def test_bmcp_states_its_budget(run):
-    assert (run(BMCP, "")["value"], run(BMCP, "--budget 7")["value"]) == (13, 18)
+    assert run(BMCP, "")["value"] == 13
+    assert run(BMCP, "--budget 7")["value"] == 18
 
 
 def test_matrices(run):
@@ -96,9 +98,8 @@ def test_matrices(run):
     frame.rename(columns=str).to_parquet("a.parquet")
     frame.to_excel("a.xlsx")
     for suffix in "npy", "npz", "mtx", "txt", "csv", "parquet", "xlsx":
-        result = run(
-            None, "--budget 2 --format matrix" if suffix == "txt" else "--budget 2", f"a.{suffix}"
-        )
+        flags = "--budget 2 --format matrix" if suffix == "txt" else "--budget 2"
+        result = run(None, flags, f"a.{suffix}")
         assert (result["value"], result["selected"]) == (6.5, [1, 0])
         assert result["labels"] == (["NA", "007"] if suffix in ("csv", "parquet", "xlsx") else None)
     assert run("shop,a,b\n101,1,0\n102,1,1\n105,0,0\n110,0,1\n", "--budget 1")["labels"] == ["102"]
@@ -122,30 +123,32 @@ def test_objectives(run, flags, value):
 def test_square_objectives_match_columns_by_name(run):
     matrix = ",b,a\na,1,4\nb,2,1\n"
     assert run(matrix, "--budget 1 --objective graph-cut")["value"] == 3
-    assert run(matrix, "--budget 1 --objective log-determinant")["value"] == pytest.approx(
-        np.log(5)
-    )
-    assert (
-        run("name,worth,cost\na,3,1\nb,9,2\n", "--budget 2 --objective modular --costs cost")[
-            "value"
-        ]
-        == 9
-    )
+    result = run(matrix, "--budget 1 --objective log-determinant")
+    assert result["value"] == pytest.approx(np.log(5))
 
 
-def test_points_features_and_edges(run):
+def test_modular_values_and_costs_are_columns(run):
+    table = "name,worth,cost\na,3,1\nb,9,2\n"
+    assert run(table, "--budget 2 --objective modular --costs cost")["value"] == 9
+
+
+def test_points(run):
     assert run(POINTS, "--budget 1 --radius 80 --weights people")["value"] == 570
     headerless = POINTS.split("\n", 1)[1].replace(",", "\t")
-    assert run(headerless, "--budget 1 --radius 50 --lat 2 --lon 3 --weights 4")["labels"] == [
-        "Zürich"
-    ]
+    result = run(headerless, "--budget 1 --radius 50 --lat 2 --lon 3 --weights 4")
+    assert result["labels"] == ["Zürich"]
     assert run(POINTS, "--budget 1 --objective p-median")["labels"] == ["Basel"]
     assert run("name,x,y\na,0,0\nb,3,4\nc,6,8\n", "--budget 1 --radius 5")["labels"] == ["b"]
-    assert run("id,f1,f2,class\na,1,-1,0\nb,-1,1,5\nc,2,-2,9\n", "--budget 1")[
-        "value"
-    ] == pytest.approx(2)
+
+
+def test_features(run):
+    table = "id,f1,f2,class\na,1,-1,0\nb,-1,1,5\nc,2,-2,9\n"
+    assert run(table, "--budget 1")["value"] == pytest.approx(2)
     pd.DataFrame({"id": ["a", "b"], "vector": [[1.0, -1], [-2, 2]]}).to_parquet("e.parquet")
     assert run(None, "--budget 1 --metric dot", "e.parquet")["value"] == 8
+
+
+def test_edges(run):
     for edges in "# a graph\n1 02\n02 3\n7 8\n", "source,target\n1,02\n3,02\n7,8\n":
         assert run(edges, "--budget 1")["labels"] == ["02"]
 
@@ -167,6 +170,7 @@ def test_costs_and_weights_are_joined_by_name(run, tmp_path):
 
 
 def absurd_npy():
+    """Return a .npy file whose header claims petabytes, and that has no data."""
     header = b"{'descr': '<f8', 'fortran_order': False, 'shape': (1000000000, 1000000), }\n"
     return b"\x93NUMPY\x01\x00" + len(header).to_bytes(2, "little") + header
 

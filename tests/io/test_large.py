@@ -1,6 +1,7 @@
 """Long files: Arrow reads them as our own code would, within the clock and the limits."""
 
 import gzip
+import itertools
 import subprocess
 import sys
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from gpubsm._io import delimited, source
+from gpubsm._io.columns import TextColumn
 from gpubsm._io.request import Request
 from gpubsm._support import machine
 
@@ -15,8 +17,21 @@ LINES = ["item,target,value", *(f"s{n % 37},t{n},{n % 9 + 1}.5" for n in range(1
 TEXT = "\n".join(LINES) + "\n"
 
 
-def changed(line, text):
-    return "\n".join([*LINES[:line], text, *LINES[line:]]) + "\n"
+def with_line(position, text):
+    """Return TEXT with one more line, inserted at this position."""
+    return "\n".join([*LINES[:position], text, *LINES[position:]]) + "\n"
+
+
+def contents(table):
+    """Return all that is read from a table of pairs, in a form that can be compared."""
+    return {
+        "header": table.header,
+        "items": table.names(0),
+        "targets": table.names(1),
+        "values": table.numbers(2).tolist(),
+        "lines": list(table.lines),
+        "notes": table.notes,
+    }
 
 
 @pytest.mark.parametrize(
@@ -30,30 +45,24 @@ def changed(line, text):
         (TEXT.replace(",", " , "), True),
         (TEXT.replace("\n", "\n\n"), True),
         ("A title\n# and a comment\n" + TEXT + TEXT, True),
-        (changed(700, ",,"), True),
-        (changed(700, "# later,,"), True),
-        (changed(700, '"s,1",é,"1,234.5"'), True),
-        (changed(700, "# later"), False),
-        (changed(700, '"s\n1",t,2'), False),
-        (changed(700, 's1, "t,1",2'), False),
+        (with_line(700, ",,"), True),
+        (with_line(700, "# later,,"), True),
+        (with_line(700, '"s,1",é,"1,234.5"'), True),
+        (with_line(700, "# later"), False),
+        (with_line(700, '"s\n1",t,2'), False),
+        (with_line(700, 's1, "t,1",2'), False),
     ],
     ids=lambda value: repr(value)[-20:],
 )
 def test_arrow_and_our_own_reader_agree(monkeypatch, text, by_arrow):
     monkeypatch.setattr(delimited, "_SLICE_BYTES", 5000)
 
-    def read():
-        table = delimited.read_delimited(text.encode(), Request())
-        cells = table.names(0), table.names(1), table.numbers(2).tolist(), list(table.lines)
-        return isinstance(table.columns[0], delimited.TextColumn), (
-            table.header,
-            table.notes,
-            cells,
-        )
-
-    used, found = read()
+    fast = delimited.read_delimited(text.encode(), Request())
+    assert isinstance(fast.columns[0], TextColumn) == by_arrow
+    # Arrow never sees a file that ends within its top lines.
     monkeypatch.setattr(delimited, "TOP_LINES", 10**6)
-    assert (used, found) == (by_arrow, read()[1])
+    own = delimited.read_delimited(text.encode(), Request())
+    assert contents(fast) == contents(own)
 
 
 @pytest.mark.parametrize(
@@ -68,12 +77,12 @@ def test_arrow_and_our_own_reader_agree(monkeypatch, text, by_arrow):
     ],
 )
 def test_errors_keep_their_lines(run, row, cause):
-    assert cause in run(changed(700, f"\n{row}"))
+    assert cause in run(with_line(700, f"\n{row}"))
 
 
 def test_reading_obeys_the_time_limit(run, monkeypatch):
-    ticks = iter(range(0, 10**6, 1))
-    monkeypatch.setattr("gpubsm._support.clock.time.perf_counter", lambda: next(ticks))
+    seconds = itertools.count()  # Each look at the clock takes a second.
+    monkeypatch.setattr("gpubsm._support.clock.time.perf_counter", lambda: next(seconds))
     assert "ended while it was being read" in run(TEXT, "--budget 1 --time-limit 2")
 
 
@@ -86,14 +95,8 @@ def test_a_gzip_beyond_the_limit_is_refused_early(run, monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
 def test_the_memory_guard_respects_ulimit(tmp_path):
-    np.savetxt(
-        tmp_path / "p.csv",
-        np.random.default_rng(0).random((200_000, 2)),
-        "%.5f",
-        ",",
-        header="x,y",
-        comments="",
-    )
+    points = np.random.default_rng(0).random((200_000, 2))
+    np.savetxt(tmp_path / "p.csv", points, fmt="%.5f", delimiter=",", header="x,y", comments="")
     command = f"ulimit -v 4000000; {sys.executable} -m gpubsm solve p.csv --radius 0.1 --budget 5"
     process = subprocess.run(command, shell=True, cwd=tmp_path, capture_output=True, text=True)
     assert process.returncode == 2

@@ -14,12 +14,13 @@ import pytest
 
 from gpubsm._cli.main import main
 
-PAIR = "a,1.5,-1,0\nb,-1,1.5,0.2\nc,3,-2,0\nd,-2,3,0.4\ne,1.5,-1,0\n"
+FEATURES = "a,1.5,-1,0\nb,-1,1.5,0.2\nc,3,-2,0\nd,-2,3,0.4\ne,1.5,-1,0\n"
 ROADS = "1 2 4\n2 3 1\n3 4 2\n1 2 3\n"
 
 
 def with_column(title, cells):
-    rows = zip(PAIR.splitlines(), cells, strict=True)
+    """Return FEATURES under a header, with one more column at the right."""
+    rows = zip(FEATURES.splitlines(), cells, strict=True)
     return f"name,f,g,h,{title}\n" + "".join(f"{row},{cell}\n" for row, cell in rows)
 
 
@@ -141,11 +142,8 @@ def test_vectors_stand_alone(run):
     frame.to_json("e.jsonl", orient="records", lines=True)
     frame.to_json("e.json", orient="records")
     for name in "e.parquet", "e.jsonl", "e.json":
-        assert (
-            run(None, "--budget 1", name)["value"]
-            == run(None, "--budget 1 --features e", name)["value"]
-            == 2
-        )
+        assert run(None, "--budget 1", name)["value"] == 2
+        assert run(None, "--budget 1 --features e", name)["value"] == 2
 
 
 def test_containers(run, monkeypatch):
@@ -156,9 +154,8 @@ def test_containers(run, monkeypatch):
     np.savez("one.npz", X=np.eye(2))
     np.savez("two.npz", X=np.eye(2), y=np.ones(2))
     with pd.ExcelWriter("book.xlsx") as book:
-        pd.DataFrame([["About this survey"]]).to_excel(
-            book, sheet_name="Cover", header=False, index=False
-        )
+        cover = pd.DataFrame([["About this survey"]])
+        cover.to_excel(book, sheet_name="Cover", header=False, index=False)
         pd.read_csv(io.StringIO(table)).to_excel(book, sheet_name="Pairs", index=False)
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(table.encode()))))
     for name in "one.zip", "one.npz", "book.xlsx", "-":
@@ -173,25 +170,21 @@ def test_containers(run, monkeypatch):
 )
 def test_gis_layers_in_and_out(run, name, crs, radius):
     points = geopandas.points_from_xy([10, 10.3, 12], [60] * 3)
-    geopandas.GeoDataFrame(
-        {"name": [*"abc"], "people": [5, 7, 9]}, geometry=points, crs=4326
-    ).to_crs(crs).to_file(name)
-    assert (
-        run(None, f"--budget 1 --radius {radius} --weights people -o out.geojson", name)["value"]
-        == 12
-    )
+    attributes = {"name": ["a", "b", "c"], "people": [5, 7, 9]}
+    layer = geopandas.GeoDataFrame(attributes, geometry=points, crs=4326)
+    layer.to_crs(crs).to_file(name)
+    result = run(None, f"--budget 1 --radius {radius} --weights people -o out.geojson", name)
+    assert result["value"] == 12
     (site,) = json.loads(Path("out.geojson").read_text())["features"]
-    assert (site["properties"]["name"], site["geometry"]["coordinates"]) == (
-        "a",
-        pytest.approx([10, 60]),
-    )
+    assert site["properties"]["name"] == "a"
+    assert site["geometry"]["coordinates"] == pytest.approx([10, 60])
 
 
 def test_targets_assignments_and_the_summary(run, capsys):
     Path("sites.csv").write_text('name,x,y\n"\x1b[31mA",0,0\nB,10,0\nC,1,0\n')
     Path("homes.csv").write_text("home,x,y,people\nh,0,3,1000\ni,14,0,200\nj,50,50,34\n")
-    flags = "sites.csv --targets homes.csv --weights people --radius 5"
-    assert main(f"solve {flags} --budget 100% --assignments who.csv".split()) == 0
+    flags = "--targets homes.csv --weights people --radius 5"
+    assert main(f"solve sites.csv {flags} --budget 100% --assignments who.csv".split()) == 0
     printed = capsys.readouterr().out
     assert "\x1b" not in printed and "\\x1b[31mA" in printed
     assert printed.splitlines()[-4:-1] == [
@@ -199,34 +192,28 @@ def test_targets_assignments_and_the_summary(run, capsys):
         "1 of the budget is left over, because nothing more adds value",
         "no site can reach 1 target",
     ]
-    assert list(csv.reader(Path("who.csv").read_text().splitlines()))[::2] == [
+    assignments = list(csv.reader(Path("who.csv").read_text().splitlines()))
+    assert assignments[::2] == [
         ["target", "weight", "site", "distance"],
         ["i", "200.0", "B", "4.0"],
     ]
-    rest = flags.split(" ", 1)[1]
-    assert run(None, f"{rest} --reach 80%", "sites.csv")["cost_bound"] == 1
-    assert "worth 1,200" in run(None, f"{rest} --reach 1234", "sites.csv")
-    run(None, f"{rest} --budget 1,2 --exclude C -o curve.csv", "sites.csv")
+    assert run(None, f"{flags} --reach 80%", "sites.csv")["cost_bound"] == 1
+    assert "worth 1,200" in run(None, f"{flags} --reach 1234", "sites.csv")
+    run(None, f"{flags} --budget 1,2 --exclude C -o curve.csv", "sites.csv")
     assert Path("curve.csv").read_text().splitlines()[-1].endswith("A; B")
 
 
 def test_public_files(run, data):
-    places, medians = data / "places", data / "pmedian"
-    assert run(None, "", str(medians / "pmed1.txt"))["total_distance"] == 5819
+    assert run(None, "", str(data / "pmedian/pmed1.txt"))["total_distance"] == 5819
+
+    journeys = data / "places/example_subject_student_school_journeys.csv"
     flags = "--item school --target student --value time --objective p-median --budget 2"
-    assert (
-        run(None, flags, str(places / "example_subject_student_school_journeys.csv"))[
-            "total_distance"
-        ]
-        == 806
-    )
-    flags = f"--targets {places}/SF_demand_205_centroid_uniform_weight.csv --weights POP2000"
-    assert (
-        run(None, f"{flags} --radius 3 --budget 4", str(places / "SF_store_site_16_longlat.csv"))[
-            "value"
-        ]
-        == 730_141
-    )
+    assert run(None, flags, str(journeys))["total_distance"] == 806
+
+    stores = data / "places/SF_store_site_16_longlat.csv"
+    demand = data / "places/SF_demand_205_centroid_uniform_weight.csv"
+    flags = f"--targets {demand} --weights POP2000 --radius 3 --budget 4"
+    assert run(None, flags, str(stores))["value"] == 730_141
 
 
 def test_a_feature_that_gdal_would_drop(run):

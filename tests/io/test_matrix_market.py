@@ -6,6 +6,7 @@ from gpubsm._io import grammar
 
 
 def market(body, kind="coordinate real general", sizes="2 2 2"):
+    """Return a Matrix Market file whose body starts on line 4."""
     return f"%%MatrixMarket matrix {kind}\n% made by hand\n{sizes}\n{body}"
 
 

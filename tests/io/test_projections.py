@@ -9,6 +9,7 @@ APART = 558  # Metres in 0.01 degrees of longitude, at 60 degrees north.
 
 
 def save(name, crs, longitudes=(10, 10.01), latitude=60):
+    """Write points along one latitude as a layer in this CRS, and return the layer."""
     points = geopandas.points_from_xy(longitudes, [latitude] * len(longitudes))
     layer = geopandas.GeoDataFrame(geometry=points, crs=4326).to_crs(crs)
     layer["name"] = [f"p{index}" for index in range(len(layer))]

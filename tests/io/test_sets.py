@@ -9,7 +9,7 @@ from gpubsm._io.request import Request
 
 
 def read(tmp_path: Path, text, set_names=None):
-    """Returns the names, and each set's members joined by bars."""
+    """Return the names, and each set's members joined by bars."""
     path = tmp_path / "sets.txt"
     path.write_text(text)
     data = load(path, Request(format="sets", set_names=set_names)).data

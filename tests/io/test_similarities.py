@@ -9,11 +9,13 @@ VALUES = np.array([[1, 0.9, 0.2], [0.9, 1, 0.8], [0.2, 0.8, 1]])
 
 
 def pairs(header):
+    """Return VALUES as a table of all pairs, under this header."""
     cells = [(a, b, VALUES[i, j]) for i, a in enumerate(NAMES) for j, b in enumerate(NAMES)]
     return header + "\n" + "".join(f"{a},{b},{value}\n" for a, b, value in cells)
 
 
 def matrix(values=VALUES):
+    """Return the values as a matrix with named rows and columns."""
     rows = [",".join([name, *map(str, row)]) for name, row in zip(NAMES, values, strict=True)]
     return "\n".join([",P,Q,R", *rows]) + "\n"
 
@@ -60,9 +62,8 @@ def test_correlations_may_be_negative_or_blank(run):
     correlations = matrix([[1, -0.9, -0.5], [-0.9, 1, 0.8], [-0.5, 0.8, 1]])
     assert "--threshold T" in run(correlations, "--budget 1 --radius 0.8")
     assert run(correlations, "--budget 1 --threshold 0.8")["value"] == 2
-    assert (
-        run("item,target,value\na,x,-0.5\na,y,\na,z,1\n", "--budget 1 --threshold 0")["value"] == 1
-    )
+    with_blank = "item,target,value\na,x,-0.5\na,y,\na,z,1\n"
+    assert run(with_blank, "--budget 1 --threshold 0")["value"] == 1
     assert "without a similarity" in run.said
 
 

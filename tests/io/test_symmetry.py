@@ -19,21 +19,25 @@ NAMES = list("PQRST")
 
 
 def triangle(values, names, *, lower, diagonal, padding, corner="", labelled=True, mark=","):
-    """`padding` is None for ragged rows, and `corner` is None for no header."""
+    """Return one triangle of the values as text.
+
+    `padding` is None for ragged rows, and `corner` is None for no header.
+    """
     lines = [] if corner is None else [[corner, *names]]
     for row, name in enumerate(names):
-        cells = [
-            f"{value:g}"
-            if (column == row and diagonal) or (column != row and (column < row) == lower)
-            else padding
-            for column, value in enumerate(values[row])
-        ]
-        cells = [cell for cell in cells if cell is not None]
+        cells = []
+        for column, value in enumerate(values[row]):
+            in_half = column < row if lower else column > row
+            if in_half or (diagonal and column == row):
+                cells.append(f"{value:g}")
+            elif padding is not None:
+                cells.append(padding)
         lines.append([name, *cells] if labelled else cells)
     return "".join(mark.join(line) + "\n" for line in lines)
 
 
-def whole(tmp_path, text, **flags):
+def read(tmp_path, text, **flags):
+    """Return the `Data` that this text is read as."""
     path = tmp_path / "table.txt"
     path.write_text(text)
     return load(path, Request(**flags)).data
@@ -51,7 +55,7 @@ def test_triangles_with_a_blank_half(tmp_path, size, lower, diagonal, padding, c
     text = triangle(
         distances, names, lower=lower, diagonal=diagonal, padding=padding, corner=corner
     )
-    data = whole(tmp_path, text, objective="p-median")
+    data = read(tmp_path, text, objective="p-median")
     assert data.items.names == data.targets.names == names
     assert data.array.tolist() == distances.tolist()
 
@@ -139,9 +143,8 @@ def test_one_way_tables(run):
     chain = ",a,b,c\na,0,1,\nb,,0,2\nc,,,0\n"
     assert "--symmetric no" in run(chain, MEDIAN)
     assert run(chain, f"{MEDIAN} --symmetric yes")["total_distance"] == 3
-    assert "another value in each direction" in run(
-        ",a,b\na,0,1\nb,2,0\n", f"{MEDIAN} --symmetric yes"
-    )
+    asymmetric = ",a,b\na,0,1\nb,2,0\n"
+    assert "another value in each direction" in run(asymmetric, f"{MEDIAN} --symmetric yes")
 
 
 @pytest.mark.parametrize("diagonal", [True, False])
@@ -177,6 +180,7 @@ def test_matrices_of_other_things_stay_as_they_are(run, text, flags, value):
 
 
 def pairs(values, titles, names=NAMES, chosen=itertools.combinations):
+    """Return a table that lists each pair once, and the flags that name its columns."""
     rows = [f"{names[i]},{names[j]},{values[i, j]:g}\n" for i, j in chosen(range(len(names)), 2)]
     flags = "--item {} --target {} --value {}".format(*titles.split(","))
     return titles + "\n" + "".join(rows), flags
@@ -202,6 +206,7 @@ def test_pairs_that_are_listed_once(run, titles, names, chosen):
 
 
 def melted(padding):
+    """Return a triangle as pairs, padding included, and the flags that name its columns."""
     matrix = triangle(DISTANCES, NAMES, lower=True, diagonal=True, padding=padding, corner="Var1")
     table = pd.read_csv(io.StringIO(matrix)).melt("Var1", var_name="Var2")
     return table.to_csv(index=False), "--item Var1 --target Var2"
