@@ -10,7 +10,11 @@ import pytest
 from scipy.sparse import csr_array
 
 import gpubsm
-from gpubsm._problem import effort
+from gpubsm._paper import forecast, guesses
+from gpubsm._search import guess
+from gpubsm._search.reduce import floors
+from gpubsm._search.reduce.core import Core
+from gpubsm._solver import choice
 from tests import reference
 
 COLUMNWISE = ("facility", "coverage", "chance", "sqrt", "log1p", "sigmoid", "saturated")
@@ -32,13 +36,13 @@ def reducing(on=True, part=0.4, core=3):
     """Give small problems what large ones get: floors, a core, batches of runs and probing."""
     with pytest.MonkeyPatch.context() as patch:
         if on:
-            patch.setattr(effort, "kept_part", lambda *_: part)
-            patch.setattr(effort, "core_size", lambda n_items, *_: min(n_items, core))
-            patch.setattr(effort, "FLOORS_FIRST_CELLS", 1)
-            patch.setattr(effort, "SCORING_WORK", 0)
-            patch.setattr(effort, "FIRST_WAVE", 2)
-            patch.setattr(effort, "WAVES_BEFORE_PROBING", 1)
-            patch.setattr(effort, "probing_pays", lambda n_items, *_: n_items > 0)
+            patch.setattr(floors, "kept_part", lambda *_: part)
+            patch.setattr(Core, "affordable_size", lambda self, *_: min(len(self.candidates), core))
+            patch.setattr(choice, "FLOORS_FIRST_CELLS", 1)
+            patch.setattr("gpubsm._search.reduce.core.SCORING_WORK", 0)
+            patch.setattr(guesses, "FIRST_WAVE", 2)
+            patch.setattr(forecast, "WARM_UP_WAVES", 1)
+            patch.setattr(guess, "probing_pays", lambda n_items, *_: n_items > 0)
             for name in "_LEAST_BATCH", "_LEAST_CELLS", "_BATCH_WORK":
                 patch.setattr(f"gpubsm._backends.cpu.backend.{name}", 0)
         yield

@@ -37,8 +37,8 @@ def data():
 @pytest.fixture
 def tree_alone(monkeypatch):
     """With no other source of good sets, a node that is closed wrongly shows in the answer."""
-    monkeypatch.setattr("gpubsm._search.improve.repair.Improvement._round", lambda *_: None)
-    monkeypatch.setattr("gpubsm._search.columns.walk", lambda *_: [])
+    monkeypatch.setattr("gpubsm._search.improve.repair.RuinAndRepair._run", lambda *_: None)
+    monkeypatch.setattr("gpubsm._search.improve.chains.run_chains", lambda *_, **__: [])
 
 
 def require_gpu():

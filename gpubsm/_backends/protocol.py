@@ -13,7 +13,6 @@ from gpubsm._models.constraints import Budget, Constraints
 from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 NONE = -1  # Pads rows of items.
-FREE, IN, OUT = range(3)  # An item's role in a node of a search tree.
 ROUND_WORK = 1e5  # Of the NumPy calls around one batch of gains.
 
 _FRACTION_BITS = 52  # Of a float64.

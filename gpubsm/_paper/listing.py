@@ -7,31 +7,36 @@ import numpy as np
 from gpubsm._backends.protocol import NONE
 from gpubsm._paper import subsets
 from gpubsm._problem.context import Context
-from gpubsm._problem.knapsack import densities
-from gpubsm._support.types import Array, Ints, Mask
+from gpubsm._support.tolerances import RUNNING_SUM_ROUNDING
+from gpubsm._support.types import Floats, Ints, Mask
+
+_DRAWS_PER_GUESS = 64  # Most random draws do not fit, or are pruned.
+_LARGEST_COUNT = 1e300  # A larger count would overflow a float.
 
 
 class Listing:
-    """Guesses are rows of places in `pool`."""
+    """Hands out guesses as rows of places in `pool`. Inside, items go by rank in `order`."""
 
     def __init__(self, context: Context, size: int) -> None:
-        self.context, self.size, self.pool = context, size, context.cuts.penalized()
-        promise = densities(context.cuts.cut.gains, self.pool.integer_costs)
+        self.context = context
+        self.size = size
+        self.budget = context.problem.budget_left
+        # The pool's reduced costs belong to this bound, even if a tighter one is found later.
+        self.linear = context.linear
+        self.pool = context.priced_pool()
+        promise = self.pool.constraints.densities(self.linear.overestimate.gains)
         self.order = np.lexsort((-promise, self.pool.reduced_costs))
-        self.integer_costs, self.reduced_costs = (
-            self.pool.integer_costs[self.order],
-            self.pool.reduced_costs[self.order],
-        )
-        self.blocks = subsets.guesses(
-            self.integer_costs, context.problem.budget_left, self.reduced_costs, self.slack, size
-        )
-        self.waiting = np.empty((0, size), np.int64)
+        self.costs = self.pool.integer_costs[self.order]
+        self.reduced_costs = self.pool.reduced_costs[self.order]
+        self.blocks = subsets.guesses(self.costs, self.budget, self.reduced_costs, self.slack, size)
+        self.waiting = np.empty((0, size), np.int64)  # Listed, but not yet taken.
         self.partners: Mask | None = None  # Of the first items in `order`: which can go together.
-        self.listed, self.finished = 0, False
+        self.n_listed = 0
+        self.finished = False
 
     @property
     def pruning(self) -> bool:
-        return self.context.options.prune and self.context.sound
+        return self.context.options.prune and self.context.state.sound
 
     @property
     def alive(self) -> Ints:
@@ -39,54 +44,62 @@ class Listing:
         return self.order[: np.searchsorted(self.reduced_costs, self.slack(), "right")]
 
     def slack(self) -> float:
+        """Return the most reduced cost that a guess may hold."""
+        state = self.context.state
         if not self.pruning:
             return math.inf
-        return -math.inf if self.context.best.optimal else self.context.cuts.slack
+        return -math.inf if state.optimal else self.linear.slack(state.net_target)
 
     def take(self, count: int) -> Ints:
-        taken = [self._kept(self.waiting)]
-        size = len(taken[0])
-        while size < count and (block := next(self.blocks, None)) is not None:
+        """Return the next guesses, or none once all have been taken."""
+        taken = [self._unpruned(self.waiting)]
+        n_taken = len(taken[0])
+        while n_taken < count:
+            block = next(self.blocks, None)
+            if block is None:
+                break
             self.context.clock.check()
-            taken.append(self._kept(block))
-            size, self.listed = size + len(taken[-1]), self.listed + len(block)
-        guesses, self.waiting = np.split(np.concatenate(taken), [count])
-        self.finished = not size
-        return np.where(guesses == NONE, NONE, self.order[guesses])
+            taken.append(self._unpruned(block))
+            n_taken += len(taken[-1])
+            self.n_listed += len(block)
+        ranks, self.waiting = np.split(np.concatenate(taken), [count])
+        self.finished = not n_taken
+        return np.where(ranks == NONE, NONE, self.order[ranks])
 
     def sample(self, count: int) -> Ints:
-        """Some of all the guesses that are left, or fewer if they are hard to hit."""
-        random, n_alive = np.random.default_rng(self.listed), len(self.alive)
-        drawn = np.sort(random.integers(max(1, n_alive), size=(64 * count, self.size)), axis=1)
-        fits = self.integer_costs[drawn].sum(
-            axis=1, dtype=np.float64
-        ) < self.context.problem.budget_left * (1 - 1e-9)
-        return self.order[self._kept(drawn[fits & np.diff(drawn).all(axis=1)])[:count]]
+        """Return some of all the guesses that are left, or fewer if they are hard to hit."""
+        random = np.random.default_rng(self.n_listed)
+        shape = _DRAWS_PER_GUESS * count, self.size
+        drawn = np.sort(random.integers(max(1, len(self.alive)), size=shape), axis=1)
+        costs = self.costs[drawn].sum(axis=1, dtype=np.float64)  # Integers could overflow.
+        surely_fit = costs < self.budget * (1 - RUNNING_SUM_ROUNDING)
+        distinct = np.diff(drawn).all(axis=1)
+        return self.order[self._unpruned(drawn[surely_fit & distinct])[:count]]
 
-    def left(self) -> int:
-        """About how many guesses are still to come."""
-        budget_left = self.context.problem.budget_left
-        total = subsets.count_listed(
-            self.integer_costs, budget_left, self.reduced_costs, self.slack(), self.size
-        )
+    def count_left(self) -> int:
+        """Estimate how many guesses are still to come."""
+        slack = self.slack()
+        total = subsets.count_listed(self.costs, self.budget, self.reduced_costs, slack, self.size)
+        unlisted = min(max(0, total - self.n_listed), _LARGEST_COUNT)
         part = 1.0 if self.partners is None else self.partners.mean() ** (self.size - 1)
-        return int(min(max(0, total - self.listed), 1e300) * part) + len(self.waiting)
+        return int(unlisted * part) + len(self.waiting)
 
-    def skipped(self) -> int:
+    def count_skipped(self) -> int:
+        """Return how many guesses pruning has saved, once the listing has ended."""
         if not self.finished or not self.context.options.prune:
             return 0
-        total = subsets.count_affordable(
-            self.integer_costs, self.context.problem.budget_left, self.size
-        )
+        total = subsets.count_affordable(self.costs, self.budget, self.size)
         return max(0, total - self.context.tally.guesses_run)
 
-    def _kept(self, ranks: Ints) -> Ints:
-        ranks = ranks[totals(self.reduced_costs, ranks) <= self.slack()]
+    def _unpruned(self, ranks: Ints) -> Ints:
+        ranks = ranks[row_totals(self.reduced_costs, ranks) <= self.slack()]
         if self.partners is None:
             return ranks
-        filled = np.where(ranks == NONE, ranks[:, :1], ranks)
-        return ranks[self.partners[filled[:, :, None], filled[:, None]].all(axis=(1, 2))]
+        unpadded = np.where(ranks == NONE, ranks[:, :1], ranks)
+        pairs_allowed = self.partners[unpadded[:, :, None], unpadded[:, None]]
+        return ranks[pairs_allowed.all(axis=(1, 2))]
 
 
-def totals(amounts: Array, places: Ints) -> Array:
+def row_totals(amounts: Floats, places: Ints) -> Floats:
+    """Add up the amounts at each padded row of places."""
     return np.where(places == NONE, 0, amounts[places]).sum(axis=1)

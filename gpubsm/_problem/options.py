@@ -11,6 +11,8 @@ BACKENDS = ("auto", "cuda", "cpu", "numpy")
 
 @dataclass
 class Options:
+    """All of `solve`'s options that are plain values. Its docstring describes them."""
+
     algorithm: str = "auto"
     guesses: int = 0
     epsilon: float = 0.0
@@ -43,13 +45,15 @@ class Options:
 
     @property
     def memory(self) -> int:
+        """The bytes of working memory."""
         return self.memory_limit or DEFAULT_MEMORY_LIMIT
 
     @property
     def searches(self) -> bool:
-        """It is not one of the paper's algorithms."""
+        """Whether the algorithm is our search, and not one of the paper's."""
         return self.algorithm in ("auto", "exact")
 
     @property
     def first_algorithm(self) -> str:
+        """The paper's algorithm that gives the first answer."""
         return "greedy+" if self.searches else self.algorithm

@@ -7,7 +7,7 @@ import math
 import numbers
 from collections.abc import Hashable, Mapping
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -32,18 +32,9 @@ def exact_budget(budget: Any, name: str = "budget") -> Fraction:
     return Fraction(int(budget) if isinstance(budget, numbers.Integral) else number)
 
 
-class Goal(NamedTuple):
-    """Turns a problem into the question whether its budget can reach a merit."""
-
-    net_value: float
-    effort: float  # A factor on the counted work; infinite to go on until it is settled.
-    least_price: float = 0.0  # Of a unit of cost, for a bound that would otherwise go flat.
-
-
 class Problem:
     """All that one budget asks for, except the objective. It does not change once it is made."""
 
-    goal: Goal | None = None
     budget: Fraction
     constraints: Constraints  # Over all the items.
     budget_left: int  # In integer costs, after the included items.
@@ -79,14 +70,6 @@ class Problem:
         other.include = items
         other._set_budget(budget)
         return other
-
-    @property
-    def effort(self) -> float:
-        return min(self.goal.effort, 1.0) if self.goal else 1.0
-
-    @property
-    def least_price(self) -> float:
-        return math.ldexp(self.goal.least_price, -self.cost_scale) if self.goal else 0.0
 
     @property
     def integer_costs(self) -> Ints:

@@ -1,24 +1,90 @@
-"""Finish an answer without a pass over the items: take them in an order that is known beforehand.
+"""The one rule for a stopped run: it returns its best set, filled up without another search.
 
-A stopped run would otherwise leave most of its budget unspent, or its goal unreached.
+The rest of the budget goes to items in an order that is known beforehand, so filling needs no pass
+over the items. `cheapest` fills in the same way until it reaches its goal.
 """
 
+import itertools
 import math
+from functools import partial
 
 import numpy as np
 
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._problem.problem import Problem
+from gpubsm._search.sample import Sample
+from gpubsm._search.stage import Search, Stage
 from gpubsm._support.clock import Clock
 from gpubsm._support.types import Floats, Ints, Mask
 
+FILLING_SECONDS = 0.3  # After a stop, for replacing filled items that turn out to add nothing.
+
 _LEAST_BATCH = 512  # Each batch reads all the targets, which fewer items do not pay for.
-_BATCH_MARGIN = 1.5
+_BATCH_MARGIN = 1.5  # Later batches gain less, so the last one's rate asks for too few items.
+
+
+class ReserveTime(Stage):
+    """Bring the deadline forward by the time that scoring the largest answer would take."""
+
+    def supports(self, search: Search) -> bool:
+        return search.clock.limited
+
+    def run(self, search: Search) -> None:
+        search.engine.move_to_gpu()
+        model = search.engine.model_at_hand()
+        sample = search.find(Sample)
+        size = search.problem.most_items + len(search.problem.include)
+        if model.costly and sample:
+            search.scoring_seconds = size * sample.seconds_per_gain
+        else:
+            search.scoring_seconds = model.seconds_to_score(size)
+        search.clock.reserve(search.scoring_seconds)
+
+
+class FillBudget(Stage):
+    """Fill up the best set. If greedy did not finish and time allows, try the sample's too."""
+
+    def supports(self, search: Search) -> bool:
+        return not search.state.optimal
+
+    def run(self, search: Search) -> None:
+        state = search.state
+        clock = search.clock
+        seconds = FILLING_SECONDS / search.engine.n_budgets
+        if state.model.costly:  # Its calls are the scoring, for which time was reserved.
+            seconds += clock.reserved / search.engine.n_budgets
+        ways = _ways_to_fill(search)
+        if state.model.costly or search.scoring_seconds * len(ways) > seconds:
+            ways = ways[:1]
+        fill = partial(
+            filled, state.model, search.problem, clock=clock, seconds=seconds / len(ways)
+        )
+        with clock.guard():
+            for start, order in ways:
+                score = clock.insist(partial(fill, start, order))
+                state.offer_score(score)
+                if state.score is score:
+                    search.filled = np.setdiff1d(score.items, start.items)
+
+
+def _ways_to_fill(search: Search) -> list[tuple[Score, Ints]]:
+    """Return pairs of a set to start from and an order to go on in, the most promising first."""
+    state = search.state
+    starts = [state.score]
+    orders = [random_order(search.problem, search.options.seed)]
+    sample = search.find(Sample)
+    if sample and sample.size and not search.context:
+        orders.append(sample.order)
+        starts.append(state.model.score(state.with_included(sample.picks)))
+        # A run that was cut early has better picks than the sample's, but too few of them.
+        if len(sample.picks) > 2 * len(state.items):
+            starts.reverse()
+    return list(itertools.product(starts, orders))
 
 
 def random_order(problem: Problem, seed: int) -> Ints:
-    """The candidates, each drawn with a chance in inverse proportion to its cost.
+    """Return the candidates, each drawn with a chance in inverse proportion to its cost.
 
     Taking the cheapest first would stay within one cluster wherever costs follow the clusters.
     """
@@ -40,7 +106,7 @@ def filled(
     deadline = None
     score = _without_useless(score, problem)
     while score.value < model.ceiling:
-        added = _first_that_fit(order, problem.integer_costs, _budget_left(score, problem), most)
+        added = problem.constraints.first_that_fit(_budget_left(score, problem), order, most)
         if not len(added):
             break
         score = _without_useless(score.extended(added), problem)
@@ -54,7 +120,7 @@ def filled(
 
 
 def reaching(model: Model, problem: Problem, score: Score, order: Ints, goal: float) -> Score:
-    """Add the items of `order` that gain something, until the merit reaches `goal` or they end."""
+    """Add the items of `order` that gain something, until they end or reach `goal`."""
     order = order[~np.isin(order, score.items)]
     least = 1 if model.costly else _LEAST_BATCH
     size = least
@@ -62,7 +128,6 @@ def reaching(model: Model, problem: Problem, score: Score, order: Ints, goal: fl
         before = score.net_value
         score = _without_useless(score.extended(order[:size]), problem)
         order = order[size:]
-        # Later batches gain less, so this one's rate asks for too few items without a margin.
         rate = (score.net_value - before) / size
         missing = _BATCH_MARGIN * (goal - score.net_value)
         most = 2 * size + len(score.items)
@@ -71,7 +136,7 @@ def reaching(model: Model, problem: Problem, score: Score, order: Ints, goal: fl
 
 
 def shortest_prefix(model: Model, problem: Problem, score: Score, goal: float) -> Score:
-    """The first items of a set that reaches the merit `goal`, as few as still reach it."""
+    """Return as few of a set's first items as still reach the net value `goal`."""
     gains = score.gains[len(problem.include) :]
     surplus = int(np.searchsorted(gains[::-1].cumsum(), score.net_value - goal, "right"))
     if not surplus:
@@ -93,20 +158,5 @@ def _without_useless(score: Score, problem: Problem) -> Score:
 
 
 def _budget_left(score: Score, problem: Problem) -> int:
-    return problem.budget_left - sum(
-        problem.integer_costs[score.items[len(problem.include) :]].tolist()
-    )
-
-
-def _first_that_fit(order: Ints, integer_costs: Ints, budget_left: int, most: int) -> Ints:
-    """Go through `order`, and take up to `most` items that fit together."""
-    order = order[integer_costs[order] <= budget_left]
-    least = int(integer_costs[order].min(initial=budget_left))
-    taken: list[int] = []
-    for item, cost in zip(order.tolist(), integer_costs[order].tolist(), strict=True):
-        if len(taken) == most or budget_left < least:
-            break
-        if cost <= budget_left:
-            taken.append(item)
-            budget_left -= cost
-    return np.array(taken, np.int64)
+    chosen = score.items[None, len(problem.include) :]
+    return int(problem.constraints.left_after(problem.budget_left, chosen)[0])

@@ -1,226 +1,90 @@
-"""What follows the first greedy run, for a named algorithm and for "auto" and "exact"."""
+"""The stages of a call, in order. Each runs only if it supports the problem."""
 
-from __future__ import annotations
+from dataclasses import dataclass
 
-import contextlib
-import itertools
-import math
-from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Protocol
-
-import numpy as np
-
-from gpubsm._backends.base import Backend
-from gpubsm._backends.protocol import Policy, Starts
-from gpubsm._models.columns import ColumnModel
-from gpubsm._paper.forecast import TooManyGuesses
-from gpubsm._paper.greedy import run_greedy
-from gpubsm._paper.guarantees import ALPHA
-from gpubsm._paper.guesses import k_guess
-from gpubsm._paper.listing import Listing
-from gpubsm._problem import effort
-from gpubsm._problem.context import Context, Tally
-from gpubsm._problem.knapsack import Cut
 from gpubsm._problem.options import Options
-from gpubsm._problem.state import Incumbent, in_front
-from gpubsm._search.bound.prefixes import bound_by_prefixes
-from gpubsm._search.general import Bound, GeneralSearch
-
-if TYPE_CHECKING:  # Importing it loads Numba.
-    from gpubsm._search.reduce.core import Core
-
-_BLURRED = 0.05  # An allowance for rounding, as a part of the value, that makes guessing futile.
-
-
-class _Search(Protocol):
-    work: float
-
-    @property
-    def satisfied(self) -> bool: ...
-    @property
-    def exhausted(self) -> bool: ...
-    @property
-    def promising(self) -> bool: ...
-    def go_on(self, index: int) -> bool: ...
-    def prove(self, work: float, sure: bool) -> None: ...
+from gpubsm._problem.state import Goal
+from gpubsm._search.bound.stages import Bound
+from gpubsm._search.branch.stages import Prove, ProveIfSmall
+from gpubsm._search.cold_start import GreedyOnNumpy, SearchWhileCold
+from gpubsm._search.filling import FillBudget, ReserveTime
+from gpubsm._search.first_run import BuildModel, CompareWithGreedy, Greedy
+from gpubsm._search.guess import EarnGuarantee, Guess
+from gpubsm._search.improve.stages import Improve
+from gpubsm._search.keep_searching import KeepSearching
+from gpubsm._search.order import OrderByGreedy, OrderOnSample
+from gpubsm._search.reduce.stages import Reduce
+from gpubsm._search.sample import SampleGreedy, SampleMore
+from gpubsm._search.stage import Stage
 
 
-def refine(context: Context, compiles: Callable[[], bool]) -> None:
-    """`compiles` says whether compiled code may be used. Asking loads Numba."""
-    options, best = context.options, context.best
-    if options.searches:
-        first = best.items
-        with context.clock.guard():
-            if not context.satisfied:
-                compiled = compiles()
-                if compiled and isinstance(best.model, ColumnModel):
-                    _search_columns(context, best.model)
-                else:
-                    _search_in_general(context, compiled)
-        _earn(best, options)
-        stopped = context.clock.status is not None
-        if best.items is not first and not best.model.costly and not context.problem.goal:
-            _rank(context)
-        if stopped:
-            context.clock.check()
-    elif options.guesses:
-        n_runs = effort.guess_runs(len(context.pool), options.guesses)
-        Bound(context).run(effort.bound_for_guesses(n_runs, context.run_work, options.prune))
-        k_guess(
-            context,
-            options.algorithm,
-            options.guesses,
-            lambda: bool(options.gap) and context.satisfied,
-            partial(_probe, compiles=compiles),
-        )
+@dataclass(frozen=True, kw_only=True)
+class Pipeline:
+    """What a call does. `_solver/budgets.py` runs it."""
+
+    opening: tuple[Stage, ...]  # Each runs for all budgets before the next does.
+    search: tuple[Stage, ...]  # Each budget goes through these in its share of the time.
+    closing: tuple[Stage, ...] = ()  # They follow, even after a stop.
+    after_stop: tuple[Stage, ...] = ()  # Last, for the budgets whose search did not finish.
+    goal: Goal | None = None
+    effort: float = 1.0  # A factor on the counted work.
 
 
-def _probe(listing: Listing, guess_work: float, compiles: Callable[[], bool]) -> None:
-    """Rule out pairs by a bound of its own for each item, where that costs less than they would."""
-    context, items = listing.context, listing.pool.items[listing.alive]
-    model = context.best.model
-    if listing.size > 1 and listing.pruning and isinstance(model, ColumnModel):
-        cells = len(items) * model.matrix.row_cells
-        if effort.probing_pays(len(items), cells, listing.left() * guess_work) and compiles():
-            from gpubsm._search.branch.probing import partners
+OPENING = (
+    SampleGreedy(),  # Under a time limit, an answer from a sample of the items.
+    ReserveTime(),  # For scoring the final answer.
+    BuildModel(),
+    GreedyOnNumpy(),  # If loading or compiling could outlast the limit.
+    SampleMore(),  # If greedy itself could.
+    Greedy(),  # The paper's Algorithm 1. Large computed matrices skip it.
+)
 
-            listing.partners = partners(context, items)
+COUNTED_SEARCH = (
+    ProveIfSmall(),  # By a tree that needs no multipliers.
+    Bound(),
+    ProveIfSmall(),  # By one that does, or now that the bound has ruled out items.
+    Improve(rounds=slice(0, 1)),
+    Prove(part=1.2),
+    Improve(rounds=slice(1, None)),
+    Prove(part=6.0),
+)
+
+DEFAULT = Pipeline(
+    opening=OPENING,
+    search=(
+        SearchWhileCold(COUNTED_SEARCH),  # Without compiled code, if compiling could take too long.
+        Reduce(),  # To a small sparse problem, for the compiled methods.
+        *COUNTED_SEARCH,
+        CompareWithGreedy(then=COUNTED_SEARCH),  # If it was skipped, and might be better.
+        EarnGuarantee(),  # By the paper's Algorithm 2, unless the bound has done so.
+        KeepSearching(),  # For "exact", or until a time limit.
+    ),
+    closing=(OrderOnSample(), OrderByGreedy()),
+    after_stop=(FillBudget(),),
+)
+
+NAMED = Pipeline(opening=OPENING, search=(Guess(),), after_stop=(FillBudget(),))
 
 
-def floors_first(
-    best: Incumbent,
-    backend: Backend,
-    options: Options,
-    tally: Tally,
-    run_in_full: Callable[[], None],
-) -> None:
-    """Search without a greedy run on the full problem, which would take many passes over it.
+def pipeline_for(options: Options) -> Pipeline:
+    """Return the pipeline of `solve` and `frontier`."""
+    return DEFAULT if options.searches else NAMED
 
-    `run_in_full` makes that run after all. It is called if the certificate leaves room for greedy
-    to be much better.
+
+def pipeline_to_goal(options: Options, goal: Goal, effort: float, until_settled: bool) -> Pipeline:
+    """Return the pipeline with which `cheapest` asks whether one budget can reach a goal.
+
+    It needs no guarantee, and `cheapest` has its own way of finishing after a stop.
     """
-    from gpubsm._search.columns import ColumnSearch
-    from gpubsm._search.reduce.core import Core
-    from gpubsm._search.reduce.stand_ins import greedy_order
-
-    core = Core(best, backend, options)
-    clock = backend.clock
-    tally.compiled = True
-    with clock.guard():
-        core.open(None)
-        search = ColumnSearch(core)
-        search.run()
-        if _greedy_may_win(core):
-            core.hand_in()
-            with clock.share(effort.GREEDY_PART):
-                run_in_full()
-            if best.net_value > core.net_value:
-                core.restart_from_best()
-                search = ColumnSearch(core)
-                search.run()
-        if core.net_value + best.offset >= ALPHA * best.upper_bound:
-            _go_on(search, best, options)
-    if not len(core.kept):  # A stop came before the first set had been checked against the floors.
-        core.kept = core.chosen
-    if len(core.kept):
-        with clock.overtime(effort.RANKING_SECONDS):  # First, so that the set is scored only once.
-            core.kept = in_front(greedy_order(core.floors, best.problem, core.kept), core.kept)
-        order = core.kept
-        core.hand_in()
-        best.reorder(order)
-    _earn(best, options)
-
-
-def _greedy_may_win(core: Core) -> bool:
-    """It goes by merits, since a distance problem's constant would flatter any answer."""
-    best = core.best
-    if core.satisfied or best.problem.goal:
-        return False
-    if not effort.greedy_fits(core.sweep_work, best.clock.remaining):
-        return False
-    return best.net_bound - core.net_value > effort.trusted_gap(core.sweep_work) * abs(
-        core.net_value
+    search: list[Stage] = [Guess()]
+    if options.searches:
+        search = [SearchWhileCold(COUNTED_SEARCH), Reduce(), *COUNTED_SEARCH]
+        if until_settled:
+            search.append(KeepSearching())
+    return Pipeline(
+        opening=(BuildModel(), Greedy()),
+        search=tuple(search),
+        closing=(OrderOnSample(),),
+        goal=goal,
+        effort=effort,
     )
-
-
-def _search_columns(context: Context, model: ColumnModel) -> None:
-    from gpubsm._search import columns
-    from gpubsm._search.reduce.core import Core
-
-    best, clock = context.best, context.clock
-    if clock.limited and columns.is_cold(model):  # Compiling may take all the time.
-        with clock.share(0.5):
-            GeneralSearch(context, False).run()
-        if context.satisfied:
-            return
-    core, cut = Core(best, context.backend, context.options), context.cuts.cut
-    context.tally.compiled = True
-    try:
-        core.learn(Cut(cut.constant - best.offset * (1 - 1e-13), cut.gains))
-        core.open(cut.gains)
-        search = columns.ColumnSearch(core)
-        search.run()
-        core.hand_in()
-        _certify(context)
-        _go_on(search, best, context.options)
-    finally:
-        core.hand_in()
-
-
-def _search_in_general(context: Context, compiles: bool) -> None:
-    search = GeneralSearch(context, compiles)
-    try:
-        search.run()
-        _certify(context)
-        _go_on(search, context.best, context.options)
-    finally:
-        context.tally.compiled = search.compiled
-
-
-def _certify(context: Context) -> None:
-    """Guess until the bound or the paper's theorem gives the guarantee."""
-
-    def certified() -> bool:
-        earned = context.best.ratio >= ALPHA or context.problem.goal is not None
-        return context.satisfied or earned or not context.sound
-
-    if context.cuts.absolute_error > _BLURRED * context.best.value:
-        return  # No bound could certify the answer or prune a guess, nor would the theorem hold.
-    if context.best.model.costly and not certified():
-        bound_by_prefixes(context, fresh=True)
-    if not certified():
-        with contextlib.suppress(TooManyGuesses):
-            k_guess(context, "plain-greedy", 2, certified)
-
-
-def _go_on(search: _Search, best: Incumbent, options: Options) -> None:
-    """Until there is a proof or the time is up. The longer the answer stalls, the more proof."""
-    exact, stalls = options.algorithm == "exact", 0
-    goal = best.problem.goal
-    endless = goal.effort == math.inf if goal else exact or best.clock.limited
-    for index in itertools.count(1) if endless else ():
-        if search.satisfied or search.exhausted:
-            return
-        best.clock.check()
-        part = effort.proof_part(stalls, search.promising, exact)
-        if part:
-            search.prove(part * search.work, sure=True)
-        stalls = 0 if not search.exhausted and search.go_on(index) else stalls + 1
-
-
-def _earn(best: Incumbent, options: Options) -> None:
-    if best.ratio >= ALPHA:
-        best.guarantee = ALPHA * (1 - options.epsilon)
-
-
-def _rank(context: Context) -> None:
-    """Put an improved set in greedy's order, so that its first items are a good smaller answer."""
-    pool = context.pool[np.isin(context.pool.items, context.best.items)]
-    starts = Starts.empty(context.problem.budget_left)
-    with context.clock.overtime(effort.RANKING_SECONDS):
-        context.best.reorder(
-            run_greedy(context.backend.on_host(pool.items), pool, starts, Policy()).solution(
-                starts, 0
-            )
-        )

@@ -19,9 +19,9 @@ from gpubsm._backends.cpu.tiles import tile_kernel
 from gpubsm._matrices.similarities import METRICS
 from gpubsm._models.curves import COVER, RULES
 from gpubsm._models.rules import Rule
-from gpubsm._search.bound import node_loops as lagrange
-from gpubsm._search.branch import marginal_loops as marginal
-from gpubsm._search.improve import swap_loops as swaps
+from gpubsm._search.bound.node_loops import EXPLORE
+from gpubsm._search.branch.marginal_loops import EXPLORE_MARGINAL
+from gpubsm._search.improve.swap_loops import ANNEAL
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import thread_count
 
@@ -32,7 +32,7 @@ _POLL_SECONDS = 0.2  # Between two looks at the cache, which move the progress b
 
 def everything() -> list[Compiled]:
     """Return all compiled functions that a solve may need, with the slowest to compile first."""
-    functions = [*lagrange.EXPLORE.values(), *swaps.SEARCH.values(), marginal.DIVE]
+    functions = [*EXPLORE.values(), *ANNEAL.values(), EXPLORE_MARGINAL]
 
     functions += [LAZY_GREEDY, LOCKSTEP_GREEDY]
     for rule in RULES.values():

@@ -7,19 +7,17 @@ import numpy as np
 
 from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
+from gpubsm._paper.guarantees import ALPHA
 from gpubsm._problem.problem import Problem
-from gpubsm._problem.state import Incumbent
+from gpubsm._problem.state import SearchState
 from gpubsm._search.filling import useful_items
-from gpubsm._solver.engine import Attempt, Engine
+from gpubsm._search.stage import Search
 from gpubsm._solver.maps import scene_of
 from gpubsm._solver.notes import nothing_affordable, unbuilt_graph
 from gpubsm._solver.result import Result, Stats
 from gpubsm._support.machine import warn_caller
+from gpubsm._support.tolerances import USER_ERROR_FACTOR, USER_VALUE_ROUNDING, WIDEST_TIE
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
-
-# A tie is relative to the merit, and an input's rounding to the total weight. Either can be large
-# beside the figure that the user reads. "optimal" is said only while it stays below this part.
-_WIDEST_TIE = 1e-6
 
 
 class Answer(NamedTuple):
@@ -39,42 +37,42 @@ class _Certificate(NamedTuple):
     unreached: float | None = None
 
 
-def answer_of(attempt: Attempt, engine: Engine) -> Answer:
-    """A tie may make the status "optimal", but every bound is reported as it was proven."""
-    best = attempt.best
-    model = engine.model.at_hand()
-    backends = engine.used
-    problem = best.problem
-    selected = best.score.items
-    gains = best.score.gains
-    if model.distance:
-        # The search may have shortened the reach, which changes the value and the gains.
-        score = best.score if best.model.ceiling == model.ceiling else model.score(selected)
-        assert isinstance(score, FacilityScore)
-        gains = score.gains
-        certificate = _of_distance(best, score)
-    else:
-        certificate = _of_value(best)
+def answer_of(search: Search, model: Model) -> Answer:
+    """Report a search in the terms of the user's model.
 
-    status = "finished" if attempt.finished else engine.clock.status or "time-limit"
-    fault = next((backend.fault for backend in backends if backend.fault), model.doubt)
-    if fault is None and not model.trusted:
-        fault = _inconsistency(best, float(gains.sum()))
+    A tie may make the status "optimal", but every bound is reported as it was proven.
+    """
+    state = search.state
+    problem = search.problem
+    score = state.score
+    if model.distance:
+        if state.model.ceiling != model.ceiling:  # A shorter reach changes the value and gains.
+            score = model.score(score.items)
+        assert isinstance(score, FacilityScore)
+        certificate = _of_distance(state, score)
+    else:
+        certificate = _of_value(state)
+
+    selected = score.items
+    gains = score.gains
+    status = "finished" if search.finished else search.clock.status or "time-limit"
+    fault = _fault(search, model, gains)
     if fault is None:
         selected, gains = _without_useless(selected, gains, problem, model)
         bound = certificate.upper_bound
-        guarantee = best.guarantee
-        net_bound = best.net_bound + model.input_error
+        net_bound = state.net_bound + model.input_error
         ratio = certificate.value / bound if certificate.value else float(certificate.proven)
-        status = "optimal" if certificate.proven else status
+        guarantee = _guarantee(search)
+        if certificate.proven:
+            status = "optimal"
     else:
         advice = "" if model.trusted else "; gpubsm.check_objective looks for a counterexample"
         warn_caller(f"the objective is {fault}. The certificate and guarantee are withheld{advice}")
-        bound = net_bound = math.inf
-        ratio = guarantee = 0.0
+        bound = math.inf
+        net_bound = math.inf
+        ratio = 0.0
+        guarantee = 0.0
 
-    tally = attempt.context.tally if attempt.context else attempt.tally
-    name = backends[-1].name if backends else "numpy"
     costs = problem.costs[selected].astype(np.float64)
     result = Result(
         selected=selected,
@@ -86,12 +84,12 @@ def answer_of(attempt: Attempt, engine: Engine) -> Answer:
         certified_ratio=ratio,
         guarantee=guarantee,
         status=status,
-        backend="cpu" if name == "numpy" and tally.compiled else name,
+        backend=_backend_name(search),
         stats=Stats(
-            evaluations=sum(backend.evaluations for backend in set(backends)),
-            guesses_run=tally.guesses_run,
-            guesses_skipped=tally.guesses_skipped,
-            seconds=engine.clock.seconds,
+            evaluations=sum(backend.evaluations for backend in set(search.engine.used)),
+            guesses_run=search.tally.guesses_run,
+            guesses_skipped=search.tally.guesses_skipped,
+            seconds=search.clock.seconds,
         ),
         _budget=float(problem.budget),
         _costs=costs,
@@ -100,30 +98,46 @@ def answer_of(attempt: Attempt, engine: Engine) -> Answer:
         distance_bound=certificate.distance_bound,
         unreached=certificate.unreached,
         _scene=scene_of(model, selected),
-        _filled=int(np.isin(selected, attempt.filled).sum()),
+        _filled=int(np.isin(selected, search.filled).sum()),
         _notes=nothing_affordable(problem) + unbuilt_graph(model),
     )
-    return Answer(result, best.net_value, net_bound)
+    return Answer(result=result, net_value=state.net_value, net_bound=net_bound)
 
 
-def _of_value(best: Incumbent) -> _Certificate:
-    input_error = best.model.input_error
+def _guarantee(search: Search) -> float:
+    """Return the ratio of the paper's theorems, or for our search what its certificate earned."""
+    state = search.state
+    options = search.options
+    searched = search.first_items is not None
+    if options.searches and searched and state.ratio >= ALPHA:
+        return ALPHA * (1 - options.epsilon)
+    return state.guarantee
+
+
+def _backend_name(search: Search) -> str:
+    used = search.engine.used
+    name = used[-1].name if used else "numpy"
+    return "cpu" if name == "numpy" and search.tally.compiled else name
+
+
+def _of_value(state: SearchState) -> _Certificate:
+    input_error = state.model.input_error
     return _Certificate(
-        value=best.value,
-        upper_bound=max(best.value, best.upper_bound) + input_error,
-        proven=best.optimal and input_error <= _WIDEST_TIE * abs(best.value),
+        value=state.value,
+        upper_bound=max(state.value, state.upper_bound) + input_error,
+        proven=state.optimal and input_error <= WIDEST_TIE * abs(state.value),
     )
 
 
-def _of_distance(best: Incumbent, score: FacilityScore) -> _Certificate:
+def _of_distance(state: SearchState, score: FacilityScore) -> _Certificate:
     distance = score.total_distance
-    gap = max(0.0, best.net_bound - best.net_value)
-    proven = best.optimal
-    least = -best.net_bound if gap else distance
-    if -best.net_value >= score.model.least_unreached:  # The merit counts targets without a route.
+    gap = max(0.0, state.net_bound - state.net_value)
+    proven = state.optimal
+    least = -state.net_bound if gap else distance
+    if -state.net_value >= score.model.least_unreached:  # That counts targets without a route.
         least = distance - gap if gap < distance else 0.0
-        if distance and not best.whole:
-            proven = proven and gap <= _WIDEST_TIE * distance
+        if distance and not state.whole:
+            proven = proven and gap <= WIDEST_TIE * distance
     bound = score.value
     if gap:
         bound = max(bound + gap, math.nextafter(bound, math.inf))
@@ -140,24 +154,33 @@ def _of_distance(best: Incumbent, score: FacilityScore) -> _Certificate:
 def _without_useless(
     selected: Ints, gains: Floats, problem: Problem, model: Model
 ) -> tuple[Ints, Floats]:
-    """A guess or a repair can leave an item that adds nothing."""
+    """Drop the items that add nothing, which a guess or a repair can leave."""
     useful = useful_items(gains, problem)
     if model.distance and not useful.any():  # Any site is nearer than none.
         useful[:1] = True
     return selected[useful], gains[useful]
 
 
-def _inconsistency(best: Incumbent, total_gain: float) -> str | None:
-    model = best.model
-    value = best.value
-    tolerance = max(1e-8, 16 * model.estimates.error.at(len(best.items))) * (
-        abs(value) + abs(total_gain)
-    )
+def _fault(search: Search, model: Model, gains: Floats) -> str | None:
+    """Return the evidence that the objective is not monotone and submodular, if there is any."""
+    for backend in search.engine.used:
+        if backend.fault:
+            return backend.fault
+    if model.doubt or model.trusted:
+        return model.doubt
+    return _inconsistency(search.state, float(gains.sum()))
+
+
+def _inconsistency(state: SearchState, total_gain: float) -> str | None:
+    model = state.model
+    value = state.value
+    error = USER_ERROR_FACTOR * model.estimates.error.at(len(state.items))
+    tolerance = max(USER_VALUE_ROUNDING, error) * (abs(value) + abs(total_gain))
     rise = value - model.value(NO_ITEMS)
     if value < -tolerance:
         return f"negative ({value:g}), so ratios mean nothing"
     if abs(rise - total_gain) > tolerance:
         return f"inconsistent: the gains add up to {total_gain:g}, but the value rose by {rise:g}"
-    if value > best.upper_bound + tolerance:
-        return f"not submodular: a set is worth {value:g}, above the bound {best.upper_bound:g}"
+    if value > state.upper_bound + tolerance:
+        return f"not submodular: a set is worth {value:g}, above the bound {state.upper_bound:g}"
     return None

@@ -1,7 +1,6 @@
-"""Take each budget through the stages."""
+"""Take each budget of a call through a pipeline."""
 
 import sys
-from collections.abc import Callable
 from contextlib import ExitStack, closing
 from fractions import Fraction
 from functools import partial
@@ -13,16 +12,21 @@ import numpy as np
 from gpubsm._models.facility import FacilityModel
 from gpubsm._models.model import Model
 from gpubsm._paper import guarantees
-from gpubsm._problem.context import Workers
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
-from gpubsm._problem.state import Incumbent
-from gpubsm._search.pipeline import refine
+from gpubsm._search.pipeline import Pipeline, pipeline_for
+from gpubsm._search.sample import Sample
+from gpubsm._search.stage import Search, run_stages
 from gpubsm._solver.answers import Answer, answer_of
-from gpubsm._solver.choice import compiles_search
-from gpubsm._solver.engine import Attempt, Engine
+from gpubsm._solver.engine import open_engine
 from gpubsm._solver.result import Result
 from gpubsm._support.clock import Clock, ProgressOption
+
+# A distance problem starts over once its total is below this part of its constant. Searches by
+# arrays work on values, and need many digits. The compiled search shortens the reach itself, and a
+# named algorithm keeps the paper's value, so those start over only near the rounding error.
+_SWALLOWED_IN_ARRAYS = 1e-3
+_SWALLOWED = 1e-10
 
 
 def solve_budgets(
@@ -39,89 +43,146 @@ def solve_budgets(
     with closing(Clock(options.time_limit, progress)) as clock:
         first = Problem(model, budgets[0], costs, include, exclude)
         problems = [first, *map(first.with_budget, budgets[1:])]
-        return [answer.result for answer in solve_all(model, problems, options, clock, client)]
+        answers = Runner(pipeline_for(options), options, clock, client).solve(model, problems)
+        return [answer.result for answer in answers]
 
 
-def solve_all(
-    model: Model, problems: list[Problem], options: Options, clock: Clock, client: Any
-) -> list[Answer]:
-    """One answer for each problem. They differ only in their budgets, which ascend."""
-    try:
-        return _solve_all(model, problems, options, clock, client)
-    finally:
-        if gpu := sys.modules.get("gpubsm._solver.gpu"):
-            gpu.release()
+class Runner:
+    """Runs a pipeline under one clock."""
 
+    def __init__(self, pipeline: Pipeline, options: Options, clock: Clock, client: Any) -> None:
+        self.pipeline = pipeline
+        self.options = options
+        self.clock = clock
+        self.client = client
+        self._engines = ExitStack()
 
-def _solve_all(
-    model: Model, problems: list[Problem], options: Options, clock: Clock, client: Any
-) -> list[Answer]:
-    engine = Engine(model, problems, options, clock)
-    with engine.workers(client) as workers:
-        attempts = engine.open(workers)
-        for index, attempt in enumerate(attempts):
-            with clock.share(1 / (len(attempts) - index)):
-                attempts[index] = _settled(attempt, engine, workers, client)
-    for smaller, attempt in zip([None, *attempts[:-1]], attempts, strict=True):
-        clock.insist(partial(_finish, attempt, smaller, engine))
-    for larger, attempt in pairwise(reversed(attempts)):
-        attempt.best.tighten_net_bound(larger.best.net_bound)
-    return [clock.insist(partial(answer_of, attempt, engine)) for attempt in attempts]
+    def solve(self, model: Model, problems: list[Problem]) -> list[Answer]:
+        """Return one answer for each problem. They differ only in their budgets, which ascend."""
+        try:
+            return self._solve(model, problems)
+        finally:
+            gpu = sys.modules.get("gpubsm._solver.gpu")  # Unless it was imported, none is in use.
+            if gpu:
+                gpu.release()
 
+    def _solve(self, model: Model, problems: list[Problem]) -> list[Answer]:
+        clock = self.clock
+        with self._engines:
+            searches = self._open(model, problems)
+            engine = searches[0].engine
+            for index in range(len(searches)):
+                with clock.share(1 / (len(searches) - index)):
+                    self._search(searches, index)
 
-def _finish(attempt: Attempt, smaller: Attempt | None, engine: Engine) -> None:
-    """Leave the attempt with an answer that uses its budget, and is no worse than `smaller`'s."""
-    best = attempt.best
-    fills = not attempt.finished and not best.problem.goal and not best.optimal
-    if fills:
-        engine.spend_the_rest(attempt)
-    if best.model.distance and not len(best.score.items):
-        best.offer(best.problem.candidates[:1])  # Any site is nearer than none.
-    if smaller and smaller.best.net_value > best.net_value:
-        best.offer(smaller.best.items)
-        if fills:
-            engine.spend_the_rest(attempt)
-        attempt.filled = np.union1d(attempt.filled, smaller.filled)
+        # No budget gets a worse set than a smaller one's, or a worse bound than a larger one's.
+        for smaller, search in zip([None, *searches[:-1]], searches, strict=True):
+            clock.insist(partial(self._finish, search, smaller))
+        for larger, search in pairwise(reversed(searches)):
+            search.state.tighten_net(larger.state.net_bound)
+        model = engine.model_at_hand()
+        return [clock.insist(partial(answer_of, search, model)) for search in searches]
 
+    def _open(self, model: Model, problems: list[Problem]) -> list[Search]:
+        """Return a search for each problem, after the opening stages."""
+        pipeline = self.pipeline
+        asks = pipeline.goal is not None
+        opened = open_engine(model, problems, self.options, self.clock, self.client, asks)
+        engine = self._engines.enter_context(opened)
+        searches = [
+            Search(
+                problem=problem,
+                engine=engine,
+                goal=pipeline.goal,
+                effort=pipeline.effort,
+                starts_from_floors=engine.starts_from_floors(problem),
+            )
+            for problem in problems
+        ]
+        with self.clock.guard():
+            for stage in pipeline.opening:
+                for search in searches:
+                    run_stages([stage], search)
+        return searches
 
-def _settled(attempt: Attempt, engine: Engine, workers: Workers, client: Any) -> Attempt:
-    """Run the stages, starting over whenever a distance problem needs a shorter reach."""
-    options, clock, problem = engine.options, engine.clock, attempt.best.problem
-    compiles = partial(compiles_search, attempt.best.model, len(problem.candidates), options)
-    if not len(problem.candidates):
-        attempt.best.tighten_by_set(attempt.best.net_value)
-        request = options.algorithm, options.guesses, options.epsilon, problem.equal_costs
-        attempt.best.guarantee, attempt.finished = guarantees.ratio(*request), True
-    with clock.guard(), ExitStack() as stack:
-        if attempt.from_floors:
-            engine.search_from_floors(attempt, workers)
-        while context := attempt.context:
-            if model := _narrowed(attempt.best, options, compiles):
-                again, before = Engine(model, [problem], options, clock), attempt.best
-                (attempt,) = again.open(stack.enter_context(again.workers(client)))
-                attempt.best.offer(before.items)
-                attempt.from_floors = False
-                attempt.best.tighten_net_bound(max(before.net_bound, attempt.best.net_value))
-                attempt.best.guarantee = max(attempt.best.guarantee, before.guarantee)
-                engine.used += again.used
-            elif attempt.finished:
-                break
+    def _search(self, searches: list[Search], index: int) -> None:
+        """Run one budget's search. A distance problem may start over, which replaces the search."""
+        search = searches[index]
+        if not len(search.problem.candidates):
+            _settle_without_candidates(search)
+        while search.context or search.starts_from_floors:
+            shorter = _with_shorter_reach(search)
+            if shorter:
+                search = searches[index] = self._start_over(search, shorter)
+            elif search.finished:
+                return
             else:
-                refine(context, compiles)
-                attempt.finished = True
-    return attempt
+                self._run_search_stages(search)
+                if not search.finished:
+                    return
+
+    def _run_search_stages(self, search: Search) -> None:
+        search.first_items = search.state.items
+        with self.clock.guard():
+            run_stages(self.pipeline.search, search)
+            search.finished = True
+        with self.clock.guard():
+            for stage in self.pipeline.closing:
+                if stage.supports(search):
+                    stage.run(search)
+        self.clock.insist(search.state.score_proposal)
+        search.release(but=Sample)  # The next budget needs the memory.
+
+    def _start_over(self, before: Search, model: Model) -> Search:
+        (search,) = self._open(model, [before.problem])
+        state = search.state
+        state.offer(before.state.items)
+        state.tighten_net(max(before.state.net_bound, state.net_value))
+        state.guarantee = max(state.guarantee, before.state.guarantee)
+        before.engine.used += search.engine.used
+        search.engine.used = before.engine.used
+        return search
+
+    def _finish(self, search: Search, smaller: Search | None) -> None:
+        """Leave an answer that uses its budget, and is no worse than `smaller`'s."""
+        state = search.state
+        self._after_stop(search)
+        if state.model.distance and not len(state.score.items):
+            state.offer(search.problem.candidates[:1])  # Any site is nearer than none.
+        if smaller and smaller.state.net_value > state.net_value:
+            state.offer(smaller.state.items)
+            self._after_stop(search)
+            search.filled = np.union1d(search.filled, smaller.filled)
+
+    def _after_stop(self, search: Search) -> None:
+        for stage in self.pipeline.after_stop:
+            if not search.finished and stage.supports(search):
+                stage.run(search)
 
 
-def _narrowed(best: Incumbent, options: Options, compiles: Callable[[], bool]) -> Model | None:
-    """The model with a shorter reach, if its constant is swallowing the distance."""
-    model = best.model
-    if not isinstance(model, FacilityModel) or not model.distance or not best.net_value:
+def _settle_without_candidates(search: Search) -> None:
+    state = search.state
+    options = search.options
+    state.tighten_by_set(state.net_value)
+    equal_costs = search.problem.equal_costs
+    state.guarantee = guarantees.ratio(
+        options.algorithm, options.guesses, options.epsilon, equal_costs
+    )
+    search.finished = True
+
+
+def _with_shorter_reach(search: Search) -> Model | None:
+    """Return a distance problem's model with a smaller constant, if it swallows the total."""
+    state = search.state
+    model = state.model
+    if not (search.context and isinstance(model, FacilityModel) and model.distance):
         return None
-    # A named algorithm keeps the paper's value, so it starts over only within its rounding error.
-    # So does the compiled search, which shortens the reach itself.
-    in_arrays = options.searches and not compiles()
-    part = max(model.estimates.error.base, 1e-3 if in_arrays else 1e-10)
-    if -best.net_value >= part * model.ceiling:
+    distance = -state.net_value
+    if not distance:
         return None
-    shorter = model.narrowed(-best.net_value)
+    in_arrays = search.options.searches and not search.compiles
+    part = max(model.estimates.error.base, _SWALLOWED_IN_ARRAYS if in_arrays else _SWALLOWED)
+    if distance >= part * model.ceiling:
+        return None
+    shorter = model.narrowed(distance)
     return shorter if shorter.ceiling < model.ceiling / 2 else None

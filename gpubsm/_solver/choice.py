@@ -8,8 +8,7 @@ import numpy as np
 from gpubsm._backends.base import Backend
 from gpubsm._backends.numpy.backend import NumpyBackend
 from gpubsm._matrices.similarities import Similarities
-from gpubsm._models.columns import ColumnModel
-from gpubsm._models.facility import FacilityModel
+from gpubsm._models.columns import column_model, column_terms
 from gpubsm._models.model import Model
 from gpubsm._problem import effort
 from gpubsm._problem.options import Options
@@ -18,63 +17,84 @@ from gpubsm._support.clock import Clock
 from gpubsm._support.machine import thread_count, warn_caller
 from gpubsm._support.types import Ints
 
-# Up to these, NumPy is done before Numba has been imported.
-_TINY_ITEMS, _TINY_RUN_WORK, _TINY_GUESS_WORK = 2048, 2e6, 3e7
-_TINY_SEARCH_ITEMS, _TINY_SEARCH_STEPS, _TINY_SEARCH_WORK = 20, 20, 1e5
+FLOORS_FIRST_CELLS = 1e7  # Computed matrices from this size on are reduced before any greedy run.
+
+# Up to these sizes, NumPy is done before Numba has been imported: with greedy,
+_TINY_ITEMS = 2048
+_TINY_RUN_WORK = 2e6
+_TINY_GUESS_WORK = 3e7
+# with a search that is many greedy runs,
+_TINY_REPAIR_ITEMS = 256
+# and with the whole search.
+_TINY_SEARCH_ITEMS = 20
+_TINY_SEARCH_STEPS = 20
+_TINY_SEARCH_WORK = 1e5
 
 # The model of `gpu_wins`, which docs/cuda.md explains. All are estimates.
-_START_SECONDS, _UPLOAD_RATE, _GPU_RATE, _CORE_RATE, _MOST_CORES = 4.0, 8e9, 1e11, 1e9, 8
-_STEP_SECONDS, _DRIVEN_STEP_SECONDS = 2e-5, 1e-3
+_START_SECONDS = 4.0
+_WARM_START_SECONDS = 0.01
+_UPLOAD_BYTES_PER_SECOND = 8e9
+_BYTES_PER_UNBUILT_CELL = 4
+_GPU_WORK_PER_SECOND = 1e11
+_MOST_CORES = 8
+_STEP_SECONDS = 2e-5
+_HOST_DRIVEN_STEP_SECONDS = 1e-3
 
 
-def preferred(model: Model, problem: Problem, options: Options) -> tuple[str, ...]:
-    """The backends to try, in order. Choosing imports nothing."""
+def preferred(
+    model: Model, problem: Problem, options: Options, asks: bool = False
+) -> tuple[str, ...]:
+    """Return the backends to try, in order. If the call `asks` for `cheapest`, more will follow."""
     if options.backend in ("numpy", "cpu"):
         return (options.backend,)
     n_items = len(problem.candidates)
-    sweep, runs = n_items * model.estimates.row_work, effort.guess_runs(n_items, options.guesses)
-    work = effort.SWEEPS_PER_RUN * sweep * runs
-    most = _TINY_GUESS_WORK if options.guesses else _TINY_RUN_WORK
-    tiny = work <= most and n_items <= _TINY_ITEMS
-    if options.searches and not isinstance(model, ColumnModel):  # Its search is many greedy runs.
-        tiny = n_items <= _TINY_ITEMS / 8 and sweep <= _TINY_SEARCH_WORK
-    elif tiny and (options.searches or problem.goal) and n_items > _TINY_SEARCH_ITEMS:
+    sweep_work = n_items * model.estimates.row_work
+    work = effort.SWEEPS_PER_RUN * sweep_work * effort.guess_runs(n_items, options.guesses)
+    tiny = work <= (_TINY_GUESS_WORK if options.guesses else _TINY_RUN_WORK)
+    tiny = tiny and n_items <= _TINY_ITEMS
+    if options.searches and not column_model(model):
+        tiny = n_items <= _TINY_REPAIR_ITEMS and sweep_work <= _TINY_SEARCH_WORK
+    elif tiny and (options.searches or asks) and n_items > _TINY_SEARCH_ITEMS:
         tiny = problem.most_items <= _TINY_SEARCH_STEPS  # A search loads Numba anyway.
-    compiles = any(isinstance(part, ColumnModel) for _, part in model.terms)
-    host = "cpu" if compiles and not tiny else "numpy"
-    # Code written for NumPy may not run on CuPy, so only its author sends it to the GPU.
+    host = "cpu" if column_terms(model) and not tiny else "numpy"
+
     if options.backend == "cuda" or model.home is not None:
         return "cuda", host
-    return ("cuda", host) if model.trusted and gpu_wins(model, problem, options, work) else (host,)
+    # Code written for NumPy may not run on CuPy, so only its author sends it to the GPU.
+    if model.trusted and gpu_wins(model, problem, options, work):
+        return "cuda", host
+    return (host,)
 
 
 def gpu_wins(model: Model, problem: Problem, options: Options, work: float) -> bool:
-    """Whether the passes over the matrix end sooner there. The search is on the host either way."""
-    matrices = [part.matrix for _, part in model.terms if isinstance(part, ColumnModel)]
-    stored = isinstance(model, ColumnModel) and not model.matrix.computed
-    if options.searches and isinstance(model, ColumnModel) and not stored:
-        work, step = work / effort.SWEEPS_PER_RUN, 0.0  # One pass, and no greedy run.
-    else:
-        step = _STEP_SECONDS if stored else _DRIVEN_STEP_SECONDS
-    cpu = work / _CORE_RATE / min(thread_count(), _MOST_CORES)
-    start = (
-        0.01 if "gpubsm._solver.gpu" in sys.modules and "cupy" in sys.modules else _START_SECONDS
-    )
+    """Say whether the passes end sooner on a GPU. The search is on the host either way."""
+    matrices = [term.matrix for term in column_terms(model)]
     # A k-d tree and a Dask array keep their passes where they are.
-    if (
-        cpu < start
-        or not matrices
-        or any(m.computed and type(m) is not Similarities for m in matrices)
-    ):
+    immovable = any(matrix.computed and type(matrix) is not Similarities for matrix in matrices)
+    if not matrices or immovable:
         return False
-    upload = (
-        sum(getattr(matrix, "nbytes", 4 * matrix.n_cells) for matrix in matrices) / _UPLOAD_RATE
-    )
-    return start + upload + problem.most_items * step + work / _GPU_RATE < cpu
+
+    single = column_model(model)
+    step_seconds = _HOST_DRIVEN_STEP_SECONDS
+    if single and not single.matrix.computed:
+        step_seconds = _STEP_SECONDS
+    elif single and options.searches:  # It makes one pass, and no greedy run.
+        step_seconds = 0.0
+        work /= effort.SWEEPS_PER_RUN
+
+    is_warm = "gpubsm._solver.gpu" in sys.modules and "cupy" in sys.modules
+    start_seconds = _WARM_START_SECONDS if is_warm else _START_SECONDS
+    cpu_seconds = work / effort.WORK_PER_SECOND / min(thread_count(), _MOST_CORES)
+    if cpu_seconds < start_seconds:
+        return False
+    sizes = [getattr(m, "nbytes", _BYTES_PER_UNBUILT_CELL * m.n_cells) for m in matrices]
+    upload_seconds = sum(sizes) / _UPLOAD_BYTES_PER_SECOND
+    run_seconds = problem.most_items * step_seconds + work / _GPU_WORK_PER_SECOND
+    return start_seconds + upload_seconds + run_seconds < cpu_seconds
 
 
 def compiles_search(model: Model, n_items: int, options: Options) -> bool:
-    """Whether the default call searches and proves in compiled code, whatever ran greedy."""
+    """Say whether the default call searches and proves in compiled code, whatever ran greedy."""
     tiny = n_items <= _TINY_SEARCH_ITEMS and n_items * model.estimates.row_work <= _TINY_SEARCH_WORK
     if options.backend == "numpy" or not model.trusted or (tiny and options.backend == "auto"):
         return False
@@ -82,44 +102,38 @@ def compiles_search(model: Model, n_items: int, options: Options) -> bool:
 
 
 def starts_from_floors(model: Model, n_items: int, options: Options) -> bool:
-    """Whether greedy on the full problem would take much longer than the whole search."""
-    if not (options.searches and isinstance(model, FacilityModel) and model.matrix.computed):
+    """Say whether greedy on the full problem would take much longer than the whole search."""
+    single = column_model(model)
+    if not (options.searches and single and single.matrix.computed):
         return False
-    large = n_items * model.matrix.shape[1] >= effort.FLOORS_FIRST_CELLS
+    large = n_items * single.matrix.shape[1] >= FLOORS_FIRST_CELLS
     return large and compiles_search(model, n_items, options)
 
 
 def open_backend(
     names: tuple[str, ...], model: Model, given: Ints, options: Options, clock: Clock
 ) -> Backend:
-    arguments = model, given, clock, options.memory
+    """Return the first of the named backends that works, or else NumPy's."""
     if "cuda" in names:
-        from gpubsm._solver.gpu import open_cuda
-
-        if gpu := open_cuda(model, options, *arguments[1:]):
-
-            def open_host(items: Ints) -> Backend:
-                rows = np.union1d(items, given)
-                copy = model.changed(lambda matrix: matrix.hosted(rows))
-                return open_backend(("cpu",), copy, given, replace(options, backend="auto"), clock)
-
-            gpu.open_host = open_host
+        gpu = _open_gpu(model, given, options, clock)
+        if gpu:
             return gpu
     # Stored rows can be fetched as they are needed, but features have to be at hand.
     model = model.changed(lambda matrix: matrix.hosted() if matrix.computed else matrix)
-    arguments = model, *arguments[1:]
     if "cpu" in names:
-        if (reason := cpu_obstacle()) is None:
+        reason = cpu_obstacle()
+        if reason is None:
             from gpubsm._backends.cpu.backend import CpuBackend
 
-            return CpuBackend(*arguments)
+            return CpuBackend(model, given, clock, options.memory)
         if options.backend == "cpu":
             raise RuntimeError(f'backend="cpu" is unavailable: {reason}, or use backend="numpy"')
         warn_caller(f"using the slower NumPy backend: {reason}")
-    return NumpyBackend(*arguments)
+    return NumpyBackend(model, given, clock, options.memory)
 
 
 def cpu_obstacle() -> str | None:
+    """Return why the CPU backend cannot be used and the way out, or None if it can."""
     try:
         import numba
     except Exception as error:  # A broken llvmlite raises OSError.
@@ -127,3 +141,17 @@ def cpu_obstacle() -> str | None:
     if numba.config.DISABLE_JIT:
         return "NUMBA_DISABLE_JIT is set; unset it"
     return None
+
+
+def _open_gpu(model: Model, given: Ints, options: Options, clock: Clock) -> Backend | None:
+    from gpubsm._solver.gpu import open_cuda
+
+    def open_host(items: Ints) -> Backend:
+        rows = np.union1d(items, given)
+        copy = model.changed(lambda matrix: matrix.hosted(rows))
+        return open_backend(("cpu",), copy, given, replace(options, backend="auto"), clock)
+
+    gpu = open_cuda(model, options, given, clock, options.memory)
+    if gpu:
+        gpu.open_host = open_host
+    return gpu

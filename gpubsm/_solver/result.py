@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._solver.formatting import grouped as grouped
-from gpubsm._solver.formatting import number, percent, percent_rounded_up
+from gpubsm._solver.formatting import grouped, number, percent, percent_rounded_up
 from gpubsm._solver.maps import Map
 from gpubsm._solver.plot import DISTANCE, Curve, plot_result
 from gpubsm._support.machine import optional_module, printable

@@ -13,11 +13,11 @@ import numpy as np
 
 from gpubsm._objectives.base import Objective, model_of
 from gpubsm._problem.options import Options
-from gpubsm._problem.state import TIE
 from gpubsm._solver.result import Result, summed_stats
 from gpubsm._solver.solve import solve
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels, checked_number, checked_vector, positions
+from gpubsm._support.tolerances import VALUE_TIE
 from gpubsm._support.types import Array, Floats, Ints
 
 # The whole selection gets the first of these that any class has.
@@ -245,7 +245,7 @@ class Strata:
         statuses = {result.status for result in solver.results}
         if surplus:  # The classes' own proofs and guarantees speak only of their first shares.
             statuses.discard("optimal")
-            statuses.add("optimal" if bound <= value * (1 + TIE) else "finished")
+            statuses.add("optimal" if bound <= value * (1 + VALUE_TIE) else "finished")
             guarantee = min(guarantee, ratio)
         labels = None
         if self.labels and isinstance(self.labels, list):  # A default index names nothing.

@@ -25,6 +25,10 @@ SUM_ROUNDING = 1e-13
 # It only widens counts and first estimates, where being generous costs nothing.
 RUNNING_SUM_ROUNDING = 1e-9
 
+# The compiled bounds count their own roundings in a row, by the lengths of their sums. They add:
+CURVE_OPERATIONS = 8  # For each value of a curve: its formula, its library function and a weight.
+EXTRA_OPERATIONS = 16  # Once, for joining the constant, the price and the gains.
+
 # Budgets and costs.
 
 # Fractional costs such as 0.1 are not exact, so a set may exceed its budget by this much. Users
@@ -73,3 +77,4 @@ GATE_GOAL_ROUNDING = 1e-9  # Between a net value as the search saw it and as the
 
 USER_GAIN_ROUNDING = 1e-9  # Of one gain, against the value of the best item.
 USER_VALUE_ROUNDING = 1e-8  # Between the sum of a set's gains and its value.
+USER_ERROR_FACTOR = 16  # On the error of the dtype that the objective computes in, if that is more.

@@ -1,6 +1,7 @@
 """A wrong certificate is the worst fault, so `properties/` adds thousands of instances to these."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,10 @@ from scipy.optimize import linprog
 
 import gpubsm
 from gpubsm._paper import subsets
+from gpubsm._search import pipeline
+from gpubsm._search.branch.lagrangian import LagrangianBranching
+from gpubsm._search.guess import EarnGuarantee
+from gpubsm._search.improve.swaps import SwapSearch
 from tests import reference
 from tests.cases import every_form, make_case
 
@@ -70,7 +75,7 @@ def test_the_coverage_bound_is_close_to_the_lp_of_highs(monkeypatch, seed):
     rows = sp.block_array([[-sp.csr_array(a.T * 1.0), sp.eye_array(200)], [costs[None], None]])
     program = -np.r_[np.zeros(300), w], rows, np.r_[np.zeros(200), 30]
     lp = -linprog(*program, bounds=(0, 1)).fun
-    monkeypatch.setattr("gpubsm._search.columns.ColumnSearch.prove", lambda *_, **__: None)
+    monkeypatch.setattr(LagrangianBranching, "prove", lambda *_, **__: None)
     whole = linprog(*program, bounds=(0, 1), integrality=1, options={"mip_rel_gap": 0})
     optimum = w @ a[whole.x[:300] > 0.5].any(axis=0)
     bound = gpubsm.solve(gpubsm.Coverage(a, w), 30, costs).upper_bound
@@ -125,15 +130,15 @@ def test_the_default_repeats_exactly_and_gap_stops_it_early(weak_bound):
 
 
 def test_the_default_guesses_only_when_the_bound_needs_it(monkeypatch):
-    monkeypatch.setattr("gpubsm._search.general.GeneralSearch.run", lambda *_: None)
+    monkeypatch.setattr(pipeline, "DEFAULT", replace(pipeline.DEFAULT, search=(EarnGuarantee(),)))
     f, costs = gpubsm.Modular([1.1, 100, 100, 0.5]), [1, 100, 100, 150]
     result = gpubsm.solve(f, 200, costs)
     assert (result.value, result.guarantee) == (200, 1 - 1 / math.e)
     assert result.stats.guesses_run > 0
 
-    monkeypatch.setattr("gpubsm._problem.effort.MOST_GUESSES", -1)
-    monkeypatch.setattr("gpubsm._problem.effort.WAVES_BEFORE_PROBING", 1)
-    monkeypatch.setattr("gpubsm._paper.guesses._run_wave", lambda *_: 1.0)
+    monkeypatch.setattr("gpubsm._paper.forecast.MOST_GUESSES", -1)
+    monkeypatch.setattr("gpubsm._paper.forecast.WARM_UP_WAVES", 1)
+    monkeypatch.setattr("gpubsm._paper.guesses.run_wave", lambda *_: 1.0)
     refused = gpubsm.solve(f, 200, costs)
     assert (refused.value, refused.guarantee, refused.status) == (101.1, 0.5, "finished")
 
@@ -156,8 +161,8 @@ def test_counts_of_guesses(size):
 
 def test_a_few_steps_bound_sparse_coverage_closely(monkeypatch):
     """A million items get only some tens of steps, which these are held to."""
-    monkeypatch.setattr("gpubsm._problem.effort.root_steps", lambda _: 25)
-    monkeypatch.setattr("gpubsm._problem.effort.WALKS", ())
+    monkeypatch.setattr("gpubsm._search.bound.lagrangian.MOST_STEPS", 25)
+    monkeypatch.setattr(SwapSearch, "rounds", ())
     random, size = np.random.default_rng(0), 4000
     items = np.repeat(np.arange(size), random.integers(5, 56, size))
     pairs = np.ones(len(items)), (items, random.integers(size, size=len(items)))

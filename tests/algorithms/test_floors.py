@@ -12,14 +12,16 @@ from gpubsm._matrices.points import great_circle_km
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._objectives.base import model_of
 from gpubsm._problem import effort
+from gpubsm._search.reduce import core
+from gpubsm._solver import choice
 
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(effort, "FLOORS_FIRST_CELLS", 1e4)
-    monkeypatch.setattr(effort, "PRECISE_WORK", 1e4)
-    monkeypatch.setattr(effort, "SCORING_WORK", 1e4)
-    monkeypatch.setattr(effort, "search", lambda _: 3e7)
+    monkeypatch.setattr(choice, "FLOORS_FIRST_CELLS", 1e4)
+    monkeypatch.setattr(core, "PRECISE_WORK", 1e4)
+    monkeypatch.setattr(core, "SCORING_WORK", 1e4)
+    monkeypatch.setattr(effort, "reduced_stage_work", lambda _: 3e7)
     monkeypatch.setattr(Similarities, "side", 256)
 
 

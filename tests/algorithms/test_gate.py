@@ -5,7 +5,7 @@ import pytest
 
 import gpubsm
 from gpubsm._backends.protocol import Runs
-from gpubsm._problem.state import Incumbent
+from gpubsm._problem.state import SearchState
 
 F = gpubsm.Modular([1, 2, 3, 4])
 
@@ -29,7 +29,9 @@ def test_a_bad_set(monkeypatch, items, costs, budget, fault):
 
 
 def test_a_value_above_its_bound(monkeypatch):
-    tighten = Incumbent.tighten
-    monkeypatch.setattr(Incumbent, "tighten", lambda best, bound: tighten(best, 0.9 * bound))
+    tighten = SearchState.tighten_net
+    monkeypatch.setattr(
+        SearchState, "tighten_net", lambda state, bound: tighten(state, 0.9 * bound)
+    )
     with pytest.raises(RuntimeError, match="above its own bound"):
         gpubsm.solve(F, 2)

@@ -1,5 +1,7 @@
 """Branch and bound against brute force and HiGHS, on problems that need a tree."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,7 +10,9 @@ from scipy.spatial.distance import cdist
 
 import gpubsm
 from bench import cases
-from gpubsm._problem import effort
+from gpubsm._search import pipeline
+from gpubsm._search.branch import lagrangian
+from gpubsm._search.pipeline import Bound, Improve, Prove, ProveIfSmall, Reduce
 from tests.cases import make_case, reducing
 
 
@@ -60,9 +64,10 @@ def hard():
 
 def test_a_tree_cut_short_reports_its_open_nodes(tree_alone, monkeypatch):
     optimum, bounds = gpubsm.solve(hard(), 6, algorithm="exact").value, []
-    monkeypatch.setattr(effort, "worth_a_tree", lambda *_: False)
+    monkeypatch.setattr(lagrangian.LagrangianBranching, "promising", False)
+    monkeypatch.setattr(lagrangian, "FEW_SETS_DIGITS", 0)
     for part in 1e-9, 0.01, 0.02, 0.03, 0.04:
-        monkeypatch.setattr(effort, "first_proof", lambda *_, part=part: part)
+        monkeypatch.setattr(lagrangian, "GLANCE_PART", part)
         bounds.append(gpubsm.solve(hard(), 6).upper_bound)
     assert bounds == sorted(bounds, reverse=True)
     assert any(bounds[0] > bound > optimum for bound in bounds), (bounds, optimum)
@@ -76,10 +81,8 @@ def test_a_tree_within_little_memory(tree_alone):
 @pytest.mark.parametrize("kind", ["facility", "chance", "logdet"])
 def test_any_number_of_threads_gives_one_answer(monkeypatch, kind):
     case, answers = make_case((kind, False, "float64"), 0, n=90, width=120), set()
-    monkeypatch.setattr(effort, "SECOND_PROOF", 0.05)
-    monkeypatch.setattr(effort, "LAST_PROOF", 0.05)
-    monkeypatch.setattr(effort, "WALKS", effort.WALKS[:1])
-    monkeypatch.setattr(effort, "ROUNDS", effort.ROUNDS[:1])
+    short = (Reduce(), ProveIfSmall(), Bound(), ProveIfSmall(), Improve(slice(0, 1)), Prove(0.1))
+    monkeypatch.setattr(pipeline, "DEFAULT", replace(pipeline.DEFAULT, search=short))
     for threads in "1", "2", "5":
         monkeypatch.setenv("GPUBSM_NUM_THREADS", threads)
         result = gpubsm.solve(case.objective, 9, case.costs)

@@ -43,14 +43,14 @@ def counted(gpu, objective, budget=BUDGET, **options):
 
 
 def scale_effort(monkeypatch, work):
-    for name in "stage", "search":
+    for name in "stage_work", "reduced_stage_work":
         monkeypatch.setattr(effort, name, lambda _: work)
 
 
 @pytest.mark.parametrize("resident", [False, True])
 @pytest.mark.parametrize("kind", ["dense", "coverage", "computed", "mixture"])
 def test_round_trips_of_the_default_call(gpu, monkeypatch, kind, resident):
-    monkeypatch.setattr(effort, "FLOORS_FIRST_CELLS", N * N)
+    monkeypatch.setattr(choice, "FLOORS_FIRST_CELLS", N * N)
     objective = build(kind, gpu.asarray if resident else np.asarray)
     _, own, greedy_bytes = counted(gpu, objective, algorithm="greedy+")
     own *= kind != "computed"  # Its default call makes no greedy run there.

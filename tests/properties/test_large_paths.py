@@ -17,6 +17,7 @@ from gpubsm._matrices.measures import Measure
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._objectives.base import model_of
 from gpubsm._problem import effort
+from gpubsm._search import filling
 from gpubsm._support.clock import Clock
 from tests.cases import RootOfSums, reducing
 from tests.properties.test_answers import FUZZ
@@ -38,7 +39,7 @@ OBJECTIVES = FACILITIES | {
     "subclass": lambda x: RootOfSums(np.abs(x)),
 }
 TICK = 0.01  # What each look at the fake clock takes.
-LOOKS_AFTER_STOP = effort.FILLING_SECONDS / TICK  # Each allows one round of filling or trimming.
+LOOKS_AFTER_STOP = filling.FILLING_SECONDS / TICK  # Each allows one round of filling or trimming.
 # Work after a stop, in readings of the answer's rows. A round of filling reads the answer twice
 # and the items on trial once, and scoring takes a few more.
 SCORINGS = 3 * LOOKS_AFTER_STOP + 10
@@ -64,7 +65,7 @@ def towns(seed, size):
     return x, costs, float(random.uniform(3, 12) * costs.mean())
 
 
-def merit_and_bound(result):
+def net_value_and_bound(result):
     if result.total_distance is None:
         return result.value, result.upper_bound
     return -result.total_distance, -result.distance_bound
@@ -72,8 +73,8 @@ def merit_and_bound(result):
 
 @pytest.fixture(autouse=True)
 def short_searches(monkeypatch):
-    monkeypatch.setattr(effort, "search", lambda _: 3e6)
-    monkeypatch.setattr(effort, "stage", lambda _: 3e6)
+    monkeypatch.setattr(effort, "reduced_stage_work", lambda _: 3e6)
+    monkeypatch.setattr(effort, "stage_work", lambda _: 3e6)
     monkeypatch.setattr(Similarities, "many_rows", 4)
 
 
@@ -83,10 +84,10 @@ def test_the_default_is_no_worse_than_greedy(kind):
     for seed in seeds(16):
         x, costs, budget = towns(seed, 200)
         f, reports = FACILITIES[kind](x), []
-        greedy, _ = merit_and_bound(gpubsm.solve(f, budget, costs, algorithm="greedy+"))
+        greedy, _ = net_value_and_bound(gpubsm.solve(f, budget, costs, algorithm="greedy+"))
         with reducing(part=0.2, core=[10, 40, 200][seed % 3]):
             result = gpubsm.solve(f, budget, costs, backend="cpu", progress=reports.append)
-        net_value, bound = merit_and_bound(result)
+        net_value, bound = net_value_and_bound(result)
         rounding = 1e-6 * abs(net_value)
         assert greedy <= bound + rounding, seed
         # Either greedy has run, or the certificate leaves it no room to be much better.
@@ -187,7 +188,7 @@ def test_a_stopped_run_is_scored_exactly_and_does_little_more(kind, how):
 @pytest.mark.parametrize("kind", OBJECTIVES)
 def test_a_stopped_run_leaves_no_useful_item_that_fits(kind, how, monkeypatch):
     # The fake clock allows so few tries that finding a useful item would be a matter of luck.
-    monkeypatch.setattr(effort, "FILLING_SECONDS", 1e6)
+    monkeypatch.setattr(filling, "FILLING_SECONDS", 1e6)
     stopped = filled = 0
     for seed in seeds(10):
         x, costs, budget = towns(seed, N_ITEMS)

@@ -7,7 +7,7 @@ from sklearn.base import clone
 from sklearn.utils.estimator_checks import check_estimator
 
 import gpubsm
-from gpubsm._search.improve.repair import Improvement
+from gpubsm._search.improve.repair import RuinAndRepair
 from gpubsm.sklearn import SubsetSelector
 from tests import reference
 from tests.cases import make_case
@@ -33,13 +33,13 @@ def test_frontier(backend, algorithm, kind):
 
 def test_a_larger_budget_keeps_a_better_answer_of_a_smaller_one(monkeypatch):
     f, costs = gpubsm.Modular([7, 6.5, 5, 5, 0.5]), [6, 6, 5, 5, 4.5]
-    improve = Improvement.run
+    improve = RuinAndRepair.run_round
 
-    def only_for_the_smaller(self):
+    def only_for_the_smaller(self, plan):
         if self.context.problem.budget == 10:
-            improve(self)
+            improve(self, plan)
 
-    monkeypatch.setattr(Improvement, "run", only_for_the_smaller)
+    monkeypatch.setattr(RuinAndRepair, "run_round", only_for_the_smaller)
     assert gpubsm.solve(f, 10.5, costs, algorithm="greedy+").value == 7.5
     assert gpubsm.frontier(f, [10.5, 10], costs).values.tolist() == [10, 10]
 

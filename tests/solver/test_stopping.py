@@ -194,7 +194,7 @@ def test_an_enumeration_is_forecast_and_refused_by_its_time(case, monkeypatch):
     options = {**ENDLESS, "guesses": 1, "backend": "numpy"}
     assert case.solve(progress=watch, **options).status == "interrupted"
     assert 1 < forecasts[0] < 86_400
-    monkeypatch.setattr("gpubsm._problem.effort.LONGEST_SECONDS", 0.01)
+    monkeypatch.setattr("gpubsm._paper.forecast.LONGEST_SECONDS", 0.01)
     with pytest.raises(ValueError, match=r"guesses without pruning, which would take about \d"):
         case.solve(**options)
 

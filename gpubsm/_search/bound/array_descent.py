@@ -1,126 +1,181 @@
-"""Tight upper bounds: the best cut that a search over the objective's overestimates finds."""
+"""Subgradient descent on the Lagrangian bound of the full problem, by any backend's gain kernel.
+
+It serves the NumPy backend and the pruning of guesses, which must not wait for a compiler.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
 from gpubsm._backends.protocol import Pool
+from gpubsm._models.columns import column_model
+from gpubsm._models.constraints import Packing, largest
 from gpubsm._models.model import FLOAT64_ROUNDING
 from gpubsm._models.states import Columns
-from gpubsm._problem.context import Context
-from gpubsm._problem.knapsack import Cut, Packing, densities, largest, pack
-from gpubsm._search.bound.relaxations import Dual
+from gpubsm._search.bound.method import FullProblemBound
+from gpubsm._search.bound.relaxations import MOMENTUM, Relaxed, relaxation_of
+from gpubsm._search.stage import Search
 from gpubsm._support.types import Floats, Ints
 
-_MOMENTUM = 0.7
-_PATIENCE = 20  # Steps without progress before the step is halved.
-_SMALLEST_STEP = 2e-3
-_NEARLY_TIGHT = 0.998
+_PATIENCE = 20  # Steps without progress before the step size is halved.
+_LEAST_STEP_SIZE = 2e-3
+_RESUMED_STEP_SIZE = 8 * _LEAST_STEP_SIZE  # The least with which a later call starts.
+_NEARLY_TIGHT = 0.998  # From this certified ratio on, full steps can reach the value.
+# A step makes progress if it lowers the bound by this part of itself, or of its gap.
+_PROGRESS_OF_BOUND = 1e-6
+_PROGRESS_OF_GAP = 1e-3
 _STEPS_PER_SWEEP = 10
-_STEP_OVERHEAD = 2e5  # The work of one step's NumPy calls.
+_MOST_STEPS = 3000
+_STEPS_PER_VARIABLE = 4  # On small problems, beyond a few.
+_FEW_STEPS = 40
+_SPARE_ITEMS = 16  # Beside a multiple of those in the packing, when the densest are picked.
+_BLOCK_CELLS = 1 << 18
+
+# Counted work of a step's NumPy calls, for each target, and for each packed entry's reading.
+_STEP_WORK = 2e5
+_TARGET_WORK = 40
+_READINGS_PER_USE = 8
 
 
-class Descent:
-    """Projected subgradient steps on the levels of a `Dual`.
+class ArrayDescent(FullProblemBound):
+    """Most steps see only a working set of dense items.
 
-    Most steps see only a core of dense items. Regular sweeps over all items give the valid bounds,
-    and bring in the items that the core lacked.
+    Regular sweeps over all items give the valid bounds, and bring in the items that it lacked.
     """
 
-    def __init__(self, context: Context, dual: Dual) -> None:
-        self.context, self.dual, self.backend = context, dual, context.backend
-        include = context.problem.include
-        self.lowest, self.forced = dual.given(include)
-        start = dual.start(np.concatenate([include, context.best.items]))
-        self.levels = np.clip(start, self.lowest, dual.highest)
-        self.direction = np.zeros_like(self.levels)
-        self.step, self.stalled, self.best = 1.0, 0, np.inf
-        self.work = 0.0
-        sweep_work = len(context.pool) * self.backend.row_work
-        self.in_core = np.full(len(context.pool), sweep_work < 2 * _STEP_OVERHEAD)
+    @classmethod
+    def supports(cls, search: Search) -> bool:
+        model = column_model(search.state.model)
+        return model is not None and not model.linear
 
-    def run(self, work: float) -> None:
-        """Each call goes on from where the last one ended."""
-        context, pool, in_core = self.context, self.context.pool, self.in_core
-        self.work, self.step = 0.0, min(1.0, max(2 * self.step, 8 * _SMALLEST_STEP))
-        if context.best.ratio > _NEARLY_TIGHT:  # Full steps aim at the value, and can now reach it.
-            self.step = 1.0
-        most_steps = min(3000, 40 + 4 * (len(pool) + len(self.levels)))
-        core = pool[in_core]
-        best_levels, steps = self.levels, 0
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self.backend = self.context.backend
+        self.pool = self.context.pool
+        relaxation = relaxation_of(self.backend.model, search.problem.include)
+        assert relaxation is not None
+        self.relaxation = relaxation
+        start = relaxation.start(self.state.with_included(self.state.items))
+        self.multipliers = np.clip(start, relaxation.lowest, relaxation.highest)
+        self.direction = np.zeros_like(self.multipliers)
+        self.step_size = 1.0
+        self.n_stalled = 0
+        self.lowest_seen = np.inf
+        self.work = 0.0
+        sweep_is_cheap = len(self.pool) * self.backend.row_work < 2 * _STEP_WORK
+        self.is_working = np.full(len(self.pool), sweep_is_cheap)
+
+    def _work_on_bound(self, work: float) -> None:
+        self.work = 0.0
+        self.step_size = min(1.0, max(2 * self.step_size, _RESUMED_STEP_SIZE))
+        if self.state.ratio > _NEARLY_TIGHT:
+            self.step_size = 1.0
+        n_variables = len(self.pool) + len(self.multipliers)
+        most_steps = min(_MOST_STEPS, _FEW_STEPS + _STEPS_PER_VARIABLE * n_variables)
+        working = self.pool[self.is_working]
+        best_multipliers = self.multipliers
+        n_steps = 0
         while True:
-            gains, packing = self._certify(best_levels)
-            exhausted = self.work > work or steps >= most_steps or self.step < _SMALLEST_STEP
-            if context.satisfied or exhausted:
+            gains, packing = self._certify(best_multipliers)
+            spent = self.work > work or n_steps >= most_steps
+            if self.state.satisfied or spent or self.step_size < _LEAST_STEP_SIZE:
                 return
-            if not in_core[packing.places].all():
-                in_core[
-                    largest(densities(gains, pool.integer_costs), 2 * len(packing.places) + 16)
-                ] = True
-                core = pool[in_core]
-                # The core's optimum has risen, so its earlier values are no measure of progress.
-                self.best = max(self.best, self._evaluate(best_levels, core)[0] if steps else 0)
+            if not self.is_working[packing.places].all():
+                self.is_working[self._densest(gains, 2 * len(packing.places))] = True
+                working = self.pool[self.is_working]
+                if n_steps:  # The working set's optimum has risen, so progress starts anew.
+                    bound, _, _ = self._evaluate(best_multipliers, working)
+                    self.lowest_seen = max(self.lowest_seen, bound)
+
             lowest = np.inf
             for _ in range(_STEPS_PER_SWEEP):
-                context.clock.check(max(self.work / work, steps / most_steps))
-                bound, columns, packing = self._evaluate(self.levels, core)
+                self.clock.check(max(self.work / work, n_steps / most_steps))
+                n_steps += 1
+                bound, relaxed, packing = self._evaluate(self.multipliers, working)
                 if bound < lowest:
-                    lowest, best_levels = bound, self.levels
-                steps += 1
-                if bound < context.best.target:
+                    lowest = bound
+                    best_multipliers = self.multipliers
+                if bound < self.state.net_target:
                     break
-                self._move(bound, columns, core.items[packing.places], packing.fractions)
+                self._adapt_step_size(bound)
+                uses = self._uses(relaxed, working.items[packing.places], packing.fractions)
+                self._move(bound, uses)
 
     def _gains(self, columns: Columns, items: Ints) -> Floats:
         self.work += len(items) * self.backend.row_work
-        states = self.backend.column_states(columns.cast(self.dual.real), 1)
+        states = self.backend.column_states(columns.cast(self.relaxation.model.real), 1)
         return self.backend.sweep(states, items)
 
-    def _evaluate(self, levels: Floats, core: Pool) -> tuple[float, Columns, Packing]:
-        constant, columns = self.dual.at(levels)
-        if len(self.forced):
-            constant += self._gains(columns, self.forced).sum()
-        packing = pack(self._gains(columns, core.items), core, self.context.problem.budget_left)
-        return constant + packing.value, columns, packing
+    def _densest(self, gains: Floats, count: int) -> Ints:
+        return largest(self.pool.constraints.densities(gains), count + _SPARE_ITEMS)
 
-    def _move(self, bound: float, columns: Columns, items: Ints, fractions: Floats) -> None:
-        progress = min(1e-6 * bound, 1e-3 * (bound - self.context.best.value))
-        self.stalled = 0 if bound < self.best - progress else self.stalled + 1
-        self.best = min(self.best, bound)
-        if self.stalled >= _PATIENCE:
-            self.step, self.stalled = self.step / 2, 0
+    def _evaluate(self, multipliers: Floats, working: Pool) -> tuple[float, Relaxed, Packing]:
+        """Return the bound on the working set alone, with what it is made of."""
+        relaxed = self.relaxation.at(multipliers)
+        bound = relaxed.constant
+        if len(self.relaxation.forced):
+            bound += self._gains(relaxed.columns, self.relaxation.forced).sum()
+        gains = self._gains(relaxed.columns, working.items)
+        packing = working.constraints.maximize(gains, self.state.problem.budget_left)
+        return bound + packing.value, relaxed, packing
 
-        dual, levels = self.dual, self.levels
-        items = np.concatenate([items, self.forced])
-        fractions = np.concatenate([fractions, np.ones(len(self.forced))])
-        excess, state = np.full(len(levels), -1.0), columns.state.astype(dual.real, copy=False)
-        for part, block in dual.matrix.blocks(items, 1 << 18):
-            block.column_sums(dual.load(block, state), fractions[part], excess)
-        cells = len(items) * dual.matrix.row_cells
-        self.work += _STEP_OVERHEAD + 40 * len(levels) + 8 * cells * dual.matrix.cell_work
+    def _adapt_step_size(self, bound: float) -> None:
+        gap = bound - self.state.net_value
+        progress = min(_PROGRESS_OF_BOUND * abs(bound), _PROGRESS_OF_GAP * gap)
+        self.n_stalled = 0 if bound < self.lowest_seen - progress else self.n_stalled + 1
+        self.lowest_seen = min(self.lowest_seen, bound)
+        if self.n_stalled >= _PATIENCE:
+            self.step_size /= 2
+            self.n_stalled = 0
 
-        # An overused target's level rises and an unused one's falls, by Polyak's step length.
-        self.direction = direction = excess + _MOMENTUM * self.direction
-        direction *= np.where(direction < 0, levels > self.lowest, levels < dual.highest)
-        stride = direction * dual.strides(levels)
-        descent = float((dual.slopes(levels) * stride * direction).sum())
-        if descent > 0:
-            stride *= self.step * (bound - self.context.best.value) / descent
-            self.levels = np.clip(levels + stride, self.lowest, dual.highest)
-        else:
-            self.step /= 2
+    def _uses(self, relaxed: Relaxed, items: Ints, fractions: Floats) -> Floats:
+        """Return how much of each target the packed and the included items use."""
+        relaxation = self.relaxation
+        matrix = relaxation.model.matrix
+        items = np.concatenate([items, relaxation.forced])
+        fractions = np.concatenate([fractions, np.ones(len(relaxation.forced))])
+        state = relaxed.columns.state.astype(relaxation.model.real, copy=False)
+        uses = np.zeros(len(state))
+        for part, block in matrix.blocks(items, _BLOCK_CELLS):
+            block.column_sums(relaxation.uses(block, state), fractions[part], uses)
+        reading_work = len(items) * matrix.row_cells * matrix.cell_work
+        self.work += _STEP_WORK + _TARGET_WORK * len(state) + _READINGS_PER_USE * reading_work
+        return uses
 
-    def _certify(self, levels: Floats) -> tuple[Floats, Packing]:
-        """Turn levels into a cut that holds for every item, whatever the kernel's rounding."""
-        context, pool = self.context, self.context.pool
-        constant, columns = self.dual.at(levels)
+    def _move(self, bound: float, uses: Floats) -> None:
+        """Raise overused targets' multipliers and lower the others, by Polyak's step (1969)."""
+        relaxation = self.relaxation
+        multipliers = self.multipliers
+        direction = uses - 1 + MOMENTUM * self.direction
+        can_fall = multipliers > relaxation.lowest
+        can_rise = multipliers < relaxation.highest
+        self.direction = np.where(np.where(direction < 0, can_fall, can_rise), direction, 0.0)
+
+        strides = relaxation.strides(multipliers)
+        descent = float((strides.descents * self.direction * self.direction).sum())
+        if not descent > 0:
+            self.step_size /= 2
+            return
+        fall = self.step_size * (bound - self.state.net_value)
+        length = min(fall / descent, relaxation.longest_step)
+        moved = multipliers + length * strides.lengths * self.direction
+        self.multipliers = np.clip(moved, relaxation.lowest, relaxation.highest)
+
+    def _certify(self, multipliers: Floats) -> tuple[Floats, Packing]:
+        """Sweep all items for a valid bound, and return its gains and its packing."""
+        state = self.state
+        items = self.pool.items
+        relaxed = self.relaxation.at(multipliers)
+        overestimate = self.relaxation.overestimate(relaxed, self._gains(relaxed.columns, items))
+        linear = state.tighten_by_overestimate(overestimate)
+
         error = self.backend.model.estimates.error.base
-        gains = self._gains(columns, pool.items) * (1 + error)
-        packing = pack(gains, pool, context.problem.budget_left)
-        constant = constant * (1 + 1e-14) + 2 * context.cuts.absolute_error
-        if len(self.forced):
-            constant += columns.gains(self.forced).sum() * (1 + FLOAT64_ROUNDING)
-        if error > 1e-9 and (constant + packing.value) * (1 - 2 * error) < context.best.target:
+        without_margin = (linear.net_bound + state.offset) * (1 - 2 * error)
+        if self.relaxation.model.real == np.float32 and without_margin < state.target:
             # Only float32's margin stands in the way of a proof, so redo what matters in float64.
-            near = largest(densities(gains, pool.integer_costs), 4 * len(packing.places) + 16)
-            gains[near] = columns.gains(pool.items[near]) * (1 + FLOAT64_ROUNDING)
-        context.cuts.apply(Cut(float(constant), gains))
-        return gains, packing
+            near = self._densest(overestimate.gains, 4 * len(linear.packing.places))
+            gains = overestimate.gains.copy()
+            gains[near] = relaxed.columns.gains(items[near]) * (1 + FLOAT64_ROUNDING)
+            overestimate = replace(overestimate, gains=gains)
+            state.tighten_by_overestimate(overestimate)
+        return overestimate.gains, linear.packing

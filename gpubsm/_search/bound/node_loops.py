@@ -1,6 +1,6 @@
-"""Branch and bound on the bounds of `levels.py`, compiled.
+"""The compiled descent on one node's Lagrangian bound, and the depth-first search below a node.
 
-A node says of each item whether it is in, out or free, and holds a level for each target.
+A node fixes each item in or out or leaves it free, and its hints are its best multipliers.
 """
 
 import math
@@ -11,200 +11,334 @@ import numpy as np
 from gpubsm._backends.cpu.intrinsics import atomic_read, from_index, helper, routine
 from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.records import Bytes
-from gpubsm._backends.protocol import FREE, IN, NONE, OUT
-from gpubsm._search.bound import step_loops as levels
-from gpubsm._search.bound.step_loops import CUTOFF, FOUND, PACE, PRICE, WORK, Desk, fold, key
+from gpubsm._backends.protocol import NONE
+from gpubsm._search.bound.stack_loops import (
+    CUTOFF,
+    FOUND,
+    FREE,
+    IN,
+    OUT,
+    PRICE,
+    STEP_SIZE,
+    WORK,
+    Stack,
+    new_stack,
+    note_better_set,
+    split_top,
+)
+from gpubsm._search.bound.step_loops import (
+    ItemWorkspace,
+    TargetWorkspace,
+    add_uses,
+    confine,
+    density,
+    evaluate,
+    fold,
+    move,
+    new_item_workspace,
+    new_target_workspace,
+    price_at,
+    sum_of,
+)
 from gpubsm._search.reduce.curve_loops import curve_value
-from gpubsm._search.reduce.reduced_loops import Reduced
+from gpubsm._search.reduce.reduced_loops import Rows, Targets, fits
+from gpubsm._support.clock import Clock
+
+_OPENING_WORK = 10  # For each item and target of a node.
+_PROGRESS = 1e-3  # The part of the gap that a step must close to count as progress.
+_LEAST_FALL = 1e-9  # Of the value. A step aims at least this far, even at a tight bound.
+_LEAST_DOUBT = 1e-3  # Lets the gain decide between items whose shares are all 0 or 1.
+# An item is promising if it would be packed in this many budgets and this many more items.
+_SCREEN_BUDGETS = 2.0
+_SCREEN_ITEMS = 16.0
 
 
-class Plan(NamedTuple):
-    steps: int  # For one node.
-    patience: int  # Steps without progress before the pace is halved.
-    pace: float
-    least_pace: float
-    period: int  # Steps between two calls of `confine`,
-    reach: float  # and its argument.
-    screens: int  # Only the first step of a period sees every item, and the rest the densest.
-    resumes: int  # From the levels that the desk was left at, and not from the best.
-    fixes: int
-    branches: int  # Otherwise it only works on the one node's bound.
-    work: float
-    aim: float  # The best value known.
-    unit: float  # The cutoff lies above a value by the larger of `unit` and `rate` times it.
+class Steps(NamedTuple):
+    """How the descent at one node proceeds. Compiled records have ints for flags."""
+
+    most: int
+    patience: int  # Steps without progress before the step size is halved.
+    first_size: float
+    least_size: float
+    period: int  # Steps between two calls of `confine`.
+    most_fall: float  # Its argument.
+    screens: int = False  # Only a period's first step sees all items, and the rest promising ones.
+    resumes: int = False  # From the multipliers that the workspace holds, and not from the best.
+
+
+class Aim(NamedTuple):
+    """What one call is to achieve."""
+
+    value: float  # The best known, which steps aim at.
+    unit: float  # With `rate`, the margin between a value and its cutoff.
     rate: float
+    work: float
+    fixes: int  # Whether it may fix items by their reduced costs.
+    branches: int = False  # Otherwise it only works on the one node's bound.
+
+
+class NodeSolver:
+    """One thread's means of calling the compiled loops on a reduced problem."""
+
+    def __init__(
+        self, rows: Rows, targets: Targets, curve: int | None, depth: int, clock: Clock
+    ) -> None:
+        self.compiled = EXPLORE[curve is not None].load(clock)
+        self.rows = rows
+        self.targets = targets
+        self.curve = curve
+        self.stack = new_stack(depth, rows.n_items, targets.n_targets)
+        self.by_item = new_item_workspace(rows, self.stack, curve is not None)
+        self.by_target = new_target_workspace(targets)
+
+    def explore(self, steps: Steps, aim: Aim) -> int:
+        """Work from the node at the stack's foot, and return how many nodes are left open."""
+        problem = self.rows, self.targets, self.curve
+        workspaces = self.stack, self.by_item, self.by_target
+        return int(self.compiled(*problem, *workspaces, steps, aim))
 
 
 @routine
-def _open(problem: Reduced, curve: int | None, desk: Desk, roles: Bytes) -> int:
-    """Lay out a node on the desk. Returns the number of free items."""
-    for target in range(problem.n_targets):
-        desk.state[target] = problem.base[target]
-    budget_left, count = problem.budget_left, 0
-    for item in range(problem.n_items):
-        if roles[item] == IN and budget_left >= 0:
-            fold(problem, curve, desk.state, item)
-            budget_left -= problem.integer_costs[item]
-    for item in range(problem.n_items):
-        desk.shares[item], desk.free[count] = 0.0, item
-        count += (roles[item] == FREE) & (problem.integer_costs[item] <= budget_left)
-    desk.budget_left[0] = budget_left
-    desk.numbers[WORK] += 10 * (problem.n_items + problem.n_targets)
-    return count
+def _open(
+    rows: Rows,
+    targets: Targets,
+    curve: int | None,
+    by_item: ItemWorkspace,
+    by_target: TargetWorkspace,
+    fixings: Bytes,
+) -> int:
+    """Lay out a node in the workspaces, and return the number of its free items that fit."""
+    for target in range(targets.n_targets):
+        by_target.totals[target] = targets.bases[target]
+    budget_left = rows.budget
+    for item in range(rows.n_items):
+        if fixings[item] == IN and budget_left >= 0:
+            fold(rows, curve, by_target.totals, item)
+            budget_left -= rows.integer_costs[item]
+    n_free = 0
+    for item in range(rows.n_items):
+        by_item.shares[item] = 0.0
+        by_item.free[n_free] = item  # It stays only if it is counted, which needs no branch.
+        n_free += (fixings[item] == FREE) & fits(rows.integer_costs[item], budget_left)
+    by_item.budget_left[0] = budget_left
+    by_item.figures[WORK] += _OPENING_WORK * (rows.n_items + targets.n_targets)
+    return n_free
 
 
 @routine
 def _try_knapsack(
-    problem: Reduced, curve: int | None, desk: Desk, plan: Plan, roles: Bytes, count: int
+    rows: Rows,
+    targets: Targets,
+    curve: int | None,
+    stack: Stack,
+    by_item: ItemWorkspace,
+    by_target: TargetWorkspace,
+    aim: Aim,
+    fixings: Bytes,
+    n_free: int,
 ) -> None:
-    """Value the items that are in, with the whole ones of the knapsack."""
-    totals, taken, budget_left, price = desk.spare, 0, desk.budget_left[0], desk.numbers[PRICE]
-    for target in range(problem.n_targets):
-        totals[target] = desk.state[target]
-    for at in range(2 * count):  # Those at the price come last.
-        item = desk.free[at if at < count else at - count]
-        wanted = key(desk, item) > price if at < count else key(desk, item) == price
-        if wanted and problem.integer_costs[item] <= budget_left:
-            fold(problem, curve, totals, item)
-            desk.keys[taken], taken, budget_left = (
-                item,
-                taken + 1,
-                budget_left - problem.integer_costs[item],
-            )
+    """Value the set of the items that are fixed in and the knapsack's whole ones."""
+    totals = by_target.scratch
+    for target in range(targets.n_targets):
+        totals[target] = by_target.totals[target]
+    price = stack.figures[PRICE]
+    budget_left = by_item.budget_left[0]
+    n_taken = 0
+    for turn in range(2):  # First the items above the price, and then those at it.
+        for at in range(n_free):
+            item = by_item.free[at]
+            wanted = density(by_item, item) == price if turn else density(by_item, item) > price
+            if wanted and fits(rows.integer_costs[item], budget_left):
+                fold(rows, curve, totals, item)
+                budget_left -= rows.integer_costs[item]
+                by_item.taken[n_taken] = item
+                n_taken += 1
+
     if curve is not None:
-        for target in range(problem.n_targets):
-            top = curve_value(curve, totals[target], problem.caps[target])
-            totals[target] = problem.weights[target] * top
-    value = levels.total(totals, problem.n_targets)
-    if value > desk.numbers[FOUND]:
-        cutoff = value + max(plan.unit, plan.rate * abs(value))
-        desk.numbers[FOUND], desk.numbers[CUTOFF] = value, max(cutoff, desk.numbers[CUTOFF])
-        for item in range(problem.n_items):
-            desk.found[item] = roles[item]
-        for at in range(taken):
-            desk.found[int(desk.keys[at])] = IN
+        for target in range(targets.n_targets):
+            height = curve_value(curve, totals[target], targets.caps[target])
+            totals[target] = targets.weights[target] * height
+    value = sum_of(totals, targets.n_targets)
+    if value > stack.figures[FOUND]:
+        note_better_set(stack, fixings, rows.n_items, value, aim.unit, aim.rate)
+        for at in range(n_taken):
+            stack.found[by_item.taken[at]] = IN
 
 
 @routine
 def _fix(
-    problem: Reduced, curve: int | None, desk: Desk, roles: Bytes, count: int, slack: float
+    rows: Rows,
+    curve: int | None,
+    by_item: ItemWorkspace,
+    by_target: TargetWorkspace,
+    fixings: Bytes,
+    n_free: int,
+    slack: float,
 ) -> int:
-    """Taking an item below the price, or leaving one above it, costs the bound the difference."""
-    kept, price = 0, desk.numbers[PRICE]
-    for at in range(count):
-        item, budget_left = desk.free[at], desk.budget_left[0]
-        excess = desk.gains[item] - price * problem.integer_costs[item]
-        if excess > slack and budget_left >= 0:
-            roles[item], desk.budget_left[0] = IN, budget_left - problem.integer_costs[item]
-            fold(problem, curve, desk.state, item)
-            if curve is None:  # Its gain has left the knapsack, so the levels must hold it.
-                fold(problem, curve, desk.lowest, item)
-                fold(problem, curve, desk.current, item)
-        elif -excess > slack or problem.integer_costs[item] > budget_left:
-            roles[item] = OUT
+    """Fix items by their reduced costs, and return how many stay free.
+
+    Taking an item below the price, or leaving one above it, costs the bound the difference. A
+    better set cannot afford more than `slack` of that.
+    """
+    n_kept = 0
+    for at in range(n_free):
+        item = by_item.free[at]
+        cost = rows.integer_costs[item]
+        budget_left = by_item.budget_left[0]
+        profit = by_item.gains[item] - by_item.figures[PRICE] * cost
+        if profit > slack and budget_left >= 0:
+            fixings[item] = IN
+            by_item.budget_left[0] = budget_left - cost
+            fold(rows, curve, by_target.totals, item)
+            if curve is None:  # Its gain has left the knapsack, so the multipliers must hold it.
+                fold(rows, curve, by_target.lowest, item)
+                fold(rows, curve, by_target.multipliers, item)
+        elif -profit > slack or not fits(cost, budget_left):
+            fixings[item] = OUT
         else:
-            desk.free[kept], kept = item, kept + 1
-    return kept
+            by_item.free[n_kept] = item
+            n_kept += 1
+    return n_kept
 
 
 @routine
-def _screen(problem: Reduced, desk: Desk, count: int) -> int:
-    """Move the items that have come near the knapsack to the front. Returns their number."""
-    budget_left = 2.0 * desk.budget_left[0] + 16.0 * problem.budget_left / problem.most_items
-    bar, n_warm = levels.price_at(problem, desk, count, budget_left), 0
-    for at in range(count):
-        item = desk.free[at]
-        desk.warm[item] |= key(desk, item) >= bar
-        if desk.warm[item]:
-            desk.free[at], desk.free[n_warm], n_warm = desk.free[n_warm], item, n_warm + 1
-    return n_warm
+def _screen(rows: Rows, by_item: ItemWorkspace, n_free: int) -> int:
+    """Move the items that have come near the knapsack to the front, and return their number."""
+    extra = _SCREEN_ITEMS * rows.budget / rows.most_items
+    threshold = price_at(rows, by_item, n_free, _SCREEN_BUDGETS * by_item.budget_left[0] + extra)
+    n_promising = 0
+    for at in range(n_free):
+        item = by_item.free[at]
+        by_item.promising[item] |= density(by_item, item) >= threshold
+        if by_item.promising[item]:
+            by_item.free[at] = by_item.free[n_promising]
+            by_item.free[n_promising] = item
+            n_promising += 1
+    return n_promising
 
 
 @routine
-def _branching_item(problem: Reduced, desk: Desk, count: int) -> int:
-    """The one whose share of the knapsack is nearest a half, weighted by its gain."""
-    choice, best = NONE, -1.0
-    for at in range(count):
-        item, share = desk.free[at], desk.shares[desk.free[at]]
-        score = max(desk.gains[item], 0.0) * (min(share, 1 - share) + 1e-3)
-        if problem.integer_costs[item] <= desk.budget_left[0] and not score <= best:
-            choice, best = item, score
+def _branching_item(rows: Rows, by_item: ItemWorkspace, n_free: int) -> int:
+    """Return the item whose share of the knapsack is nearest a half, weighted by its gain."""
+    choice = NONE
+    best_score = -1.0
+    for at in range(n_free):
+        item = by_item.free[at]
+        share = by_item.shares[item]
+        score = max(by_item.gains[item], 0.0) * (min(share, 1 - share) + _LEAST_DOUBT)
+        # Written so that a score of NaN cannot leave the node without a choice, and so close it.
+        if fits(rows.integer_costs[item], by_item.budget_left[0]) and not score <= best_score:
+            choice = item
+            best_score = score
     return choice
 
 
 @helper
-def _settle(problem: Reduced, curve: int | None, desk: Desk, plan: Plan, top: int) -> int:
-    """Work on a node's bound. Returns the item to branch on, or NONE once the node is closed."""
-    roles, numbers = from_index(desk.roles, top * problem.n_items), desk.numbers
-    best_levels = from_index(desk.levels, top * problem.n_targets)
-    count = n_warm = _open(problem, curve, desk, roles)
-    for at in range(0 if plan.resumes else problem.n_targets):
-        desk.current[at], desk.direction[at] = best_levels[at], 0.0
-    lowest, record, stalled, numbers[PACE] = math.inf, math.inf, 0, plan.pace
-    for step in range(plan.steps):
-        if desk.budget_left[0] < 0:
+def _descend(
+    rows: Rows,
+    targets: Targets,
+    curve: int | None,
+    stack: Stack,
+    by_item: ItemWorkspace,
+    by_target: TargetWorkspace,
+    steps: Steps,
+    aim: Aim,
+    top: int,
+) -> int:
+    """Work on the top node's bound. Return the item to branch on, or NONE once it is closed."""
+    figures = stack.figures
+    fixings = from_index(stack.fixings, top * rows.n_items)
+    best_multipliers = from_index(stack.hints, top * targets.n_targets)
+    n_free = _open(rows, targets, curve, by_item, by_target, fixings)
+    n_promising = n_free
+    if not steps.resumes:
+        for target in range(targets.n_targets):
+            by_target.multipliers[target] = best_multipliers[target]
+            by_target.direction[target] = 0.0
+
+    figures[STEP_SIZE] = steps.first_size
+    lowest_valid = math.inf  # Only a step that sees all the free items gives a bound.
+    lowest_seen = math.inf
+    n_stalled = 0
+    for step in range(steps.most):
+        if by_item.budget_left[0] < 0:
             return NONE
-        seen = n_warm
-        if step % plan.period == 0:
-            levels.confine(problem, curve, desk, count, plan.reach)
-            seen = count
-        bound, target = levels.evaluate(problem, curve, desk, seen), max(plan.aim, numbers[FOUND])
-        if seen == count and bound < lowest:
-            lowest, desk.bounds[top] = bound, min(bound, desk.bounds[top])
-            for at in range(problem.n_targets):
-                best_levels[at] = desk.current[at]
-        stalled = 0 if bound < record - 1e-3 * (bound - target) else stalled + 1
-        record = min(record, bound)
-        if stalled >= plan.patience:
-            numbers[PACE], stalled, record = numbers[PACE] / 2, 0, max(record, lowest)
-        if desk.bounds[top] < numbers[CUTOFF]:
+        starts_period = step % steps.period == 0
+        n_seen = n_promising
+        if starts_period:
+            confine(rows, targets, curve, by_item, by_target, n_free, steps.most_fall)
+            n_seen = n_free
+        valid = n_seen == n_free
+
+        bound = evaluate(rows, targets, curve, by_item, by_target, n_seen)
+        if valid and bound < lowest_valid:
+            lowest_valid = bound
+            stack.bounds[top] = min(bound, stack.bounds[top])
+            for target in range(targets.n_targets):
+                best_multipliers[target] = by_target.multipliers[target]
+
+        value = max(aim.value, figures[FOUND])
+        n_stalled = 0 if bound < lowest_seen - _PROGRESS * (bound - value) else n_stalled + 1
+        lowest_seen = min(lowest_seen, bound)
+        if n_stalled >= steps.patience:
+            figures[STEP_SIZE] /= 2
+            n_stalled = 0
+            lowest_seen = max(lowest_seen, lowest_valid)
+        if stack.bounds[top] < figures[CUTOFF]:
             return NONE
 
-        levels.aim(problem, curve, desk, seen)
-        fall = numbers[PACE] * max(bound - target, 1e-9 * abs(target))
-        stuck = not levels.move(problem, curve, desk, fall)
-        last = (
-            (step == plan.steps - 1) | (numbers[PACE] < plan.least_pace) | stuck & (seen == count)
-        )
-        last |= (numbers[WORK] > plan.work) & (plan.branches == 0) | (
-            atomic_read(problem.stop, 0) != 0
-        )
-        if last | (step % plan.period == 0) & (plan.branches == 0):
-            _try_knapsack(problem, curve, desk, plan, roles, seen)
-        if seen == count:
-            if plan.fixes and bound >= numbers[CUTOFF]:
-                count = _fix(problem, curve, desk, roles, count, bound - numbers[CUTOFF])
-            n_warm = _screen(problem, desk, count) if plan.screens else count
+        add_uses(curve, by_item, by_target, n_seen)
+        fall = figures[STEP_SIZE] * max(bound - value, _LEAST_FALL * abs(value))
+        moved = move(targets, curve, by_target, figures, fall)
+
+        # `|` and `&` compile much sooner here than `or` and `and`.
+        converged = (figures[STEP_SIZE] < steps.least_size) | ((not moved) & valid)
+        spent = (step == steps.most - 1) | ((figures[WORK] > aim.work) & (aim.branches == 0))
+        last = converged | spent | (atomic_read(rows.stop, 0) != 0)
+        if last | (starts_period & (aim.branches == 0)):
+            _try_knapsack(rows, targets, curve, stack, by_item, by_target, aim, fixings, n_seen)
+        if valid:
+            slack = bound - figures[CUTOFF]
+            if aim.fixes and slack >= 0:
+                n_free = _fix(rows, curve, by_item, by_target, fixings, n_free, slack)
+            n_promising = _screen(rows, by_item, n_free) if steps.screens else n_free
         if last:
             break
-    if desk.budget_left[0] < 0:
+
+    if by_item.budget_left[0] < 0:
         return NONE
-    choice = _branching_item(problem, desk, count)
-    if choice == NONE:
-        _try_knapsack(problem, curve, desk, plan, roles, np.int64(0))
-    return choice if desk.bounds[top] >= numbers[CUTOFF] else NONE
+    choice = _branching_item(rows, by_item, n_free)
+    if choice == NONE:  # Only one set is left. An int64 spares a second form for the literal.
+        _try_knapsack(rows, targets, curve, stack, by_item, by_target, aim, fixings, np.int64(0))
+    return choice if stack.bounds[top] >= figures[CUTOFF] else NONE
 
 
-def _explore(problem: Reduced, curve: int, desk: Desk, plan: Plan) -> int:
-    """Depth first, and "in" first, from the node at the stack's foot. Returns how many are open."""
-    size, n_items, n_targets = np.int64(1), problem.n_items, problem.n_targets
-    while 0 < size < desk.capacity and desk.numbers[WORK] <= plan.work:
-        top, item = size - 1, NONE
-        if desk.bounds[top] >= desk.numbers[CUTOFF]:
-            item = _settle(problem, curve, desk, plan, top)
+def _explore(
+    rows: Rows,
+    targets: Targets,
+    curve: int,
+    stack: Stack,
+    by_item: ItemWorkspace,
+    by_target: TargetWorkspace,
+    steps: Steps,
+    aim: Aim,
+) -> int:
+    """Search depth first, fixing items in before out. Return how many nodes are left open."""
+    n_open = np.int64(1)
+    while 0 < n_open < stack.capacity and stack.figures[WORK] <= aim.work:
+        top = n_open - 1
+        item = NONE
+        if stack.bounds[top] >= stack.figures[CUTOFF]:
+            item = _descend(rows, targets, curve, stack, by_item, by_target, steps, aim, top)
         if item == NONE:
-            size = top
-        elif not plan.branches or atomic_read(problem.stop, 0):
+            n_open = top
+        elif not aim.branches or atomic_read(rows.stop, 0):
             break
         else:
-            for at in range(top * n_items, size * n_items):
-                desk.roles[at + n_items] = desk.roles[at]
-            for at in range(top * n_targets, size * n_targets):
-                desk.levels[at + n_targets] = desk.levels[at]
-            desk.roles[top * n_items + item], desk.roles[size * n_items + item] = OUT, IN
-            desk.bounds[size] = desk.bounds[top]
-            size += 1
-    return size
+            split_top(stack, top, item, rows.n_items, targets.n_targets)
+            n_open += 1
+    return n_open
 
 
-EXPLORE = {False: Compiled(_explore, "peaks", curve=type(None)), True: Compiled(_explore, "curves")}
+# By whether the objective has a curve of sums.
+EXPLORE = {False: Compiled(_explore, "best", curve=type(None)), True: Compiled(_explore, "sums")}

@@ -1,49 +1,83 @@
-"""The marginal-gain bound, which any objective has."""
+"""The marginal-gain bound, which any objective has (Nemhauser, Wolsey and Fisher, 1978).
+
+No set is worth more than some set S plus its own items' gains at S. Each prefix of the best set
+gives such an overestimate, and so does any convex combination of those.
+"""
 
 import numpy as np
 
-from gpubsm._models.states import FIRST_RUN
-from gpubsm._problem.context import Context
-from gpubsm._problem.knapsack import Cut, pack
+from gpubsm._models.states import FIRST_RUN, States
+from gpubsm._problem.state import Overestimate
+from gpubsm._search.bound.method import FullProblemBound
+from gpubsm._search.stage import Search
+from gpubsm._support.tolerances import TINY
+from gpubsm._support.types import Floats, Ints
 
 _PREFIXES = 12
-_MIXING_STEPS = 100
+_MOST_MIXING_STEPS = 100
+_MIXING_STEPS_PER_ITEM = 4
+_MIXING_RATE = 20  # Of the first step. Ratings differ by only a few percent.
 
 
-def bound_by_prefixes(context: Context, fresh: bool) -> None:
-    """Cuts at prefixes of the best set, and their best convex combination.
+class PrefixBound(FullProblemBound):
+    """Its work is fixed by the number of prefixes."""
 
-    Unless `fresh`, only the gains that are already known are used.
-    """
-    backend, pool, best, items = context.backend, context.pool, context.best, context.best.items
-    states = backend.model.states(backend, 1)
-    cuts = [context.cuts.cut, context.cuts.at(context.best.base_value, 0, pool.gains)]
-    stops = set(np.linspace(0, len(items), _PREFIXES + 1).round().astype(int).tolist())
-    for size in range(1, len(items) + 1):
-        context.clock.check(size / len(items))
-        states.add(FIRST_RUN, items[size - 1 : size])
-        if size in stops and not context.satisfied:
-            gains, rest = np.zeros(len(pool)), ~np.isin(pool.items, items[:size])
-            if rest.any():
-                others = pool.items[rest]
-                gains[rest] = backend.sweep(states, others) if fresh else states.ceilings(others)
-                if fresh:
-                    backend.watch(pool.items, gains, pool.gains, context.policy.tolerance)
-            gains = np.minimum(gains, pool.gains)
-            cuts.append(context.cuts.at(best.net_value_of(items[:size]) + best.offset, size, gains))
-            context.cuts.apply(cuts[-1])
+    @classmethod
+    def supports(cls, search: Search) -> bool:
+        return True
 
-    constants, table = np.array([c.constant for c in cuts]), np.array([c.gains for c in cuts])
-    shares = np.full(len(cuts), 1 / len(cuts))
-    for step in range(min(_MIXING_STEPS, 4 * len(pool))):
-        if context.satisfied:
-            return
-        context.clock.check()
-        cut = Cut(float(shares @ constants), np.einsum("k,ki->i", shares, table))
-        bound, packing = context.cuts.apply(cut), pack(cut.gains, pool, context.problem.budget_left)
-        # Multiplicative weights: favour the cuts that rate this packing lowest.
-        ratings = constants + (table[:, packing.places] * packing.fractions).sum(axis=1)
-        shares *= np.exp(
-            np.clip((1 - ratings / max(bound, 1e-300)) * 20 / (1 + step) ** 0.5, -1, 1)
-        )
-        shares /= shares.sum()
+    def _work_on_bound(self, work: float) -> None:
+        self.bound_by_prefixes(fresh=not self.state.model.costly)
+
+    def bound_by_prefixes(self, fresh: bool) -> None:
+        """Bound at each prefix, and then mix those. Unless `fresh`, use only known gains."""
+        context = self.context
+        state = self.state
+        items = state.items
+        at_start = context.overestimate_at(state.base_value, 0, context.pool.gains)
+        overestimates = [context.linear.overestimate, at_start]
+        states = context.backend.model.states(context.backend, 1)
+        sizes = set(np.linspace(0, len(items), _PREFIXES + 1).round().astype(int).tolist())
+        for size in range(1, len(items) + 1):
+            self.clock.check(size / len(items))
+            states.add(FIRST_RUN, items[size - 1 : size])
+            if size in sizes and not state.satisfied:
+                gains = self._gains_after(items[:size], states, fresh)
+                value = state.net_value_of(items[:size]) + state.offset
+                overestimates.append(context.overestimate_at(value, size, gains))
+                state.tighten_by_overestimate(overestimates[-1])
+        self._mix(overestimates)
+
+    def _gains_after(self, prefix: Ints, states: States, fresh: bool) -> Floats:
+        """Return bounds on the candidates' gains, given states that hold the prefix."""
+        pool = self.context.pool
+        backend = self.context.backend
+        gains = np.zeros(len(pool))
+        outside = ~np.isin(pool.items, prefix)
+        if outside.any() and fresh:
+            gains[outside] = backend.sweep(states, pool.items[outside])
+            backend.watch(pool.items, gains, pool.gains, self.context.policy.tolerance)
+        elif outside.any():
+            gains[outside] = states.ceilings(pool.items[outside])
+        return np.minimum(gains, pool.gains)
+
+    def _mix(self, overestimates: list[Overestimate]) -> None:
+        """Look for the best convex combination, by multiplicative weights."""
+        constants = np.array([one.constant for one in overestimates])
+        gains = np.array([one.gains for one in overestimates])
+        shares = np.full(len(overestimates), 1 / len(overestimates))
+        n_steps = min(_MOST_MIXING_STEPS, _MIXING_STEPS_PER_ITEM * len(self.context.pool))
+        for step in range(n_steps):
+            if self.state.satisfied:
+                return
+            self.clock.check()
+            mixed_gains = np.einsum("k,ki->i", shares, gains)
+            mixed = Overestimate(constant=float(shares @ constants), gains=mixed_gains)
+            linear = self.state.tighten_by_overestimate(mixed)
+
+            # Favour the overestimates that rate the mixture's best packing lowest.
+            packing = linear.packing
+            ratings = constants + (gains[:, packing.places] * packing.fractions).sum(axis=1)
+            advantages = 1 - ratings / max(linear.net_bound, TINY)
+            shares *= np.exp(np.clip(advantages * _MIXING_RATE / (1 + step) ** 0.5, -1, 1))
+            shares /= shares.sum()

@@ -1,198 +1,210 @@
-"""Families of linear overestimates, one per column-wise objective.
+"""The Lagrangian relaxation of a column-wise objective, with one multiplier for each target.
 
-For any levels, every set obeys f(S) <= constant + the sum of its items' gains under `columns`.
-Raising a target's level raises the constant, and lowers each gain by the entry's `load`.
+For any multipliers, every set obeys f(S) <= constant + the sum of its items' gains under a rule
+(Cornuéjols, Fisher and Nemhauser, 1977). Raising a multiplier raises the constant, and lowers the
+gain of each item that uses the target. A multiplier means the same here and in compiled code:
+
+- where a target is worth its best entry, it is a weighted entry, and items gain what is above it;
+- at a cap, it is the part of the slope that is given up;
+- on a smooth curve, it is the total at which a tangent touches.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from gpubsm._matrices.blocks import Block
-from gpubsm._models import curves
-from gpubsm._models.capped import CappedModel
-from gpubsm._models.columns import ColumnModel
-from gpubsm._models.model import Model
-from gpubsm._models.rules import Rule
+from gpubsm._models.columns import ColumnModel, column_model
+from gpubsm._models.curves import COVER, MAX
+from gpubsm._models.model import FLOAT64_ROUNDING, Model
 from gpubsm._models.states import Columns
-from gpubsm._support.types import Array, Floats, Ints
+from gpubsm._problem.state import Overestimate
+from gpubsm._support.tolerances import CURVE_OPERATIONS, EPSILON, TINY
+from gpubsm._support.types import NO_ITEMS, Array, Floats, Ints
+
+MOMENTUM = 0.7  # The part of a descent's last direction that its next step keeps.
+
+_SCALE_PART = 0.1  # Of the mean multiplier: the least stride of a tangent.
 
 
-class Dual(ABC):
-    highest = 1.0
+class Relaxed(NamedTuple):
+    """The relaxation at some multipliers, in float64."""
 
-    def __init__(self, model: ColumnModel) -> None:
+    constant: float  # As a net value.
+    columns: Columns  # What a gain kernel needs for the items' gains.
+
+
+class Strides(NamedTuple):
+    """How far each multiplier moves in a full step, and how much that adds to the constant."""
+
+    lengths: Floats | float
+    descents: Floats
+
+
+class Relaxation(ABC):
+    """For the sets that hold the included items."""
+
+    lowest: Floats | float = 0.0  # The range of useful multipliers.
+    highest: Floats | float
+    longest_step = np.inf  # In strides.
+
+    def __init__(self, model: ColumnModel, include: Ints) -> None:
         self.model = model
-        self.matrix, self.weights, self.real = model.matrix, model.weights, model.real
+        self.weights = model.weights
+        self.forced = include  # The included items whose gains still count.
 
+    @abstractmethod
     def start(self, items: Ints) -> Floats:
-        """Levels to search from, given a good set."""
-        return self.model.heights(self.model.totals(items))
-
-    def given(self, items: Ints) -> tuple[Floats | float, Ints]:
-        """For sets that hold `items`: the lowest useful levels, and whose gains still count."""
-        if not self.model.curve.adds:
-            return self.model.totals(items), items[:0]  # From there up they gain nothing.
-        return 0.0, items
+        """Return multipliers to descend from, given a good set."""
 
     @abstractmethod
-    def at(self, levels: Floats) -> tuple[float, Columns]:
-        """The constant and the gain kernel's arguments, in float64."""
+    def at(self, multipliers: Floats) -> Relaxed:
+        """Return the relaxation at the nearest multipliers that the gain kernel can represent."""
 
     @abstractmethod
-    def load(self, block: Block, state: Array) -> Array:
-        """In [0, 1] per entry: how much of its target an item uses up."""
+    def uses(self, block: Block, state: Array) -> Array:
+        """Return how much of its target each entry uses up, from 0 to 1."""
 
-    def slopes(self, levels: Floats) -> Floats:
-        """The constant's derivative by each level."""
-        return self.weights
+    @abstractmethod
+    def strides(self, multipliers: Floats) -> Strides:
+        """Return the scale of a step from these multipliers."""
 
-    def strides(self, levels: Floats) -> Floats | float:
-        """How far each level should move, relative to the others."""
-        return 1.0
+    def overestimate(self, relaxed: Relaxed, gains: Floats) -> Overestimate:
+        """Turn a kernel's gains for all candidates into what holds whatever its rounding."""
+        estimates = self.model.estimates
+        constant = relaxed.constant + 2 * estimates.absolute_error.base
+        if len(self.forced):
+            constant += relaxed.columns.gains(self.forced).sum() * (1 + FLOAT64_ROUNDING)
+        return Overestimate(constant=float(constant), gains=gains * (1 + estimates.error.base))
 
     def _representable(self, state: Floats) -> Floats:
         # The constant has to belong to the state that the kernel really sees.
-        return state.astype(self.real).astype(np.float64)
+        return state.astype(self.model.real).astype(np.float64)
 
 
-class MaxDual(Dual):
-    """The Lagrangian dual of facility location."""
+class BestEntryRelaxation(Relaxation):
+    """Facility location: a target is worth at most its multiplier plus all that exceeds it."""
 
-    def __init__(self, model: ColumnModel) -> None:
-        super().__init__(model)
-        self.highest = float(model.highest_totals()[0])
+    def __init__(self, model: ColumnModel, include: Ints) -> None:
+        super().__init__(model, NO_ITEMS)  # From their own entries up, included items gain nothing.
+        self._lowest_entries = model.totals(include)
+        self._highest_entry = float(model.highest_totals()[0])
+        self.lowest = self.weights * self._lowest_entries
+        self.highest = self.weights * self._highest_entry
 
     def start(self, items: Ints) -> Floats:
-        return self.model.totals(items)
+        return self.weights * self.model.totals(items)
 
-    def at(self, levels: Floats) -> tuple[float, Columns]:
-        state = self._representable(levels)
-        constant = float((self.weights * self.model.heights(state)).sum())
-        return constant, Columns(self.matrix, curves.MAX, self.weights, state)
+    def at(self, multipliers: Floats) -> Relaxed:
+        state = self._representable(self._unweighted(multipliers))
+        columns = Columns(self.model.matrix, MAX, self.weights, state)
+        return Relaxed(constant=float((self.weights * state).sum()), columns=columns)
 
-    def load(self, block: Block, state: Array) -> Array:
+    def uses(self, block: Block, state: Array) -> Array:
         return block.entries > block.at(state)
 
+    def strides(self, multipliers: Floats) -> Strides:
+        return Strides(lengths=self.weights, descents=self.weights)
 
-class CoverDual(Dual):
-    """The Lagrangian dual of coverage."""
+    def _unweighted(self, multipliers: Floats) -> Floats:
+        entries = multipliers / np.where(self.weights > 0, self.weights, 1)
+        return np.clip(entries, self._lowest_entries, self._highest_entry)
+
+
+class CoverRelaxation(BestEntryRelaxation):
+    """Coverage, which is facility location with entries of 1."""
 
     def start(self, items: Ints) -> Floats:
         return super().start(items) / 2
 
-    def at(self, levels: Floats) -> tuple[float, Columns]:
-        left = self.weights * (1 - levels)
-        constant = float((self.weights * levels).sum())
-        return constant, Columns(self.matrix, curves.COVER, self.weights, left)
+    def at(self, multipliers: Floats) -> Relaxed:
+        parts = self._unweighted(multipliers)
+        columns = Columns(self.model.matrix, COVER, self.weights, self.weights * (1 - parts))
+        return Relaxed(constant=float((self.weights * parts).sum()), columns=columns)
 
-    def load(self, block: Block, state: Array) -> Array:
+    def uses(self, block: Block, state: Array) -> Array:
         return block.entries > 0
 
 
-class CapDual(Dual):
-    """min(cap, x) <= level * cap + (1 - level) * x, with each entry clipped at the cap."""
+class CapRelaxation(Relaxation):
+    """min(cap, x) <= multiplier * cap + (1 - multiplier) * x, with entries clipped at the cap."""
 
-    def __init__(self, model: ColumnModel, caps: Floats) -> None:
-        super().__init__(model)
-        self.caps = caps
+    highest = 1.0
 
     def start(self, items: Ints) -> Floats:
-        return np.where(self.model.totals(items) >= self.caps, 0.5, 0.0)
+        return np.where(self.model.totals(items) >= self.model.caps, 0.5, 0.0)
 
-    def at(self, levels: Floats) -> tuple[float, Columns]:
-        constant = float((self.weights * self.caps * levels).sum())
-        return constant, Columns(self.matrix, curves.CAP, self.weights * (1 - levels), self.caps)
+    def at(self, multipliers: Floats) -> Relaxed:
+        model = self.model
+        parts = np.clip(multipliers, 0, 1)
+        columns = Columns(model.matrix, model.curve, self.weights * (1 - parts), model.caps)
+        return Relaxed(constant=float((self.weights * model.caps * parts).sum()), columns=columns)
 
-    def load(self, block: Block, state: Array) -> Array:
+    def uses(self, block: Block, state: Array) -> Array:
         return _part_of(block.entries, block.at(state))
 
-    def slopes(self, levels: Floats) -> Floats:
-        return self.weights * self.caps
+    def strides(self, multipliers: Floats) -> Strides:
+        return Strides(lengths=1.0, descents=self.weights * self.model.caps)
 
 
-@dataclass(frozen=True)
-class Tangents:
-    """The tangents of a concave curve. A level is the curve's height where one touches."""
+class TangentRelaxation(Relaxation):
+    """A concave curve lies below each of its tangents."""
 
-    rule: Rule
-    state: Callable[[Floats], Floats]  # From the level.
-    intercept: Callable[[Floats], Floats]  # From the state.
-    slope: Callable[[Floats], Floats]  # Of the intercept, by the level.
-    highest: float = np.inf
+    longest_step = 1.0  # The constant is far from linear beyond one stride.
 
+    def __init__(self, model: ColumnModel, include: Ints) -> None:
+        super().__init__(model, include)
+        self.curve = model.curve
+        self.highest = float(model.lift(self._to_entries(model.highest_totals()))[0])
 
-_NEARLY_ONE = 1 - 2.0**-20
+    def start(self, items: Ints) -> Floats:
+        return self.model.totals(items)
 
-SQRT_TANGENTS = Tangents(
-    curves.SQRT.tangent, np.square, lambda t: np.sqrt(t) / 2, lambda level: np.full_like(level, 0.5)
-)
-LOG1P_TANGENTS = Tangents(
-    curves.LOG1P.tangent, np.expm1, lambda t: np.log1p(t) - t / (1 + t), lambda v: -np.expm1(-v)
-)
-SIGMOID_TANGENTS = Tangents(
-    curves.SIGMOID.tangent,
-    lambda level: level / (1 - level),
-    lambda t: np.square(t / (1 + t)),
-    lambda level: 2 * level,
-    _NEARLY_ONE,
-)
-CHANCE_TANGENTS = Tangents(
-    curves.CHANCE.tangent,
-    lambda level: level,
-    lambda p: p + (1 - p) * np.log1p(-p),
-    lambda level: -np.log1p(-level),
-    _NEARLY_ONE,
-)
+    def at(self, multipliers: Floats) -> Relaxed:
+        assert self.curve.slope is not None
+        state = self._representable(self._to_entries(np.clip(multipliers, 0, self.highest)))
+        state[state < np.finfo(self.model.real).tiny] = 0  # Kernels do not take slopes there.
+        totals = self.model.lift(state)
+        heights = self.model.heights(totals)
+        slopes = self.curve.slope(np, np.where(totals > 0, totals, 1), 0)
+        # The subtraction can cancel, so it allows for the rounding of the height.
+        intercepts = heights * (1 + CURVE_OPERATIONS * EPSILON) - totals * slopes
+        columns = Columns(self.model.matrix, self.curve.tangent, self.weights, state)
+        return Relaxed(constant=float((self.weights * intercepts).sum()), columns=columns)
 
-
-class TangentDual(Dual):
-    def __init__(self, model: ColumnModel, tangents: Tangents) -> None:
-        super().__init__(model)
-        self.tangents = tangents
-        self.highest = min(tangents.highest, float(model.heights(model.highest_totals())[0]))
-
-    def at(self, levels: Floats) -> tuple[float, Columns]:
-        state = self._representable(self.tangents.state(levels))
-        constant = float((self.weights * self.tangents.intercept(state)).sum())
-        return constant, Columns(self.matrix, self.tangents.rule, self.weights, state)
-
-    def load(self, block: Block, state: Array) -> Array:
+    def uses(self, block: Block, state: Array) -> Array:
         lift = self.model.lift
         return _part_of(lift(block.entries), block.at(lift(state)))
 
-    def slopes(self, levels: Floats) -> Floats:
-        # The floor keeps a level of 0, where most intercepts are flat, from taking endless steps.
-        return self.weights * self.tangents.slope(np.maximum(levels, 0.1 * levels.mean()))
+    def strides(self, multipliers: Floats) -> Strides:
+        assert self.curve.curvature is not None
+        lengths = multipliers + _SCALE_PART * multipliers.mean() + TINY
+        with np.errstate(all="ignore"):
+            descents = self.weights * lengths * self.curve.curvature(np, lengths, 0) * lengths
+        return Strides(lengths=lengths, descents=np.where(np.isfinite(descents), descents, 0))
 
-    def strides(self, levels: Floats) -> Floats:
-        room = np.minimum(levels, 1 - levels) if self.tangents.highest < 1 else levels
-        strides: Floats = room + 0.1 * room.mean() + 1e-9 * self.highest
-        return strides
-
-
-_TANGENTS = {
-    curves.SQRT: SQRT_TANGENTS,
-    curves.LOG1P: LOG1P_TANGENTS,
-    curves.SIGMOID: SIGMOID_TANGENTS,
-    curves.CHANCE: CHANCE_TANGENTS,
-}
+    def _to_entries(self, totals: Floats) -> Floats:
+        return self.curve.lift.to_entry(totals) if self.curve.lift else totals
 
 
-def dual_of(model: Model) -> Dual | None:
-    if not isinstance(model, ColumnModel):
+def relaxation_of(model: Model, include: Ints) -> Relaxation | None:
+    """Return the model's relaxation, or None if it is not column-wise or is linear already."""
+    columns = column_model(model)
+    if columns is None or columns.linear:
         return None
-    if not model.curve.adds:
-        return MaxDual(model) if model.curve is curves.MAX else CoverDual(model)
-    if isinstance(model, CappedModel):
-        return CapDual(model, model.caps)
-    return TangentDual(model, _TANGENTS[model.curve]) if model.curve in _TANGENTS else None
+    curve = columns.curve
+    if curve.smooth:
+        return TangentRelaxation(columns, include)
+    if curve.capped:
+        return CapRelaxation(columns, include)
+    if curve is MAX:
+        return BestEntryRelaxation(columns, include)
+    if curve is COVER:
+        return CoverRelaxation(columns, include)
+    raise NotImplementedError(f"the curve {curve.name} has no relaxation in {__name__}")
 
 
 def _part_of(amounts: Array, wholes: Array) -> Array:
-    tiny = np.finfo(wholes.dtype).tiny
-    wholes = np.maximum(wholes, tiny)
-    parts: Array = np.minimum(amounts, wholes) / wholes
-    return parts
+    wholes = np.maximum(wholes, np.finfo(wholes.dtype).tiny)
+    return np.minimum(amounts, wholes) / wholes

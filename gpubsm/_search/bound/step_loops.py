@@ -1,8 +1,8 @@
-"""One step of the descent on the Lagrangian and tangent bounds, in compiled pieces.
+"""One subgradient step on the Lagrangian bound of the reduced problem, in compiled pieces.
 
-For any levels, a set is worth at most the targets' heights plus its free items' gains above them.
-A step sweeps the gains, packs them in a fractional knapsack, and raises the level of each target
-that the knapsack uses more than once.
+`relaxations.py` explains the bound and its multipliers. A step sweeps the items' gains, packs them
+in a fractional knapsack, and raises the multiplier of each target that the knapsack uses more than
+once. In the loops over entries, conditions are used as numbers, because branches would be slower.
 """
 
 import math
@@ -12,230 +12,326 @@ import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import from_index, helper, routine, summing
 from gpubsm._backends.cpu.records import Bytes, Indices
-from gpubsm._models import curves
+from gpubsm._models.curves import CAP
+from gpubsm._search.bound.relaxations import MOMENTUM
+from gpubsm._search.bound.stack_loops import PRICE, TIED_FRACTION, WORK, Stack
 from gpubsm._search.reduce.curve_loops import curve_curvature, curve_slope, curve_value
-from gpubsm._search.reduce.reduced_loops import Reduced, fill_price
+from gpubsm._search.reduce.reduced_loops import (
+    SUM_BLOCK,
+    Rows,
+    Targets,
+    inverse_costs,
+    knapsack_price,
+)
 from gpubsm._support.types import Floats, Ints
 
-# Slots of `Desk.numbers`. A set worth CUTOFF would count as better. FOUND is the value of the best
-# set seen, and PACE the length of a step. The knapsack holds PART of each item at its PRICE.
-WORK, CUTOFF, FOUND, PACE, PRICE, PART, N_NUMBERS = range(7)
+_CAP = CAP.code
 
-CAP = curves.CAP.code
-_MOMENTUM = 0.7
+_SHARE_MEMORY = 0.1  # The weight of the latest knapsack in an item's running share.
+
+# Counted work: for an entry, an item or a target, and for one step.
+_COPY_WORK = 2
+_ENTRY_WORK = 1.5
+_CURVE_ENTRIES = 12  # Evaluating a curve takes as long as so many entries.
+_ITEM_WORK = 40
+_TANGENT_WORK = 40
+_USE_WORK = 3
+_MOVE_WORK = 4
+_STEP_WORK = 200
 
 
-class Desk(NamedTuple):
-    """One thread's stack of nodes and working memory."""
+class ItemWorkspace(NamedTuple):
+    """A thread's working memory for the items of one node."""
 
-    capacity: int
-    roles: Bytes  # (capacity, items)
-    levels: Floats  # (capacity, targets)
-    bounds: Floats
-    numbers: Floats
-    budget_left: Ints  # What the items that are in leave of it.
-    found: Bytes  # The roles of the best set seen.
-    free: Ints
-    gains: Floats  # Per item.
-    rates: Floats
-    shares: Floats  # Its running part in the knapsack.
-    warm: Bytes
-    starts: Ints  # Its row in `targets` and `entries`. Without a curve, those are short copies.
+    figures: Floats  # Those of its stack.
+    budget_left: Ints  # One number: what the items that are fixed in leave.
+    free: Ints  # The free items that fit, at the front.
+    gains: Floats
+    inverse_costs: Floats
+    shares: Floats  # A running mean of each item's fraction in the knapsack.
+    promising: Bytes  # Whether it has ever come near the knapsack.
+    starts: Ints  # Each item's row in the two arrays below.
     ends: Ints
-    targets: Indices
+    targets: Indices  # Without a curve, these are copies of just the entries that can gain.
     entries: Floats
-    keys: Floats
+    densities: Floats  # Scratch for the knapsack, as are the next two.
     costs: Floats
-    state: Floats  # Per target: what the items that are in make of it.
-    lowest: Floats  # The level that it may not go below.
-    current: Floats
+    taken: Ints
+
+
+class TargetWorkspace(NamedTuple):
+    """A thread's working memory for the targets of one node."""
+
+    totals: Floats  # Of the items that are fixed in.
+    multipliers: Floats
+    lowest: Floats  # A multiplier may not go below this.
     direction: Floats
-    spare: Floats
-    strides: Floats  # With a curve: how far a level moves,
-    heights: Floats  # the tangent's height at the state,
-    slopes: Floats  # its slope,
-    touches: Floats  # and how far from the state it touches the curve.
+    scratch: Floats
+    # Only for a curve:
+    strides: Floats  # How far a multiplier moves in a full step.
+    descents: Floats  # How far that lowers the bound.
+    heights: Floats  # The weighted tangent's height at the total.
+    slopes: Floats
+    touches: Floats  # How far beyond the total the tangent touches the curve.
 
 
-def new_desk(problem: Reduced, curved: bool, capacity: int) -> Desk:
-    n, m = problem.n_items, problem.n_targets
-    stack = np.empty((capacity, n), np.uint8), np.empty((capacity, m)), np.empty(capacity)
-    (found, warm), (gains, shares, keys, costs) = np.zeros((2, n), np.uint8), np.zeros((4, n))
-    by_item = (
-        np.empty(n, np.int64),
-        gains,
-        1 / np.maximum(problem.integer_costs, 1e-3),
-        shares,
-        warm,
+def new_item_workspace(rows: Rows, stack: Stack, curved: bool) -> ItemWorkspace:
+    n_items = rows.n_items
+    return ItemWorkspace(
+        figures=stack.figures,
+        budget_left=np.zeros(1, np.int64),
+        free=np.empty(n_items, np.int64),
+        gains=np.zeros(n_items),
+        inverse_costs=inverse_costs(rows.integer_costs),
+        shares=np.zeros(n_items),
+        promising=np.zeros(n_items, np.uint8),
+        starts=rows.offsets[:-1] if curved else np.empty(n_items, np.int64),
+        ends=rows.offsets[1:] if curved else np.empty(n_items, np.int64),
+        targets=rows.targets if curved else np.empty_like(rows.targets),
+        entries=rows.entries if curved else np.empty_like(rows.entries),
+        densities=np.zeros(n_items),
+        costs=np.zeros(n_items),
+        taken=np.empty(n_items, np.int64),
     )
-    rows = problem.offsets[:-1], problem.offsets[1:], problem.targets, problem.entries
-    scratch = rows if curved else map(np.empty_like, rows)
-    head = capacity, *stack, np.zeros(N_NUMBERS), np.zeros(1, np.int64), found
-    return Desk._make([*head, *by_item, *scratch, keys, costs, *np.zeros((9, m))])
+
+
+def new_target_workspace(targets: Targets) -> TargetWorkspace:
+    return TargetWorkspace(
+        **{name: np.zeros(targets.n_targets) for name in TargetWorkspace._fields}
+    )
 
 
 @routine
-def fold(problem: Reduced, curve: int | None, state: Floats, item: int) -> None:
-    for place in range(problem.offsets[item], problem.offsets[item + 1]):
-        target = problem.targets[place]
+def fold(rows: Rows, curve: int | None, totals: Floats, item: int) -> None:
+    """Fold an item's entries into the totals."""
+    for place in range(rows.offsets[item], rows.offsets[item + 1]):
+        target = rows.targets[place]
         if curve is None:
-            state[target] = max(state[target], problem.entries[place])
+            totals[target] = max(totals[target], rows.entries[place])
         else:
-            state[target] += problem.entries[place]
+            totals[target] += rows.entries[place]
 
 
 @summing
-def total(values: Floats, count: int) -> float:
-    found = 0.0
-    for low in range(0, count, 512):  # In blocks, to limit the rounding.
-        block, part = from_index(values, low), 0.0
-        for at in range(min(512, count - low)):
-            part += block[at]
-        found += part
-    return found
+def sum_of(values: Floats, count: int) -> float:
+    total = 0.0
+    for first in range(0, count, SUM_BLOCK):
+        block = from_index(values, first)
+        subtotal = 0.0
+        for at in range(min(SUM_BLOCK, count - first)):
+            subtotal += block[at]
+        total += subtotal
+    return total
+
+
+@helper
+def density(by_item: ItemWorkspace, item: int) -> float:
+    return by_item.gains[item] * by_item.inverse_costs[item]
 
 
 @routine
-def confine(problem: Reduced, curve: int | None, desk: Desk, count: int, reach: float) -> None:
-    """Let levels fall only by `reach` of their scales, and copy just the entries above that."""
-    for target in range(problem.n_targets):
-        lowest = desk.state[target]
+def confine(
+    rows: Rows,
+    targets: Targets,
+    curve: int | None,
+    by_item: ItemWorkspace,
+    by_target: TargetWorkspace,
+    n_free: int,
+    most_fall: float,
+) -> None:
+    """Let multipliers fall only by `most_fall` of their scales, and copy the entries above that."""
+    for target in range(targets.n_targets):
+        multiplier = by_target.multipliers[target]
+        lowest = by_target.totals[target]
         if curve is None:
-            lowest = max(lowest, desk.current[target] - reach * problem.scales[target])
-        elif curve == CAP:
+            lowest = max(lowest, multiplier - most_fall * targets.scales[target])
+        elif curve == _CAP:
             lowest = 0.0
-        desk.lowest[target], desk.current[target] = lowest, max(desk.current[target], lowest)
+        by_target.lowest[target] = lowest
+        by_target.multipliers[target] = max(multiplier, lowest)
     if curve is None:
         end = 0
-        for at in range(count):
-            item = desk.free[at]
-            desk.starts[item], low, high = end, problem.offsets[item], problem.offsets[item + 1]
-            for place in range(low, high):
-                target, entry = problem.targets[place], problem.entries[place]
-                desk.targets[end], desk.entries[end] = target, entry
-                end += entry > desk.lowest[target]
-            desk.ends[item] = end
-            desk.numbers[WORK] += 2 * (high - low)
+        for at in range(n_free):
+            item = by_item.free[at]
+            first = rows.offsets[item]
+            last = rows.offsets[item + 1]
+            by_item.starts[item] = end
+            for place in range(first, last):
+                target = rows.targets[place]
+                entry = rows.entries[place]
+                by_item.targets[end] = target
+                by_item.entries[end] = entry
+                end += entry > by_target.lowest[target]
+            by_item.ends[item] = end
+            by_item.figures[WORK] += _COPY_WORK * (last - first)
 
 
 @routine
-def _draw_tangents(problem: Reduced, curve: int, desk: Desk) -> None:
-    """A level is the total at which the tangent touches. At a cap, it is the slope given up."""
-    for target in range(problem.n_targets):
-        base, level, cap = desk.state[target], desk.current[target], problem.caps[target]
-        weight, scale = problem.weights[target], problem.scales[target]
-        if curve == CAP:
-            touch, slope, stride = max(cap - base, 0.0), 1 - level, 1.0
-            top, cost = min(base, cap) + level * touch, touch
+def _draw_tangents(targets: Targets, curve: int, by_target: TargetWorkspace) -> None:
+    """Turn each multiplier into a line that lies on or above its target's curve."""
+    for target in range(targets.n_targets):
+        total = by_target.totals[target]
+        multiplier = by_target.multipliers[target]
+        weight = targets.weights[target]
+        cap = targets.caps[target]
+        if curve == _CAP:
+            touch = max(cap - total, 0.0)
+            slope = 1 - multiplier
+            height = min(total, cap) + multiplier * touch
+            stride = 1.0
+            descent = touch
         else:
-            level = max(level, base)
-            touch, top = level - base, curve_value(curve, level, cap)
-            stride = touch + scale
-            slope = curve_slope(curve, level, cap)
-            bend = curve_curvature(curve, level + scale, cap)
-            if not weight * slope < math.inf:
-                touch, top, slope = 0.0, curve_value(curve, base, cap), 0.0
-            top, cost = top - touch * slope, stride * bend * stride
-        desk.heights[target], desk.slopes[target] = weight * top, weight * slope
-        desk.touches[target], desk.strides[target] = touch, stride
-        desk.spare[target] = weight * cost if cost < math.inf else 0.0
-    desk.numbers[WORK] += 40 * problem.n_targets
+            point = max(multiplier, total)
+            touch = point - total
+            slope = curve_slope(curve, point, cap)
+            height = curve_value(curve, point, cap)
+            stride = touch + targets.scales[target]
+            curvature = curve_curvature(curve, point + targets.scales[target], cap)
+            descent = stride * curvature * stride
+            if not weight * slope < math.inf:  # An upright tangent gives way to the curve itself.
+                touch = 0.0
+                slope = 0.0
+                height = curve_value(curve, total, cap)
+            height -= touch * slope
+        by_target.heights[target] = weight * height
+        by_target.slopes[target] = weight * slope
+        by_target.touches[target] = touch
+        by_target.strides[target] = stride
+        by_target.descents[target] = weight * descent if descent < math.inf else 0.0
 
 
 @routine
-def _sweep(problem: Reduced, curve: int | None, desk: Desk, count: int) -> None:
-    cells = 0
-    for at in range(count):
-        item, gain, other = desk.free[at], 0.0, 0.0  # Two sums keep the adder busy.
-        for place in range(desk.starts[item], desk.ends[item]):
-            target, entry = desk.targets[place], desk.entries[place]
+def _sweep(
+    targets: Targets,
+    curve: int | None,
+    by_item: ItemWorkspace,
+    by_target: TargetWorkspace,
+    n_free: int,
+) -> None:
+    """Compute the free items' gains at the present multipliers."""
+    n_entries = 0
+    for at in range(n_free):
+        item = by_item.free[at]
+        gain = 0.0
+        other_gain = 0.0  # Two sums in turn keep the adder busy.
+        for place in range(by_item.starts[item], by_item.ends[item]):
+            target = by_item.targets[place]
+            entry = by_item.entries[place]
             if curve is None:
-                rise = max(entry - desk.current[target], 0.0)
-            elif entry <= desk.touches[target]:
-                rise = entry * desk.slopes[target]
+                rise = max(entry - by_target.multipliers[target], 0.0)
+            elif entry <= by_target.touches[target]:
+                rise = entry * by_target.slopes[target]
             else:
-                top = curve_value(curve, desk.state[target] + entry, problem.caps[target])
-                rise, cells = problem.weights[target] * top - desk.heights[target], cells + 12
-            gain, other = other, gain + rise
-        desk.gains[item], cells = gain + other, cells + desk.ends[item] - desk.starts[item]
-    desk.numbers[WORK] += 1.5 * cells + 40 * count
+                value = curve_value(curve, by_target.totals[target] + entry, targets.caps[target])
+                rise = targets.weights[target] * value - by_target.heights[target]
+                n_entries += _CURVE_ENTRIES
+            gain += rise
+            gain, other_gain = other_gain, gain
+        by_item.gains[item] = gain + other_gain
+        n_entries += by_item.ends[item] - by_item.starts[item]
+    by_item.figures[WORK] += _ENTRY_WORK * n_entries + _ITEM_WORK * n_free
 
 
 @routine
-def price_at(problem: Reduced, desk: Desk, count: int, budget_left: float) -> float:
-    for at in range(count):
-        item = desk.free[at]
-        desk.keys[at], desk.costs[at] = key(desk, item), problem.integer_costs[item]
-    return fill_price(desk.keys, desk.costs, count, budget_left)
+def price_at(rows: Rows, by_item: ItemWorkspace, n_free: int, budget: float) -> float:
+    """Return the density at which the free items fill this budget."""
+    for at in range(n_free):
+        item = by_item.free[at]
+        by_item.densities[at] = density(by_item, item)
+        by_item.costs[at] = rows.integer_costs[item]
+    return knapsack_price(by_item.densities, by_item.costs, n_free, budget)
 
 
 @helper
-def key(desk: Desk, item: int) -> float:
-    return desk.gains[item] * desk.rates[item]
-
-
-@helper
-def evaluate(problem: Reduced, curve: int | None, desk: Desk, count: int) -> float:
-    """The bound on sets of the first `count` free items, rounded up."""
+def evaluate(
+    rows: Rows,
+    targets: Targets,
+    curve: int | None,
+    by_item: ItemWorkspace,
+    by_target: TargetWorkspace,
+    n_free: int,
+) -> float:
+    """Return the bound on sets of the first `n_free` free items, rounded up."""
     if curve is None:
-        constant = total(desk.current, problem.n_targets)
+        constant = sum_of(by_target.multipliers, targets.n_targets)
     else:
-        _draw_tangents(problem, curve, desk)
-        constant = total(desk.heights, problem.n_targets)
-    _sweep(problem, curve, desk, count)
-    left = float(desk.budget_left[0])
-    price = max(price_at(problem, desk, count, left), problem.least_price)
-    packed, tied = price * left, 0.0  # The dual form is a bound at any price.
-    for at in range(count):
-        item, cost = desk.free[at], float(problem.integer_costs[desk.free[at]])
-        packed += max(desk.gains[item] - price * cost, 0.0)
-        left, tied = (
-            left - cost * (key(desk, item) > price),
-            tied + cost * (key(desk, item) == price),
-        )
-    desk.numbers[PRICE], desk.numbers[PART] = (
-        price,
-        min(left / tied, 1.0) if price > 0 and tied > 0 else 0.0,
-    )
-    return constant + packed + problem.rounding * (abs(constant) + packed)
+        _draw_tangents(targets, curve, by_target)
+        by_item.figures[WORK] += _TANGENT_WORK * targets.n_targets
+        constant = sum_of(by_target.heights, targets.n_targets)
+    _sweep(targets, curve, by_item, by_target, n_free)
+
+    left = float(by_item.budget_left[0])
+    price = max(price_at(rows, by_item, n_free, left), rows.least_price)
+    packed = price * left  # The knapsack's dual form is a bound at any price.
+    cost_tied = 0.0
+    for at in range(n_free):
+        item = by_item.free[at]
+        cost = float(rows.integer_costs[item])
+        packed += max(by_item.gains[item] - price * cost, 0.0)
+        left -= cost * (density(by_item, item) > price)
+        cost_tied += cost * (density(by_item, item) == price)
+    by_item.figures[PRICE] = price
+    by_item.figures[TIED_FRACTION] = 0.0
+    if price > 0 and cost_tied > 0:
+        by_item.figures[TIED_FRACTION] = min(left / cost_tied, 1.0)
+    return constant + packed + rows.rounding * (abs(constant) + packed)
 
 
 @routine
-def aim(problem: Reduced, curve: int | None, desk: Desk, count: int) -> None:
+def add_uses(
+    curve: int | None, by_item: ItemWorkspace, by_target: TargetWorkspace, n_free: int
+) -> None:
     """Add to the direction how much of each target the knapsack uses."""
-    price, part = desk.numbers[PRICE], desk.numbers[PART]
-    for at in range(count):
-        item = desk.free[at]
-        share = 1.0 if key(desk, item) > price else part * (key(desk, item) == price)
-        desk.shares[item] += 0.1 * (share - desk.shares[item])
-        if share > 0:
-            for place in range(desk.starts[item], desk.ends[item]):
-                target, entry = desk.targets[place], desk.entries[place]
+    price = by_item.figures[PRICE]
+    for at in range(n_free):
+        item = by_item.free[at]
+        fraction = 0.0
+        if density(by_item, item) > price:
+            fraction = 1.0
+        elif density(by_item, item) == price:
+            fraction = by_item.figures[TIED_FRACTION]
+        by_item.shares[item] += _SHARE_MEMORY * (fraction - by_item.shares[item])
+        if fraction > 0:
+            for place in range(by_item.starts[item], by_item.ends[item]):
+                target = by_item.targets[place]
+                entry = by_item.entries[place]
                 if curve is None:
-                    desk.direction[target] += share * (entry >= desk.current[target])
+                    use = fraction * (entry >= by_target.multipliers[target])
                 else:
-                    desk.direction[target] += share * min(entry / desk.touches[target], 1.0)
-            desk.numbers[WORK] += 3 * (desk.ends[item] - desk.starts[item])
+                    use = fraction * min(entry / by_target.touches[target], 1.0)
+                by_target.direction[target] += use
+            by_item.figures[WORK] += _USE_WORK * (by_item.ends[item] - by_item.starts[item])
 
 
 @summing
-def move(problem: Reduced, curve: int | None, desk: Desk, fall: float) -> bool:
-    """Move the levels so far that a linear bound would drop by `fall`. False if none can move."""
-    strides = costs = problem.scales
+def move(
+    targets: Targets, curve: int | None, by_target: TargetWorkspace, figures: Floats, fall: float
+) -> bool:
+    """Move the multipliers so far that a linear bound would drop by `fall` (Polyak, 1969).
+
+    Returns False if none can move.
+    """
+    strides = targets.scales
+    descents = targets.scales
     if curve is not None:
-        strides, costs = desk.strides, desk.spare
+        strides = by_target.strides
+        descents = by_target.descents
+
     descent = 0.0
-    for target in range(problem.n_targets):
-        level, way = desk.current[target], desk.direction[target] - 1
-        way *= (level > desk.lowest[target]) & (way < 0) | (level < problem.tops[target]) & (
-            way > 0
-        )
-        desk.direction[target] = way
-        descent += costs[target] * way * way
+    for target in range(targets.n_targets):
+        multiplier = by_target.multipliers[target]
+        way = by_target.direction[target] - 1
+        can_fall = (multiplier > by_target.lowest[target]) & (way < 0)
+        can_rise = (multiplier < targets.highest_multipliers[target]) & (way > 0)
+        way *= can_fall | can_rise
+        by_target.direction[target] = way
+        descent += descents[target] * way * way
+
     length = min(fall / descent, 1.0) if descent > 0 else 0.0
-    for target in range(problem.n_targets):
-        level = desk.current[target] + length * strides[target] * desk.direction[target]
-        desk.current[target] = max(min(level, problem.tops[target]), desk.lowest[target])
-        desk.direction[target] *= _MOMENTUM
-    desk.numbers[WORK] += 200 + 4 * problem.n_targets
+    for target in range(targets.n_targets):
+        change = length * strides[target] * by_target.direction[target]
+        moved = min(by_target.multipliers[target] + change, targets.highest_multipliers[target])
+        by_target.multipliers[target] = max(moved, by_target.lowest[target])
+        by_target.direction[target] *= MOMENTUM
+    figures[WORK] += _STEP_WORK + _MOVE_WORK * targets.n_targets
     return length > 0

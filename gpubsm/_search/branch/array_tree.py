@@ -10,133 +10,182 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubsm._paper.greedy import fitting_gains
-from gpubsm._problem import effort
 from gpubsm._problem.context import Context
-from gpubsm._problem.knapsack import densities
+from gpubsm._support.tolerances import EPSILON
 from gpubsm._support.types import Array, Floats, Ints, Mask
 
-_BATCH_CELLS = 1 << 14
+_BATCH_CELLS = 1 << 14  # Of (nodes, items), which keeps a batch in the cache.
+_MEMORY_PART = 1 / 8  # For a batch's states.
+# Counted work, beside gains.
+_BATCH_WORK = 3e5
+_NODE_WORK = 1e4
+_UNRANKED = -1
 
 
-class _Brood(NamedTuple):
-    """The open children of a batch of nodes, in ascending order of their bounds."""
+class _Parents(NamedTuple):
+    """A batch of nodes that have been expanded. Every field has a row for each."""
 
-    sets: Ints  # Per parent.
+    sets: Ints
     budgets_left: Ints
-    ranks: Array  # (parents, pool): where it ranks each item, or -1.
-    parents: Ints  # Per child.
-    places: Ints
+    ranks: Array  # Where it ranks each item of the pool, or _UNRANKED.
+
+
+class _Children(NamedTuple):
+    """The open children of a batch, in ascending order of their bounds."""
+
+    batch: _Parents
+    parents: Ints  # Rows of the batch.
+    places: Ints  # The item that each child adds.
     bounds: Floats
 
-    def children(self, part: slice) -> "_Brood":
+    def some(self, part: slice) -> "_Children":
         return self._replace(
             parents=self.parents[part], places=self.places[part], bounds=self.bounds[part]
         )
 
 
 class ArrayTree:
-    """Depth first, a batch at a time. Values that come near the best are scored in float64."""
+    """Searches depth first, a batch at a time. Sets near the best are scored in float64."""
 
     def __init__(self, context: Context, items: Ints) -> None:
-        self.context, self.pool, self.work = context, context.pool[context.pool.places(items)], 0.0
-        state = context.backend.model.estimates.state_bytes.at(
-            self.pool.most_items(context.problem.budget_left)
-        )
-        self.batch = int(
-            1 + min(_BATCH_CELLS / len(items), context.options.memory / 8 / (1 + state))
-        )
-        self.stack: list[_Brood] = []
-        self.margin = context.best.margin(context.options.gap, 0.0)
-        budget_left = np.array([context.problem.budget_left])
+        self.context = context
+        self.state = context.state
+        self.backend = context.backend
+        self.pool = context.pool[context.pool.places(items)]
+        self.margin = self.state.margin(0.0)
+        self.work = 0.0
+        self.stack: list[_Children] = []
+
+        budget_left = context.problem.budget_left
+        state_bytes = self.backend.model.estimates.state_bytes.at(self.pool.most_items(budget_left))
+        by_memory = _MEMORY_PART * context.options.memory / (1 + state_bytes)
+        self.batch_size = int(1 + min(_BATCH_CELLS / len(items), by_memory))
+        # A bound has two sums of gains, each as long as the pool, and four values in it.
+        self._stretch = 1 + 2 * context.error + 4 * len(self.pool) * EPSILON
+        self._widening = 4 * context.absolute_error
+
         self._expand(
-            np.empty((1, 0), np.int64),
-            budget_left,
-            np.ones((1, len(items)), bool),
-            np.full(1, np.inf),
+            sets=np.empty((1, 0), np.int64),
+            budgets_left=np.array([budget_left]),
+            allowed=np.ones((1, len(items)), bool),
+            limits=np.full(1, np.inf),
         )
 
     @property
     def cutoff(self) -> float:
-        best = self.context.best
-        return self.margin.cutoff(best.net_value) + best.offset * (1 - 1e-13)
+        """The least value that it looks for."""
+        return self.state.bound_from(self.margin.cutoff(self.state.net_value))
 
-    def prove(self, work: float, sure: bool) -> bool:
-        """True once no node is left."""
-        context, best, start = self.context, self.context.best, self.work
+    def prove(self, work: float, insist: bool) -> bool:
+        """Go on, telling the state what is found and proven. Return True once no node is left."""
+        state = self.state
+        first_work = self.work
         while True:
-            bound = max((brood.bounds[-1] for brood in self.stack), default=-math.inf)
-            best.tighten_by_tree(
-                bound - best.offset * (1 - 1e-13), best.net_value, self.margin, 0.0
+            bound = max((children.bounds[-1] for children in self.stack), default=-math.inf)
+            state.tighten_by_tree(state.net_bound_from(bound), state.net_value, self.margin, 0.0)
+            if not self.stack:
+                return True
+            if state.satisfied or not state.sound or self.work > first_work + work:
+                return False
+            self.context.clock.check((self.work - first_work) / work)
+            self._expand_best_children()
+
+    def _expand_best_children(self) -> None:
+        depth = len(self.stack) - 1
+        children = self.stack[depth]
+        first_open = int(np.searchsorted(children.bounds, self.cutoff))
+        split = max(first_open, len(children.bounds) - self.batch_size)
+        batch, parents, places, bounds = children.some(slice(split, None))
+        before = self.backend.work
+        if len(places):
+            ranks = batch.ranks[parents]
+            own_ranks = ranks[np.arange(len(places)), places]
+            budgets_left = batch.budgets_left[parents]
+            self._expand(
+                sets=np.column_stack([batch.sets[parents], self.pool.items[places]]),
+                budgets_left=self.pool.constraints.left_after(budgets_left, places[:, None]),
+                allowed=ranks > own_ranks[:, None],
+                limits=bounds,
             )
-            if not self.stack or context.satisfied or not context.sound or self.work > start + work:
-                return not self.stack
-            context.clock.check((self.work - start) / work)
-            brood, before = self.stack[-1], context.backend.work
-            first = int(np.searchsorted(brood.bounds, self.cutoff))
-            split = max(first, len(brood.bounds) - self.batch)
-            taken, depth = brood.children(slice(split, None)), len(self.stack) - 1
-            if len(places := taken.places):
-                sets = np.column_stack([taken.sets[taken.parents], self.pool.items[places]])
-                ranks = taken.ranks[taken.parents]
-                later = ranks > ranks[np.arange(len(places)), places, None]
-                budgets_left = taken.budgets_left[taken.parents] - self.pool.integer_costs[places]
-                self._expand(sets, budgets_left, later, taken.bounds)
-            # Only now, so that a stop in between loses no node.
-            self.stack[depth : depth + 1] = [brood.children(slice(first, split))] * (split > first)
-            self.work += context.backend.work - before + effort.ARRAY_NODE_WORK * (30 + len(places))
+        # They leave the stack only now, so that a stop in between loses no node.
+        if split > first_open:
+            self.stack[depth] = children.some(slice(first_open, split))
+        else:
+            del self.stack[depth]
+        self.work += self.backend.work - before + _BATCH_WORK + _NODE_WORK * len(places)
 
-    def _expand(self, sets: Ints, budgets_left: Ints, allowed: Mask, limits: Floats) -> None:
-        context, pool, backend = self.context, self.pool, self.context.backend
-        states, values = backend.states_at(sets)
-        fits = allowed & (pool.integer_costs <= budgets_left[:, None])
-        gains = fitting_gains(backend, states, pool, fits)
-        before = np.broadcast_to(pool.gains, gains.shape).ravel()
-        backend.watch(
-            np.tile(pool.items, len(sets)), gains.ravel(), before, context.policy.tolerance
-        )
-        gains, values = np.maximum(gains, 0), values + context.best.base_value
-        stretch, blur = (
-            1 + 2 * context.cuts.error + len(pool) * 2.0**-50,
-            4 * context.cuts.absolute_error,
-        )
+    def _expand(self, *, sets: Ints, budgets_left: Ints, allowed: Mask, limits: Floats) -> None:
+        """Evaluate a batch of nodes whose bounds are `limits`, and push their open children."""
+        pool = self.pool
+        states, values = self.backend.states_at(sets)
+        values = (values + self.state.base_value)[:, None]
+        fits = allowed & pool.constraints.fits(budgets_left)
+        gains = fitting_gains(self.backend, states, pool, fits)
+        self._watch(gains)
+        gains = np.maximum(gains, 0)
+        self._offer_near_best(sets, np.where(fits, self._widened(values + gains), -np.inf))
 
-        grown = np.where(fits, (values[:, None] + gains) * stretch + blur, -np.inf)
-        near = np.flatnonzero(grown >= self.cutoff)
-        for flat in near[np.argsort(-grown.flat[near])].tolist():
-            if grown.flat[flat] >= self.cutoff:
-                backend.clock.check()
-                context.best.offer(np.append(sets[flat // len(pool)], pool.items[flat % len(pool)]))
+        # From here on, each node's items are in descending order of density.
+        densities = np.where(fits, pool.constraints.densities(gains), -1)
+        order = np.argsort(-densities, axis=1, kind="stable")
+        gains = np.take_along_axis(gains, order, 1)
+        densities = np.take_along_axis(densities, order, 1)
+        fits = np.take_along_axis(fits, order, 1)
+        costs = pool.integer_costs[order]
+        packed = _knapsacks_from_each_place(gains, densities, costs, budgets_left)
+        bounds = np.minimum(self._widened(values + packed), limits[:, None])
 
-        density = np.where(fits, densities(gains, pool.integer_costs), -1)
-        order = np.argsort(-density, axis=1, kind="stable")
-        ranked = [np.take_along_axis(array, order, 1) for array in (gains, density)]
-        bounds = _packed_from(ranked[0], ranked[1], pool.integer_costs[order], budgets_left)
-        bounds = np.minimum((values[:, None] + bounds) * stretch + blur, limits[:, None])
-        alive = np.take_along_axis(fits & ((gains > 0) | (blur > 0)), order, 1)
+        # With an absolute error, a gain of 0 may hide a real one.
+        useful = fits if self._widening else fits & (gains > 0)
         ranks = np.empty(order.shape, np.int32)
-        np.put_along_axis(ranks, order, np.where(alive, np.arange(len(pool)), -1), 1)
-        roomy = budgets_left[:, None] - pool.integer_costs[order] >= pool.integer_costs.min()
-        parents, at = np.nonzero(alive & roomy & (bounds >= self.cutoff))
+        np.put_along_axis(ranks, order, np.where(useful, np.arange(len(pool)), _UNRANKED), 1)
+        can_grow = budgets_left[:, None] - costs >= pool.integer_costs.min()
+        parents, at = np.nonzero(useful & can_grow & (bounds >= self.cutoff))
         if len(parents):
             rising = np.lexsort((-at, bounds[parents, at]))
-            parents, at = parents[rising], at[rising]
-            self.stack.append(
-                _Brood(sets, budgets_left, ranks, parents, order[parents, at], bounds[parents, at])
+            parents = parents[rising]
+            at = at[rising]
+            batch = _Parents(sets=sets, budgets_left=budgets_left, ranks=ranks)
+            children = _Children(
+                batch=batch, parents=parents, places=order[parents, at], bounds=bounds[parents, at]
             )
+            self.stack.append(children)
+
+    def _widened(self, values: Floats) -> Floats:
+        return values * self._stretch + self._widening
+
+    def _watch(self, gains: Floats) -> None:
+        items = np.tile(self.pool.items, len(gains))
+        first_gains = np.tile(self.pool.gains, len(gains))
+        self.backend.watch(items, gains.ravel(), first_gains, self.context.policy.tolerance)
+
+    def _offer_near_best(self, sets: Ints, ceilings: Floats) -> None:
+        """Score each set with one more item, if its ceiling in (nodes, pool) reaches the cutoff."""
+        nodes, places = np.nonzero(ceilings >= self.cutoff)
+        for at in np.argsort(-ceilings[nodes, places]).tolist():
+            if ceilings[nodes[at], places[at]] >= self.cutoff:  # It rises with each better set.
+                self.context.clock.check()
+                self.state.offer(np.append(sets[nodes[at]], self.pool.items[places[at]]))
 
 
-def _packed_from(gains: Floats, density: Floats, integer_costs: Ints, budgets_left: Ints) -> Floats:
-    """For rows in descending order of density: the fractional knapsack from each place on."""
-    costs = np.where(gains > 0, integer_costs, 0).astype(np.float64)
-    spent, earned = (np.pad(a.cumsum(axis=1), [(0, 0), (1, 0)]) for a in (costs, gains))
+def _knapsacks_from_each_place(
+    gains: Floats, densities: Floats, costs: Ints, budgets_left: Ints
+) -> Floats:
+    """Return the fractional knapsack on each row's items from each place on.
+
+    Any constraints include the budget, so these bound what they allow.
+    """
+    in_front = [(0, 0), (1, 0)]
+    spent = np.pad(np.where(gains > 0, costs, 0).cumsum(axis=1, dtype=np.float64), in_front)
+    earned = np.pad(gains.cumsum(axis=1), in_front)
     limits = spent[:, :-1] + budgets_left[:, None]
-    ends = (
-        np.array([np.searchsorted(*pair, "right") for pair in zip(spent, limits, strict=True)]) - 1
-    )
-    prices = np.take_along_axis(np.pad(np.maximum(density, 0), [(0, 0), (0, 1)]), ends, 1)
-    left = limits - np.take_along_axis(spent, ends, 1)
-    whole = np.take_along_axis(earned, ends, 1)
+    ends = [np.searchsorted(row, limit, "right") for row, limit in zip(spent, limits, strict=True)]
+    first_left_out = np.array(ends) - 1
+
+    prices = np.pad(np.maximum(densities, 0), [(0, 0), (0, 1)])
+    prices = np.take_along_axis(prices, first_left_out, 1)
+    unspent = limits - np.take_along_axis(spent, first_left_out, 1)
+    whole = np.take_along_axis(earned, first_left_out, 1)
     # The sums before a place are subtracted again, so their rounding is allowed for.
-    return (
-        whole - earned[:, :-1] + prices * left + len(gains.T) * 2.0**-51 * (whole + prices * limits)
-    )
+    rounding = 2 * gains.shape[1] * EPSILON * (whole + prices * limits)
+    return whole - earned[:, :-1] + prices * unspent + rounding

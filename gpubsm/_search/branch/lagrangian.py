@@ -1,101 +1,91 @@
-"""Prove: the descent at the root of a reduction, and the tree below it."""
+"""Branch and bound on the Lagrangian bound of the reduced problem."""
 
 import math
 
-import numpy as np
+from gpubsm._search.bound.lagrangian import LagrangianBound
+from gpubsm._search.branch.method import Branching, digits_of_sets
+from gpubsm._search.stage import Search, method_of
 
-from gpubsm._backends.protocol import FREE, IN, OUT
-from gpubsm._problem.state import Margin
-from gpubsm._search.bound.node_loops import EXPLORE, Plan
-from gpubsm._search.bound.step_loops import CUTOFF, FOUND, PACE, PRICE, WORK, Desk, new_desk
-from gpubsm._search.branch.tree import Node, Tree
-from gpubsm._search.reduce.reduction import Reduction
-from gpubsm._support.threads import ThreadPool
-from gpubsm._support.types import Floats, Ints
+# A proof is tried where few items are free, or the gap is narrow and nodes are cheap.
+_FEW_FREE_ITEMS = 64
+_NARROW_GAP = 3  # In items.
+_CHEAP_ENTRIES = 5e5
 
-_LEAST_PACE = 2e-3
+# A small problem gets a first try: a whole stage among few sets, and otherwise a glance.
+_SMALL_ENTRIES = 1e5
+FEW_SETS_DIGITS = 13
+GLANCE_PART = 0.03
 
 
-class Root:
-    """Unless it `fixes` items, its reduction may lack some that a better set needs."""
+class LagrangianBranching(Branching):
+    """Grows a `LagrangianTree` below the root, and a new one whenever the root changes."""
 
-    def __init__(
-        self, reduction: Reduction, levels: Floats, pace: float, margin: Margin, fixes: bool
-    ) -> None:
-        self.reduction, self.margin, self.fixes = reduction, margin, fixes
-        self.desk = desk = new_desk(reduction.record, reduction.curved, 2)
-        desk.bounds[0], desk.roles[0] = math.inf, FREE
-        desk.levels[0], desk.numbers[PACE] = np.minimum(levels, reduction.record.tops), pace
-        self.closed, self.work = False, 0.0
+    @classmethod
+    def supports(cls, search: Search) -> bool:
+        return LagrangianBound.supports(search)
 
-    @property
-    def node(self) -> Node:
-        bound = -math.inf if self.closed else float(self.desk.bounds[0])
-        return Node(bound, self.desk.roles[0], self.desk.levels[0])
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self.bound = method_of(LagrangianBound, search)
+        self.core = self.bound.core
 
     @property
-    def price(self) -> float:
-        """What one more tick of budget is worth to the bound."""
-        return float(self.desk.numbers[PRICE])
+    def stage_work(self) -> float:
+        return self.core.stage_work
 
     @property
-    def settled(self) -> bool:
-        return bool(self.closed or self.desk.numbers[PACE] < _LEAST_PACE)
+    def promising(self) -> bool:
+        if self.bound.root.n_free < _FEW_FREE_ITEMS:
+            return True
+        is_cheap = self.core.reduction.n_entries < _CHEAP_ENTRIES
+        return is_cheap and self.bound.gap_in_items < _NARROW_GAP
 
-    def promising(self, count: int) -> Ints:
-        """The items that cost the bound least, of those that are not ruled out."""
-        desk = self.desk
-        places = np.flatnonzero(desk.roles[0] != OUT)
-        densities = np.where(desk.roles[0] == IN, np.inf, desk.gains * desk.rates)[places]
-        return places[np.argsort(-densities, kind="stable")[:count]]
+    @property
+    def exhausted(self) -> bool:
+        root = self.bound.root
+        closed = root.closed or (root.tree is not None and root.tree.bound == -math.inf)
+        return closed and root.is_complete and not len(self.core.shortfall.targets)
 
-    def descend(self, value: float, work: float, steps: int, thread_pool: ThreadPool) -> Ints:
-        """Go on towards a set's value. Returns the best knapsack set that it met."""
-        desk, record = self.desk, self.reduction.record
-        explore = EXPLORE[self.reduction.curved].load(thread_pool.clock)
-        pace = 32 * _LEAST_PACE if self.settled else desk.numbers[PACE]
-        patience = min(25 if len(record.entries) < 5e5 else 12, 4 + steps // 12)
-        desk.numbers[[WORK, CUTOFF, FOUND]] = 0.0, self.margin.cutoff(value), -math.inf
-        plan = Plan(
-            steps=steps, patience=patience, pace=pace, least_pace=_LEAST_PACE, period=8,
-            reach=self.reduction.reach, screens=1, resumes=self.work > 0 and not self.settled,
-            fixes=self.fixes, branches=0, work=work, aim=value, unit=self.margin.unit,
-            rate=self.margin.rate,
-        )  # fmt: skip
+    def prove_if_small(self) -> None:
+        core = self.core
+        if not self.bound.has_run or core.reduction.n_entries >= _SMALL_ENTRIES:
+            return
+        if digits_of_sets(len(core.reduction.items), len(core.chosen)) < FEW_SETS_DIGITS:
+            self.prove(self.stage_work, insist=True)
+        else:
+            self.prove(GLANCE_PART * self.stage_work, insist=True)
+            self.bound.root.tree = None  # With a better set, the root will fix more items.
 
-        def serve(*_: int) -> None:
-            self.closed = not explore(record, self.reduction.curve, desk, plan)
+    def prove(self, work: float, insist: bool) -> None:
+        while not self.state.satisfied and self.bound.root.is_complete:
+            if not insist and not self.promising:
+                return
+            spent, bound = self._grow(work, insist)
+            if bound is None or not self.bound.correct_floors(bound):
+                return
+            work -= spent
 
-        likely = min(work, 2.0 * steps * (len(record.entries) + 20 * record.n_items))
-        thread_pool.run_compiled(serve, 1, likely, record.stop, lambda: desk.numbers[WORK] / work)
-        self.work += desk.numbers[WORK]
-        return np.flatnonzero(desk.found == IN)
+    def _grow(self, work: float, insist: bool) -> tuple[float, float | None]:
+        """Return the work spent, and the tree's bound if it stopped since the floors flatter."""
+        from gpubsm._search.branch.lagrangian_tree import LagrangianTree
 
-
-class LevelTree(Tree):
-    def __init__(self, root: Root, value: float, thread_pool: ThreadPool, memory: int) -> None:
-        reduction, node = root.reduction, root.node
-        places = np.flatnonzero(node.roles != OUT)
-        self.record, self.curve = reduction.only(places), reduction.curve
-        self.explore = EXPLORE[reduction.curved].load(thread_pool.clock)
-        start = Node(node.bound, node.roles[places], node.levels.copy())
-        super().__init__(
-            start,
-            value,
-            reduction.items[places],
-            self.record.stop,
-            root.margin,
-            thread_pool,
-            memory,
-        )
-
-    def new_desk(self) -> Desk:
-        return new_desk(self.record, self.curve is not None, self.depth)
-
-    def dive(self, desk: Desk, work: float) -> int:
-        plan = Plan(
-            steps=10, patience=4, pace=1.4, least_pace=0.0, period=16, reach=0.2, screens=0,
-            resumes=0, fixes=1, branches=1, work=work, aim=self.value, unit=self.margin.unit,
-            rate=self.margin.rate,
-        )  # fmt: skip
-        return int(self.explore(self.record, self.curve, desk, plan))
+        core = self.core
+        root = self.bound.root
+        self.clock.begin("proof")
+        if root.tree is None:
+            root.tree = LagrangianTree(root, core.value, core.memory)
+        tree: LagrangianTree = root.tree
+        first_work = tree.work
+        tree.aim_above(core.value)
+        self.bound.report(tree.bound, tree.value)
+        if self.state.satisfied:
+            return 0.0, None
+        for found in tree.rounds(work, insist):
+            if found is not None:
+                core.adopt(found)
+            self.bound.report(tree.bound, tree.value)
+            if self.state.satisfied:
+                break
+            if self.bound.floors_flatter(tree.bound):
+                return tree.work - first_work, tree.bound
+        return tree.work - first_work, None

@@ -1,7 +1,7 @@
 """Branch and bound on the marginal-gain bound, compiled, for any sum of the built-in objectives.
 
-No set is worth more than a subset plus its other items' gains at that subset. A node's levels are
-its items' last known gains, which bound their present ones.
+No set is worth more than a subset plus its other items' gains at that subset (Nemhauser, Wolsey and
+Fisher, 1978). A node's hints are its items' last known gains, which bound their present ones.
 """
 
 import math
@@ -11,199 +11,263 @@ import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import atomic_read, from_index, helper, routine
 from gpubsm._backends.cpu.native import Compiled
-from gpubsm._backends.cpu.records import Bytes, Indices
-from gpubsm._backends.protocol import FREE, IN, NONE, OUT
-from gpubsm._search.bound.step_loops import CUTOFF, FOUND, N_NUMBERS, WORK
+from gpubsm._backends.cpu.records import Indices
+from gpubsm._backends.protocol import NONE
+from gpubsm._search.bound.stack_loops import (
+    CUTOFF,
+    FOUND,
+    FREE,
+    IN,
+    OUT,
+    WORK,
+    Stack,
+    note_better_set,
+    split_top,
+)
 from gpubsm._search.reduce.curve_loops import curve_value
-from gpubsm._search.reduce.reduced_loops import fill_price
+from gpubsm._search.reduce.reduced_loops import fits, inverse_costs, knapsack_price
 from gpubsm._support.types import Floats, Ints
 
-PEAK = -1  # In place of a curve: the target is worth its best entry.
+BEST_ENTRY = -1  # In place of a curve's code: the target is worth its best entry.
+
+# Counted work.
+_GAIN_WORK = 10
+_ENTRY_WORK = 3
+_LOGARITHM_WORK = 20
+_ITEM_WORK = 2
+_FREE_ITEM_WORK = 12
 
 
-class Parts(NamedTuple):
-    """A state holds the targets' totals, the cuts' gains, and each kernel's variances and row."""
+class Terms(NamedTuple):
+    """All terms of the objective, on the tree's items.
+
+    A state is one vector: the targets' totals, each item's gain in the cuts, and for each kernel
+    the items' variances and the latest row of its Cholesky factor.
+    """
 
     n_items: int
     n_targets: int
-    offsets: Ints  # The rows of all column-wise parts, side by side.
+    state_size: int
+    # The column-wise terms, side by side.
+    offsets: Ints
     targets: Indices
     entries: Floats
     curves: Ints
     weights: Floats
     caps: Floats
-    n_cuts: int  # 0 or 1, since cuts add up to a cut.
+    # The graph cuts, which add up to one.
+    has_cut: int
     overlaps: Floats  # (items, items): what each item takes from the others' gains.
+    # The log-determinants.
     n_kernels: int
     kernels: Floats  # (kernels, items, items)
-    factors: Floats
-    width: int  # Of a state.
-    integer_costs: Ints
-    rates: Floats
-    budget_left: int
-    stop: Ints
+    kernel_factors: Floats
 
 
-class Stack(NamedTuple):
-    capacity: int
-    roles: Bytes  # (capacity, items)
-    levels: Floats  # (capacity, items)
-    bounds: Floats
-    sizes: Ints  # How many items are in.
-    numbers: Floats
-    found: Bytes
-    states: Floats  # (items in, width)
-    values: Floats  # By the number of items in, as are the rooms.
+class Path(NamedTuple):
+    """A thread's working memory: the sets from the root down to its top node, by their sizes."""
+
+    states: Floats  # (sizes, state)
+    values: Floats
     budgets_left: Ints
-    free: Ints
-    keys: Floats
+    node_sizes: Ints  # For each node on the stack, how many items it has fixed in.
+    integer_costs: Ints
+    inverse_costs: Floats
+    free: Ints  # Scratch for the knapsack, as are the next two.
+    densities: Floats
     costs: Floats
 
 
-def new_stack(parts: Parts, start: Floats, most_items: int, capacity: int) -> Stack:
-    n, states = parts.n_items, np.empty((most_items + 1, parts.width))
+class Limits(NamedTuple):
+    """When a search ends, and what it counts as a better set."""
+
+    work: float
+    stop: Ints
+    unit: float  # With `rate`, the margin between a value and its cutoff.
+    rate: float
+
+
+def new_path(start: Floats, integer_costs: Ints, budget: int, most_items: int, depth: int) -> Path:
+    n_items = len(integer_costs)
+    states = np.empty((most_items + 1, len(start)))
     states[0] = start
-    nodes = np.empty((capacity, n), np.uint8), np.empty((capacity, n)), np.empty(capacity)
-    return Stack(
-        capacity,
-        *nodes,
-        np.empty(capacity, np.int64),
-        np.zeros(N_NUMBERS),
-        np.zeros(n, np.uint8),
-        states,
-        np.zeros(len(states)),
-        np.full(len(states), parts.budget_left),
-        np.empty(n, np.int64),
-        np.empty(n),
-        np.empty(n),
+    return Path(
+        states=states,
+        values=np.zeros(most_items + 1),
+        budgets_left=np.full(most_items + 1, budget),
+        node_sizes=np.empty(depth, np.int64),
+        integer_costs=integer_costs,
+        inverse_costs=inverse_costs(integer_costs),
+        free=np.empty(n_items, np.int64),
+        densities=np.empty(n_items),
+        costs=np.empty(n_items),
     )
 
 
+@helper
+def _variances_at(terms: Terms, kernel: int) -> int:
+    """Return where a kernel's variances lie in a state. Its row follows them."""
+    return terms.n_targets + (1 + 2 * kernel) * terms.n_items
+
+
 @routine
-def _gain(parts: Parts, stack: Stack, size: int, item: int) -> float:
-    state, n = from_index(stack.states, size * parts.width), parts.n_items
-    gain, low, high = state[parts.n_targets + item], parts.offsets[item], parts.offsets[item + 1]
-    for place in range(low, high):
-        target, entry = parts.targets[place], parts.entries[place]
-        curve, total, cap = parts.curves[target], state[target], parts.caps[target]
-        if curve == PEAK:
+def _gain(terms: Terms, stack: Stack, path: Path, size: int, item: int) -> float:
+    """Return what an item adds to the path's set of this size."""
+    state = from_index(path.states, size * terms.state_size)
+    gain = state[terms.n_targets + item]
+    first = terms.offsets[item]
+    last = terms.offsets[item + 1]
+    for place in range(first, last):
+        target = terms.targets[place]
+        entry = terms.entries[place]
+        curve = terms.curves[target]
+        total = state[target]
+        if curve == BEST_ENTRY:
             gain += max(entry - total, 0.0)
         else:
+            cap = terms.caps[target]
             rise = curve_value(curve, total + entry, cap) - curve_value(curve, total, cap)
-            gain += parts.weights[target] * rise
-    for kernel in range(parts.n_kernels):
-        variance = state[parts.n_targets + (1 + 2 * kernel) * n + item]
-        gain += parts.factors[kernel] * math.log1p(max(variance, 0.0))
-    stack.numbers[WORK] += 10 + 3 * (high - low) + 20 * parts.n_kernels
+            gain += terms.weights[target] * rise
+    for kernel in range(terms.n_kernels):
+        variance = state[_variances_at(terms, kernel) + item]
+        gain += terms.kernel_factors[kernel] * math.log1p(max(variance, 0.0))
+    work = _GAIN_WORK + _ENTRY_WORK * (last - first) + _LOGARITHM_WORK * terms.n_kernels
+    stack.figures[WORK] += work
     return gain
 
 
 @routine
-def _add(parts: Parts, stack: Stack, size: int, item: int) -> None:
-    """Make the state after the next item from the state of `size` items."""
-    n, width = parts.n_items, parts.width
-    stack.values[size + 1] = stack.values[size] + _gain(parts, stack, size, item)
-    stack.budgets_left[size + 1] = stack.budgets_left[size] - parts.integer_costs[item]
-    state = from_index(stack.states, (size + 1) * width)
-    for at in range(width):
-        state[at] = stack.states[size * width + at]
-    for place in range(parts.offsets[item], parts.offsets[item + 1]):
-        target, entry = parts.targets[place], parts.entries[place]
-        peak = parts.curves[target] == PEAK
-        state[target] = max(state[target], entry) if peak else state[target] + entry
-    for other in range(n * parts.n_cuts):
-        state[parts.n_targets + other] -= parts.overlaps[item * n + other]
-    for kernel in range(parts.n_kernels):  # One more row of the Cholesky factor.
-        first = parts.n_targets + (1 + 2 * kernel) * n
-        variances, row = from_index(state, first), from_index(state, first + n)
-        for other in range(n):
-            row[other] = parts.kernels[(kernel * n + item) * n + other]
-        for step in range(1, size + 1):
-            earlier = from_index(stack.states, step * width + first + n)
-            known = earlier[item]
-            for other in range(n):
-                row[other] -= known * earlier[other]
-        scale = 1 / math.sqrt(1 + variances[item])
-        for other in range(n):
-            row[other] *= scale
-            variances[other] -= row[other] * row[other]
-    stack.numbers[WORK] += width + n * size * parts.n_kernels / 2
+def _add(terms: Terms, stack: Stack, path: Path, size: int, item: int) -> None:
+    """Make the path's next set from the one of this size and an item."""
+    n_items = terms.n_items
+    path.values[size + 1] = path.values[size] + _gain(terms, stack, path, size, item)
+    path.budgets_left[size + 1] = path.budgets_left[size] - path.integer_costs[item]
+    before = from_index(path.states, size * terms.state_size)
+    state = from_index(before, terms.state_size)
+    for at in range(terms.state_size):
+        state[at] = before[at]
+
+    for place in range(terms.offsets[item], terms.offsets[item + 1]):
+        target = terms.targets[place]
+        if terms.curves[target] == BEST_ENTRY:
+            state[target] = max(state[target], terms.entries[place])
+        else:
+            state[target] += terms.entries[place]
+    if terms.has_cut:
+        for other in range(n_items):
+            state[terms.n_targets + other] -= terms.overlaps[item * n_items + other]
+    for kernel in range(terms.n_kernels):
+        _add_cholesky_row(terms, path, size, item, kernel)
+    stack.figures[WORK] += terms.state_size + n_items * size * terms.n_kernels / 2
+
+
+@helper
+def _add_cholesky_row(terms: Terms, path: Path, size: int, item: int, kernel: int) -> None:
+    """Extend a kernel's factor by the item, and lower the variances (Chen, Zhang, Zhou, 2018)."""
+    n_items = terms.n_items
+    first = _variances_at(terms, kernel)
+    variances = from_index(path.states, (size + 1) * terms.state_size + first)
+    row = from_index(variances, n_items)
+    for other in range(n_items):
+        row[other] = terms.kernels[(kernel * n_items + item) * n_items + other]
+    for step in range(1, size + 1):
+        earlier_row = from_index(path.states, step * terms.state_size + first + n_items)
+        known = earlier_row[item]
+        for other in range(n_items):
+            row[other] -= known * earlier_row[other]
+    scale = 1 / math.sqrt(1 + variances[item])
+    for other in range(n_items):
+        row[other] *= scale
+        variances[other] -= row[other] * row[other]
 
 
 @routine
-def _prune(parts: Parts, stack: Stack, top: int) -> int:
-    """Bound a node by its levels, and rule out items. Returns the densest one left, or NONE."""
-    n, size, count = parts.n_items, stack.sizes[top], 0
-    roles, gains = from_index(stack.roles, top * n), from_index(stack.levels, top * n)
-    for item in range(n):
-        if roles[item] == FREE and (
-            parts.integer_costs[item] > stack.budgets_left[size] or gains[item] <= 0
-        ):
-            roles[item] = OUT
-        stack.free[count], stack.keys[count] = item, gains[item] * parts.rates[item]
-        stack.costs[count] = parts.integer_costs[item]
-        count += roles[item] == FREE
-    price = fill_price(stack.keys, stack.costs, count, float(stack.budgets_left[size]))
-    bound = stack.values[size] + price * stack.budgets_left[size]
-    for at in range(count):
-        bound += max(gains[stack.free[at]] - price * parts.integer_costs[stack.free[at]], 0.0)
-    stack.bounds[top], slack = min(bound, stack.bounds[top]), bound - stack.numbers[CUTOFF]
-    stack.numbers[WORK] += 2 * n + 12 * count
-    choice, densest = NONE, -1.0
-    for at in range(count * (stack.bounds[top] >= stack.numbers[CUTOFF])):
-        item = stack.free[at]
-        if price * parts.integer_costs[item] - gains[item] > slack:
-            roles[item] = OUT
-        elif gains[item] * parts.rates[item] > densest:
-            choice, densest = item, gains[item] * parts.rates[item]
+def _prune(terms: Terms, stack: Stack, path: Path, top: int) -> int:
+    """Bound a node by its hints, and fix items out. Return the densest one left, or NONE."""
+    size = path.node_sizes[top]
+    budget_left = path.budgets_left[size]
+    fixings = from_index(stack.fixings, top * terms.n_items)
+    gains = from_index(stack.hints, top * terms.n_items)
+    n_free = 0
+    for item in range(terms.n_items):
+        cost = path.integer_costs[item]
+        if fixings[item] == FREE and (not fits(cost, budget_left) or gains[item] <= 0):
+            fixings[item] = OUT
+        # These stay only if the item is counted, which needs no branch.
+        path.free[n_free] = item
+        path.densities[n_free] = gains[item] * path.inverse_costs[item]
+        path.costs[n_free] = cost
+        n_free += fixings[item] == FREE
+
+    price = knapsack_price(path.densities, path.costs, n_free, float(budget_left))
+    bound = path.values[size] + price * budget_left
+    for at in range(n_free):
+        item = path.free[at]
+        bound += max(gains[item] - price * path.integer_costs[item], 0.0)
+    stack.bounds[top] = min(bound, stack.bounds[top])
+    stack.figures[WORK] += _ITEM_WORK * terms.n_items + _FREE_ITEM_WORK * n_free
+    if not stack.bounds[top] >= stack.figures[CUTOFF]:
+        return NONE
+
+    slack = bound - stack.figures[CUTOFF]
+    choice = NONE
+    highest_density = -1.0
+    for at in range(n_free):
+        item = path.free[at]
+        density = gains[item] * path.inverse_costs[item]
+        if price * path.integer_costs[item] - gains[item] > slack:
+            fixings[item] = OUT
+        elif density > highest_density:
+            choice = item
+            highest_density = density
     return choice
 
 
 @helper
-def _enter(parts: Parts, stack: Stack, top: int, unit: float, rate: float) -> None:
-    """At a new state: note its value, and renew the gains of the items that could still help."""
-    n, size, numbers = parts.n_items, stack.sizes[top], stack.numbers
-    roles, value = from_index(stack.roles, top * n), stack.values[size]
-    if value > numbers[FOUND]:
-        numbers[FOUND], numbers[CUTOFF] = (
-            value,
-            max(value + max(unit, rate * value), numbers[CUTOFF]),
-        )
-        for item in range(n):
-            stack.found[item] = roles[item]
-    if _prune(parts, stack, top) != NONE:
-        for item in range(n):
-            if roles[item] == FREE:
-                stack.levels[top * n + item] = _gain(parts, stack, size, item)
+def _enter(terms: Terms, stack: Stack, path: Path, limits: Limits, top: int) -> None:
+    """At a new set, note its value and renew the gains of the items that could still help."""
+    n_items = terms.n_items
+    size = path.node_sizes[top]
+    fixings = from_index(stack.fixings, top * n_items)
+    if path.values[size] > stack.figures[FOUND]:
+        note_better_set(stack, fixings, n_items, path.values[size], limits.unit, limits.rate)
+    if _prune(terms, stack, path, top) != NONE:
+        for item in range(n_items):
+            if fixings[item] == FREE:
+                stack.hints[top * n_items + item] = _gain(terms, stack, path, size, item)
 
 
-def _dive(parts: Parts, stack: Stack, work: float, unit: float, rate: float) -> int:
-    """Depth first, and "in" first, from the node at the stack's foot. Returns how many are open."""
-    n, count, new, size = parts.n_items, np.int64(1), True, np.int64(0)
-    for item in range(n):
-        if stack.roles[item] == IN:
-            _add(parts, stack, size, item)
+def _explore(terms: Terms, stack: Stack, path: Path, limits: Limits) -> int:
+    """Search depth first, fixing items in before out. Return how many nodes are left open."""
+    size = np.int64(0)
+    for item in range(terms.n_items):
+        if stack.fixings[item] == IN:
+            _add(terms, stack, path, size, item)
             size += 1
-    stack.sizes[0] = size
-    while count:
-        top = count - 1
-        if new:
-            _enter(parts, stack, top, unit, rate)
-        item, new = _prune(parts, stack, top), False
+    path.node_sizes[0] = size
+
+    n_open = np.int64(1)
+    is_new = True
+    while n_open:
+        top = n_open - 1
+        if is_new:
+            _enter(terms, stack, path, limits, top)
+        is_new = False
+        item = _prune(terms, stack, path, top)
         if item == NONE:
-            count = top
+            n_open = top
             continue
-        if count > 1 and (stack.numbers[WORK] > work or atomic_read(parts.stop, 0)):
+        # It branches at least once, so that every call makes progress.
+        if n_open > 1 and (stack.figures[WORK] > limits.work or atomic_read(limits.stop, 0)):
             break
-        if count == stack.capacity:
+        if n_open == stack.capacity:
             break
-        for at in range(top * n, count * n):
-            stack.roles[at + n], stack.levels[at + n] = stack.roles[at], stack.levels[at]
-        stack.roles[top * n + item], stack.roles[count * n + item] = OUT, IN
-        stack.bounds[count], stack.sizes[count] = stack.bounds[top], stack.sizes[top] + 1
-        _add(parts, stack, stack.sizes[top], item)
-        count, new = count + 1, True
-    return count
+        split_top(stack, top, item, terms.n_items, terms.n_items)
+        path.node_sizes[top + 1] = path.node_sizes[top] + 1
+        _add(terms, stack, path, path.node_sizes[top], item)
+        n_open += 1
+        is_new = True
+    return n_open
 
 
-DIVE = Compiled(_dive)
+EXPLORE_MARGINAL = Compiled(_explore)

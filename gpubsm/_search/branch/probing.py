@@ -1,53 +1,69 @@
-"""Which items can be together in a better set: one node of the tree for each, with that item in."""
+"""Find the pairs of items that no better set holds, by fixing each item in (Savelsbergh, 1994).
+
+Importing this loads Numba.
+"""
 
 import math
 
 import numpy as np
 
-from gpubsm._backends.protocol import FREE, IN, OUT
 from gpubsm._models.columns import ColumnModel
-from gpubsm._problem import effort
 from gpubsm._problem.context import Context
 from gpubsm._problem.state import Margin
-from gpubsm._search.bound.node_loops import EXPLORE, Plan
-from gpubsm._search.bound.step_loops import CUTOFF, FOUND, WORK, new_desk
-from gpubsm._search.branch.lagrangian import Root
+from gpubsm._search.bound.node_loops import Aim, NodeSolver, Steps
+from gpubsm._search.bound.root import Root
+from gpubsm._search.bound.stack_loops import FOUND, FREE, IN, OUT, start_counting
 from gpubsm._search.reduce.floors import Floors
 from gpubsm._search.reduce.reduction import Reduction
 from gpubsm._support.threads import ThreadPool
+from gpubsm._support.tolerances import VALUE_TIE
 from gpubsm._support.types import Ints, Mask
 
-_FIXED = Margin(-math.inf, -1e9)  # Better sets that turn up must not raise the cutoff.
+# Better sets that turn up must not raise the cutoff, so this margin lies far below any value.
+_NO_MARGIN = Margin(unit=-math.inf, rate=-1e9)
+_ROOT_WORK = 2e8
+_ROOT_STEPS = 400
+_STEPS = Steps(most=24, patience=4, first_size=1.0, least_size=0.0, period=8, most_fall=0.2)
+_WORK_PER_ENTRY = 20.0  # Of one item's descent.
 
 
-def partners(context: Context, items: Ints) -> Mask:
-    """(items, items), given that a better set holds no other items."""
-    best, thread_pool, model = context.best, ThreadPool(context.clock), context.best.model
-    assert isinstance(model, ColumnModel)
+def partners(context: Context, model: ColumnModel, items: Ints) -> Mask:
+    """Mark, as (items, items), the pairs that a better set can hold, if it holds no other items."""
+    state = context.state
+    thread_pool = ThreadPool(context.clock)
     floors = Floors(model, model.matrix, context.problem.include, thread_pool, np.float64)
-    floors.guess(items, effort.kept_part(len(items), len(floors.lowest), len(best.items)))
-    floors.hold(np.union1d(items, best.items))
-    reduction = Reduction(floors, context.problem)
-    record, places = reduction.record, reduction.places(items)
-    root = Root(reduction, reduction.start_levels(reduction.places(best.items)), 1.0, _FIXED, False)
-    root.descend(best.net_value, 2e8, 400, thread_pool)
-    cutoff = best.net_target - 2 * context.cuts.absolute_error - 1e-12 * abs(best.net_value)
-    plan = Plan(
-        steps=24, patience=4, pace=1.0, least_pace=0.0, period=8, reach=0.2, screens=0, resumes=0,
-        fixes=1, branches=0, work=math.inf, aim=best.net_value, unit=_FIXED.unit, rate=_FIXED.rate,
-    )  # fmt: skip
-    explore, desks = EXPLORE[reduction.curved].load(thread_pool.clock), {}
+    floors.estimate(items, len(state.items))
+    floors.hold(np.union1d(items, state.items))
+    reduction = Reduction(floors, state)
+    multipliers = reduction.first_multipliers(reduction.places(state.items))
+    root = Root(reduction, multipliers, thread_pool, margin=_NO_MARGIN, is_complete=False)
+    root.descend(state.net_value, _ROOT_WORK, _ROOT_STEPS)
+
+    rounding = 2 * context.absolute_error + VALUE_TIE / 4 * abs(state.net_value)
+    cutoff = state.net_target - rounding
+    aim = Aim(
+        value=state.net_value, unit=_NO_MARGIN.unit, rate=_NO_MARGIN.rate, work=math.inf, fixes=True
+    )
+    places = reduction.places(items)
+    solvers: dict[int, NodeSolver] = {}
     together = np.ones((len(items), len(items)), bool)
 
     def serve(thread: int, index: int) -> None:
-        if thread not in desks:
-            desks[thread] = new_desk(record, reduction.curved, 2)
-        desk = desks[thread]
-        desk.bounds[0], desk.roles[0], desk.levels[0] = math.inf, FREE, root.node.levels
-        desk.roles[0, places[index]] = IN
-        desk.numbers[[WORK, CUTOFF, FOUND]] = 0.0, cutoff, -math.inf
-        still_open = explore(record, reduction.curve, desk, plan) or desk.numbers[FOUND] >= cutoff
-        together[index] = (desk.roles[0, places] != OUT) & bool(still_open)
+        if thread not in solvers:
+            problem = reduction.rows, reduction.targets, reduction.curve_code
+            solvers[thread] = NodeSolver(*problem, 2, context.clock)
+        stack = solvers[thread].stack
+        stack.bounds[0] = math.inf
+        stack.hints[0] = root.multipliers
+        stack.fixings[0] = FREE
+        stack.fixings[0, places[index]] = IN
+        start_counting(stack, cutoff=cutoff, found=-math.inf)
+        n_open = solvers[thread].explore(_STEPS, aim)
+        if n_open or stack.figures[FOUND] >= cutoff:
+            together[index] = stack.fixings[0, places] != OUT
+        else:
+            together[index] = False
 
-    thread_pool.run_compiled(serve, len(items), 20.0 * len(record.entries), record.stop)
+    work = _WORK_PER_ENTRY * reduction.n_entries
+    thread_pool.run_compiled(serve, len(items), work, reduction.rows.stop)
     return together & together.T

@@ -1,173 +1,231 @@
-"""Improvement for any objective: ruin and greedy repair, with annealing."""
+"""Local search for any objective: drop a few items, and let greedy repair the set.
 
-import functools
+That is ruin and recreate (Schrimpf, Schneider, Stamm-Wilbrandt and Dueck, 2000), with annealing.
+"""
+
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import NONE, Policy, Pool, Starts
+from gpubsm._models.constraints import largest
 from gpubsm._paper.greedy import run_greedy
-from gpubsm._problem import effort
-from gpubsm._problem.context import Context
-from gpubsm._problem.knapsack import densities, largest
+from gpubsm._search.improve.method import CHAINS, LocalSearch, Round, extra_part
+from gpubsm._search.reduce.core import ITEMS_PER_CHOSEN, LEAST_ITEMS
+from gpubsm._search.stage import Search
 from gpubsm._support.types import Ints
 
-# Temperatures, as parts of the mean gain of a chosen item.
-_HEATS = (0.03, 0.01, 0.06)
-_COOLING = 0.3
+_EXTRA_TEMPERATURES = (0.03, 0.01, 0.06)
+_EXTRA_BREADTHS = (1, 2, 4, 8)
+_COOLING = 0.3  # The last temperature, as a part of the first.
+_MOVES_PER_PAIR = 40  # Of a candidate and a member. It ends the search early on small problems.
+_SEEDS = 2**62
 
-_CORE_NOISE = 0.05
+# A round tries so many items, or fewer if a sweep over them would take more than this work.
+_CANDIDATES = 1500
+_CANDIDATES_WORK = 1e6
+_NOISE = 0.05  # On their densities, so that rounds try different ones.
+_HOSTED_BREADTH = 3  # Of the items whose rows are copied from a GPU.
 
 # A move drops up to this many items. Some moves also force a random item in, because greedy repair
 # alone never takes one of low density.
 _MOST_DROPPED = 4
 _NEWCOMER_CHANCE = 0.2
 
-_WAVE_WORK = 5e6
-_WAVE_OVERHEAD = 1e6
+# Repairs run in batches of about this work. Only one of a batch is followed up, so a chain makes
+# fewer moves than it otherwise would, and has batches that leave it a fair number of them.
+_BATCH_WORK = 5e6
+_BATCH_OVERHEAD = 1e6
+_SMALLEST_BATCH = 2
+_LARGEST_BATCH = 32
+_SMALL_BATCH = 4
+_BATCH_DISCOUNT = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Chain:
-    """A search from one solution, whose items are all in `pool`."""
+    """A search from one set, whose items are all in `pool`."""
 
     pool: Pool
     items: Ints
-    budget_left: int  # For the whole solution.
+    budget: int  # For the whole set.
     seed: list[int]
     work: float
     moves: int
-    heat: float  # The first temperature.
-    goal: float  # It stops once it has gained this much over `items`.
+    temperature: float  # At first.
+    enough: float  # It stops once it has gained this much over `items`.
 
 
-class Improvement:
-    """Rounds of independent chains from the best set, on a core of promising items."""
+class RuinAndRepair(LocalSearch):
+    """Runs one chain on each worker, among the items that the tightest linear bound favours."""
 
-    def __init__(self, context: Context) -> None:
-        self.context, self.rounds = context, 0
-        self.random = np.random.default_rng(context.options.seed)
-        self.hosted = context.pool.items  # The items that `backend` can work on,
-        self.copied = False  # and whether it has a copy of their rows.
+    rounds = (
+        Round(part=0.1, breadth=1, temperature=0.01),
+        Round(part=0.3, breadth=1, temperature=0.03),
+        Round(part=0.6, breadth=3, temperature=0.03),
+    )
 
-    @functools.cached_property
+    @classmethod
+    def supports(cls, search: Search) -> bool:
+        return True
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self.context = search.greedy_context()
+        self.random = np.random.default_rng(search.options.seed)
+        self._pools: dict[int, Pool] = {}  # Those of the counted rounds, by breadth.
+        self._hosted = self.context.pool.items  # The items that `backend` can work on.
+        self._is_copy = False  # Whether it has its own copy of their rows.
+
+    @cached_property
     def backend(self) -> Backend:
-        """Rows that lie on a GPU come to the host once."""
-        context = self.context
-        if context.backend.open_host and context.best.model.home is not None:
+        """The backend of the chains. Rows that lie on a GPU come to the host once."""
+        backend = self.context.backend
+        if backend.open_host and self.state.model.home is not None:
             # With noise of its own, so that the chains get the seeds that they would on the CPU.
-            core = self._core(3, np.random.default_rng(context.options.seed))
-            self.hosted, self.copied = core.items, context.best.model.trusted
-        return context.backend.on_host(self.hosted)
+            random = np.random.default_rng(self.search.options.seed)
+            self._hosted = self._promising(_HOSTED_BREADTH, random).items
+            self._is_copy = self.state.model.trusted
+        return backend.on_host(self._hosted)
 
-    def run(self) -> None:
-        if self.context.satisfied or not len(self.context.best.items):
+    def run_round(self, plan: Round) -> None:
+        if not len(self.state.items):
             return
-        # A wider core is only cheap to set up where rows are short.
-        short = effort.CORE_ITEMS * self.backend.row_work < effort.CORE_WORK
-        core_of = functools.cache(self._core)
-        for index, (length, scale) in enumerate(effort.ROUNDS):
-            if not self.context.satisfied:
-                self._round(
-                    core_of(scale if short else 1), length, effort.CHAINS, _HEATS[index == 0]
-                )
+        # A broader pool is only cheap to set up where rows are short.
+        rows_are_short = _CANDIDATES * self.backend.row_work < _CANDIDATES_WORK
+        breadth = plan.breadth if rows_are_short else 1
+        pool = self._pools.get(breadth)
+        if pool is None or (pool.places(self.state.items) == NONE).any():
+            pool = self._pools[breadth] = self._promising(breadth, self.random)
+        self._run(plan, pool, CHAINS)
 
-    def go_on(self) -> None:
-        """One more round under a time limit, on a new core and at the next temperature."""
-        self.rounds += 1
-        heat, length = _HEATS[self.rounds % len(_HEATS)], 0.4 * (1 + self.rounds // 8)
+    def extra_round(self, index: int) -> None:
+        plan = Round(
+            part=extra_part(index),
+            breadth=_EXTRA_BREADTHS[index % len(_EXTRA_BREADTHS)],
+            temperature=_EXTRA_TEMPERATURES[index % len(_EXTRA_TEMPERATURES)],
+        )
         threads = self.backend.threads
-        self._round(self._core(2 ** (self.rounds % 4)), length, threads, heat)
+        self._run(plan, self._promising(plan.breadth, self.random), threads)
 
-    def _round(self, core: Pool, length: float, n_chains: int, heat: float) -> None:
-        context, size = self.context, len(self.context.best.items)
-        if context.satisfied or not size or not np.isin(context.best.items, self.hosted).all():
+    def _run(self, plan: Round, pool: Pool, threads: int) -> None:
+        """Run the chains. Each has the work of so many threads, which share its repairs."""
+        context = self.context
+        state = self.state
+        size = len(state.items)
+        if state.satisfied or not size or not np.isin(state.items, self._hosted).all():
             return
-        context.clock.begin("improvement")
-        hot = heat * (context.best.value - context.best.base_value) / size
-        goal = context.best.upper_bound * (1 - (context.options.gap or 0.0)) - context.best.value
-        work = length * n_chains * effort.stage(context.run_work) * context.problem.effort
-        moves = math.ceil(length * effort.MOVES_PER_SWAP * len(core) * size)
-        seeds = self.random.integers(2**62, size=(context.workers.count, 2)).tolist()
-        start = core, context.best.items, context.problem.budget_left
-        chains = [_Chain(*start, seed, work, moves, hot, goal) for seed in seeds]
+        self.clock.begin("improvement")
+        chain = _Chain(
+            pool=pool,
+            items=state.items,
+            budget=state.problem.budget_left,
+            seed=[],
+            work=plan.part * threads * self.stage_work,
+            moves=math.ceil(plan.part * _MOVES_PER_PAIR * len(pool) * size),
+            temperature=plan.temperature * (state.value - state.base_value) / size,
+            enough=state.enough - state.net_value,
+        )
+        seeds = self.random.integers(_SEEDS, size=(context.workers.count, 2)).tolist()
+        chains = [replace(chain, seed=seed) for seed in seeds]
         for items in context.workers.map(self.backend, _run_chain, chains):
-            context.best.offer(items, self.backend.model if self.copied else None)
+            state.offer(items, self.backend.model if self._is_copy else None)
         if self.backend is not context.backend:
             context.backend.evaluations += self.backend.evaluations
             self.backend.evaluations = 0
-        context.clock.check()
+        self.clock.check()
 
-    def _core(self, scale: int, random: np.random.Generator | None = None) -> Pool:
-        context, pool = self.context, self.context.cuts.penalized()
-        affordable = int(effort.CORE_WORK / context.backend.row_work)
-        size = max(
-            scale * min(effort.CORE_ITEMS, affordable),
-            effort.CORE_PER_CHOSEN * len(context.best.items),
-            64,
-        )
-        noise = (random or self.random).uniform(1, 1 + _CORE_NOISE, len(pool))
+    def _promising(self, breadth: int, random: np.random.Generator) -> Pool:
+        """Return the best set's items, and the densest that a better set could hold."""
+        context = self.context
+        pool = context.priced_pool()
+        affordable = min(_CANDIDATES, int(_CANDIDATES_WORK / context.backend.row_work))
+        size = max(breadth * affordable, ITEMS_PER_CHOSEN * len(self.state.items), LEAST_ITEMS)
+        densities = pool.constraints.densities(context.linear.overestimate.gains)
+        noise = random.uniform(1, 1 + _NOISE, len(pool))
         kept = np.zeros(len(pool), bool)
-        kept[largest(densities(context.cuts.cut.gains, pool.integer_costs) * noise, size)] = True
-        kept &= np.isin(pool.items, self.hosted)
-        if context.sound:
-            kept &= pool.reduced_costs <= context.cuts.slack
-        kept[pool.places(context.best.items)] = True
+        kept[largest(densities * noise, size)] = True
+        kept &= np.isin(pool.items, self._hosted)
+        if self.state.sound:
+            kept &= pool.reduced_costs <= context.slack
+        kept[pool.places(self.state.items)] = True
         return pool[kept]
 
 
 def _run_chain(backend: Backend, chain: _Chain) -> Ints:
-    """Each move is the best of a batch of repairs."""
-    pool, model = chain.pool, backend.model
+    """Return the best set of a chain, in which each move is one of a batch of repairs."""
+    clock = backend.clock
     random = np.random.default_rng(chain.seed)
-    best = current = chain.items
-    start = backend.work
-    with backend.clock.guard():
-        first = best_value = value = float(backend.states_at(current[None])[1][0])
-        per_item = 2 * backend.row_work + model.estimates.add_work.at(len(current)) / 8
-        repair_work = 2 * len(pool) * backend.row_work + len(current) * per_item
-        # Only one repair of a batch is followed up, so fewer of them are worth making.
-        most_moves = 1 + chain.moves // 8
-        width = int(np.clip(_WAVE_WORK / repair_work, 2, 32)) * backend.wave_scale
-        width = 1 if model.costly else min(width, 4 + most_moves // 8)
-        progress, moves = 0.0, 0
-        while progress < 1 and best_value - first < chain.goal and len(current):
-            backend.clock.check(progress)
-            starts = _ruined(pool, current, chain.budget_left, width, random)
-            runs = run_greedy(backend, pool, starts, Policy(augment=True))
-            backend.clock.check()
-            temperature = chain.heat * _COOLING**progress
+    current = chain.items
+    best = current
+    first_work = backend.work
+    most_moves = 1 + chain.moves // _BATCH_DISCOUNT
+    batch_size = _batch_size(backend, chain, most_moves)
+    with clock.guard():
+        _, values = backend.states_at(current[None])
+        first_value = float(values[0])
+        value = first_value
+        best_value = first_value
+        n_batches = 0
+        progress = 0.0
+        while progress < 1 and best_value - first_value < chain.enough and len(current):
+            clock.check(progress)
+            starts = _ruined(chain, current, batch_size, random)
+            runs = run_greedy(backend, chain.pool, starts, Policy(augment=True))
+            clock.check()
+            top = int(runs.values.argmax())
+            if runs.values[top] > best_value:
+                best = runs.solution(starts, top)
+                best_value = float(runs.values[top])
+
             # Gumbel noise samples the repairs, and staying put, by their Boltzmann weights.
+            temperature = chain.temperature * _COOLING**progress
             values = np.append(runs.values, value)
-            choice = int((values + temperature * random.gumbel(size=width + 1)).argmax())
-            if runs.values[top := int(runs.values.argmax())] > best_value:
-                best, best_value = runs.solution(starts, top), float(runs.values[top])
-            if choice < width:
-                current, value = runs.solution(starts, choice), float(values[choice])
-            moves += width
-            work = (backend.work - start) / backend.wave_scale + moves / width * _WAVE_OVERHEAD
-            progress = max(work / chain.work, moves / most_moves)
+            choice = int((values + temperature * random.gumbel(size=batch_size + 1)).argmax())
+            if choice < batch_size:
+                current = runs.solution(starts, choice)
+                value = float(values[choice])
+
+            n_batches += 1
+            work = (backend.work - first_work) / backend.wave_scale + n_batches * _BATCH_OVERHEAD
+            progress = max(work / chain.work, n_batches * batch_size / most_moves)
     return best
 
 
-def _ruined(
-    pool: Pool, items: Ints, budget_left: int, count: int, random: np.random.Generator
-) -> Starts:
-    """Copies of `items`, each without a few of them, which its repair may not take back."""
-    places = random.integers(len(pool), size=count)
-    joins = (random.random(count) < _NEWCOMER_CHANCE) & ~np.isin(pool.items[places], items)
-    budgets_left = budget_left - joins * pool.integer_costs[places]
-    shuffled = random.permuted(np.tile(items, (count, 1)), axis=1)
-    integer_costs = pool.integer_costs[pool.places(shuffled)]
-    n_kept = len(items) - random.integers(1, _MOST_DROPPED + 1, count) // (1 + joins)
-    kept = (np.arange(len(items)) < n_kept[:, None]) & (
-        integer_costs.cumsum(axis=1) <= budgets_left[:, None]
-    )
-    newcomers = np.where(joins, pool.items[places], NONE)
-    starts = np.column_stack([np.where(kept, shuffled, NONE), newcomers])
-    budgets_left -= (kept * integer_costs).sum(axis=1)
+def _batch_size(backend: Backend, chain: _Chain, most_moves: int) -> int:
+    if backend.model.costly:
+        return 1
+    size = len(chain.items)
+    add_work = backend.model.estimates.add_work.at(size) / _BATCH_DISCOUNT
+    repair_work = 2 * len(chain.pool) * backend.row_work + size * (2 * backend.row_work + add_work)
+    by_work = int(np.clip(_BATCH_WORK / repair_work, _SMALLEST_BATCH, _LARGEST_BATCH))
+    return min(by_work * backend.wave_scale, _SMALL_BATCH + most_moves // _BATCH_DISCOUNT)
+
+
+def _ruined(chain: _Chain, items: Ints, count: int, random: np.random.Generator) -> Starts:
+    """Return copies of `items`, each without a few of them, which its repair may not take back."""
+    pool = chain.pool
+    constraints = pool.constraints
+    drawn = random.integers(len(pool), size=count)
+    joins = (random.random(count) < _NEWCOMER_CHANCE) & ~np.isin(pool.items[drawn], items)
+    newcomers = np.where(joins, drawn, NONE)[:, None]
+    shuffled = pool.places(random.permuted(np.tile(items, (count, 1)), axis=1))
+
+    # A newcomer pushes out items by its cost, so fewer are dropped for it.
+    n_dropped = random.integers(1, _MOST_DROPPED + 1, count)
+    n_kept = len(items) - np.where(joins, n_dropped // 2, n_dropped)
+    beside_newcomers = constraints.left_after(chain.budget, newcomers)
+    kept = np.arange(len(items)) < n_kept[:, None]
+    kept &= constraints.prefixes_fit(beside_newcomers, shuffled)
+
+    places = np.hstack([np.where(kept, shuffled, NONE), newcomers])
+    barred = np.hstack([shuffled, newcomers])
     return Starts(
-        starts, np.column_stack([shuffled, newcomers]), budgets_left, np.full(count, np.inf)
+        items=np.where(places == NONE, NONE, pool.items[places]),
+        barred=np.where(barred == NONE, NONE, pool.items[barred]),
+        budgets_left=constraints.left_after(chain.budget, places),
+        slacks=np.full(count, np.inf),
     )

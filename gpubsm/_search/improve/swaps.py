@@ -1,59 +1,113 @@
-"""Search: set up and run the swap searches of `swaps.py`."""
-
-from typing import NamedTuple
+"""Local search by compiled swaps in the reduced problem, among the items that the bound favours."""
 
 import numpy as np
 
-from gpubsm._problem import effort
-from gpubsm._search.improve.swap_loops import SEARCH, Schedule, best_of, new_walk
-from gpubsm._search.reduce.reduction import Reduction
-from gpubsm._support.threads import ThreadPool
-from gpubsm._support.types import Ints
+from gpubsm._search.bound.lagrangian import NEAR, LagrangianBound
+from gpubsm._search.improve.method import CHAINS, LocalSearch, Round, extra_part
+from gpubsm._search.reduce.core import ITEMS_PER_CHOSEN
+from gpubsm._search.stage import Search, method_of
+from gpubsm._support.machine import thread_count
+from gpubsm._support.types import NO_ITEMS, Ints
 
-_COOLING = 0.04  # The last temperature, as a part of the first.
-_UNEVEN_HEAT = 0.4  # Adding and dropping at a price stir the set too, so less heat is needed.
-_STIFFNESS = 5.0
+_EXTRA_TEMPERATURES = (0.2, 0.1, 0.4)
+_EXTRA_BREADTHS = (1, 2, 4)
+
+# The first rounds pay unless a large problem is near its bound. Later ones have to earn it.
+_FIRST_ROUNDS = 3
+_LARGE_ENTRIES = 5e5
+_SMALL_ENTRIES = 1e5
+_WEAK_BOUND = 0.05  # With such a gap on a small problem, only search can help.
+_CLOSED_ENOUGH = 0.1
+
+# Where the bound is weak it says little about which items are good, so more are tried.
+_ITEMS_PER_ITEM_OF_GAP = 400
+_WIDEST_GAP = 0.2  # As a part of the chosen items.
+_SPARE_ITEMS = 200
+
+# A chain visits the targets at random, which is slower once they outgrow the cache.
+_TARGETS_IN_CACHE = 1.5e5
+_MOST_SLOWDOWN = 2.5
 
 
-class Round(NamedTuple):
-    candidates: Ints
-    price: float  # Of a tick.
-    heat: float  # The first temperature, as a part of what an item's cost is worth.
-    work: float
-    goal: float
+class SwapSearch(LocalSearch):
+    """`chains.py` runs its chains."""
 
-
-def walk(
-    reduction: Reduction,
-    starts: list[Ints],
-    plan: Round,
-    random: np.random.Generator,
-    thread_pool: ThreadPool,
-) -> list[Ints]:
-    """The best set of one walk from each start."""
-    record, search = reduction.record, SEARCH[reduction.curved].load(thread_pool.clock)
-    integer_costs, lengths = record.integer_costs[plan.candidates], np.diff(record.offsets)
-    typical = max(1.0, float(record.integer_costs[starts[0]].mean()))
-    worth, uneven = (
-        plan.price * typical,
-        bool((integer_costs != record.integer_costs[starts[0][0]]).any()),
+    rounds = (
+        Round(part=0.1, breadth=1, temperature=0.1),
+        Round(part=0.3, breadth=1, temperature=0.3),
+        Round(part=0.6, breadth=2, temperature=0.2),
+        Round(part=0.6, breadth=1, temperature=0.2),
+        Round(part=1.0, breadth=1, temperature=0.2),
+        Round(part=1.0, breadth=1, temperature=0.1),
     )
-    hot = plan.heat * worth * (_UNEVEN_HEAT if uneven else 1)
-    stiffness = _STIFFNESS / typical / len(starts[0]) ** 0.5
-    # A walk may spend up to twice the budget.
-    n_links = 0 if reduction.curved else int(np.sort(lengths)[-2 * record.most_items - 2 :].sum())
-    moves = effort.MOVES_PER_PAIR * len(plan.candidates) * (len(starts[0]) + 4)
-    seeds, found = random.integers(2**62, size=len(starts)).tolist(), list(starts)
 
-    def serve(_: int, index: int) -> None:
-        desk, start = new_walk(record, n_links, seeds[index]), starts[index]
-        schedule = Schedule(
-            start, len(start), plan.candidates, len(plan.candidates), plan.work, moves,
-            hot, hot * _COOLING, plan.price * uneven, stiffness,
-            plan.goal,
-        )  # fmt: skip
-        search(record, reduction.curve, desk, schedule)
-        found[index] = best_of(desk)
+    @classmethod
+    def supports(cls, search: Search) -> bool:
+        return LagrangianBound.supports(search)
 
-    thread_pool.run_compiled(serve, len(starts), plan.work, record.stop)
-    return found
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self.bound = method_of(LagrangianBound, search)
+        self.core = self.bound.core
+
+    @property
+    def stage_work(self) -> float:
+        return self.core.stage_work
+
+    def round_pays(self, index: int, closed: float) -> bool:
+        gap = self.state.leading_gap
+        n_entries = self.core.reduction.n_entries
+        if index < _FIRST_ROUNDS:
+            return index == 0 or gap > NEAR or n_entries < _LARGE_ENTRIES
+        if index == _FIRST_ROUNDS and gap > _WEAK_BOUND and n_entries < _SMALL_ENTRIES:
+            return True
+        return closed > _CLOSED_ENOUGH and gap > NEAR
+
+    def run_round(self, plan: Round) -> None:
+        self._run(plan, CHAINS)
+
+    def extra_round(self, index: int) -> None:
+        plan = Round(
+            part=extra_part(index),
+            breadth=_EXTRA_BREADTHS[index % len(_EXTRA_BREADTHS)],
+            temperature=_EXTRA_TEMPERATURES[index % len(_EXTRA_TEMPERATURES)],
+        )
+        self._run(plan, thread_count() if self.clock.limited else CHAINS)
+
+    def _run(self, plan: Round, n_chains: int) -> None:
+        from gpubsm._search.improve.chains import run_chains
+
+        core = self.core
+        if self.state.satisfied or not len(core.chosen):
+            return
+        self.clock.begin("improvement")
+        starts = self._starts(n_chains)
+        slowdown = min(max(1.0, core.floors.n_targets / _TARGETS_IN_CACHE), _MOST_SLOWDOWN)
+        found = run_chains(
+            core,
+            starts,
+            candidates=np.union1d(self._promising(plan.breadth), starts[0]),
+            price=self.bound.price,
+            temperature=plan.temperature,
+            work=plan.part * self.stage_work / slowdown,
+        )
+        for places in found:
+            core.adopt(core.reduction.items[places])
+        self.clock.check()
+        self.bound.correct_floors(self.bound.root.bound)
+
+    def _starts(self, n_chains: int) -> list[Ints]:
+        """Start from the chosen set, and once from the bound's best knapsack set."""
+        reduction = self.core.reduction
+        packed = self.bound.packed
+        starts = [reduction.places(self.core.chosen)] * n_chains
+        if len(packed) and np.isin(packed, reduction.items).all():
+            starts[-1] = reduction.places(packed)
+            self.bound.packed = NO_ITEMS
+        return starts
+
+    def _promising(self, breadth: int) -> Ints:
+        n_chosen = len(self.core.chosen)
+        gap = min(self.bound.gap_in_items / n_chosen, _WIDEST_GAP)
+        count = int((ITEMS_PER_CHOSEN + _ITEMS_PER_ITEM_OF_GAP * gap) * n_chosen) + _SPARE_ITEMS
+        return self.bound.root.by_promise()[: breadth * count]

@@ -1,251 +1,273 @@
-"""The reduction that the search works on, and the best set in it.
+"""Which items the reduced problem holds, and the set that the search stands at in it.
 
 Where the entries above the floors are too many, it holds only a core of the items. Bounds then come
 from sweeps over all items, which also find those that the core lacks.
 """
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpubsm._backends.base import Backend
-from gpubsm._matrices.layouts import Sparse
 from gpubsm._matrices.similarities import Similarities
-from gpubsm._models.columns import ColumnModel
-from gpubsm._models.facility import FacilityModel
+from gpubsm._models.columns import column_model
+from gpubsm._models.constraints import Constraints, largest
+from gpubsm._models.curves import MAX
 from gpubsm._problem import effort
-from gpubsm._problem.knapsack import Cut, densities, largest, pack
 from gpubsm._problem.options import Options
-from gpubsm._problem.state import Incumbent
-from gpubsm._search.bound.relaxations import dual_of
-from gpubsm._search.bound.sweeps import cut_at
-from gpubsm._search.branch.lagrangian import Root
-from gpubsm._search.reduce.floors import Floors
-from gpubsm._search.reduce.reduction import Reduction
+from gpubsm._problem.state import LinearBound, SearchState
+from gpubsm._search.reduce.floors import NO_SHORTFALL, Floors
 from gpubsm._search.reduce.stand_ins import greedy_above
-from gpubsm._support.machine import require_memory
+from gpubsm._support.machine import require_memory, thread_count
 from gpubsm._support.threads import ThreadPool
-from gpubsm._support.types import NO_ITEMS, Floats, Ints
+from gpubsm._support.types import Floats, Ints
 
+if TYPE_CHECKING:
+    from gpubsm._search.reduce.reduction import Reduction
+
+PRECISE_WORK = 5e8  # Below this work for a sweep, entries are computed in float64, for a proof.
+SCORING_WORK = 5e7  # A set that takes more to score in full waits as a proposal.
+ITEMS_PER_CHOSEN = 4  # The fewest items that a search should have for each chosen one.
+LEAST_ITEMS = 64
+
+_BYTES_PER_ENTRY = 32
+_LEAST_ENTRIES = 1e5  # That any memory limit allows.
+# All items are held if they have at most so many entries, or so few beside the work of a sweep.
+_CHEAP_ENTRIES = 4e6
+_CHEAP_SPARSE_ENTRIES = 1e7
+_SWEEP_WORK_PER_ENTRY = 100
+_CORE_PART = 0.25  # Of those entries, for a core if all items have more.
+_PASS_PART = 0.25  # Of a time limit, for the pass that fills the core.
 _SAMPLED_PART = 0.25  # Of a core's size, for items that are drawn at random on top of it.
+
+# Floors are put at the chosen items' second best entries, and if they fail at the third best.
+_FIRST_RANK = 2
+_LOWERED_RANK = 3
+_FIRST_LOWERINGS = 4  # The most before the first bound.
+_NEGLIGIBLE_LOSS = 1e-3  # Of the net value, before the first bound.
+# Later the floors may flatter a set by a part of its gap, or on a large problem of its net value.
+_LOSS_PER_GAP = 0.1
+_LOSS_IF_LARGE = 2e-4
 
 
 class Core:
+    """Makes the reduced problem, and makes it again when its floors or its items have to change."""
+
     reduction: Reduction
-    root: Root
 
-    def __init__(self, best: Incumbent, backend: Backend, options: Options) -> None:
-        model, problem = best.model, best.problem
-        assert isinstance(model, ColumnModel)
+    def __init__(
+        self, state: SearchState, backend: Backend, options: Options, effort_factor: float
+    ) -> None:
+        model = column_model(state.model)
+        assert model is not None
+        self.state = state
+        self.model = model
+        self.backend = backend
+        self.memory = options.memory
+        self.thread_pool = ThreadPool(backend.clock)
+        self.random = np.random.default_rng(options.seed)
+        self.candidates = state.problem.candidates
+        self.sweep_work = len(self.candidates) * model.estimates.row_work
+        self.stage_work = effort_factor * effort.reduced_stage_work(self.sweep_work)
+
         matrix = backend.passing(model.matrix)
-        self.best, self.backend, self.options, self.model = best, backend, options, model
-        self.thread_pool, self.random = (
-            ThreadPool(backend.clock),
-            np.random.default_rng(options.seed),
-        )
-        self.pool = problem.pool(problem.candidates, np.zeros(len(problem.candidates)))
-        self.sweep_work = len(self.pool) * model.estimates.row_work
-        self.error, dtype = 0.0, matrix.dtype  # Of any set's merit, from computed entries.
+        dtype = matrix.dtype
         if isinstance(matrix, Similarities):
-            precise = options.algorithm == "exact" or self.sweep_work < effort.PRECISE_WORK
-            dtype = np.dtype(np.float64) if precise or matrix.measure.by_distance else dtype
-            if not model.distance:  # A distance's error is relative, and `_error_at` adds it.
-                self.error = matrix.computing_error(dtype, model.weights, best.net_bound)
-        if backend.name == "cuda" and dtype == np.float32 and isinstance(model, FacilityModel):
-            self.error += float(np.finfo(dtype).tiny) * float(model.weights.sum())  # It flushes.
-        self.floors = Floors(model, matrix, problem.include, self.thread_pool, dtype)
-        self.chosen, self.value = best.items, -math.inf  # In the reduction, floors and all.
-        self.short, self.loss = NO_ITEMS, 0.0  # What `Floors.shortfall` says of it.
-        self.kept, self.net_value = best.items, best.net_value  # The best set in the full problem.
-        self.cut: Cut | None = None  # On merits, for every candidate.
-        self.cut_bound, self.ruled_out = math.inf, np.zeros(len(self.pool), bool)
-        self.size = len(self.pool)
-        self.shuffled = np.random.default_rng(options.seed).permutation(len(self.pool))
+            precise = options.algorithm == "exact" or self.sweep_work < PRECISE_WORK
+            if precise or matrix.measure.by_distance:
+                dtype = np.dtype(np.float64)
+        self.floors = Floors(model, matrix, state.problem.include, self.thread_pool, dtype)
+        self.error = self._absolute_error()
 
-    def open(self, promise: Floats | None) -> None:
-        """Choose floors and items. `promise` has a gain for each candidate, if greedy has run."""
-        pool, floors, clock = self.pool, self.floors, self.thread_pool.clock
-        clock.begin("floors")
+        # The floors may flatter this set, so it need not be the state's leading one.
+        self.chosen = state.items
+        self.value = -math.inf  # In the reduced problem.
+        self.shortfall = NO_SHORTFALL
+
+        self.size = len(self.candidates)  # How many items it aims to hold.
+        self.ruled_out = np.zeros(len(self.candidates), bool)  # No better set holds these.
+        self._shuffled = np.random.default_rng(options.seed).permutation(len(self.candidates))
+
+    def open(self) -> None:
+        """Choose the floors and the items. If greedy has not run, also find a first set."""
+        state = self.state
+        floors = self.floors
+        constraints = state.candidate_constraints
+        state.clock.begin("floors")
         self._narrow()
-        n_chosen = len(self.chosen) or effort.likely_size(pool, self.best.problem.budget_left)
-        floors.guess(pool.items, effort.kept_part(len(pool), len(floors.lowest), n_chosen))
+        n_chosen = len(self.chosen) or _likely_size(constraints, state.problem.budget_left)
+        floors.estimate(self.candidates, n_chosen)
         if len(self.chosen):
-            floors.lower(np.arange(len(floors.lowest)), self.chosen, 2)
-        per_item = floors.entries_per_item(pool.items)
-        needed = min(self.options.memory, effort.BYTES_PER_ENTRY * per_item * len(pool))
+            floors.lower(np.arange(floors.n_targets), self.chosen, _FIRST_RANK)
+        per_item = floors.entries_per_item(self.candidates)
+        needed = min(self.memory, _BYTES_PER_ENTRY * per_item * len(self.candidates))
         require_memory(needed, "keeping the entries that matter", "lower memory_limit")
-        self.size = effort.core_size(
-            len(pool),
-            n_chosen,
-            per_item,
-            self.sweep_work,
-            isinstance(floors.matrix, Sparse),
-            self.options.memory,
-            self.thread_pool,
-        )
-        # Without gains, this draws each item with a chance in inverse proportion to its cost.
-        gains = 1 / self.random.exponential(size=len(pool)) if promise is None else promise
-        self._hold_densest(densities(gains, pool.integer_costs))
-        if promise is None:
-            for _ in range(effort.LOWERINGS):
-                self.adopt(greedy_above(floors, self.best.problem))
-                if not len(self.short) or self.loss < 1e-3 * abs(self.net_value):
-                    break
-                self.mend()
-            self._plant(None)
+        self.size = self.affordable_size(n_chosen, per_item)
+
+        if state.linear:
+            self.rule_out(state.linear)
+            self.hold(self._densest(constraints.densities(state.linear.overestimate.gains)))
+            return
+        # This draws each item with a chance in inverse proportion to its cost.
+        gains = 1 / self.random.exponential(size=len(self.candidates))
+        self.hold(self._densest(constraints.densities(gains)))
+        for _ in range(_FIRST_LOWERINGS):
+            self.adopt(greedy_above(floors, state.problem))
+            negligible = self.shortfall.loss < _NEGLIGIBLE_LOSS * abs(state.leading_net_value)
+            if negligible or not len(self.shortfall.targets):
+                break
+            self.lower_floors(floors.items)
+
+    def affordable_size(self, n_chosen: int, entries_per_item: float) -> int:
+        """Return how many items to hold: all if that is cheap, and otherwise a core."""
+        n_items = len(self.candidates)
+        cheap = _CHEAP_SPARSE_ENTRIES if self.floors.matrix.sparse else _CHEAP_ENTRIES
+        entries = min(self._most_entries, max(cheap, self.sweep_work / _SWEEP_WORK_PER_ENTRY))
+        size: float = n_items
+        if n_items * entries_per_item > entries:
+            size = _CORE_PART * entries / entries_per_item
+        clock = self.state.clock
+        if clock.limited:
+            work = _PASS_PART * clock.remaining * effort.WORK_PER_SECOND * thread_count()
+            size = min(size, n_items * work / self.sweep_work)
+        return min(n_items, int(max(size, ITEMS_PER_CHOSEN * n_chosen, LEAST_ITEMS)))
 
     @property
     def complete(self) -> bool:
-        """It holds every item that a better set could have."""
-        return len(self.floors.items) == len(self.pool) or bool(
-            np.isin(self.pool.items[~self.ruled_out], self.floors.items).all()
-        )
+        """Whether it holds every item that a better set could have."""
+        if len(self.floors.items) == len(self.candidates):
+            return True
+        return bool(np.isin(self.candidates[~self.ruled_out], self.floors.items).all())
 
-    @property
-    def satisfied(self) -> bool:
-        if self.kept is not self.best.items and self.best.within(self.options.gap, self.net_value):
-            self.hand_in()
-        return self.best.within(self.options.gap)
-
-    def adopt(self, items: Ints) -> bool:
-        """Take a set if the reduction rates it above the one it has."""
+    def adopt(self, items: Ints) -> None:
+        """Move to a set if the reduced problem rates it higher, and propose it if it truly is."""
+        state = self.state
         value = self.reduction.value(self.reduction.places(items))
         if not value > self.value:
-            return False
-        self.chosen, self.value = items, value
-        self.short, self.loss = self.floors.shortfall(np.sort(items))
-        if value - self.loss > self.net_value or not len(self.kept):
-            self.kept, self.net_value = items, value - self.loss
-            self.best.announce(self.net_value)
-            cheap = len(items) * self.model.estimates.row_work < effort.SCORING_WORK
-            if cheap and self.model.home is None:
-                self.hand_in()
-        return True
+            return
+        self.chosen = items
+        self.value = value
+        self.shortfall = self.floors.shortfall(np.sort(items))
+        net_value = value - self.shortfall.loss
+        if net_value > state.leading_net_value or not len(state.leading_items):
+            state.propose(items, net_value)
+            scoring_work = len(items) * self.model.estimates.row_work
+            if scoring_work < SCORING_WORK and self.model.home is None:
+                state.score_proposal()
 
-    def hand_in(self) -> None:
-        """Score the best set in the full problem, which on large ones is put off until needed."""
-        if not np.array_equal(np.sort(self.kept), np.sort(self.best.items)):
-            self.best.offer(self.kept)
-        self.kept, self.net_value = self.best.items, self.best.net_value
+    def error_at(self, net_value: float) -> float:
+        """Return how far the reduced problem may be off for sets of about this value."""
+        error = self.error + self.reduction.rows.rounding * abs(net_value)
+        if self.model.distance:  # A distance's error is relative.
+            floors = self.floors
+            error += floors.matrix.computing_error(floors.dtype, self.model.weights, net_value)
+        return error
+
+    def rule_out(self, linear: LinearBound) -> None:
+        """Mark the items that would take a set from this bound to below the leading one."""
+        slack = linear.slack(self.state.leading_net_value - self.error)
+        self.ruled_out |= self.state.reduced_costs(linear) > slack
+
+    def flatters(self, gap: float) -> bool:
+        """Say whether the floors add so much to the set that lowering them is worth a new start."""
+        tolerated = _LOSS_PER_GAP * gap
+        if gap > 0 and self.sweep_work > PRECISE_WORK:
+            tolerated = max(tolerated, _LOSS_IF_LARGE * abs(self.state.leading_net_value))
+        return len(self.shortfall.targets) > 0 and self.shortfall.loss >= tolerated
+
+    def lower_floors(self, by_promise: Ints) -> None:
+        """Lower the floors that the set does not clear. If items must go, keep the first."""
+        self.state.clock.begin("floors")
+        self.floors.lower(self.shortfall.targets, np.sort(self.chosen), _LOWERED_RANK)
+        self._narrow()
+        items = self.floors.items
+        most = self._most_entries / (1 + self.floors.entries_per_item(items))
+        if len(items) > 2 * most and not self.ruled_out.any():  # Ties can hide many entries.
+            self.size = min(int(1 + most), len(self.candidates))
+            items = by_promise[: self.size]
+        self.hold(items)
+
+    def wanted_items(self, gains: Floats, rough: bool) -> Ints | None:
+        """Return better items to hold, given every candidate's gain in a bound, or None.
+
+        `rough` gains replace the whole core. Others replace up to half of it.
+        """
+        if (~self.ruled_out).sum() <= self.size:
+            return self.candidates[~self.ruled_out]
+        density = np.where(self.ruled_out, 0, self.state.candidate_constraints.densities(gains))
+        held = np.isin(self.candidates, self.floors.items)
+        wanted = largest(density, self.size if rough else math.ceil(self.size / 2))
+        if held[wanted].all() or not (gains > 0).any():
+            return None
+        density[~held] = -1
+        density[wanted] = np.inf
+        return self._densest(density)
+
+    def hold_all(self) -> None:
+        """Hold whatever a proof needs."""
+        items = self.candidates[~self.ruled_out]
+        size = _BYTES_PER_ENTRY * len(items) * self.floors.entries_per_item(items)
+        require_memory(size, "a proof", "pass a gap or a time_limit, or use the default algorithm")
+        self.size = max(self.size, len(items))
+        self.hold(items)
 
     def restart_from_best(self) -> None:
         """Go on from a better set that another stage has found."""
-        self.chosen = self.kept = self.best.items
-        self.net_value = self.best.net_value
+        self.chosen = self.state.items
         self._narrow()
-        self._hold(self.floors.items)
+        self.hold(self.floors.items)
 
-    def prove(self, bound: float, value: float) -> None:
-        """Report what a root or a tree has shown."""
-        if self.root.fixes:
-            self.best.tighten_by_tree(bound, value, self.root.margin, self._error_at(value))
-            self.best.announce(self.net_value)
+    def hold(self, items: Ints) -> None:
+        """Make the reduced problem of these items, and of those in the chosen and leading sets."""
+        from gpubsm._search.reduce.reduction import Reduction
 
-    def mend(self) -> None:
-        """Lower the floors that the set does not clear."""
-        self.thread_pool.clock.begin("floors")
-        self.floors.lower(self.short, np.sort(self.chosen), 3)
-        self._narrow()
-        items, pool = self.floors.items, self.pool
-        most = effort.most_entries(self.options.memory) / (1 + self.floors.entries_per_item(items))
-        if len(items) > 2 * most and not self.ruled_out.any():  # Ties can hide many entries.
-            items = self.reduction.items[self.root.promising(size := int(1 + most))]
-            self.size = min(size, len(pool))
-        self._hold(items)
+        if len(self.floors.items):
+            del self.reduction  # Its memory is needed.
+        self.floors.hold(np.union1d(items, np.append(self.chosen, self.state.leading_items)))
+        self.backend.evaluations += len(items)
+        self.reduction = Reduction(self.floors, self.state)
+        self.value = -math.inf
+        for start in self.chosen, self.state.leading_items:
+            self.adopt(start)
 
-    def widen(self, rough: bool) -> None:
-        """Bound all items at the root's levels, and bring in those that the bound wants."""
-        dual, pool, problem = dual_of(self.model), self.pool, self.best.problem
-        self.thread_pool.clock.begin("bound")
-        if dual is not None:
-            levels = self.reduction.dual_levels(self.root.node.levels)
-            if rough:
-                gains = self._sampled_gains(levels)
-            else:
-                self.backend.clock.check()
-                cut = cut_at(dual, levels, self.backend, self.floors.matrix, pool.items)
-                self.learn(cut)
-                gains = cut.gains
-        else:
-            gains = pool.gains if self.cut is None else self.cut.gains
-        if self.satisfied:
-            return
-        if (~self.ruled_out).sum() <= self.size:
-            self._hold(pool.items[~self.ruled_out])
-            return
-        density = np.where(self.ruled_out, 0, densities(gains, pool.integer_costs))
-        inside = np.isin(pool.items, self.floors.items)
-        wanted = largest(density, self.size if rough else math.ceil(self.size / 2))
-        if not inside[wanted].all() and pack(gains, pool, problem.budget_left).value > 0:
-            density[~inside] = -1
-            density[wanted] = np.inf
-            self._hold_densest(density)
+    @property
+    def _most_entries(self) -> float:
+        return max(_LEAST_ENTRIES, self.memory / _BYTES_PER_ENTRY)
 
-    def learn(self, cut: Cut) -> None:
-        """A cut on merits tightens the bound, and rules out items that cost it too much."""
-        packing = pack(cut.gains, self.pool, self.best.problem.budget_left)
-        blur = 1e-13 * (abs(cut.constant) + packing.value)
-        self.best.tighten_net_bound(bound := cut.constant + packing.value + blur)
-        if bound < self.cut_bound:
-            self.cut, self.cut_bound = cut, bound
-        slack = bound + blur - (self.net_value - self.error)
-        self.ruled_out |= packing.price * self.pool.integer_costs - cut.gains > slack
-
-    def take_all(self) -> None:
-        """Hold whatever a proof needs."""
-        items = self.pool.items[~self.ruled_out]
-        size = effort.BYTES_PER_ENTRY * len(items) * self.floors.entries_per_item(items)
-        require_memory(size, "a proof", "pass a gap or a time_limit, or use the default algorithm")
-        self.size = max(self.size, len(items))
-        self._hold(items)
-
-    def _error_at(self, net_value: float) -> float:
-        """How far the reduction's arithmetic may be off for sets of about this merit."""
-        error = self.error + self.reduction.record.rounding * abs(net_value)
-        if self.model.distance and isinstance(self.floors.matrix, Similarities):
-            error += self.floors.matrix.computing_error(
-                self.floors.dtype, self.model.weights, net_value
-            )
+    def _absolute_error(self) -> float:
+        """Return how far computed entries can move any set's net value."""
+        model = self.model
+        dtype = self.floors.dtype
+        error = 0.0
+        if not model.distance:
+            error = self.floors.matrix.computing_error(dtype, model.weights, self.state.net_bound)
+        if self.backend.name == "cuda" and dtype == np.float32 and model.curve is MAX:
+            error += float(np.finfo(dtype).tiny) * float(model.weights.sum())  # It flushes those.
         return error
 
-    def _sampled_gains(self, levels: Floats) -> Floats:
-        matrix = self.floors.matrix
-        assert isinstance(matrix, Similarities)
-        floors = np.where(self.random.random(len(levels)) < effort.ROUGH_PART, levels, np.inf)
-        return matrix.gains(
-            self.pool.items, floors, self.model.weights, self.thread_pool, matrix.dtype
-        )
-
     def _narrow(self) -> None:
-        if self.model.distance and len(self.kept):
-            self.floors.narrow(self.error - self.net_value)
+        if self.model.distance and len(self.state.leading_items):
+            self.floors.narrow(self.error - self.state.leading_net_value)
 
-    def _hold_densest(self, density: Floats) -> None:
-        """Fill the core with the densest items and, if costs differ, a sample of all.
+    def _densest(self, density: Floats) -> Ints:
+        """Return a core of the densest items and, if costs differ, a sample of all.
 
-        The densest then often lie in a few cheap clusters. On those alone, the levels of the other
-        clusters' targets would mean nothing, and each sweep would mend just one cluster.
+        The densest then often lie in a few cheap clusters. On those alone, the other clusters'
+        multipliers would mean nothing, and each sweep would bring in just one cluster.
         """
         places = largest(density, self.size)
-        if not self.best.problem.equal_costs:
-            sample = self.shuffled[~self.ruled_out[self.shuffled]]
+        if not self.state.problem.equal_costs:
+            sample = self._shuffled[~self.ruled_out[self._shuffled]]
             places = np.union1d(places, sample[: int(_SAMPLED_PART * self.size)])
-        self._hold(self.pool.items[places])
+        return self.candidates[places]
 
-    def _hold(self, items: Ints) -> None:
-        levels = self.root.node.levels.copy() if hasattr(self, "root") else None
-        for name in "root", "reduction":  # Their memory is needed.
-            vars(self).pop(name, None)
-        self.floors.hold(np.union1d(items, np.concatenate([self.chosen, self.kept])))
-        self.backend.evaluations += len(items)
-        self.reduction, self.value = Reduction(self.floors, self.best.problem), -math.inf
-        for items in self.chosen, self.kept:
-            self.adopt(items)
-        self._plant(levels)
 
-    def _plant(self, levels: Floats | None) -> None:
-        pace = 1.0 if levels is None else 0.25
-        if levels is None:
-            levels = self.reduction.start_levels(self.reduction.places(self.chosen))
-        margin = self.best.margin(self.options.gap, self.error, self._error_at)
-        self.root = Root(self.reduction, levels, pace, margin, self.complete)
+def _likely_size(constraints: Constraints, budget_left: int) -> int:
+    """Guess the size of the answer, before there is one. Good sets lean towards cheap items."""
+    costs = constraints.integer_costs
+    at_median_cost = budget_left / max(1.0, float(np.median(costs)))
+    at_median_cost = min(max(at_median_cost, 1), len(costs))
+    return max(1, round(math.sqrt(constraints.most_items(budget_left) * at_median_cost)))

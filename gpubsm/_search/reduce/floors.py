@@ -1,106 +1,150 @@
-"""Reduce: give each target a floor, and keep only the entries above it.
+"""Give each target a floor, and keep only the entries above it.
 
 A target counts at least its floor, so no set is worth less than before, and every bound on the
 sparse problem holds for the full one. A set that clears all floors is worth the same in both.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpubsm._matrices.layouts import Matrix, Sparse
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.coverage import CoverageModel
-from gpubsm._models.facility import FacilityModel
+from gpubsm._models.curves import COVER, MAX
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
-_SAMPLE_CELLS = 1 << 25  # Beyond this, a smaller sample gives rougher floors.
+# A target keeps enough entries that a good set has a few of them, and some more for small sets.
+_ENTRIES_PER_SET = 4
+_ENTRIES_PER_SET_IF_LARGE = 2.5
+_EXTRA_ENTRIES = 16
+_SMALL_CELLS = 2e4  # A smaller matrix is kept whole.
+_LARGE_CELLS = 1e7
+_MOST_KEPT_PART = 0.6  # Floors that keep more are not worth finding.
+
+# A floor is a target's entry of this rank in a sample. A lower rank needs a smaller sample.
+_RANK = 8
+_ROUGH_RANK = 4
+_MOST_SAMPLE_CELLS = 1 << 25
+
+
+class Shortfall(NamedTuple):
+    """The targets that a set leaves below their floors, and how much that flatters its value."""
+
+    targets: Ints
+    loss: float
+
+
+NO_SHORTFALL = Shortfall(targets=NO_ITEMS, loss=0.0)
+
+
+def kept_part(n_items: int, n_targets: int, n_chosen: int) -> float:
+    """Return the part of each target's entries that should lie above its floor."""
+    n_cells = n_items * n_targets
+    if n_cells < _SMALL_CELLS:
+        return 1.0
+    per_set = _ENTRIES_PER_SET if n_cells < _LARGE_CELLS else _ENTRIES_PER_SET_IF_LARGE
+    return per_set / n_chosen + _EXTRA_ENTRIES / n_items
 
 
 class Floors:
-    """Only facility location on a full matrix has floors above `lowest`."""
+    """The floors, and some items' entries above them.
+
+    Only facility location on a full matrix has floors that move. Otherwise they are the totals of
+    the included items.
+    """
 
     def __init__(
         self, model: ColumnModel, matrix: Matrix, include: Ints, thread_pool: ThreadPool, dtype: Any
     ) -> None:
-        self.model, self.matrix, self.thread_pool, self.dtype = model, matrix, thread_pool, dtype
-        self.include, self.random = include, np.random.default_rng(0)
-        self.lowest = self.totals = model.totals(include)
-        self.movable = isinstance(model, FacilityModel) and not isinstance(matrix, Sparse)
-        self.items = NO_ITEMS  # Those whose entries are held,
+        self.model = model
+        self.matrix = matrix
+        self.thread_pool = thread_pool
+        self.dtype = dtype  # In which computed entries are worked out.
+        self.random = np.random.default_rng(0)
+        self.movable = model.curve is MAX and not matrix.sparse
+        self.lowest = model.totals(include)  # At these floors, nothing is flattered.
+        self.totals = self.lowest  # The floors.
+        self.n_targets = len(self.lowest)
+        self.items = NO_ITEMS  # Those whose entries are held.
         self.held = matrix.holding([], dtype)
-        self._bars = np.full(len(self.lowest), np.inf)  # and above what.
+        self._held_above = np.full(self.n_targets, np.inf)
 
     @property
-    def bars(self) -> Floats:
+    def thresholds(self) -> Floats:
         """Entries up to these make no difference."""
-        counts, model = self.model.weights > 0, self.model
-        if isinstance(model, FacilityModel):
+        counts = self.model.weights > 0
+        if self.model.curve is MAX:
             return np.where(counts, self.totals, np.inf)
-        return np.where(counts & ~(isinstance(model, CoverageModel) & (self.lowest > 0)), 0, np.inf)
+        if self.model.curve is COVER:
+            counts &= self.lowest == 0
+        return np.where(counts, 0, np.inf)
 
-    def guess(self, items: Ints, part: float) -> None:
-        """Floors with about this part of the items' entries above them, from a sample."""
-        n_targets = len(self.lowest)
-        if self.movable and part < 0.6:
-            rank = 8 if 8 * n_targets / part < _SAMPLE_CELLS else 4
-            size = min(len(items), round(rank / part))
-            sample, rank = self.some(items, size), max(1, round(part * size))
-            found = self.matrix.ranked(
-                sample, np.arange(n_targets), rank, self.thread_pool, self.dtype
-            )
-            self.totals = np.maximum(found, self.lowest)
+    def estimate(self, items: Ints, n_chosen: int) -> None:
+        """Set floors from a sample of the items, which a good set of this size should clear."""
+        part = kept_part(len(items), self.n_targets, n_chosen)
+        if not self.movable or part >= _MOST_KEPT_PART:
+            return
+        rank = _RANK if _RANK * self.n_targets / part < _MOST_SAMPLE_CELLS else _ROUGH_RANK
+        size = min(len(items), round(rank / part))
+        rank = max(1, round(part * size))
+        found = self._ranked(self.sample(items, size), np.arange(self.n_targets), rank)
+        self.totals = np.maximum(found, self.lowest)
 
     def narrow(self, distance: float) -> None:
-        """No set with a lower total distance leaves any one target twice that far away."""
+        """Raise the lowest floors. No better set leaves one target twice this total away."""
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             self.lowest = np.fmax(self.lowest, -2 * distance / self.model.weights)
         self.totals = np.maximum(self.totals, self.lowest)
 
     def lower(self, targets: Ints, chosen: Ints, rank: int) -> None:
-        """Down to the chosen items' entries of that rank."""
-        if self.movable:
-            floors = self.lowest[targets]
-            if len(chosen) >= rank:
-                found = self.matrix.ranked(chosen, targets, rank, self.thread_pool, self.dtype)
-                floors = np.maximum(floors, found)
-            self.totals = self.totals.copy()
-            self.totals[targets] = np.minimum(floors, self.totals[targets])
-
-    def shortfall(self, chosen: Ints) -> tuple[Ints, float]:
-        """The targets that a set leaves below their floors, and how much that flatters it."""
+        """Lower these targets' floors to the chosen items' entries of that rank."""
         if not self.movable:
-            return NO_ITEMS, 0.0
+            return
+        floors = self.lowest[targets]
+        if len(chosen) >= rank:
+            floors = np.maximum(floors, self._ranked(chosen, targets, rank))
+        self.totals = self.totals.copy()
+        self.totals[targets] = np.minimum(floors, self.totals[targets])
+
+    def shortfall(self, chosen: Ints) -> Shortfall:
+        """Compare a set of held items with the floors."""
+        if not self.movable:
+            return NO_SHORTFALL
         reached = self.held.fold(np.maximum, np.asarray, chosen, self.totals.copy())
-        targets = np.flatnonzero((reached == self.bars) & (self.totals > self.lowest))
+        targets = np.flatnonzero((reached == self.thresholds) & (self.totals > self.lowest))
         best = self.lowest[targets]
         if len(chosen) and len(targets):
-            best = np.maximum(
-                best, self.matrix.ranked(chosen, targets, 1, self.thread_pool, self.dtype)
-            )
+            best = np.maximum(best, self._ranked(chosen, targets, 1))
         losses = self.model.weights[targets] * np.maximum(self.totals[targets] - best, 0)
-        return targets[losses > 0], float(losses.sum())
+        return Shortfall(targets=targets[losses > 0], loss=float(losses.sum()))
 
     def entries_per_item(self, items: Ints) -> float:
-        """An estimate."""
-        n_targets = len(self.lowest)
+        """Estimate how many of an item's entries lie above the floors."""
         if isinstance(self.matrix, Sparse):
             return float(self.matrix.lengths(items).mean())
-        return n_targets * self.matrix.part_above(items, self.bars, self.thread_pool)
+        return self.n_targets * self.matrix.part_above(items, self.thresholds, self.thread_pool)
 
     def hold(self, items: Ints) -> None:
         """Have these items' entries at hand. It passes only over those that it lacks."""
-        bars, thread_pool, dtype, matrix = self.bars, self.thread_pool, self.dtype, self.matrix
-        kept, lowered = np.isin(items, self.items), bars < self._bars
-        pieces = self.held.pieces(items[kept], np.where(lowered, np.inf, bars), thread_pool, dtype)
-        self.items, self.held = NO_ITEMS, matrix.holding([], dtype)
-        if lowered.any() and kept.any():
-            pieces += matrix.pieces(
-                items[kept], np.where(lowered, bars, np.inf), thread_pool, dtype
-            )
-        pieces += matrix.pieces(items[~kept], bars, thread_pool, dtype)
-        self.items, self.held, self._bars = items, matrix.holding(pieces, dtype), bars
+        thresholds = self.thresholds
+        known = np.isin(items, self.items)
+        lowered = thresholds < self._held_above
+        means = self.thread_pool, self.dtype
+        pieces = self.held.pieces(items[known], np.where(lowered, np.inf, thresholds), *means)
+        self.items = NO_ITEMS
+        self.held = self.matrix.holding([], self.dtype)  # Their memory is needed.
+        if lowered.any() and known.any():
+            only_lowered = np.where(lowered, thresholds, np.inf)
+            pieces += self.matrix.pieces(items[known], only_lowered, *means)
+        pieces += self.matrix.pieces(items[~known], thresholds, *means)
+        self.held = self.matrix.holding(pieces, self.dtype)
+        self.items = items
+        self._held_above = thresholds
 
-    def some(self, places: Ints, count: int) -> Ints:
-        return np.sort(self.random.choice(places, min(count, len(places)), replace=False))
+    def sample(self, indices: Ints, count: int) -> Ints:
+        """Return up to `count` of the indices, in ascending order."""
+        return np.sort(self.random.choice(indices, min(count, len(indices)), replace=False))
+
+    def _ranked(self, items: Ints, targets: Ints, rank: int) -> Floats:
+        return self.matrix.ranked(items, targets, rank, self.thread_pool, self.dtype)

@@ -1,56 +1,88 @@
-"""The reduced problem, as the compiled search and proof see it, and what both do with it.
+"""The reduced problem as compiled loops see it, and its constraints in their terms.
 
-Their `curve` argument is None for facility location and coverage, where a target is worth its best
-entry. Otherwise it names the concave curve of the sum of a target's entries.
+Those loops take an argument `curve`. It is None where a target is worth its best entry, which lets
+the compiler drop the other branches. Otherwise it is the code of the curve of the target's sum.
 """
 
 from typing import NamedTuple
 
-from gpubsm._backends.cpu.intrinsics import summing
+import numpy as np
+
+from gpubsm._backends.cpu.intrinsics import helper, summing
 from gpubsm._backends.cpu.records import Indices
 from gpubsm._support.types import Floats, Ints
 
+SUM_BLOCK = 512  # Long sums are added in blocks of this size, to limit their rounding.
+_FREE_ITEM_COST = 1e-3  # Below any integer cost, so a free item is the densest of its gain.
 
-class Reduced(NamedTuple):
-    """Sparse rows in float64. Without a curve, entries and `base` are weighted already."""
+
+class Rows(NamedTuple):
+    """The items' sparse rows and costs. Without a curve, the entries are weighted already."""
 
     n_items: int
-    n_targets: int
     offsets: Ints
     targets: Indices
     entries: Floats
     integer_costs: Ints
-    budget_left: int
+    budget: int  # What the included items leave of it.
     most_items: int  # In a set that fits.
+    least_price: float  # Of a unit of integer cost, in a bound.
     rounding: float  # A limit on the relative error of a bound.
-    least_price: float
-    base: Floats  # Per target: its floor, or the total of the included items.
-    tops: Floats  # The highest level that can be of use.
-    scales: Floats  # How far its level should move, relative to the others.
+    stop: Ints  # Loops end once its first entry is set.
+
+
+class Targets(NamedTuple):
+    """What is fixed about each target."""
+
+    n_targets: int
+    bases: Floats  # Its floor, or the total of the included items.
     weights: Floats
     caps: Floats
-    stop: Ints
+    highest_multipliers: Floats  # A higher multiplier is of no use.
+    scales: Floats  # How far its multiplier should move, relative to the others.
+
+
+def inverse_costs(integer_costs: Ints) -> Floats:
+    """Return the factors that turn gains into densities."""
+    return 1 / np.maximum(integer_costs, _FREE_ITEM_COST)
+
+
+@helper
+def fits(integer_cost: int, budget_left: int) -> bool:
+    """Say whether an item can join a set. This is `Budget.fits` for compiled loops."""
+    return integer_cost <= budget_left
 
 
 @summing
-def fill_price(keys: Floats, costs: Floats, count: int, budget_left: float) -> float:
-    """The density at which a fractional knapsack fills, or 0. It overwrites both arrays."""
+def knapsack_price(densities: Floats, costs: Floats, count: int, budget: float) -> float:
+    """Return the density at which a fractional knapsack fills, or 0. It overwrites both arrays.
+
+    It selects by pivots in linear time (Balas and Zemel, 1980). Conditions are used as numbers,
+    because branches on them could not be predicted.
+    """
     price = 0.0
     while count:
-        pivot, over, tied = keys[count // 2], 0.0, 0.0
+        pivot = densities[count // 2]
+        cost_above = 0.0
+        cost_tied = 0.0
         for at in range(count):
-            over += costs[at] * (keys[at] > pivot)
-            tied += costs[at] * (keys[at] == pivot)
-        sign, kept = 1.0, 0
-        if over + tied < budget_left:
-            sign, budget_left = -1.0, budget_left - over - tied
+            cost_above += costs[at] * (densities[at] > pivot)
+            cost_tied += costs[at] * (densities[at] == pivot)
+
+        side = 1.0  # Go on among the denser items, or with -1 among the others.
+        if cost_above + cost_tied < budget:
+            side = -1.0
+            budget = budget - cost_above - cost_tied
         else:
             price = pivot
-            if over < budget_left:
+            if cost_above < budget:
                 break
+
+        kept = 0
         for at in range(count):
-            key = keys[at]
-            keys[kept], costs[kept] = key, costs[at]
-            kept += sign * key > sign * pivot
+            density = densities[at]
+            densities[kept] = density
+            costs[kept] = costs[at]
+            kept += side * density > side * pivot
         count = kept
     return price

@@ -4,32 +4,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpubsm._backends.cpu.backend import CpuBackend
-from gpubsm._backends.protocol import Policy, Starts
 from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._models.facility import FacilityModel
-from gpubsm._paper.greedy import run_greedy
-from gpubsm._problem import effort
+from gpubsm._paper.greedy import greedy_set
 from gpubsm._problem.problem import Problem
 from gpubsm._search.reduce.floors import Floors
+from gpubsm._support.clock import Clock
 from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
+# The size of the sample of targets that orders a set.
+_SAMPLE_CELLS = 1 << 21
+_LEAST_TARGETS = 512
+
 
 def greedy_above(floors: Floors, problem: Problem) -> Ints:
-    """Greedy+ on the entries that are held."""
-    floors.thread_pool.clock.begin("greedy")
+    """Return Greedy+'s answer on the entries that are held."""
+    clock = floors.thread_pool.clock
+    clock.begin("greedy")
     model = _stand_in(floors.held, floors.model.weights, floors.totals)
-    return _run(model, floors.items, floors.items, floors, problem, Policy(augment=True))
+    return _greedy_rows(model, floors.items, floors.items, problem, clock, augment=True)
 
 
 def greedy_order(floors: Floors, problem: Problem, items: Ints) -> Ints:
-    """A set in greedy's order, as judged by a sample of the targets."""
-    items, matrix = np.sort(items), floors.matrix
-    targets = floors.some(np.arange(matrix.shape[1]), max(512, effort.RANKING_CELLS // len(items)))
-    rows = Dense(matrix.dense(items, targets, floors.thread_pool, floors.dtype), matrix.largest)
-    model = _stand_in(rows, floors.model.weights[targets], floors.lowest[targets])
-    return items[_run(model, np.arange(len(items)), items, floors, problem, Policy())]
+    """Return a set in greedy's order, as judged by a sample of the targets."""
+    items = np.sort(items)
+    n_sampled = max(_LEAST_TARGETS, _SAMPLE_CELLS // len(items))
+    targets = floors.sample(np.arange(floors.n_targets), n_sampled)
+    entries = floors.matrix.dense(items, targets, floors.thread_pool, floors.dtype)
+    matrix = Dense(entries, floors.matrix.largest)
+    model = _stand_in(matrix, floors.model.weights[targets], floors.lowest[targets])
+    rows = np.arange(len(items))
+    return items[_greedy_rows(model, rows, items, problem, floors.thread_pool.clock, augment=False)]
 
 
 def _stand_in(matrix: Matrix, weights: Floats, floors: Floats) -> FacilityModel:
@@ -38,10 +44,13 @@ def _stand_in(matrix: Matrix, weights: Floats, floors: Floats) -> FacilityModel:
     return model
 
 
-def _run(
-    model: FacilityModel, rows: Ints, items: Ints, floors: Floors, problem: Problem, policy: Policy
+def _greedy_rows(
+    model: FacilityModel, rows: Ints, items: Ints, problem: Problem, clock: Clock, augment: bool
 ) -> Ints:
-    backend = CpuBackend(model, NO_ITEMS, floors.thread_pool.clock, DEFAULT_MEMORY_LIMIT)
-    pool = replace(problem.pool(items, backend.sweep(model.states(backend, 1), rows)), items=rows)
-    starts = Starts.empty(problem.budget_left)
-    return run_greedy(backend, pool, starts, policy).solution(starts, 0)
+    """Run greedy on these rows of a stand-in, which stand for these items of the problem."""
+    from gpubsm._backends.cpu.backend import CpuBackend
+
+    backend = CpuBackend(model, NO_ITEMS, clock, DEFAULT_MEMORY_LIMIT)
+    gains = backend.sweep(model.states(backend, 1), rows)
+    pool = replace(problem.pool(items, gains), items=rows)
+    return greedy_set(backend, pool, problem.budget_left, augment)

@@ -5,23 +5,25 @@ from collections.abc import Iterator
 import numpy as np
 
 from gpubsm._matrices.blocks import SparseBlock
-from gpubsm._models.columns import ColumnModel
+from gpubsm._matrices.layouts import Sparse
+from gpubsm._models.columns import column_model
 from gpubsm._models.coverage import CoverageModel
-from gpubsm._models.facility import FacilityModel
+from gpubsm._models.curves import MAX
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._problem.problem import Problem
 from gpubsm._support.clock import Clock
 from gpubsm._support.threads import ThreadPool
-from gpubsm._support.types import Floats, Ints
+from gpubsm._support.tolerances import LOSS_ROUNDING, TINY
+from gpubsm._support.types import Floats
 
-_LOSS_ROUNDING = 1e-12  # As a part of the value. Losses only pick what to try.
+_LIGHTEST_PART = 1e-6  # Of the heaviest target. Rounding could hide a lighter one.
 
 
 def ever_smaller(
     model: Model, problem: Problem, score: Score, goal: float, clock: Clock
 ) -> Iterator[Score]:
-    """Drop items for as long as the rest reach the merit `goal`, and yield each smaller set.
+    """Drop items while the rest reach the net value `goal`, and yield each smaller set.
 
     Those that save most for the least loss go first. The last set has no redundant item.
     """
@@ -30,15 +32,13 @@ def ever_smaller(
     while len(open_items):
         clock.check()
         losses = model.losses(np.setdiff1d(score.items, open_items), open_items, clock)
-        spare = (
-            score.net_value - goal + _LOSS_ROUNDING * max(abs(score.net_value), abs(score.value))
-        )
+        spare = score.net_value - goal + LOSS_ROUNDING * max(abs(score.net_value), abs(score.value))
         open_items = open_items[losses <= spare]
         losses = losses[losses <= spare]
         if not len(open_items):
             return
         costs = problem.costs[open_items].astype(np.float64)
-        order = np.lexsort((-costs, np.maximum(losses, 0) / (costs + 1e-300)))
+        order = np.lexsort((-costs, np.maximum(losses, 0) / (costs + TINY)))
         open_items = open_items[order]
         count = max(1, int(np.searchsorted(losses[order].cumsum(), spare, "right")))
         while count:
@@ -53,45 +53,34 @@ def ever_smaller(
 
 
 def as_full_cover(model: Model, problem: Problem, clock: Clock) -> CoverageModel | None:
-    """Reaching all that coverage or facility location can is covering each target's best entry.
+    """Return the set cover that is the same as reaching all of the model's value, if there is one.
 
-    Any weights then have the same covers. With the cost of its cheapest item, a target weighs what
-    leaving it out would save at most, so a unit of value is worth a unit of cost.
+    In coverage and facility location, that is covering each target's best entry. Any weights then
+    have the same covers. With the cost of its cheapest item, a target weighs what leaving it out
+    would save at most, so a unit of value is worth a unit of cost.
     """
-    if (
-        not isinstance(model, CoverageModel | FacilityModel)
-        or model.matrix.computed
-        or model.matrix.entry_error
-    ):
+    columns = column_model(model)
+    if not columns or columns.curve.adds or columns.matrix.computed or columns.matrix.entry_error:
         return None
-    allowed = problem.candidates
-    best = model.totals(np.union1d(allowed, problem.include))
-    known = model.totals(problem.include)
-    bars = np.nextafter(best, -np.inf) if isinstance(model, FacilityModel) else 0.0
-    bars = np.where((best > known) & (model.weights > 0), bars, np.inf)
-    matrix = model.matrix.holding(
-        model.matrix.pieces(allowed, bars, ThreadPool(clock), np.float64), np.float32
-    )
-    matrix.entries = None
-    matrix.dtype = np.dtype(np.float64)
-    matrix.largest = 1.0
-    return CoverageModel(
-        matrix,
-        _cheapest_item(CoverageModel(matrix, None, (None, None)), problem, allowed),
-        (None, None),
-    )
+    best = columns.totals(np.union1d(problem.candidates, problem.include))
+    is_open = (best > columns.totals(problem.include)) & (columns.weights > 0)
+    just_below = np.nextafter(best, -np.inf) if columns.curve is MAX else 0.0
+    floors = np.where(is_open, just_below, np.inf)
+    pieces = columns.matrix.pieces(problem.candidates, floors, ThreadPool(clock), np.float64)
+    held = columns.matrix.holding(pieces, np.float32)
+    pattern = Sparse(held.offsets, held.targets, None, len(best), 1.0)
+    return CoverageModel(pattern, _cheapest_costs(pattern, problem), (None, None))
 
 
-def _cheapest_item(model: ColumnModel, problem: Problem, allowed: Ints) -> Floats:
+def _cheapest_costs(pattern: Sparse, problem: Problem) -> Floats:
+    """Return the cost of each target's cheapest candidate, or 0 if it has none."""
     costs = problem.costs.astype(np.float64)
-    cheapest = np.full(len(model.weights), np.inf)
-    for part, block in model.matrix.blocks(allowed):
+    cheapest = np.full(pattern.shape[1], np.inf)
+    for part, block in pattern.blocks(problem.candidates):
         assert isinstance(block, SparseBlock)
-        block.fold(np.minimum, costs[allowed[part]][block.rows], cheapest)
+        block.fold(np.minimum, costs[problem.candidates[part]][block.rows], cheapest)
     found = cheapest < np.inf
-    # No target may be free to leave out, or so light that rounding hides it.
-    least = max(
-        costs[costs > 0].min(initial=np.inf if costs.any() else 1),
-        1e-6 * cheapest[found].max(initial=0),
-    )
+    # No target may be free to leave out.
+    least = costs[costs > 0].min() if costs.any() else 1.0
+    least = max(least, _LIGHTEST_PART * cheapest[found].max(initial=0))
     return np.where(found, np.maximum(cheapest, least), 0)

@@ -13,16 +13,16 @@ from gpubsm._models.scores import Score
 from gpubsm._objectives.base import Objective, model_of
 from gpubsm._problem.gate import InternalError, check_feasible
 from gpubsm._problem.options import Options
-from gpubsm._problem.problem import Goal, Problem
+from gpubsm._problem.problem import Problem
+from gpubsm._problem.state import Goal
 from gpubsm._solver.least_cost.covers import as_full_cover
 from gpubsm._solver.least_cost.goals import Threshold, Wish, of_value, out_of_reach, threshold_of
-from gpubsm._solver.least_cost.search import COST_TIE, CostSearch
+from gpubsm._solver.least_cost.search import CostSearch
 from gpubsm._solver.maps import scene_of
 from gpubsm._solver.notes import below_caps
 from gpubsm._solver.result import Result, summed_stats
 from gpubsm._support.clock import Clock, ProgressOption
-
-_GATE_ROUNDING = 1e-9  # Between a merit as the search saw it and as the result counts it.
+from gpubsm._support.tolerances import COST_TIE, GATE_GOAL_ROUNDING, TINY
 
 
 def cheapest_for(
@@ -36,7 +36,7 @@ def cheapest_for(
     progress: ProgressOption = None,
     **options: Any,
 ) -> Result:
-    """`cheapest` for any kind of goal. The command line also asks for total distances."""
+    """Do what `cheapest` does, for any kind of goal. The command line also asks for distances."""
     checked = Options(**options)
     with closing(Clock(checked.time_limit, progress)) as clock:
         model = model_of(objective)
@@ -65,7 +65,7 @@ def _built(model: Model, clock: Clock) -> Model:
 
 
 def _with_a_site(problem: Problem, model: Model, threshold: Threshold) -> Problem:
-    """The empty set has a merit but no total distance. Where it would do, any one site does."""
+    """Include the cheapest site if the empty set would do, since that has no total distance."""
     if len(problem.include) or not len(problem.candidates) or threshold.net_value > -model.offset:
         return problem
     site = problem.candidates[[problem.costs[problem.candidates].argmin()]]
@@ -75,25 +75,26 @@ def _with_a_site(problem: Problem, model: Model, threshold: Threshold) -> Proble
 def _question(
     model: Model, problem: Problem, threshold: Threshold, clock: Clock
 ) -> tuple[Model, Goal]:
-    """The model that the search works on, and the goal in its terms."""
+    """Return the model that the search works on, and the goal in its terms."""
     if threshold.value >= threshold.most and clock.status is None:
         with clock.guard():
-            if cover := as_full_cover(model, problem, clock):
+            cover = as_full_cover(model, problem, clock)
+            if cover:
                 total = float(cover.weights.sum())
                 net_value = of_value(total, cover, total).net_value
-                return cover, Goal(net_value=net_value, effort=1.0, least_price=1.0)
-    return model, Goal(net_value=threshold.net_value, effort=1.0)
+                return cover, Goal(net_value=net_value, least_price=1.0)
+    return model, Goal(net_value=threshold.net_value)
 
 
 def _in_order(found: Score, model: Model, search: CostSearch) -> Score:
-    """The densest items first, unless there is no time to score the set again."""
+    """Put the densest items first, unless there is no time to score the set again."""
     problem = search.problem
     items = found.items[len(problem.include) :]
     if not len(items) or not search.can_score_again:
         return found if search.model is model else model.score(found.items)
     items = np.sort(items)
     alone = model.gains(problem.include, items)
-    densities = alone / (problem.costs[items] + 1e-300 * (1 + alone))
+    densities = alone / (problem.costs[items] + TINY * (1 + alone))
     return model.score(np.append(problem.include, items[np.argsort(-densities, kind="stable")]))
 
 
@@ -106,13 +107,14 @@ def _result(
     score = _in_order(found, model, search)
     selected = score.items
     check_feasible(selected, problem)
-    if score.net_value < threshold.net_value - _GATE_ROUNDING * abs(threshold.net_value):
+    if score.net_value < threshold.net_value - GATE_GOAL_ROUNDING * abs(threshold.net_value):
         raise InternalError(f"a set worth {score.value:.17g} for the goal {threshold.value:.17g}")
     if search.least > cost * (1 + COST_TIE):
         raise InternalError(f"a cost of {cost:.17g}, below its own bound of {search.least:.17g}")
     # No cost lies between two steps. Without steps, a tie decides the status but not the bound.
     least = cost if search.proven and search.step else min(search.least, cost)
-    distance = unreached = None
+    distance = None
+    unreached = None
     if isinstance(score, FacilityScore) and model.distance:
         distance = score.total_distance
         unreached = score.unreached

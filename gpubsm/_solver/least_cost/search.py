@@ -12,29 +12,33 @@ import numpy as np
 
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
-from gpubsm._problem import effort
 from gpubsm._problem.options import Options
-from gpubsm._problem.problem import Goal, Problem
-from gpubsm._search.filling import random_order, reaching, shortest_prefix
+from gpubsm._problem.problem import Problem
+from gpubsm._problem.state import Goal
+from gpubsm._search.filling import FILLING_SECONDS, random_order, reaching, shortest_prefix
+from gpubsm._search.pipeline import pipeline_to_goal
 from gpubsm._solver.answers import Answer
-from gpubsm._solver.budgets import solve_all
+from gpubsm._solver.budgets import Runner
 from gpubsm._solver.choice import starts_from_floors
 from gpubsm._solver.least_cost.covers import ever_smaller
 from gpubsm._solver.result import Result
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import all_whole
+from gpubsm._support.tolerances import BUDGET_SLACK, COST_TIE, EXACT_INTEGERS
 from gpubsm._support.types import NO_ITEMS, Ints
 
-COST_TIE = 1e-9  # Fractional costs this close, relatively, count as equal.
-
-_BUDGET_SLACK = 1e-12  # Covers the rounding of a sum of costs that has to fit.
+# It asks quickly about some budgets, and then in full about the one just below its best cost.
+_QUICK_BUDGETS = 10
+_QUICK_EFFORT = 0.1  # A factor on the counted work.
+_FULL_BUDGETS = 8
+_COMPLETING_SECONDS = 0.5  # From the start, for a greedy answer even under a shorter limit.
 _GROWTH = 4  # Of the budget from one greedy run to the next, and the first one's number of items.
 _FIRST_STEP = 0.1  # Of the way down from the best cost, while no budget has been ruled out.
 _NARROW = 1e-3  # A range of fractional budgets that quick questions leave to the full ones.
 
 
 class CostSearch:
-    """`best` reaches the goal once there is one, and no set that does costs less than `least`."""
+    """Narrows the range between the cost of its `best` set and a bound, `least`."""
 
     def __init__(
         self,
@@ -62,6 +66,8 @@ class CostSearch:
             self.least += float(problem.costs[problem.candidates].min())
         self.first_least = self.least
         self.step = _cost_step(problem)
+        # Then greedy takes many passes, so it does not complete the sets that fall short.
+        self.is_large = starts_from_floors(model, len(problem.candidates), options)
         self.results: list[Result] = []
 
     @property
@@ -86,7 +92,7 @@ class CostSearch:
         """Whether there is time for work of the size of scoring the answer, even after a stop."""
         clock = self.clock
         left = 0.0 if clock.status == "interrupted" else clock.remaining + clock.reserved
-        return self.filling_seconds < max(left, effort.FILLING_SECONDS)
+        return self.filling_seconds < max(left, FILLING_SECONDS)
 
     def run(self) -> None:
         """Leave `best` at None only if all the items together miss the goal."""
@@ -105,82 +111,82 @@ class CostSearch:
             with clock.guard():
                 self._fill(self.unfinished)
         if self.best and clock.status and self.can_score_again:
-            with clock.overtime(effort.FILLING_SECONDS):
+            with clock.overtime(FILLING_SECONDS):
                 self._offer(self.best, self.filled)
 
     def _search(self) -> None:
-        large = starts_from_floors(self.model, len(self.problem.candidates), self.options)
-        if self.best is None or not large:
-            with self.clock.overtime(effort.COMPLETING_SECONDS - self.clock.seconds):
-                self._complete(self.problem.include, large)
+        if self.best is None or not self.is_large:
+            with self.clock.overtime(_COMPLETING_SECONDS - self.clock.seconds):
+                self._complete(self.problem.include)
             self.clock.check()
         if self.best is None:  # Rounding hid the last gains from greedy.
             self._fill(self.unfinished)
         if self.best is None:
             return
         if self.options.searches:
-            self._ask_quickly(large)
-        self._ask_in_full(large)
+            self._ask_quickly()
+        self._ask_in_full()
         if len(self.filled):
             self._offer(self.best)
 
-    def _ask_quickly(self, large: bool) -> None:
+    def _ask_quickly(self) -> None:
         """Close in on the bound from below."""
         low = self.least
         high = self.below
-        for _ in range(effort.QUICK_BUDGETS):
+        for _ in range(_QUICK_BUDGETS):
             high = min(high, self.below)
             narrow = not self.step and high - low < _NARROW * high
             if self.done or low > high or narrow:
                 return
             part = _FIRST_STEP if low == self.first_least else 0.5
             budget = self._rounded(high - part * (high - low))
-            if self._rules_out(budget, effort.QUICK_EFFORT, large):
+            if self._rules_out(budget, _QUICK_EFFORT):
                 low = self.least
             else:
                 high = budget - (self.step or COST_TIE * budget)
 
-    def _ask_in_full(self, large: bool) -> None:
-        """About the budget just below the best cost, for as long as that finds cheaper sets."""
+    def _ask_in_full(self) -> None:
+        """Ask about the budget just below the best cost, for as long as that finds cheaper sets."""
         options = self.options
         endless = options.searches and (options.algorithm == "exact" or self.clock.limited)
         rounds = 0
-        while not self.done and (endless or rounds < effort.FULL_BUDGETS):
+        while not self.done and (endless or rounds < _FULL_BUDGETS):
             before = self.cost
             until_settled = endless and rounds > 0
-            self._rules_out(self.below, math.inf if until_settled else 1.0, large)
+            self._rules_out(self.below, 1.0, until_settled)
             if self.cost == before and (until_settled or not endless):
                 return
             rounds += 1
 
-    def _rules_out(self, budget: float, work: float, large: bool) -> bool:
-        """Solve for a budget. True if that proves it too small for the goal."""
+    def _rules_out(self, budget: float, effort: float, until_settled: bool = False) -> bool:
+        """Solve for a budget, and say whether that proves it too small for the goal."""
         problem = self.problem.with_budget(Fraction(max(budget, self.given)))
-        problem.goal = self.goal._replace(effort=work)
-        answer = self._solve(problem, self.options)
+        answer = self._solve(problem, self.options, self.goal, effort, until_settled)
         too_small = answer.net_bound < self.goal.net_value
         if too_small:
             self.least = max(self.least, budget + self.step)
         if answer.net_value >= self.goal.net_value:
             self._offer(self._score_of(answer))
-        elif not large and not self.done and self.clock.status is None:
-            self._complete(answer.result.selected, large)
+        elif not self.is_large and not self.done and self.clock.status is None:
+            self._complete(answer.result.selected)
         elif len(answer.result.selected) > len(self.unfinished):
             self.unfinished = answer.result.selected
         self.clock.check()
         return too_small
 
-    def _complete(self, items: Ints, large: bool) -> None:
+    def _complete(self, items: Ints) -> None:
         """Go on greedily from these items, with a budget that grows until the goal is reached."""
         costs = self.problem.costs[self.problem.candidates]
         start = self._cost_of(items)
         extra = _GROWTH * float(costs.mean()) if len(costs) else 0.0
-        options = replace(self.options, algorithm="auto" if large else "greedy+", guesses=0)
+        options = replace(self.options, algorithm="auto" if self.is_large else "greedy+", guesses=0)
+        goal = Goal(
+            net_value=self.goal.net_value
+        )  # A least price suits only budgets near the best.
         while True:
-            budget = min((start + extra) * (1 + _BUDGET_SLACK), float(self.problem.budget))
+            budget = min((start + extra) * (1 + BUDGET_SLACK), float(self.problem.budget))
             problem = self.problem.holding(items, Fraction(budget))
-            problem.goal = Goal(self.goal.net_value, effort.QUICK_EFFORT)
-            answer = self._solve(problem, options)
+            answer = self._solve(problem, options, goal, _QUICK_EFFORT, until_settled=False)
             if answer.net_value >= self.goal.net_value:
                 score = self._score_of(answer)
                 self._offer(shortest_prefix(self.model, self.problem, score, self.goal.net_value))
@@ -224,9 +230,12 @@ class CostSearch:
             self.best = score
             self.filled = filled
 
-    def _solve(self, problem: Problem, options: Options) -> Answer:
-        options = replace(options, gap=None)
-        (answer,) = solve_all(self.model, [problem], options, self.clock, self.client)
+    def _solve(
+        self, problem: Problem, options: Options, goal: Goal, effort: float, until_settled: bool
+    ) -> Answer:
+        options = replace(options, gap=None)  # The caller's gap speaks of the cost.
+        pipeline = pipeline_to_goal(options, goal, effort, until_settled)
+        (answer,) = Runner(pipeline, options, self.clock, self.client).solve(self.model, [problem])
         self.results.append(answer.result)
         return answer
 
@@ -237,13 +246,15 @@ class CostSearch:
         return math.fsum(self.problem.costs[items].tolist())
 
     def _rounded(self, budget: float) -> float:
-        """Down to a cost that a set can have."""
-        return self.given + (budget - self.given) // self.step * self.step if self.step else budget
+        """Round a budget down to a cost that a set can have."""
+        if not self.step:
+            return budget
+        return self.given + (budget - self.given) // self.step * self.step
 
 
 def _cost_step(problem: Problem) -> float:
-    """What all costs of sets differ by a multiple of, or 0 if the costs are fractional."""
+    """Return what all sets' costs differ by a multiple of, or 0 if the costs are fractional."""
     costs = problem.costs[problem.candidates]
-    if not all_whole(problem.costs) or problem.budget >= 2**52 or not costs.any():
+    if not all_whole(problem.costs) or problem.budget >= EXACT_INTEGERS or not costs.any():
         return 0.0
     return float(np.gcd.reduce(costs.astype(np.int64)))

@@ -1,0 +1,244 @@
+"""The Lagrangian bound by compiled descent on the reduced problem.
+
+The descent shows where the reduced problem is wrong, so this is also what changes it: it lowers
+floors that flatter the set, and brings in the items that the core lacks.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpubsm._matrices.similarities import Similarities
+from gpubsm._search.bound.method import BoundMethod, is_power_of_two
+from gpubsm._search.bound.relaxations import Relaxation, relaxation_of
+from gpubsm._search.reduce.core import Core
+from gpubsm._search.stage import Search
+from gpubsm._support.tolerances import TINY
+from gpubsm._support.types import NO_ITEMS, Floats
+
+if TYPE_CHECKING:
+    from gpubsm._search.bound.root import Root
+
+NEAR = 0.003  # A gap that is not worth much more work on a large problem.
+MOST_STEPS = 1500  # Of one descent.
+_FEW_STEPS = 20  # Small problems get these and one for each item, since branching is quicker.
+
+# Parts of a stage's work.
+_FIRST_PART = 0.25
+_LEAST_PART_IF_FAR = 0.5  # After a round of local search.
+_PART_IF_NEAR = 0.1
+_EXTRA_PART = 0.25  # Times the number of the extra round.
+_PART_AFTER_LOWERING = 0.125
+_MANY_TARGETS = 2e5  # With more, the first descent needs longer to pick out good candidates.
+
+_MOST_LOWERINGS = 12  # Of the floors, during one descent.
+_RESUMED_STEP_SIZE = 0.25  # On a new reduced problem, from the old one's multipliers.
+# A sweep is due if the core's own bound is further below the true one than this part of its gap.
+_LACKING = 0.2
+_LEAST_SWEEPS = 4  # That are allowed. Cheap ones allow more, up to the most.
+_MOST_SWEEPS = 10
+_SWEEPS_FORGIVEN_TO = 2  # An extra round counts only so many of the earlier sweeps.
+_PART_AFTER_SWEEP = 0.25  # Of the descent's own work, for another on the new core.
+_ROUGH_PART = 0.1  # Of the targets, for the sweep that picks a first core.
+_LEAST_PRICE_PART = 0.02  # Of the set's mean density, where the bound's own price is nearly 0.
+
+
+class LagrangianBound(BoundMethod):
+    """Owns the root of the reduced problem, which the local search and the tree start from."""
+
+    @classmethod
+    def supports(cls, search: Search) -> bool:
+        return search.find(Core) is not None
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        core = search.find(Core)
+        assert core is not None
+        self.core = core
+        self.packed = NO_ITEMS  # The best knapsack set of the last descent.
+        self.has_run = False
+        self._n_sweeps = 0
+        self._root: Root | None = None
+        self._last_multipliers: Floats | None = None
+
+    @property
+    def stage_work(self) -> float:
+        return self.core.stage_work
+
+    @property
+    def first_work(self) -> float:
+        return _FIRST_PART * self.stage_work * max(1.0, self.core.floors.n_targets / _MANY_TARGETS)
+
+    @property
+    def root(self) -> Root:
+        """The root of the present reduced problem."""
+        if self._root is None:
+            self._root = self._new_root()
+        return self._root
+
+    @property
+    def price(self) -> float:
+        """What a unit of integer cost is worth. It is above 0."""
+        reduction = self.core.reduction
+        mean_density = (self.core.value - reduction.value(NO_ITEMS)) / max(1, reduction.rows.budget)
+        return max(self.root.price, _LEAST_PRICE_PART * mean_density, TINY)
+
+    @property
+    def gap_in_items(self) -> float:
+        """The root's gap, in units of what a chosen item's cost is worth."""
+        costs = self.state.problem.integer_costs[self.core.chosen]
+        typical_cost = max(1.0, float(costs.mean())) if len(costs) else 1.0
+        gap = self.root.bound - self.root.margin.cutoff(self.core.value)
+        return max(0.0, gap) / (self.price * typical_cost)
+
+    def tighten(self, work: float) -> None:
+        """Descend at the root. A core's multipliers then bound all items, if a sweep pays."""
+        self.has_run = True
+        self._descend(work)
+        if self._sweep_is_due() and self._sweep():
+            self._descend(_PART_AFTER_SWEEP * work)
+
+    def after_round(self, part: float, improved: bool, is_last: bool) -> None:
+        if improved or not self.root.converged or not self.root.is_complete:
+            far = self.state.leading_gap > NEAR
+            part = max(part, _LEAST_PART_IF_FAR) if far else _PART_IF_NEAR
+            self.tighten(part * self.stage_work)
+
+    def after_extra_round(self, index: int) -> None:
+        exact = self.search.options.algorithm == "exact"
+        if exact and not self.root.is_complete and not self.state.satisfied:
+            self._drop_root()
+            self.core.hold_all()
+        if self.root.tree is None and (is_power_of_two(index) or self.root.bound == math.inf):
+            self._n_sweeps = min(self._n_sweeps, _SWEEPS_FORGIVEN_TO)
+            self.tighten(index * _EXTRA_PART * self.stage_work)
+
+    def report(self, bound: float, value: float) -> None:
+        """Tell the state what the root or its tree has shown of the sets above `value`."""
+        if self.root.is_complete:
+            self.state.tighten_by_tree(bound, value, self.root.margin, self.core.error_at(value))
+
+    def floors_flatter(self, bound: float) -> bool:
+        """Say whether the floors add much to the set, beside its gap to this bound."""
+        gap = min(bound, self.state.net_bound) - self.core.value
+        return not self.state.satisfied and self.core.flatters(gap)
+
+    def correct_floors(self, bound: float) -> bool:
+        """Lower the floors and descend again, if they flatter the set. Say whether they did."""
+        if not self._lower_floors(bound):
+            return False
+        self._descend(_PART_AFTER_LOWERING * self.stage_work)
+        return True
+
+    def restart_from_best(self) -> None:
+        """Start over from a better set that another stage has found."""
+        self._drop_root()
+        self.core.restart_from_best()
+        self.packed = NO_ITEMS
+        self.has_run = False
+        self._n_sweeps = 0
+
+    def _descend(self, work: float) -> None:
+        for _ in range(_MOST_LOWERINGS):
+            if not self.state.satisfied and not self.root.closed:
+                self.clock.begin("bound")
+                items = self.core.reduction.items
+                most_steps = min(MOST_STEPS, _FEW_STEPS + len(items))
+                self.packed = items[self.root.descend(self.core.value, work, most_steps)]
+                self.core.adopt(self.packed)
+                self.report(self.root.bound, self.core.value)
+                self.clock.check()
+            if not self._lower_floors(self.root.bound):
+                return
+
+    def _lower_floors(self, bound: float) -> bool:
+        if not self.floors_flatter(bound):
+            return False
+        by_promise = self.core.reduction.items[self.root.by_promise()]
+        self._drop_root()
+        self.core.lower_floors(by_promise)
+        return True
+
+    def _sweep_is_due(self) -> bool:
+        state = self.state
+        if state.satisfied or self.root.is_complete:
+            return False
+        core_bound = max(self.root.bound, self.core.value)
+        lacking = state.net_bound - core_bound > _LACKING * (core_bound - state.leading_net_value)
+        allowed = int(min(_LEAST_SWEEPS + self.stage_work / self.core.sweep_work, _MOST_SWEEPS))
+        return lacking and self._n_sweeps < allowed
+
+    def _sweep(self) -> bool:
+        """Bound all items at the root's multipliers. Say whether that has changed the core."""
+        state = self.state
+        self.clock.begin("bound")
+        self._n_sweeps += 1
+        rough = state.linear is None and self._n_sweeps == 1
+        relaxation = relaxation_of(self.core.model, state.problem.include)
+        if relaxation is None:  # A linear objective is its own relaxation.
+            gains = self.search.greedy_context().linear.overestimate.gains
+        elif rough:
+            gains = self._rough_gains(relaxation)
+        else:
+            gains = self._certified_gains(relaxation)
+        wanted = None if state.satisfied else self.core.wanted_items(gains, rough)
+        if wanted is None:
+            return False
+        self._drop_root()
+        self.core.hold(wanted)
+        return True
+
+    def _certified_gains(self, relaxation: Relaxation) -> Floats:
+        core = self.core
+        backend = core.backend
+        relaxed = relaxation.at(self.root.multipliers)
+        columns = relaxed.columns
+        if core.floors.matrix.computed:
+            gains = self._gains_above(np.where(columns.weights > 0, columns.state, np.inf))
+            backend.evaluations += len(core.candidates)
+        else:
+            states = backend.column_states(columns.cast(core.model.real), 1)
+            gains = backend.sweep(states, core.candidates)
+        linear = self.state.tighten_by_overestimate(relaxation.overestimate(relaxed, gains))
+        core.rule_out(linear)
+        return linear.overestimate.gains
+
+    def _rough_gains(self, relaxation: Relaxation) -> Floats:
+        """Return the gains at a sample of the targets, which bound nothing."""
+        entries = relaxation.at(self.root.multipliers).columns.state
+        sampled = self.core.random.random(len(entries)) < _ROUGH_PART
+        return self._gains_above(np.where(sampled, entries, np.inf))
+
+    def _gains_above(self, entries: Floats) -> Floats:
+        core = self.core
+        matrix = core.floors.matrix
+        assert isinstance(matrix, Similarities)
+        weights = core.model.weights
+        return matrix.gains(core.candidates, entries, weights, core.thread_pool, matrix.dtype)
+
+    def _drop_root(self) -> None:
+        """Free the root's memory for the next reduced problem, and keep its multipliers."""
+        self._last_multipliers = self.root.multipliers.copy()
+        self._root = None
+
+    def _new_root(self) -> Root:
+        from gpubsm._search.bound.root import Root
+
+        core = self.core
+        reduction = core.reduction
+        multipliers = self._last_multipliers
+        step_size = _RESUMED_STEP_SIZE
+        if multipliers is None:
+            multipliers = reduction.first_multipliers(reduction.places(core.chosen))
+            step_size = 1.0
+        return Root(
+            reduction,
+            multipliers,
+            core.thread_pool,
+            margin=self.state.margin(core.error, core.error_at),
+            is_complete=core.complete,
+            step_size=step_size,
+        )

@@ -1,0 +1,123 @@
+"""The root node of a reduced problem, and its compiled descent. Importing this loads Numba."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gpubsm._problem.state import Margin
+from gpubsm._search.bound.node_loops import Aim, NodeSolver, Steps
+from gpubsm._search.bound.stack_loops import FREE, IN, OUT, PRICE, STEP_SIZE, WORK, start_counting
+from gpubsm._search.reduce.reduction import Reduction
+from gpubsm._support.threads import ThreadPool
+from gpubsm._support.types import Array, Floats, Ints
+
+_LEAST_STEP_SIZE = 2e-3
+_REVIVED_STEP_SIZE = 32 * _LEAST_STEP_SIZE  # For another descent after one has converged.
+_PERIOD = 8
+# Steps without progress before the step size is halved: fewer where steps are dear or few.
+_PATIENCE = 25
+_PATIENCE_IF_LARGE = 12
+_LARGE_ENTRIES = 5e5
+_LEAST_PATIENCE = 4
+_MOST_HALVINGS = 12
+# The work of a step, for guessing whether a descent is long enough to need watching.
+_ENTRY_WORK = 2.0
+_ITEM_WORK = 40.0
+
+
+class Root:
+    """Unless it `is_complete`, its reduced problem may lack items that a better set needs.
+
+    It then proves nothing and fixes no item, but its multipliers still guide the search.
+    """
+
+    def __init__(
+        self,
+        reduction: Reduction,
+        multipliers: Floats,
+        thread_pool: ThreadPool,
+        *,
+        margin: Margin,
+        is_complete: bool,
+        step_size: float = 1.0,
+    ) -> None:
+        self.reduction = reduction
+        self.thread_pool = thread_pool
+        self.margin = margin
+        self.is_complete = is_complete
+        self.closed = False  # No set reaches the cutoff.
+        self.work = 0.0
+        self.tree: Any = None  # The tree below it, which has to go when the root does.
+        rows = reduction.rows
+        targets = reduction.targets
+        self._solver = NodeSolver(rows, targets, reduction.curve_code, 2, thread_pool.clock)
+        self._stack = self._solver.stack
+        self._stack.bounds[0] = math.inf
+        self._stack.fixings[0] = FREE
+        self._stack.hints[0] = np.minimum(multipliers, targets.highest_multipliers)
+        self._stack.figures[STEP_SIZE] = step_size
+
+    @property
+    def bound(self) -> float:
+        return -math.inf if self.closed else float(self._stack.bounds[0])
+
+    @property
+    def fixings(self) -> Array:
+        return self._stack.fixings[0]
+
+    @property
+    def n_free(self) -> int:
+        return int((self.fixings == FREE).sum())
+
+    @property
+    def multipliers(self) -> Floats:
+        """Those of the best bound."""
+        return self._stack.hints[0]
+
+    @property
+    def price(self) -> float:
+        """What one more unit of integer cost is worth to the bound."""
+        return float(self._stack.figures[PRICE])
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.closed or self._stack.figures[STEP_SIZE] < _LEAST_STEP_SIZE)
+
+    def by_promise(self) -> Ints:
+        """Return the places of the items that are not fixed out, the densest in the bound first."""
+        by_item = self._solver.by_item
+        places = np.flatnonzero(self.fixings != OUT)
+        densities = np.where(self.fixings == IN, np.inf, by_item.gains * by_item.inverse_costs)
+        return places[np.argsort(-densities[places], kind="stable")]
+
+    def descend(self, value: float, work: float, most_steps: int) -> Ints:
+        """Step towards a set's value, and return the places of the best knapsack set on the way."""
+        reduction = self.reduction
+        figures = self._stack.figures
+        patience = _PATIENCE if reduction.n_entries < _LARGE_ENTRIES else _PATIENCE_IF_LARGE
+        steps = Steps(
+            most=most_steps,
+            patience=min(patience, _LEAST_PATIENCE + most_steps // _MOST_HALVINGS),
+            first_size=_REVIVED_STEP_SIZE if self.converged else figures[STEP_SIZE],
+            least_size=_LEAST_STEP_SIZE,
+            period=_PERIOD,
+            most_fall=reduction.most_fall,
+            screens=True,
+            resumes=self.work > 0 and not self.converged,
+        )
+        margin = self.margin
+        aim = Aim(
+            value=value, unit=margin.unit, rate=margin.rate, work=work, fixes=self.is_complete
+        )
+        start_counting(self._stack, cutoff=margin.cutoff(value), found=-math.inf)
+
+        def serve(thread: int, task: int) -> None:
+            self.closed = self._solver.explore(steps, aim) == 0
+
+        step_work = _ENTRY_WORK * reduction.n_entries + _ITEM_WORK * len(reduction.items)
+        likely_work = min(work, most_steps * step_work)
+        stop = reduction.rows.stop
+        self.thread_pool.run_compiled(serve, 1, likely_work, stop, lambda: figures[WORK] / work)
+        self.work += figures[WORK]
+        return np.flatnonzero(self._stack.found == IN)

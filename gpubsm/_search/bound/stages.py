@@ -1,0 +1,24 @@
+"""The stage that bounds the optimum, and the choice of its method."""
+
+from gpubsm._search.bound.array_descent import ArrayDescent
+from gpubsm._search.bound.lagrangian import LagrangianBound
+from gpubsm._search.bound.method import BoundMethod
+from gpubsm._search.bound.prefixes import PrefixBound
+from gpubsm._search.stage import Search, Stage, first_supported
+
+METHODS: tuple[type[BoundMethod], ...] = (LagrangianBound, ArrayDescent, PrefixBound)
+
+
+def bound_method(search: Search) -> BoundMethod:
+    return first_supported(METHODS, search)
+
+
+class Bound(Stage):
+    """Tighten the bound. That also shows which items are promising, and which are hopeless."""
+
+    def supports(self, search: Search) -> bool:
+        return search.is_open
+
+    def run(self, search: Search) -> None:
+        method = bound_method(search)
+        method.tighten(method.first_work)

@@ -1,0 +1,75 @@
+"""Set up and run the compiled annealing chains of `swap_loops.py`. Importing this loads Numba."""
+
+import numpy as np
+
+from gpubsm._search.improve.member_loops import best_set, new_members, new_service
+from gpubsm._search.improve.swap_loops import ANNEAL, Chain, Schedule
+from gpubsm._search.reduce.core import Core
+from gpubsm._search.reduce.reduction import Reduction
+from gpubsm._support.types import Ints
+
+_COOLING = 0.04  # The last temperature, as a part of the first.
+_UNEVEN_TEMPERATURE = 0.4  # Adding and dropping at a price stir the set too, so less is needed.
+_STIFFNESS = 5.0  # The price's rise for overspending by the usual spread of the set's cost.
+# A chain on a small problem ends after so many moves for each pair of a candidate and a member.
+_MOVES_PER_PAIR = 200
+_SPARE_MEMBERS = 4
+_SEEDS = 2**62
+
+
+def run_chains(
+    core: Core,
+    starts: list[Ints],
+    *,
+    candidates: Ints,
+    price: float,
+    temperature: float,
+    work: float,
+) -> list[Ints]:
+    """Return the best set of one chain from each start. All sets are places in the reduction."""
+    reduction = core.reduction
+    rows = reduction.rows
+    anneal = ANNEAL[reduction.adds].load(core.thread_pool.clock)
+    size = len(starts[0])
+    start_costs = rows.integer_costs[starts[0]]
+    typical_cost = max(1.0, float(start_costs.mean()))
+    uneven = bool((rows.integer_costs[candidates] != start_costs[0]).any())
+    first_temperature = temperature * (price * typical_cost)
+    if uneven:
+        first_temperature *= _UNEVEN_TEMPERATURE
+    schedule = Schedule(
+        work=work,
+        most_moves=_MOVES_PER_PAIR * len(candidates) * (size + _SPARE_MEMBERS),
+        enough=core.state.enough,
+        first_temperature=first_temperature,
+        last_temperature=_COOLING * first_temperature,
+        price=price if uneven else 0.0,
+        stiffness=_STIFFNESS / typical_cost / size**0.5,
+    )
+    n_links = _most_links(reduction)
+    seeds = core.random.integers(_SEEDS, size=len(starts)).tolist()
+    found = list(starts)
+
+    def serve(thread: int, index: int) -> None:
+        members = new_members(rows, seeds[index])
+        service = new_service(rows, reduction.targets, n_links)
+        chain = Chain(
+            start=starts[index],
+            n_start=len(starts[index]),
+            candidates=candidates,
+            n_candidates=len(candidates),
+            refunds=np.zeros(rows.n_items + 1),
+        )
+        anneal(rows, reduction.targets, reduction.curve_code, members, service, chain, schedule)
+        found[index] = best_set(members)
+
+    core.thread_pool.run_compiled(serve, len(starts), work, rows.stop)
+    return found
+
+
+def _most_links(reduction: Reduction) -> int:
+    """Return the most entries that a chain's members can have. It may spend twice the budget."""
+    if reduction.adds:
+        return 0
+    most_members = 2 * (reduction.rows.most_items + 1)
+    return int(np.sort(np.diff(reduction.rows.offsets))[-most_members:].sum())

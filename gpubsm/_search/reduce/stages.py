@@ -1,0 +1,22 @@
+"""The stage that makes the reduced problem."""
+
+from gpubsm._models.columns import column_model
+from gpubsm._search.reduce.core import Core
+from gpubsm._search.stage import Search, Stage
+
+
+class Reduce(Stage):
+    """Keep only the entries that can matter, of as many items as fit, for the compiled methods."""
+
+    def supports(self, search: Search) -> bool:
+        return column_model(search.state.model) is not None and search.is_open and search.compiles
+
+    def run(self, search: Search) -> None:
+        if search.context:
+            backend = search.context.backend
+        else:
+            backend = search.engine.unbuilt_backend(search.problem)
+            search.engine.used.append(backend)
+        search.tally.compiled = True
+        core = search.keep(Core(search.state, backend, search.options, search.effort))
+        core.open()
