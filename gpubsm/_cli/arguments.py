@@ -9,7 +9,7 @@ from gpubsm._cli import exit_status
 from gpubsm._io.jobs import OBJECTIVES
 from gpubsm._io.layouts import FORMATS
 from gpubsm._io.sets import SET_NAMES
-from gpubsm._matrices.similarities import METRICS
+from gpubsm._matrices.metrics import feature_metrics
 from gpubsm._models.curves import concave_curves
 from gpubsm._problem.options import ALGORITHMS, BACKENDS
 from gpubsm._support.machine import printable
@@ -99,7 +99,11 @@ def _add_problem_flags(command: argparse.ArgumentParser) -> None:
         help="cover targets this near; km for latitude and longitude",
     )
     add("--threshold", type=float, metavar="T", help="cover targets with at least this similarity")
-    add("--metric", choices=list(METRICS), help="the similarity of features (default: cosine)")
+    add(
+        "--metric",
+        choices=list(feature_metrics()),
+        help="the similarity of features (default: cosine)",
+    )
     add("--neighbors", type=int, metavar="K", help="keep only each target's K most similar items")
     add("--concave", choices=list(concave_curves()), help="the curve of feature-based")
     add("--caps", type=float, metavar="C", help="each target's limit in saturated-coverage")

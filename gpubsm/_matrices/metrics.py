@@ -6,8 +6,7 @@ Append it to this file. To run at full speed on a GPU, it also needs a functor i
 kernels/similarity.cu.
 
 A formula takes `xp` first. That is NumPy, CuPy, or the emitter of the CPU backend, which compiles
-the very same line. So it may use only `+ - * /`, `>`, and the functions of `_Compilable`. There is
-no unary minus: write `0 - x`.
+the very same line. So it may use only arithmetic, comparisons and the functions of `_Compilable`.
 """
 
 import math
@@ -251,7 +250,7 @@ RBF = declare(
     Metric(
         name="rbf",
         function_of=SQUARED_DISTANCE,
-        entry=lambda xp, square, gamma: xp.exp((0 - gamma) * square),
+        entry=lambda xp, square, gamma: xp.exp(-gamma * square),
         takes_gamma=True,
         squared_reach=lambda floors, gamma: (_FORMULA_SLACK - np.log(floors)) / gamma,
         rounding=DecayRounding(),

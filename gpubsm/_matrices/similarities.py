@@ -30,8 +30,6 @@ from gpubsm._support.machine import require_memory, slices, thread_count
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
-__all__ = ["METRICS", "Patch", "Similarities", "Task"]
-
 METRICS = tuple(feature_metrics())
 
 # In float32, each of two unit vectors is rounded by half an epsilon, which moves their product by

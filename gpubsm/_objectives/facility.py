@@ -7,6 +7,7 @@ from typing import Any
 from gpubsm._matrices.distances import Distances
 from gpubsm._matrices.ingest import is_dask, real_matrix
 from gpubsm._matrices.layouts import Matrix
+from gpubsm._matrices.metrics import metric_named
 from gpubsm._matrices.neighbours import nearest
 from gpubsm._matrices.points import Places
 from gpubsm._matrices.similarities import Similarities
@@ -222,7 +223,7 @@ class FacilityLocation(BuiltIn):
             matrix = nearest(similarities, checked_count(n_neighbors, "n_neighbors", 1))
         item_labels, _ = axis_labels(x)
         target_labels, _ = axis_labels(x if targets is None else targets)
-        distance = metric == "euclidean" and n_neighbors is None
+        distance = metric_named(metric).is_distance and n_neighbors is None
         model = FacilityModel(matrix, weights, (item_labels, target_labels), distance=distance)
         return built(cls, model)
 

@@ -16,7 +16,7 @@ from gpubsm._backends.cpu.kernels import Variant, kernels_for
 from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.scan import scan_kernel
 from gpubsm._backends.cpu.tiles import tile_kernel
-from gpubsm._matrices.similarities import METRICS
+from gpubsm._matrices.metrics import compiled_metrics
 from gpubsm._models.curves import COVER, RULES
 from gpubsm._models.rules import Rule
 from gpubsm._search.bound.node_loops import EXPLORE
@@ -40,7 +40,7 @@ def everything() -> list[Compiled]:
             functions += _kernels(variant)
     for real in _REALS:
         functions.append(scan_kernel(real))
-        functions += [tile_kernel(metric, real) for metric in METRICS]
+        functions += [tile_kernel(metric, real) for metric in compiled_metrics()]
     return list(dict.fromkeys(functions))  # Some kernels serve several variants.
 
 

@@ -17,7 +17,8 @@ import numpy as np
 
 from gpubsm._backends.base import Backend
 from gpubsm._matrices.chunked import Chunked
-from gpubsm._matrices.similarities import Patch, Similarities, Task
+from gpubsm._matrices.patches import Patch, Task
+from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.model import Model
 from gpubsm._problem.context import Workers

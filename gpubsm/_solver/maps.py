@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpubsm._matrices.measures import EARTH_RADIUS_KM
+from gpubsm._matrices.metrics import HAVERSINE
 from gpubsm._matrices.points import on_unit_sphere
 from gpubsm._models.coverage import CoverageModel
 from gpubsm._models.facility import FacilityModel
@@ -58,7 +59,7 @@ class Map(NamedTuple):
     @property
     def on_earth(self) -> bool:
         """Whether points are (latitude, longitude) in degrees."""
-        return self.metric == "haversine"
+        return self.metric == HAVERSINE.name
 
     def as_xy(self, points: Floats) -> Floats:
         """Return points in the order of the axes, in which longitude comes first."""

@@ -88,7 +88,8 @@ class CudaBackend(Backend):
     def column_states(self, columns: Columns, n_runs: int) -> States:
         if not columns.matrix.computed:
             return DeviceStates(StoredRows(columns, self, self.device), columns, n_runs, self)
-        if cast(Similarities, columns.matrix).has_kernels:
+        matrix = cast(Similarities, columns.matrix)
+        if matrix.has_kernels and matrix.measure.declaration.cuda_functor is not None:
             return DeviceStates(ComputedRows(columns, self, self.device), columns, n_runs, self)
         return TileStates(columns, n_runs, ThreadPool(self.clock, self.threads))
 

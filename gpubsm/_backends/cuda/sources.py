@@ -6,13 +6,13 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from gpubsm._matrices.metrics import DECLARED, metric_named
 from gpubsm._models.curves import COVER, CURVES, RULES, Curve
 
 OPTIONS = ("--std=c++17",)
 SHARING_RUNS = 4  # How many runs share each entry that "step_rows4" loads.
 
 _C_TYPES = {"float32": "float", "float64": "double", "uint8": "unsigned char", "int32": "int"}
-_METRICS = {"cosine": 0, "dot": 0, "rbf": 1, "euclidean": 2}
 _REALS = ("float32", "float64")
 _COVER_ENTRIES = ("uint8", "int32", "float64")  # A float32 matrix is read by its bits, as int32.
 
@@ -62,7 +62,8 @@ class SimilarityVariant:
 
     @property
     def kernels(self) -> dict[str, str]:
-        return {"similarities": f"similarities<{_C_TYPES[self.real]}, {_METRICS[self.metric]}>"}
+        functor = metric_named(self.metric).cuda_functor
+        return {"similarities": f"similarities<{_C_TYPES[self.real]}, {functor}>"}
 
 
 @dataclass(frozen=True)
@@ -178,7 +179,8 @@ def all_variants() -> tuple[AnyVariant, ...]:
     for curve in CURVES.values():
         if missing_functor(curve) is None:
             variants += _greedy_variants(curve)
-    variants += [SimilarityVariant(metric, real) for metric in _METRICS for real in _REALS]
+    metrics = [name for name, metric in DECLARED.items() if metric.cuda_functor is not None]
+    variants += [SimilarityVariant(metric, real) for metric in metrics for real in _REALS]
     variants += [SiftVariant(real) for real in _REALS]
     return tuple(variants)
 
