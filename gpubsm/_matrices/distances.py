@@ -12,6 +12,7 @@ from gpubsm._matrices.points import Places
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.machine import slices
 from gpubsm._support.threads import ThreadPool
+from gpubsm._support.tolerances import TRIANGLE_SLACK
 from gpubsm._support.types import Array, Floats, Ints
 
 TREE_WIDTH = 12  # With more coordinates, a k-d tree prunes too little to beat a blocked product.
@@ -28,10 +29,6 @@ _HIGHEST_TREE_RANK = 64  # A tree is slow to find neighbours beyond this rank.
 _NARROW_CELL_WORK = 4.0  # The work of one distance between points with few coordinates.
 _NEAR_SITES = 100  # Scoring meets so many sites for each target, doubled for each coordinate,
 _PAIR_SECONDS = 1e-8  # and takes about this long for each.
-
-# The triangle inequality rules sites out. Its distances have a few roundings for each of at most
-# TREE_WIDTH coordinates, or about 1e-14 in all. They are widened by far more, which costs nothing.
-_TRIANGLE_SLACK = 1e-9
 
 
 class Distances(Similarities):
@@ -84,7 +81,7 @@ class Distances(Similarities):
             points = self.targets[leaf]
             centre = _middle(points)
             from_centre = np.linalg.norm(points - centre, axis=1)
-            radius = (from_centre + reach[leaf]).max() * (1 + _TRIANGLE_SLACK)
+            radius = (from_centre + reach[leaf]).max() * (1 + TRIANGLE_SLACK)
             near = items[tree.query_ball_point(centre, radius, return_sorted=True)]
             patches += [Patch(near[part], leaf) for part in slices(len(near), _PATCH_SITES)]
         return patches
@@ -101,7 +98,7 @@ class Distances(Similarities):
             diameter = 2 * np.sqrt(squared_norms(points - centre).max())
             distances = np.sqrt(squared_norms(sites - centre))
             nearest_so_far = np.minimum.accumulate(distances)
-            limits = (nearest_so_far + diameter) * (1 + _TRIANGLE_SLACK)
+            limits = (nearest_so_far + diameter) * (1 + TRIANGLE_SLACK)
             patches.append(Patch(items[distances <= limits], leaf))
         return patches
 

@@ -17,6 +17,7 @@ from gpubsm._support.inputs import (
     to_host,
 )
 from gpubsm._support.machine import require_memory
+from gpubsm._support.tolerances import ASYMMETRY_EPSILONS
 from gpubsm._support.types import Array, Floats, Ints
 
 _SPARSE_BELOW = 1 / 8  # An index and a gather cost about as much as eight dense cells.
@@ -24,9 +25,6 @@ _LARGE_CELLS = 1 << 23  # A smaller matrix is read too soon for a compiled scan 
 _LONG_ROW = 256  # and so is one with shorter rows, which fill few vectors.
 _FLOAT32_RANGE = 1e12  # Beyond this factor from 1, float32 products could overflow or vanish.
 _BYTES_PER_LINE = 64.0  # A solve keeps several numbers for each row and column, even empty ones.
-# An entry and its mirror image may have been summed in different orders. They may differ by so
-# many epsilons of the largest entry.
-_SYMMETRY_EPSILONS = 64
 
 # The CPU backend lends its scan for a dtype once that is loaded, so no check waits for a compiler.
 SCANS: dict[str, Callable[[Array], tuple[float, Floats]]] = {}
@@ -160,7 +158,7 @@ def check_symmetric(matrix: Dense | Sparse, name: str) -> float:
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"{name} has shape {matrix.shape}; pass a square matrix, item by item")
     difference, i, j = matrix.asymmetry()
-    if difference > _SYMMETRY_EPSILONS * np.finfo(matrix.dtype).eps * matrix.largest:
+    if difference > ASYMMETRY_EPSILONS * np.finfo(matrix.dtype).eps * matrix.largest:
         raise ValueError(
             f"{name}[{i}, {j}] is {matrix.entry(i, j):g} but {name}[{j}, {i}] is "
             f"{matrix.entry(j, i):g}; make it symmetric, for example with (a + a.T) / 2"

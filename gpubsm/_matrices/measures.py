@@ -10,8 +10,13 @@ import numpy as np
 from gpubsm._matrices.blocks import BLOCK_CELLS, highest_in_rows, rows_per_block
 from gpubsm._matrices.metrics import EARTH_RADIUS_KM, Metric, metric_named
 from gpubsm._matrices.pieces import Piece
-from gpubsm._matrices.rounding import CANCELLED, EXTRA_ROUNDINGS
 from gpubsm._support.machine import slices
+from gpubsm._support.tolerances import (
+    CANCELLED,
+    EXPANSION_ERROR_PER_FEATURE,
+    EXTRA_ROUNDINGS,
+    SQUARED_REACH_SLACK,
+)
 from gpubsm._support.types import Array, Floats, Ints
 
 __all__ = ["EARTH_RADIUS_KM", "Measure", "Side", "squared_distances", "squared_norms"]
@@ -23,14 +28,6 @@ _TILE_ROWS = 1024  # Its most rows, which make it square.
 _TILE_COLUMNS = 1 << 14  # Its most columns. Mirrored, they are a piece's rows, which are limited.
 _RANKING_CELLS = _TILE_CELLS // 4  # Ranking reads a tile several times, so it takes smaller ones,
 _LEAST_RANKED_TARGETS = 256  # but with enough rows for BLAS.
-
-# A metric's inverse takes a few float64 roundings of 2^-53, which squaring doubles. A squared reach
-# is widened by this part, which is about 90 of them.
-_REACH_SLACK = 1e-14
-
-# An expanded square is off by the roundings of its two squared lengths and those of its product.
-# Each has at most one float64 epsilon of |x|^2 + |y|^2 for each feature, so together they have two.
-_EXPANSION_ERROR_PER_FEATURE = 2.0**-51
 
 
 class Side(NamedTuple):
@@ -117,7 +114,7 @@ class Measure:
         unlimited = np.isnan(squares)
         if not metric.is_distance:  # Its entries are never negative, and may never reach 0.
             unlimited |= floors <= 0
-        return np.where(unlimited, np.inf, squares * (1 + _REACH_SLACK))
+        return np.where(unlimited, np.inf, squares * (1 + SQUARED_REACH_SLACK))
 
     def above(self, left: Side, right: Side, dtype: Any) -> list[Piece]:
         """Return the entries above `right.floors`. If `left` has floors, add the mirror images."""
@@ -195,7 +192,7 @@ class _DistanceTile:
         self.right = right
         self.dtype = dtype
         # Each square is lowered by its possible error, so that none within reach is missed.
-        self.lowered_by = (left.shape[1] + EXTRA_ROUNDINGS) * _EXPANSION_ERROR_PER_FEATURE
+        self.lowered_by = (left.shape[1] + EXTRA_ROUNDINGS) * EXPANSION_ERROR_PER_FEATURE
         space = _scratch.tile((len(left), len(right)), np.float64)
         self.expansion = _expanded(left, right, self.lowered_by, out=space)
 

@@ -17,13 +17,11 @@ from typing import Any
 import numpy as np
 
 from gpubsm._matrices.rounding import DecayRounding, DistanceRounding, Rounding
+from gpubsm._support.tolerances import FORMULA_SLACK
 from gpubsm._support.types import Floats
 
 EARTH_RADIUS_KM = 6371.0088  # The mean radius.
 
-# A few float64 roundings, of 2^-53 each. An inverse or a largest entry is widened by this much, so
-# that it also holds for entries as they are computed.
-_FORMULA_SLACK = 1e-15
 
 # `declare` tries a formula out, to refuse one that the searches or the bounds would misread:
 _TRIAL_SIZES = (0.01, 1.0, 100.0)  # with these values of gamma, and of the largest dot product;
@@ -232,7 +230,7 @@ def _squared_chord(floors: Floats, scale: float) -> Floats:
 
 
 def _longest_arc(chord: float) -> float:
-    return 2 * EARTH_RADIUS_KM * math.asin(min(chord / 2, 1)) * (1 + _FORMULA_SLACK)
+    return 2 * EARTH_RADIUS_KM * math.asin(min(chord / 2, 1)) * (1 + FORMULA_SLACK)
 
 
 # max(0, x.y / (|x| |y|)), and 0 for a row of zeros.
@@ -252,7 +250,7 @@ RBF = declare(
         function_of=SQUARED_DISTANCE,
         entry=lambda xp, square, gamma: xp.exp(-gamma * square),
         takes_gamma=True,
-        squared_reach=lambda floors, gamma: (_FORMULA_SLACK - np.log(floors)) / gamma,
+        squared_reach=lambda floors, gamma: (FORMULA_SLACK - np.log(floors)) / gamma,
         rounding=DecayRounding(),
         cuda_functor=1,
     )
@@ -265,7 +263,7 @@ EUCLIDEAN = declare(
         function_of=SQUARED_DISTANCE,
         entry=lambda xp, square, scale: scale - xp.sqrt(square),
         is_distance=True,
-        squared_reach=lambda floors, scale: np.square(scale * (1 + _FORMULA_SLACK) - floors),
+        squared_reach=lambda floors, scale: np.square(scale * (1 + FORMULA_SLACK) - floors),
         largest=lambda span: span,
         rounding=DistanceRounding(),
         cuda_functor=2,

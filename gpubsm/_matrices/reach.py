@@ -19,6 +19,7 @@ from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import checked_number
 from gpubsm._support.machine import require_memory, slices, thread_count
 from gpubsm._support.threads import ThreadPool
+from gpubsm._support.tolerances import COORDINATE_SLACK, NEAR_RADIUS, RADIUS_SLACK
 from gpubsm._support.types import Array, Floats, Ints
 
 _SAMPLED_SITES = 128  # So many sites estimate the pairs of all, and the time to find them.
@@ -31,13 +32,6 @@ _LEAST_SECONDS = 1e-9  # A coarse timer may have measured no time at all.
 _PAIR_SECONDS = 1.5e-7  # Listing a pair and scoring it takes about this long.
 _SCORINGS = 2  # An answer's rows are found for its value, and again for its gains.
 _CROWDED = 8  # From so many pairs a target on, finding its nearest site is quicker than listing.
-
-# A distance from a product has a relative error below 1e-14 for each coordinate; see `sum_error`.
-# Those within this generous part of the radius are computed again from their differences.
-_PRODUCT_ERROR = 1e-9
-# A distance equal to the radius counts, though both are rounded. So a radius is widened by
-_RADIUS_SLACK = 1e-14  # this part of itself, or 45 epsilons, for the roundings of a distance,
-_COORDINATE_SLACK = 2e-15  # and this part of the site's largest coordinate, for their own.
 
 
 def within_radius(places: Places, radius: float) -> Deferred:
@@ -61,10 +55,10 @@ class _Reach(Matrix):
         self.sites = sites
         self.targets = targets
         self.shape = (len(sites), len(targets))
-        self.radii = np.full(len(sites), radius * (1 + _RADIUS_SLACK))
+        self.radii = np.full(len(sites), radius * (1 + RADIUS_SLACK))
         if radius > 0:
             # It goes by each site's own size, or one outlier would widen every radius.
-            self.radii += _COORDINATE_SLACK * np.abs(sites).max(axis=1, initial=0)
+            self.radii += COORDINATE_SLACK * np.abs(sites).max(axis=1, initial=0)
 
         sample = np.arange(0, len(sites), max(1, len(sites) // _SAMPLED_SITES))
         started = time.perf_counter()
@@ -212,7 +206,7 @@ class _ProductReach(_Reach):
 
     def _search(self, items: Ints, clock: Clock) -> tuple[Array, Array]:
         """Compute what `_pairs` returns."""
-        farthest = self.radii[items].max() * (1 + _PRODUCT_ERROR)
+        farthest = self.radii[items].max() * (1 + NEAR_RADIUS)
         floors = np.full(self.shape[1], np.nextafter(-farthest, -np.inf))
         place_of = np.empty(self.shape[0], np.int64)
         place_of[items] = np.arange(len(items))
@@ -222,7 +216,7 @@ class _ProductReach(_Reach):
             sites = piece.items[piece.rows]
             distances = -piece.entries
             radii = self.radii[sites]
-            close = np.flatnonzero(distances >= radii * (1 - _PRODUCT_ERROR))
+            close = np.flatnonzero(distances >= radii * (1 - NEAR_RADIUS))
             precise = squared_distances(
                 self.sites, self.targets, sites[close], piece.targets[close]
             )

@@ -9,8 +9,8 @@ import numpy as np
 from gpubsm._matrices.blocks import rows_per_block
 from gpubsm._matrices.measures import Measure, Side, squared_norms
 from gpubsm._matrices.pieces import Piece
-from gpubsm._matrices.rounding import EXTRA_ROUNDINGS
 from gpubsm._support.machine import slices
+from gpubsm._support.tolerances import EXTRA_ROUNDINGS
 from gpubsm._support.types import Array, Floats
 
 _FIRST_ROWS = 64  # These raise so many targets that filtering would not pay.

@@ -9,18 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._support.tolerances import EXPANSION_ROUNDING, EXTRA_ROUNDINGS
 from gpubsm._support.types import Array
-
-# A sum of n rounded products is off by at most n / 2 epsilons of the sum of their sizes (Higham,
-# Accuracy and Stability of Numerical Algorithms, section 3.1). We allow n, and so many more for
-# the differences before the sum and the few operations of a metric's formula after it.
-EXTRA_ROUNDINGS = 8
-
-# |x|^2 + |y|^2 - 2 x.y errs by a part of |x|^2 + |y|^2, however small the result. A result below
-# this part of that sum is computed again from the differences x - y.
-CANCELLED = 1 / 32
-# So in any result that is kept, cancellation has magnified each float64 rounding to at most this.
-EXPANSION_ROUNDING = 2.0**-52 / CANCELLED
 
 # A smaller entry of a decaying metric is too near the end of float64 to certify.
 _LEAST_DECAYED_ENTRY = 1e-250

@@ -28,13 +28,11 @@ from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import check_entries, checked_choice, checked_number, to_host
 from gpubsm._support.machine import require_memory, slices, thread_count
 from gpubsm._support.threads import ThreadPool
+from gpubsm._support.tolerances import UNIT_VECTOR_ERROR
 from gpubsm._support.types import Array, Floats, Ints
 
 METRICS = tuple(feature_metrics())
 
-# In float32, each of two unit vectors is rounded by half an epsilon, which moves their product by
-# one epsilon. The rest covers the product of the two errors.
-_UNIT_VECTOR_ERROR = 1.001 * float(np.finfo(np.float32).eps)
 
 _WIDEST_SPREAD = 1e150  # Larger coordinates have squares that can add up beyond float64.
 _NARROWEST_SPREAD = 1e-140  # Smaller ones have squares so near 0 that distances lose their digits.
@@ -135,7 +133,7 @@ class Similarities(Matrix):
         self.underflow = metric.rounding.underflow(width, self.dtype)
         if metric.normalized and self.dtype == np.float32:
             slope = metric.steepness * metric.largest_entry(1.0, self.measure.scale)
-            self.input_error = slope * _UNIT_VECTOR_ERROR
+            self.input_error = slope * UNIT_VECTOR_ERROR
 
     @classmethod
     def moved_from(cls, source: "Similarities", move: Any) -> Self:

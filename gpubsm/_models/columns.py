@@ -12,29 +12,20 @@ from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.computed import FlooredStates
 from gpubsm._models.curves import Curve
-from gpubsm._models.model import (
-    EVALUATIONS_PER_ADD,
-    FLOAT32_DRIFT,
-    FLOAT32_ROUNDING,
-    FLOAT64_DRIFT,
-    FLOAT64_EPSILON,
-    FLOAT64_ROUNDING,
-    Estimates,
-    Growing,
-    MatrixModel,
-    Model,
-)
+from gpubsm._models.model import EVALUATIONS_PER_ADD, Estimates, Growing, MatrixModel, Model
 from gpubsm._models.states import Columns, States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels, all_whole, per_target
 from gpubsm._support.threads import ThreadPool
+from gpubsm._support.tolerances import (
+    EPSILON,
+    FLOAT32_DRIFT,
+    FLOAT32_ROUNDING,
+    FLOAT64_DRIFT,
+    FLOAT64_ROUNDING,
+    FLUSHED,
+)
 from gpubsm._support.types import NO_ITEMS, Array, Floats, Ints
-
-# The relative error of each float64 addition with which a kernel joins its partial sums.
-_ADDITION_ROUNDING = FLOAT64_EPSILON / 2
-
-# A GPU takes float32 numbers below 1.2e-38 for 0. This is about a hundred times as much.
-_FLUSHED = 1e-36
 
 _LARGEST_TOTAL_WEIGHT = 1e308  # An infinite one would turn an error of 0 into NaN.
 _ROW_OVERHEAD_WORK = 30  # What a gain takes beyond its cells.
@@ -246,7 +237,7 @@ class ColumnModel(MatrixModel):
         """Bound the rounding of a gain: in short sums, in the sum of those, and in its state."""
         single = self.real == np.float32
         short_sums = FLOAT32_ROUNDING if single else FLOAT64_ROUNDING
-        long_sum = _ADDITION_ROUNDING * self.matrix.longest_sum
+        long_sum = EPSILON / 2 * self.matrix.longest_sum
         drift = FLOAT32_DRIFT if single else FLOAT64_DRIFT
         return Growing(base=short_sums + long_sum, per_item=drift if self.drifts else 0.0)
 
@@ -258,7 +249,7 @@ class ColumnModel(MatrixModel):
         error = matrix.entry_error * self.ceiling + matrix.underflow * total_weight
         if self.real == np.float32 and matrix.largest > 0:
             # A GPU can flush each cell before and after weighting. A steep curve magnifies that.
-            lost = max(_FLUSHED, float(self.curve.value(np, _FLUSHED, np.inf)))
+            lost = max(FLUSHED, float(self.curve.value(np, FLUSHED, np.inf)))
             error += lost * self.n_items * (total_weight + len(self.weights))
         return error
 

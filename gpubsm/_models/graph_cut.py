@@ -6,20 +6,15 @@ import numpy as np
 
 from gpubsm._matrices.ingest import as_scipy, check_symmetric, real_matrix
 from gpubsm._matrices.layouts import Dense, Sparse
-from gpubsm._models.model import FLOAT64_EPSILON, FLOAT64_ROUNDING, Estimates, Growing, MatrixModel
+from gpubsm._models.model import Estimates, Growing, MatrixModel
 from gpubsm._models.states import States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import all_whole, axis_labels, checked_number, to_host
+from gpubsm._support.tolerances import CUT_DRIFT, CUT_RESIDUE, FLOAT64_ROUNDING
 from gpubsm._support.types import Floats, Ints
 
 _MOST_REDUNDANCY = 0.5  # Above it, an item can lower the value.
 
-# The error that each item adds to a gain, relative to the gain before any item was taken. Its row
-# is scaled and then subtracted, which errs by half an epsilon each. This allows four times as much.
-_DRIFT = 4 * FLOAT64_EPSILON
-
-# A gain that has fallen to this part of its first value is what subtraction leaves of a true 0.
-_RESIDUE = 4 * FLOAT64_EPSILON
 
 _LOOKUP_WORK = 50  # A gain is read from a table.
 _ADD_WORK_PER_CELL = 15
@@ -80,7 +75,7 @@ class CutModel(MatrixModel):
             row_work=_LOOKUP_WORK,
             add_work=Growing(_ADD_WORK_PER_CELL * self.matrix.row_cells),
             state_bytes=Growing(_STATE_BYTES_PER_ITEM * self.n_items),
-            error=Growing(base=FLOAT64_ROUNDING, per_item=_DRIFT),
+            error=Growing(base=FLOAT64_ROUNDING, per_item=CUT_DRIFT),
             # The states read a row in place of a column, which each cell's asymmetry can move.
             absolute_error=Growing(self._asymmetry * self.matrix.n_cells),
         )
@@ -123,5 +118,5 @@ class _CutStates(States):
     def gains_in_place(self, runs: Ints, items: Ints) -> Any:
         xp = self.xp
         gains = self.table[xp.asarray(runs), xp.asarray(items)]
-        residues = xp.asarray(_RESIDUE * self.cut.alone[items])
+        residues = xp.asarray(CUT_RESIDUE * self.cut.alone[items])
         return xp.where(gains > residues, gains, 0.0)

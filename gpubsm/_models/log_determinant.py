@@ -13,34 +13,22 @@ from gpubsm._matrices.ingest import (
     two_dimensional,
 )
 from gpubsm._matrices.layouts import Dense
-from gpubsm._models.model import (
-    FLOAT64_EPSILON,
-    FLOAT64_ROUNDING,
-    Estimates,
-    Growing,
-    MatrixModel,
-    Model,
-)
+from gpubsm._models.model import Estimates, Growing, MatrixModel, Model
 from gpubsm._models.states import States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import axis_labels, check_entries, to_host
 from gpubsm._support.machine import TooLargeError, require_memory, slices
+from gpubsm._support.tolerances import (
+    ASYMMETRY_EPSILONS,
+    EPSILON,
+    FLOAT64_ROUNDING,
+    LOST_PIVOT,
+    MOST_SHIFT,
+    SHIFT_EFFECT,
+    SHIFT_MARGIN,
+    TINY,
+)
 from gpubsm._support.types import Floats, Ints
-
-# A kernel is semidefinite only up to its rounding, so it is checked with a shift: a multiple of
-# the identity. The least shift that works widens the certificate.
-_SHIFT_MARGIN = 8  # A shift is so many times the amount by which rounding can move an eigenvalue.
-_LEAST_SHIFT = 1e-300  # It lets a kernel of zeros be factored.
-_MOST_SHIFT = 0.25  # Beyond this the shift is no longer small beside the I of log det(I + K).
-_SHIFT_EFFECT = 4  # How many shifts an item can move a value by, apart from its effect on others.
-
-# The asymmetry that `check_symmetric` accepts, in epsilons of the kernel's dtype times its largest
-# entry. The factorization reads rows in place of columns, so each step can be off by as much.
-_ASYMMETRY_EPSILONS = 64
-
-# A pivot is a diagonal entry less a sum of squares. Below this part of the entry, fewer than three
-# of its digits survive the subtraction.
-_LOST_PIVOT = 1e3 * FLOAT64_EPSILON
 
 _STRIP = 512  # How many rows the check factors at once.
 _CHECKED_AT_ONCE = 1024  # Further items are checked in a solve, where its clock can stop that.
@@ -91,7 +79,7 @@ class DeterminantModel(MatrixModel):
         # By Hadamard's inequality, no determinant exceeds the product of its diagonal.
         self.ceiling = float(np.log1p(np.maximum(self.diagonal + shifts[0], 0)).sum())
         self._forget_findings()
-        if shifts[0] > _MOST_SHIFT:
+        if shifts[0] > MOST_SHIFT:
             self.doubt = "a kernel whose rounding is as large as the identity; scale it down"
         elif not self.verified:
             self.doubt = "a kernel that there was no time or memory to check"
@@ -122,7 +110,7 @@ class DeterminantModel(MatrixModel):
         except np.linalg.LinAlgError:
             factor = np.zeros_like(square)  # It fails the test below.
         pivots = np.square(factor.diagonal())
-        if (pivots <= _LOST_PIVOT * square.diagonal()).any():
+        if (pivots <= LOST_PIVOT * square.diagonal()).any():
             raise ValueError(
                 f"kernel has entries of {square.max():.3g} and is singular on {len(items)} of its "
                 "items, so their log det(I + K) is lost in rounding; scale the kernel down"
@@ -137,7 +125,7 @@ class DeterminantModel(MatrixModel):
         square = self._square(np.concatenate([given, items]))
         inverse = np.linalg.inv(square + np.eye(len(square)))
         ratios = inverse.diagonal()[len(given) :]
-        return -np.log(np.clip(ratios, FLOAT64_EPSILON, 1))
+        return -np.log(np.clip(ratios, EPSILON, 1))
 
     def _square(self, items: Ints) -> Floats:
         """Return the kernel among these items, on the host."""
@@ -154,9 +142,9 @@ class DeterminantModel(MatrixModel):
     def _find_estimates(self) -> Estimates:
         size = self.n_items
         largest = self.matrix.largest
-        step_error = _ASYMMETRY_EPSILONS * float(np.finfo(self.matrix.dtype).eps) * (1 + largest)
+        step_error = ASYMMETRY_EPSILONS * float(np.finfo(self.matrix.dtype).eps) * (1 + largest)
         # The shift moves a value by at most that much an item, and a gain by its own part of that.
-        shift_error = self.shifts[0] * (_SHIFT_EFFECT + min(largest, 2 * size))
+        shift_error = self.shifts[0] * (SHIFT_EFFECT + min(largest, 2 * size))
         return Estimates(
             row_work=_GAIN_WORK,
             add_work=Growing(base=_ADD_WORK.base * size, per_item=_ADD_WORK.per_item * size),
@@ -186,13 +174,13 @@ def _shifts_to_try(kernel: Dense) -> list[float]:
     n_items = kernel.shape[0]
     epsilon = float(np.finfo(kernel.dtype).eps)
     # How far an eigenvalue can move, as a part of the largest entry.
-    by_the_check_itself = n_items * FLOAT64_EPSILON
+    by_the_check_itself = n_items * EPSILON
     by_random_rounding = n_items**0.5 * epsilon
     by_worst_rounding = n_items * epsilon
 
     shifts = {0.0}
     for part in by_the_check_itself, by_random_rounding, by_worst_rounding:
-        shifts.add(_SHIFT_MARGIN * kernel.largest * part + _LEAST_SHIFT)
+        shifts.add(SHIFT_MARGIN * kernel.largest * part + TINY)
     return sorted(shifts)
 
 

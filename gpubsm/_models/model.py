@@ -18,20 +18,6 @@ from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
-FLOAT64_EPSILON = float(np.finfo(np.float64).eps)
-FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
-
-# The relative error allowed for one gain. A kernel adds at most 256 non-negative cells in a row in
-# its own precision, and each addition errs by half an epsilon. That makes 128 epsilons. The rest
-# is a margin for the formula of a cell, its weight and the cast of its state.
-FLOAT64_ROUNDING = 512 * FLOAT64_EPSILON
-FLOAT32_ROUNDING = 512 * FLOAT32_EPSILON
-
-# The relative error that each item adds to a state that accumulates. An update rounds at most
-# twice, by half an epsilon each time. This allows twice as much.
-FLOAT64_DRIFT = 2 * FLOAT64_EPSILON
-FLOAT32_DRIFT = 2 * FLOAT32_EPSILON
-
 # With array operations, adding an item to a state takes about as long as so many evaluations.
 EVALUATIONS_PER_ADD = 8
 

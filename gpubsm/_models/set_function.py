@@ -10,18 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._models.model import (
-    EVALUATIONS_PER_ADD,
+from gpubsm._models.model import EVALUATIONS_PER_ADD, Estimates, Growing, Model
+from gpubsm._models.states import States, Workspace
+from gpubsm._support.clock import Clock
+from gpubsm._support.tolerances import (
     FLOAT32_DRIFT,
     FLOAT32_ROUNDING,
     FLOAT64_DRIFT,
     FLOAT64_ROUNDING,
-    Estimates,
-    Growing,
-    Model,
 )
-from gpubsm._models.states import States, Workspace
-from gpubsm._support.clock import Clock
 from gpubsm._support.types import Floats, Ints
 
 ItemSet = tuple[int, ...]  # Sorted, so that a set has one key in the memo.

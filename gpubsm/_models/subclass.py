@@ -11,17 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._models.model import (
-    EVALUATIONS_PER_ADD,
-    FLOAT32_ROUNDING,
-    FLOAT64_ROUNDING,
-    Estimates,
-    Growing,
-    Model,
-)
+from gpubsm._models.model import EVALUATIONS_PER_ADD, Estimates, Growing, Model
 from gpubsm._models.states import States, Workspace
 from gpubsm._support.inputs import Labels, on_device, to_host
 from gpubsm._support.machine import slices
+from gpubsm._support.tolerances import FLOAT32_ROUNDING, FLOAT64_ROUNDING
 from gpubsm._support.types import Floats, Ints
 
 # Guesses at what the user's methods cost.

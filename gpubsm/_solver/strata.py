@@ -17,17 +17,12 @@ from gpubsm._solver.result import Result, summed_stats
 from gpubsm._solver.solve import solve
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels, checked_number, checked_vector, positions
-from gpubsm._support.tolerances import VALUE_TIE
+from gpubsm._support.tolerances import BUDGET_SLACK, SUM_ROUNDING, VALUE_TIE
 from gpubsm._support.types import Array, Floats, Ints
 
 # The whole selection gets the first of these that any class has.
 _STATUSES = ("interrupted", "time-limit", "finished", "optimal")
 
-# The relative rounding error of a sum of costs. A smaller amount of money counts as none.
-_COST_ROUNDING = 1e-13
-
-# The included rows may exceed the budget by this part of it, which is the slack that `solve` gives.
-_BUDGET_SLACK = 1e-12
 
 # A share of rows this far below a whole number is that number, less the rounding of a division.
 _WHOLE_SHARE_ROUNDING = 1e-9
@@ -72,7 +67,7 @@ class _Stratum:
             return bound_at_share
         budget_left = self.share - self.included_cost
         larger_budget = budget_left + surplus
-        fitting_costs = self.costs[self.costs <= larger_budget * (1 + _COST_ROUNDING)]
+        fitting_costs = self.costs[self.costs <= larger_budget * (1 + SUM_ROUNDING)]
         if not len(fitting_costs):
             return bound_at_share
         least_prefix_cost = budget_left - float(fitting_costs.max())
@@ -153,7 +148,7 @@ class Strata:
             self.classes[self.include], weights=self.costs[self.include], minlength=len(sizes)
         )
         total_included = included_costs.sum()
-        if total_included > self.budget * (1 + _BUDGET_SLACK):
+        if total_included > self.budget * (1 + BUDGET_SLACK):
             raise ValueError(
                 f"include costs {total_included:g}, more than the budget; include less"
             )
@@ -187,7 +182,7 @@ class Strata:
     def _surplus(self, strata: list[_Stratum]) -> float:
         """Return what the first round left unspent, or 0 if there is nothing to pass on."""
         unspent = math.fsum(max(0.0, stratum.share - stratum.first.cost) for stratum in strata)
-        if len(strata) > 1 and unspent > _COST_ROUNDING * self.budget:
+        if len(strata) > 1 and unspent > SUM_ROUNDING * self.budget:
             return unspent
         return 0.0
 
@@ -200,7 +195,7 @@ class Strata:
             waiting = []
             for turn, stratum in enumerate(turns):
                 budget_left = self.budget - math.fsum(other.last.cost for other in strata)
-                if stratum.next_cost > budget_left + _COST_ROUNDING * self.budget:
+                if stratum.next_cost > budget_left + SUM_ROUNDING * self.budget:
                     continue
                 part = len(stratum.rows) / sum(len(later.rows) for later in turns[turn:])
                 # A class that had no use for its part may still want a dearer row.

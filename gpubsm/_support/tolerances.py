@@ -7,6 +7,7 @@ is too large costs a proof, and one that is too small can make a false one.
 # Float64 itself.
 
 EPSILON = 2.0**-52  # The gap between 1 and the next number. One operation errs by half of it.
+FLOAT32_EPSILON = 2.0**-23
 EXACT_INTEGERS = 2**52  # Whole numbers below this can be added in pairs without rounding.
 TINY = 1e-300  # An absolute stand-in for 0, which keeps a divisor or a step positive.
 
@@ -28,6 +29,81 @@ RUNNING_SUM_ROUNDING = 1e-9
 # The compiled bounds count their own roundings in a row, by the lengths of their sums. They add:
 CURVE_OPERATIONS = 8  # For each value of a curve: its formula, its library function and a weight.
 EXTRA_OPERATIONS = 16  # Once, for joining the constant, the price and the gains.
+
+# Gains.
+
+# The error allowed for one gain. A kernel adds at most 256 non-negative cells in a row in its own
+# precision, and each addition errs by half an epsilon. That makes 128 epsilons. The rest is a
+# margin for the formula of a cell, its weight and the cast of its state.
+FLOAT64_ROUNDING = 512 * EPSILON
+FLOAT32_ROUNDING = 512 * FLOAT32_EPSILON
+
+# The error that each item adds to a state that accumulates. An update rounds at most twice, by half
+# an epsilon each time. This allows twice as much.
+FLOAT64_DRIFT = 2 * EPSILON
+FLOAT32_DRIFT = 2 * FLOAT32_EPSILON
+
+# Absolute. A GPU takes float32 numbers below 1.2e-38 for 0, and this is about a hundred times that.
+FLUSHED = 1e-36
+
+# Runs in lockstep bound a gain by a sum of float32 gains. This exceeds FLOAT32_ROUNDING, or 6.1e-5.
+SHORTFALL_ROUNDING = 1e-4
+
+# Graph cuts and log-determinants.
+
+# The error that each item adds to a cut's gain, relative to the gain before any item was taken. Its
+# row is scaled and then subtracted, which errs by half an epsilon each. We allow four times that.
+CUT_DRIFT = 4 * EPSILON
+CUT_RESIDUE = 4 * EPSILON  # A gain that has fallen to this part of its first is what is left of 0.
+
+# The asymmetry that is accepted, in epsilons of a matrix's dtype times its largest entry. A
+# factorization reads rows in place of columns, so each of its steps can be off by as much.
+ASYMMETRY_EPSILONS = 64
+
+# A kernel is semidefinite only up to its rounding, so it is checked with a shift: a multiple of the
+# identity. The least shift that works widens the certificate.
+SHIFT_MARGIN = 8  # A shift is so many times the amount by which rounding can move an eigenvalue.
+MOST_SHIFT = 0.25  # Absolute. A larger shift is no longer small beside the I of log det(I + K).
+SHIFT_EFFECT = 4  # How many shifts an item can move a value by, apart from its effect on others.
+
+# A pivot is a diagonal entry less a sum of squares. Below this part of the entry, fewer than three
+# of its digits survive the subtraction.
+LOST_PIVOT = 1e3 * EPSILON
+
+# Computed similarities and distances. `_matrices/rounding.py` turns these into limits on entries.
+
+# A sum of n rounded products is off by at most n / 2 epsilons of the sum of their sizes (Higham,
+# Accuracy and Stability of Numerical Algorithms, section 3.1). We allow n, and so many more for the
+# differences before the sum and the few operations of a metric's formula after it.
+EXTRA_ROUNDINGS = 8
+
+# |x|^2 + |y|^2 - 2 x.y errs by a part of |x|^2 + |y|^2, however small the result. A result below
+# this part of that sum is computed again from the differences x - y.
+CANCELLED = 1 / 32
+# So in any result that is kept, cancellation has magnified each float64 rounding to at most this.
+EXPANSION_ROUNDING = EPSILON / CANCELLED
+# The two squared lengths have at most one epsilon of that sum for each feature, as has the product.
+EXPANSION_ERROR_PER_FEATURE = 2 * EPSILON
+
+# In float32, each of two unit vectors is rounded by half an epsilon, which moves their product by
+# one epsilon. The rest covers the product of the two errors.
+UNIT_VECTOR_ERROR = 1.001 * FLOAT32_EPSILON
+
+# A few roundings. A metric's inverse or largest entry is widened by this much, so that it also
+# holds for entries as they are computed.
+FORMULA_SLACK = 1e-15
+SQUARED_REACH_SLACK = 1e-14  # Squaring that inverse doubles its roundings. This is 45 epsilons.
+
+# The triangle inequality rules sites out. Its distances have a few roundings for each of a few
+# coordinates, or about 1e-14 in all. They are widened by far more, which costs nothing.
+TRIANGLE_SLACK = 1e-9
+
+# A distance equal to a radius counts, though both are rounded. So a radius is widened by
+RADIUS_SLACK = 1e-14  # this part of itself, or 45 epsilons, for the roundings of a distance,
+COORDINATE_SLACK = 2e-15  # and this part of the site's largest coordinate, for their own.
+# A distance from a product errs by less than 1e-14 for each coordinate. Those within this generous
+# part of the radius are computed again from their differences.
+NEAR_RADIUS = 1e-9
 
 # Budgets and costs.
 

@@ -10,11 +10,11 @@ import numpy as np
 from gpubsm._backends.protocol import Pool
 from gpubsm._models.columns import column_model
 from gpubsm._models.constraints import Packing, largest
-from gpubsm._models.model import FLOAT64_ROUNDING
 from gpubsm._models.states import Columns
 from gpubsm._search.bound.method import FullProblemBound
 from gpubsm._search.bound.relaxations import MOMENTUM, Relaxed, relaxation_of
 from gpubsm._search.stage import Search
+from gpubsm._support.tolerances import FLOAT64_ROUNDING
 from gpubsm._support.types import Floats, Ints
 
 _PATIENCE = 20  # Steps without progress before the step size is halved.

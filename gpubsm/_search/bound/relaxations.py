@@ -17,10 +17,10 @@ import numpy as np
 from gpubsm._matrices.blocks import Block
 from gpubsm._models.columns import ColumnModel, column_model
 from gpubsm._models.curves import COVER, MAX
-from gpubsm._models.model import FLOAT64_ROUNDING, Model
+from gpubsm._models.model import Model
 from gpubsm._models.states import Columns
 from gpubsm._problem.state import Overestimate
-from gpubsm._support.tolerances import CURVE_OPERATIONS, EPSILON, TINY
+from gpubsm._support.tolerances import CURVE_OPERATIONS, EPSILON, FLOAT64_ROUNDING, TINY
 from gpubsm._support.types import NO_ITEMS, Array, Floats, Ints
 
 MOMENTUM = 0.7  # The part of a descent's last direction that its next step keeps.

@@ -48,14 +48,13 @@ from gpubsm._backends.cpu.native import Compiled, aligned_empty
 from gpubsm._backends.cpu.records import Links
 from gpubsm._backends.cpu.target import N_LANES
 from gpubsm._backends.protocol import NONE
+from gpubsm._support.tolerances import SHORTFALL_ROUNDING
 from gpubsm._support.types import Floats, Ints
 
 GROUP_BYTES_PER_ITEM = 20 * N_LANES  # A bound and a key in each lane, and the tree above the keys.
 
 _ENDED = -1  # The budget left in a lane whose run is over. Nothing fits in it.
 
-# A gain in a shortfall is multiplied by this, which covers the rounding of its float32 sums.
-_SHORTFALL_MARGIN = 1 + 1e-4
 # A prefix that is shorter than the runs by more than this factor is not worth a pass over the pool.
 _LARGEST_LENGTH_RATIO = 3
 # Near a run's end, most items stop fitting at once. After one in so many has been dropped singly,
@@ -223,7 +222,7 @@ def _tighten_bounds(request: Request, group: Group, first_run: int, n_runs: int,
             for lane in range(n_runs):
                 # A kernel's gain means nothing for an item that the run already holds.
                 if not _holds(request, first_run + lane, step, item):
-                    lanes.shortfalls[lane] += lanes.gains[lane] * _SHORTFALL_MARGIN
+                    lanes.shortfalls[lane] += lanes.gains[lane] * (1 + SHORTFALL_ROUNDING)
         n_counted = size
 
         if size * _LARGEST_LENGTH_RATIO < step:
