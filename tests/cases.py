@@ -43,7 +43,7 @@ def reducing(on=True, part=0.4, core=3):
             patch.setattr(guesses, "FIRST_WAVE", 2)
             patch.setattr(forecast, "WARM_UP_WAVES", 1)
             patch.setattr(guess, "probing_pays", lambda n_items, *_: n_items > 0)
-            for name in "_LEAST_BATCH", "_LEAST_CELLS", "_BATCH_WORK":
+            for name in "_LEAST_LOCKSTEP_RUNS", "_LEAST_LOCKSTEP_CELLS", "_LEAST_LOCKSTEP_WORK":
                 patch.setattr(f"gpubsm._backends.cpu.backend.{name}", 0)
         yield
 

@@ -14,7 +14,7 @@ import gpubsm
 import gpubsm.sklearn
 import gpubsm.theory
 from gpubsm._cli.arguments import build_parser
-from gpubsm._matrices.similarities import METRICS
+from gpubsm._matrices.metrics import feature_metrics
 from gpubsm._models.curves import concave_curves
 from gpubsm._problem.options import ALGORITHMS, BACKENDS, Options
 from gpubsm._solver.solve import SolveOptions
@@ -153,12 +153,12 @@ def test_the_typed_choices_are_declared():
     assert literals(types.AlgorithmName) <= set(ALGORITHMS)
     assert literals(types.BackendName) <= set(BACKENDS)
     assert {"sqrt"} <= literals(types.ConcaveName) <= set(concave_curves())
-    assert {"cosine"} <= literals(types.SimilarityName) <= set(METRICS)
+    assert {"cosine"} <= literals(types.SimilarityName) <= set(feature_metrics())
 
 
 def test_the_command_line_offers_every_declared_choice():
     parser = build_parser()
-    for flag, choices in {"concave": concave_curves(), "metric": METRICS}.items():
+    for flag, choices in {"concave": concave_curves(), "metric": feature_metrics()}.items():
         for choice in choices:
             options = parser.parse_args(["solve", "input.csv", f"--{flag}", choice])
             assert getattr(options, flag) == choice

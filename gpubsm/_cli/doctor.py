@@ -111,7 +111,7 @@ def _copy_bandwidth(device: Device) -> float:
     """Return the bytes per second that a copy on the GPU reads and writes."""
     size = min(COPIED_BYTES, device.free_bytes() // _FREE_BYTES_PER_COPIED_BYTE)
     block = device.cupy.zeros(size, np.uint8)
-    seconds = min(device.timed(block.copy) for _ in range(_TIMED_COPIES))
+    seconds = min(device.seconds_of(block.copy) for _ in range(_TIMED_COPIES))
     return 2 * size / seconds
 
 

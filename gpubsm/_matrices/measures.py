@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpubsm._matrices.blocks import BLOCK_CELLS, highest_in_rows, rows_per_block
-from gpubsm._matrices.metrics import EARTH_RADIUS_KM, Metric, metric_named
+from gpubsm._matrices.metrics import Metric, metric_named
 from gpubsm._matrices.pieces import Piece
 from gpubsm._support.machine import slices
 from gpubsm._support.tolerances import (
@@ -18,8 +18,6 @@ from gpubsm._support.tolerances import (
     SQUARED_REACH_SLACK,
 )
 from gpubsm._support.types import Array, Floats, Ints
-
-__all__ = ["EARTH_RADIUS_KM", "Measure", "Side", "squared_distances", "squared_norms"]
 
 _FEW_FEATURES = 4  # Up to here, differences are quicker than a product.
 

@@ -31,9 +31,6 @@ from gpubsm._support.threads import ThreadPool
 from gpubsm._support.tolerances import UNIT_VECTOR_ERROR
 from gpubsm._support.types import Array, Floats, Ints
 
-METRICS = tuple(feature_metrics())
-
-
 _WIDEST_SPREAD = 1e150  # Larger coordinates have squares that can add up beyond float64.
 _NARROWEST_SPREAD = 1e-140  # Smaller ones have squares so near 0 that distances lose their digits.
 

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpubsm._matrices.measures import EARTH_RADIUS_KM
-from gpubsm._matrices.metrics import HAVERSINE
+from gpubsm._matrices.metrics import EARTH_RADIUS_KM, HAVERSINE
 from gpubsm._matrices.points import on_unit_sphere
 from gpubsm._models.coverage import CoverageModel
 from gpubsm._models.facility import FacilityModel

@@ -162,12 +162,12 @@ def test_threads_share_the_memory_budget(gpu):
     arguments = device.Device(), False, model_of(gpubsm.Modular([1])), NO_ITEMS, Clock(), 1
     cards = [cuda.CudaBackend(*arguments)]
     alone, thread = (
-        cards[0].budget,
+        cards[0].batch_bytes,
         threading.Thread(target=lambda: cards.append(cuda.CudaBackend(*arguments))),
     )
     thread.start()
     thread.join()
-    assert cards[0].budget == alone / 2
+    assert cards[0].batch_bytes == alone / 2
 
 
 def test_auto_counts_the_start_up(monkeypatch):

@@ -53,7 +53,7 @@ def test_guesses_that_share_their_work_keep_the_papers_value(dtype):
         budget = np.sort(costs)[: random.integers(3, 25)].sum() + costs[0]
         plain = gpubsm.solve(f, budget, costs, backend="numpy", lazy=False, prune=False, **call)
         with reducing():
-            memory = random.choice([2**30, 300_000])  # The less leaves some rows off the shelf.
+            memory = random.choice([2**30, 300_000])  # With less, not all rows are kept short.
             shared = gpubsm.solve(
                 f, budget, costs, backend="cpu", prune=prune, memory_limit=memory, **call
             )

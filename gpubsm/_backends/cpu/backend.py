@@ -22,9 +22,9 @@ from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints
 
 # What runs need to go in lockstep.
-_LEAST_BATCH = 6  # Runs. Fewer share too few of their rows.
-_LEAST_CELLS = 100  # In a row. A shorter one costs less than sharing it does.
-_BATCH_WORK = 2e7  # For all runs to evaluate the pool once. Less is soon done either way.
+_LEAST_LOCKSTEP_RUNS = 6  # Runs. Fewer share too few of their rows.
+_LEAST_LOCKSTEP_CELLS = 100  # In a row. A shorter one costs less than sharing it does.
+_LEAST_LOCKSTEP_WORK = 2e7  # For all runs to evaluate the pool once. Less is soon done either way.
 _MOST_GROUP_MEMORY = 0.25  # The part of the memory limit that one thread's group may take.
 
 
@@ -113,9 +113,9 @@ class CpuBackend(Backend):
         work = len(starts) * len(pool) * self.row_work
         return (
             starts.items.size > 0
-            and len(starts) >= _LEAST_BATCH
-            and columns.matrix.row_cells >= _LEAST_CELLS
-            and work >= _BATCH_WORK
+            and len(starts) >= _LEAST_LOCKSTEP_RUNS
+            and columns.matrix.row_cells >= _LEAST_LOCKSTEP_CELLS
+            and work >= _LEAST_LOCKSTEP_WORK
             and group_bytes(columns, len(pool)) <= _MOST_GROUP_MEMORY * self.memory_limit
         )
 

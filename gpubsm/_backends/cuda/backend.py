@@ -66,7 +66,7 @@ class CudaBackend(Backend):
             _open_backends.add(self)
 
     @property
-    def budget(self) -> float:
+    def batch_bytes(self) -> float:
         """The bytes that a batch may take. Each thread that uses this GPU has an equal share."""
         with _open_backends_lock:
             on_this_gpu = [other for other in _open_backends if other.device.id == self.device.id]
@@ -100,7 +100,7 @@ class CudaBackend(Backend):
         runs = Runs.blank(pool, starts)
         rows = StoredRows(columns, self, self.device)
         run_bytes = _run_bytes(columns, len(pool), most_steps=runs.picks.shape[1])
-        by_memory = int(self.budget // run_bytes)
+        by_memory = int(self.batch_bytes // run_bytes)
         by_time = CELLS_AT_ONCE // (len(pool) * columns.matrix.row_cells)
         batch_size = max(1, min(by_memory, by_time))
 

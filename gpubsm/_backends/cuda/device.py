@@ -109,10 +109,10 @@ class Device:
         if self.timings is None or not n_bytes:
             function(grid, (THREADS,), arguments)
         else:
-            seconds = self.timed(lambda: function(grid, (THREADS,), arguments))
+            seconds = self.seconds_of(lambda: function(grid, (THREADS,), arguments))
             self.timings[kernel] = self.timings.get(kernel, 0.0) + np.array([seconds, n_bytes])
 
-    def timed(self, work: Callable[[], object]) -> float:
+    def seconds_of(self, work: Callable[[], object]) -> float:
         """Return the seconds that the device takes for what `work` queues."""
         before = self.cupy.cuda.Event()
         after = self.cupy.cuda.Event()
