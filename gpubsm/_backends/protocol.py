@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from gpubsm._models.constraints import Budget, Constraints
+from gpubsm._models.constraints import Constraints
 from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 NONE = -1  # Pads rows of items.
@@ -18,19 +17,22 @@ ROUND_WORK = 1e5  # Of the NumPy calls around one batch of gains.
 _FRACTION_BITS = 52  # Of a float64.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Pool:
     """The items that a run may pick, in ascending order, with one entry each in every field."""
 
     items: Ints
-    costs: Floats
-    integer_costs: Ints
+    constraints: Constraints
     gains: Floats  # With only the included items taken, so they bound all later gains.
     reduced_costs: Floats  # What an item takes from the bound. A run pays them from its slack.
 
-    @cached_property
-    def constraints(self) -> Constraints:
-        return Budget(self.costs, self.integer_costs)
+    @property
+    def costs(self) -> Floats:
+        return self.constraints.costs
+
+    @property
+    def integer_costs(self) -> Ints:
+        return self.constraints.integer_costs
 
     def __len__(self) -> int:
         return len(self.items)
@@ -38,8 +40,7 @@ class Pool:
     def __getitem__(self, kept: Any) -> Pool:
         return Pool(
             items=self.items[kept],
-            costs=self.costs[kept],
-            integer_costs=self.integer_costs[kept],
+            constraints=self.constraints[kept],
             gains=self.gains[kept],
             reduced_costs=self.reduced_costs[kept],
         )

@@ -85,11 +85,9 @@ class Problem:
 
     def pool(self, items: Ints, gains: Floats) -> Pool:
         """Return some candidates as greedy takes them, given their first gains."""
-        constraints = self.constraints[items]
         return Pool(
             items=items,
-            costs=constraints.costs,
-            integer_costs=constraints.integer_costs,
+            constraints=self.constraints[items],
             gains=gains,
             reduced_costs=np.zeros(len(items)),
         )
