@@ -238,3 +238,10 @@ def test_the_bound_on_float32_cosines_holds_for_the_exact_ones(seed):
     result = solve(FacilityLocation.from_features(x), 3, algorithm="exact", backend="cpu")
     assert result.status == "optimal"
     assert optimum <= result.upper_bound <= optimum * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("algorithm", ["plain-greedy", "greedy+", "auto"])
+def test_a_cost_of_minus_zero_is_free(backend, algorithm):
+    f = gpubsm.Modular([1, 5, 4])
+    result = gpubsm.solve(f, 1.5, [-0.0, 1.5, 1.5], algorithm=algorithm, backend=backend)
+    assert result.selected.tolist() == [0, 1]

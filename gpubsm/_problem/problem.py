@@ -118,7 +118,8 @@ def _checked_costs(costs: Any, model: Model) -> Array:
     named = isinstance(costs, Mapping) and set(costs) != set(range(model.n_items))
     if named and model.labels is None:
         raise ValueError("costs has names, but the items have none; pass a list in row order")
-    return checked_vector(costs, "costs", model.n_items, model.labels, "item")
+    checked = checked_vector(costs, "costs", model.n_items, model.labels, "item")
+    return np.abs(checked)  # A cost of -0.0 would give a free item the lowest density.
 
 
 def _enough_for_all(costs: Array) -> Fraction:
