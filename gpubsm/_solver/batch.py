@@ -1,4 +1,4 @@
-"""Deal a batch of tasks to Dask workers as they come free.
+"""Hand a batch of tasks to Dask workers as they come free.
 
 Left alone, Dask piles the tasks on the worker that holds their data, and steals them back slowly.
 """
@@ -10,7 +10,7 @@ from typing import Any
 
 import distributed
 
-_IN_HAND = 2  # Tasks per thread, so that it does not wait for the caller between them.
+_TASKS_PER_THREAD = 2  # So that a thread does not wait for the caller between them.
 
 
 class Batch:
@@ -23,17 +23,20 @@ class Batch:
         results: dict[int, Any],
         last_attempt: bool,
     ) -> None:
-        self.client, self.results, self.last_attempt = client, results, last_attempt
+        self.client = client
+        self.results = results
+        self.last_attempt = last_attempt
         self.waiting = deque(calls.items())
         self.running: dict[int, tuple[Any, str]] = {}  # A future, and the worker that it went to.
         self.news = threading.Event()  # Set when a task ends.
 
-    def deal(self, seats: list[str]) -> None:
-        for worker in seats * _IN_HAND:
+    def start(self, addresses: list[str]) -> None:
+        """Give each thread its first tasks. `addresses` has a worker's once for each thread."""
+        for worker in addresses * _TASKS_PER_THREAD:
             self._submit_next(worker)
 
     def collect(self, seconds: float) -> bool:
-        """Fetch what is finished. True once nothing is left to wait for."""
+        """Fetch what is finished. Return True once nothing is left to wait for."""
         end = time.perf_counter() + seconds
         while self.running and time.perf_counter() < end:
             # Not distributed.wait, which needs the client to be the default one.

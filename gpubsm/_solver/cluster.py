@@ -11,7 +11,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from gpubsm._backends.base import Backend
 from gpubsm._matrices.chunked import Chunked
 from gpubsm._matrices.patches import Patch, Task
 from gpubsm._matrices.similarities import Similarities
-from gpubsm._models.columns import ColumnModel
+from gpubsm._models.columns import column_model
 from gpubsm._models.model import Model
 from gpubsm._problem.context import Workers
 from gpubsm._problem.options import Options
@@ -41,42 +41,59 @@ T = TypeVar("T")
 
 _POLL_SECONDS = 0.1
 _TASKS_PER_WORKER = 4  # To even out workers of different speeds.
-_GRACE_SECONDS = 0.5  # For workers to hand in what they have when the time is up.
+_GRACE_SECONDS = 0.5  # For workers to return what they have when the time is up.
 _ATTEMPTS = 4  # At a batch of tasks whose data has died with its workers.
-_LEAST_PASS_WORK, _TASK_WORK = 1e7, 2e8
+_LEAST_PASS_WORK = 1e7  # A smaller pass is done before the cluster has started on it.
+_PASS_TASK_WORK = 2e8
+_MOST_PASS_ROUNDS = 8
+_LARGE_BYTES = 1 << 16  # Larger arrays travel beside the pickle, without a copy.
+_SENDING_SECONDS = 60
 
 
 class _Unloadable(RuntimeError):
-    pass
+    """A worker cannot unpickle the problem."""
+
+
+class _Outcome(NamedTuple):
+    """What a task returns, with what its worker's backend and clock have seen."""
+
+    result: Any
+    evaluations: int
+    fault: str | None
+    status: str | None
 
 
 class _Resident:
     """The problem on a worker. All its threads share the one copy that Dask holds."""
 
     def __init__(self, source: Model, problem: Problem, options: Options) -> None:
-        self.source, self.options = source, options
+        self.source = source
         self.problem = problem
+        self.options = options
         self.backends: dict[int, Backend] = {}  # One per worker thread.
-        self.model: Any = None
+        self.model: Model | None = None
 
     def backend(self) -> Backend:
+        """Return this thread's backend. The first call builds the model."""
+        thread = threading.get_ident()
         with _lock:
             if self.model is None:
                 self.model = self.source.prepared(Clock(), self.options.memory)
-            if (thread := threading.get_ident()) not in self.backends:
+            if thread not in self.backends:
                 names = preferred(self.model, self.problem, self.options)
-                self.backends[thread] = open_backend(
-                    names, self.model, self.problem.include, self.options, Clock()
-                )
-                self.backends[thread].threads = 1  # Dask decides how many cores a worker uses.
+                given = self.problem.include
+                backend = open_backend(names, self.model, given, self.options, Clock())
+                backend.threads = 1  # Dask decides how many cores a worker uses.
+                self.backends[thread] = backend
             return self.backends[thread]
 
 
-_residents: dict[str, _Resident] = {}
+_residents: dict[str, _Resident] = {}  # In a worker's process, by the name of their call.
 _lock = threading.Lock()
 
 
 def _on_worker(name: str, parts: list[Any], function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` on a call's resident, which the first task unpickles from `parts`."""
     with _lock:
         if name not in _residents:
             try:
@@ -92,41 +109,57 @@ def _on_worker(name: str, parts: list[Any], function: Callable[..., T], *argumen
 
 
 def _forget(name: str) -> None:
-    if resident := _residents.pop(name, None):
+    """Drop a call's resident, and stop the tasks that are still running on it."""
+    resident = _residents.pop(name, None)
+    if resident:
         for backend in list(resident.backends.values()):
             backend.clock.status = "interrupted"
 
 
-def _serve(resident: _Resident, function: Callable[..., Any], task: Any, seconds: float) -> Any:
-    clock, backend = Clock(seconds), resident.backend()
-    backend.clock.deadline, backend.clock.status, backend.evaluations = clock.deadline, None, 0
+def _serve(
+    resident: _Resident, function: Callable[..., Any], task: Any, seconds: float
+) -> _Outcome:
+    deadline = Clock(seconds).deadline  # Opening the backend counts against it.
+    backend = resident.backend()
+    backend.clock.deadline = deadline
+    backend.clock.status = None
+    backend.evaluations = 0
     result = None
     with backend.clock.guard():
         result = function(backend, task)
-    return result, backend.evaluations, backend.fault, backend.clock.status
+    return _Outcome(
+        result=result,
+        evaluations=backend.evaluations,
+        fault=backend.fault,
+        status=backend.clock.status,
+    )
 
 
 def _pass(resident: _Resident, task: Task, patches: list[Patch], per_target: list[Array]) -> bytes:
-    """Pickled here, since Dask takes long over each of a great many small arrays."""
-    matrix = resident.source.matrix  # type: ignore[attr-defined]
+    """Run patches of a pass. It pickles them, as Dask takes long over many small arrays."""
+    matrix = _similarities_of(resident.source)
+    assert matrix is not None
     return pickle.dumps(matrix.map(task, patches, ThreadPool(size=1), *per_target), protocol=5)
 
 
+def _similarities_of(model: Model) -> Similarities | None:
+    columns = column_model(model)
+    return columns.similarities if columns else None
+
+
 class ClusterWorkers(Workers):
+    """Sends the problem to the cluster once, at its first task, and removes it on leaving."""
+
     def __init__(self, client: Any, model: Model, problem: Problem, options: Options) -> None:
         if not isinstance(client, distributed.Client):
             raise ValueError(f"client is {client!r}; pass a dask.distributed.Client")
-        self.client, self.name = client, f"gpubsm-{uuid.uuid4().hex}"
+        self.client = client
+        self.name = f"gpubsm-{uuid.uuid4().hex}"
         self.resident = _Resident(model, problem, replace(options, time_limit=None))
         self.parts: list[Any] = []  # Its pickle and its arrays, as Dask data.
         self.closed = False
-        threads = client.nthreads()
-        # A worker's address for each of its threads. Every worker has one before any has two.
-        self.seats = [
-            address
-            for _, address in sorted((n, key) for key in threads for n in range(threads[key]))
-        ]
-        self.count = len(self.seats)
+        self.addresses = _address_of_each_thread(client)
+        self.count = len(self.addresses)
         self.shares = _TASKS_PER_WORKER * self.count
         if not self.count:
             raise ValueError(
@@ -140,28 +173,29 @@ class ClusterWorkers(Workers):
         if self.parts:
             with contextlib.suppress(Exception):  # The cluster may be what went wrong.
                 self.client.run(_forget, self.name, on_error="ignore")
-        self.parts, self.closed = [], True
+        self.parts = []
+        self.closed = True
 
     def spread(self, model: Model) -> Model:
-        if not isinstance(model, ColumnModel) or not isinstance(model.matrix, Similarities):
+        matrix = _similarities_of(model)
+        if matrix is None or matrix.on_device:
             return model
-        if model.matrix.on_device:
-            return model
-        if isinstance(model.matrix, Chunked):
-            return model.with_matrix(model.matrix.on(self.client))
-        matrix = copy.copy(model.matrix)
-        matrix.cluster = self._run_pass
-        return model.with_matrix(matrix)
+        if isinstance(matrix, Chunked):
+            spread: Similarities = matrix.on(self.client)
+        else:
+            spread = copy.copy(matrix)
+            spread.cluster = self._run_pass
+        return model.changed(lambda _: spread)
 
     def map(self, backend: Backend, function: Callable[..., T], tasks: Sequence[Any]) -> list[T]:
         clock = backend.clock
-        answers = self._gather(
-            [(_serve, function, task, clock.remaining) for task in tasks], clock, True
-        )
-        for _, evaluations, fault, status in answers:
-            backend.evaluations += evaluations
-            backend.fault, clock.status = backend.fault or fault, clock.status or status
-        return [answer[0] for answer in answers if answer[0] is not None]
+        calls = [(_serve, function, task, clock.remaining) for task in tasks]
+        outcomes: list[_Outcome] = self._gather(calls, clock, salvages=True)
+        for outcome in outcomes:
+            backend.evaluations += outcome.evaluations
+            backend.fault = backend.fault or outcome.fault
+            clock.status = clock.status or outcome.status
+        return [outcome.result for outcome in outcomes if outcome.result is not None]
 
     def _run_pass(
         self,
@@ -171,20 +205,24 @@ class ClusterWorkers(Workers):
         per_target: list[Array],
         work: float,
     ) -> list[Any] | None:
+        """Return each patch's result, or None to leave the pass to the caller."""
         if self.closed or work < _LEAST_PASS_WORK:
             return None
-        rounds = min(math.ceil(work / _TASK_WORK / self.shares), 8)
-        count = min(len(patches), rounds * self.shares)
-        calls = [(_pass, task, patches[share::count], per_target) for share in range(count)]
-        batches = self._gather(calls, thread_pool.clock, False)
-        if len(batches) < count:
+        n_rounds = min(math.ceil(work / _PASS_TASK_WORK / self.shares), _MOST_PASS_ROUNDS)
+        n_calls = min(len(patches), n_rounds * self.shares)
+        calls = [(_pass, task, patches[share::n_calls], per_target) for share in range(n_calls)]
+        batches = self._gather(calls, thread_pool.clock, salvages=False)
+        if len(batches) < n_calls:
             thread_pool.clock.check()
         for index, pickled in enumerate(batches):  # In place, so as not to hold everything twice.
             batches[index] = pickle.loads(pickled)
-        return [batches[index % count][index // count] for index in range(len(patches))]
+        return [batches[index % n_calls][index // n_calls] for index in range(len(patches))]
 
-    def _gather(self, calls: list[tuple[Any, ...]], clock: Clock, grace: bool) -> list[Any]:
-        """The results in order. A stop leaves some out."""
+    def _gather(self, calls: list[tuple[Any, ...]], clock: Clock, salvages: bool) -> list[Any]:
+        """Return the calls' results in order. A stop leaves some out.
+
+        If it `salvages`, tasks that reach the time limit get a moment to return what they have.
+        """
         results: dict[int, Any] = {}
         for attempt in range(_ATTEMPTS):
             if not self.parts or any(part.status != "finished" for part in self.parts):
@@ -197,10 +235,10 @@ class ClusterWorkers(Workers):
             batch = Batch(self.client, left, results, last_attempt=attempt == _ATTEMPTS - 1)
             try:
                 with clock.guard():
-                    batch.deal(self.seats)
+                    batch.start(self.addresses)
                     while not batch.collect(_POLL_SECONDS):
-                        clock.check(None if grace else len(results) / len(calls))
-                if grace and clock.status == "time-limit":
+                        clock.check(None if salvages else len(results) / len(calls))
+                if salvages and clock.status == "time-limit":
                     batch.waiting.clear()
                     batch.collect(_GRACE_SECONDS)
             finally:
@@ -211,19 +249,29 @@ class ClusterWorkers(Workers):
         return [results[index] for index in sorted(results)]
 
     def _send(self) -> None:
-        buffers: list[pickle.PickleBuffer] = []
+        """Scatter the resident's pickle and its large arrays."""
+        arrays: list[Array] = []
 
-        def inline(buffer: pickle.PickleBuffer) -> bool:
-            buffers.extend([buffer] * (large := buffer.raw().nbytes > 1 << 16))
-            return not large
+        def stays_inline(buffer: pickle.PickleBuffer) -> bool:
+            if buffer.raw().nbytes <= _LARGE_BYTES:
+                return True
+            arrays.append(np.frombuffer(buffer.raw(), np.uint8))
+            return False
 
-        head = cloudpickle.dumps(self.resident, protocol=5, buffer_callback=inline)
-        arrays = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
+        pickled = cloudpickle.dumps(self.resident, protocol=5, buffer_callback=stays_inline)
+        data = [pickled, *arrays]
         for attempt in range(_ATTEMPTS):
             try:
-                self.parts = self.client.scatter([head, *arrays], hash=False, timeout=60)
+                self.parts = self.client.scatter(data, hash=False, timeout=_SENDING_SECONDS)
                 return
             except OSError as error:  # A worker has died, and the scheduler has yet to notice.
                 if isinstance(error, TimeoutError) or attempt == _ATTEMPTS - 1:
                     raise
                 time.sleep(_POLL_SECONDS * 2**attempt)
+
+
+def _address_of_each_thread(client: Any) -> list[str]:
+    """Return each worker's address once for each thread. All have one before any has two."""
+    n_threads = client.nthreads()
+    threads = [(index, address) for address in n_threads for index in range(n_threads[address])]
+    return [address for _, address in sorted(threads)]

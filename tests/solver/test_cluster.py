@@ -64,7 +64,7 @@ def test_a_stalled_worker_holds_up_only_the_tasks_in_its_hands(client):
         return address
 
     batch = Batch(client, dict.fromkeys(range(12), (where,)), results, last_attempt=True)
-    batch.deal([stalled, free])
+    batch.start([stalled, free])
     assert len(batch.waiting) == 8
     while len(results) < 10 and not batch.collect(0.05):
         pass
