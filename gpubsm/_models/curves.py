@@ -1,7 +1,8 @@
 """Every curve, declared once. Greedy, the bounds and the compiled search all derive from these.
 
 A column-wise objective is the sum over targets of weight * value(total), where a target's total
-folds the chosen items' entries. `rules.py` says what a formula may use.
+folds the chosen items' entries. `rules.py` says what a formula may use. A new curve is appended to
+this file, and `FeatureBased` then offers it under its name in lower case.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._models.curve_trials import fault_of
 from gpubsm._models.rules import Formula, Rule
 from gpubsm._support.types import Floats
 
@@ -61,6 +63,8 @@ class Curve(Rule):
                 raise ValueError(f"the curve {self.name} takes a maximum; transform its entries")
         elif self.fold is not np.add:
             raise ValueError(f"the curve {self.name} must fold by np.add or np.maximum")
+        elif not self.weighted:
+            raise ValueError(f"the curve {self.name} adds entries, so it must be weighted")
         elif not self.capped and (self.value is _the_total or not self.slope or not self.curvature):
             raise ValueError(f"the curve {self.name} needs a value, a slope and a curvature")
 
@@ -79,7 +83,7 @@ class Curve(Rule):
 
     @property
     def code(self) -> int:
-        """Its number in compiled code."""
+        """The number by which compiled code knows the curve."""
         return list(CURVES.values()).index(curve_named(self.name))
 
     @cached_property
@@ -99,9 +103,12 @@ class Curve(Rule):
 
 
 def declare(curve: Curve) -> Curve:
-    """Make a curve known to all backends."""
+    """Check a curve, and make it known to all backends."""
     if curve.name in RULES:
         raise ValueError(f"the curve {curve.name} is declared twice")
+    fault = fault_of(curve)
+    if fault:
+        raise ValueError(f"the curve {curve.name} {fault}")
     CURVES[curve.name] = curve
     RULES[curve.name] = curve
     if curve.smooth:

@@ -1,7 +1,13 @@
 """What a gain kernel computes for one cell of a matrix.
 
 A formula takes `xp` first. That is NumPy, or an emitter of the CPU backend, which compiles the very
-same lines. So a formula may use only arithmetic and the functions of `xp`.
+same lines. So a formula may use only + - * /, and these functions of `xp`:
+
+- in `gain`, `update` and a curve's `slope`: sqrt, log1p (from 0 up), minimum, maximum and where;
+- in a curve's `value`, `slope` and `curvature`: minimum, maximum, and any function of one number
+  that NumPy shares with `math`, such as sqrt, exp, expm1, log1p or tanh.
+
+A slope has to obey both, unless its curve has a lift.
 """
 
 from collections.abc import Callable
@@ -22,4 +28,4 @@ class Rule:
     name: str  # Also that of its functor in kernels/rules.cuh.
     gain: Formula
     update: Formula | None = None  # A rule that only serves bounds has none.
-    weighted: bool = True  # False if the state carries the target's weight.
+    weighted: bool = True  # False if the state carries the weight, and all entries are 0 or 1.
