@@ -39,7 +39,7 @@ _SHARED_SOURCES = (
     "_support/tolerances.py",
 )
 # The files that only the search's functions use. An edit to them leaves the backend's compiled.
-_SEARCH_SOURCES = ("_search/*/*_loops.py",)
+_SEARCH_SOURCES = ("_search/*/*_loops.py", "_search/bound/relaxations.py")
 
 # Numba keys its cache by most of these too, but inside its index, where `cold` cannot see them.
 _TARGET = (numba.__version__, sys.version_info[:2], CPU_NAME, CPU_FEATURES, VECTOR_BYTES)
