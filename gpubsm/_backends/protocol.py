@@ -110,7 +110,7 @@ class Policy:
     augment: bool = False  # Greedy+: also try each S_i + v.
     lazy: bool = True
     epsilon: float = 0.0  # Above 0, densities are rounded down to thresholds.
-    floor: float = -math.inf  # A run that cannot reach this value may end early.
+    least_value: float = -math.inf  # A run that cannot reach this value may end early.
     tolerance: float = math.inf  # A gain that rises or is negative by more is a fault.
 
     def keys(self, gains: Floats, costs: Floats) -> Floats:

@@ -80,11 +80,11 @@ class LazyGreedy:
         places = _rows(self.keys, active).argmax(axis=1)
         keys = self.keys[active, places]
         going = keys != _OUT
-        if self.policy.floor > -np.inf:
+        if self.policy.least_value > -np.inf:
             # No later pick is denser, so the rest of the budget buys at most this.
             with np.errstate(invalid="ignore", over="ignore"):
                 most_gain = keys * self.policy.key_spread * self.budgets_left[active]
-                going &= ~(values[active] + most_gain < self.policy.floor)
+                going &= ~(values[active] + most_gain < self.policy.least_value)
         active = active[going]
         places = places[going]
         if not len(active):
@@ -173,7 +173,7 @@ class LazyGreedy:
         picks = result.picks.copy()  # The answers replace the picks.
         replayed = None  # How many picks the states hold, once they have been started over.
         for step, (values, runs, places) in enumerate(self.history):
-            best = _Leaders(np.maximum(result.values, self.policy.floor), NONE)
+            best = _Leaders(np.maximum(result.values, self.policy.least_value), NONE)
             ceilings = values[runs] + self.bounds[runs, places]
             fresh = self.computed_at[runs, places] == step
             best.enter(runs[fresh], places[fresh], ceilings[fresh])

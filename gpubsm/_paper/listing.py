@@ -48,7 +48,7 @@ class Listing:
         state = self.context.state
         if not self.pruning:
             return math.inf
-        return -math.inf if state.optimal else self.linear.slack(state.net_target)
+        return -math.inf if state.optimal else self.linear.slack(state.net_cutoff)
 
     def take(self, count: int) -> Ints:
         """Return the next guesses, or none once all have been taken."""

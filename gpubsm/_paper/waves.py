@@ -29,9 +29,9 @@ class _Task:
     pool: Pool
     starts: Starts
     policy: Policy
-    target: float  # The least value that would be an improvement.
+    cutoff: float  # The least value that would be an improvement.
     margin: float  # How far rounding can move a run's value.
-    floor: float  # The target as a run counts value, less the margin.
+    least_value: float  # The cutoff as a run counts value, less the margin.
 
 
 def run_wave(algorithm: str, listing: Listing, guesses: Ints) -> float:
@@ -46,22 +46,22 @@ def run_wave(algorithm: str, listing: Listing, guesses: Ints) -> float:
     items = np.where(guesses == NONE, NONE, pool.items[guesses])
     starts = Starts.of(items, pool.constraints.left_after(listing.budget, guesses))
 
-    margin = 4 * context.error * state.target + 2 * context.absolute_error
-    floor = state.target - state.base_value - margin
+    margin = 4 * context.error * state.cutoff + 2 * context.absolute_error
+    least_value = state.cutoff - state.base_value - margin
     policy = context.policy
     if listing.pruning:
-        policy = replace(policy, floor=floor)
+        policy = replace(policy, least_value=least_value)
         if not policy.epsilon:
-            slack = listing.linear.slack(state.net_target)
+            slack = listing.linear.slack(state.net_cutoff)
             starts = replace(starts, slacks=slack - row_totals(pool.reduced_costs, guesses))
     whole = _Task(
         algorithm=algorithm,
         pool=pool,
         starts=starts,
         policy=policy,
-        target=state.target,
+        cutoff=state.cutoff,
         margin=margin,
-        floor=floor,
+        least_value=least_value,
     )
     n_tasks = min(len(starts), context.workers.shares)
     tasks = [replace(whole, starts=starts[share::n_tasks]) for share in range(n_tasks)]
@@ -90,13 +90,13 @@ def _rivals(model: Model, chosen: Ints, items: Ints) -> Ints:
 
 
 def _best_answer(backend: Backend, task: _Task) -> Ints | None:
-    """Return the best answer of a task's runs, if that reaches the target."""
+    """Return the best answer of a task's runs, if that reaches the cutoff."""
     starts = _screened(backend, task)
     if not len(starts):
         return None
     runs = greedy(backend, task.algorithm, task.pool, starts, task.policy)
-    floor = max(task.floor, runs.values.max() - task.margin)
-    values = _values_reaching(backend, replace(task, floor=floor), starts, runs)
+    least_value = max(task.least_value, runs.values.max() - task.margin)
+    values = _values_reaching(backend, replace(task, least_value=least_value), starts, runs)
     if not values:
         return None
     return runs.solution(starts, max(values, key=values.__getitem__))
@@ -105,8 +105,8 @@ def _best_answer(backend: Backend, task: _Task) -> Ints | None:
 def _screened(backend: Backend, task: _Task) -> Starts:
     """Return the starts that are worth a true run, which may pick any item.
 
-    A true run that reaches the target picks only items that a better set can hold. So where those
-    are few, a quick run on them alone reaches the target too.
+    A true run that reaches the cutoff picks only items that a better set can hold. So where those
+    are few, a quick run on them alone reaches the cutoff too.
     """
     pool = task.pool
     starts = task.starts
@@ -119,15 +119,15 @@ def _screened(backend: Backend, task: _Task) -> Starts:
 
 
 def _values_reaching(backend: Backend, task: _Task, starts: Starts, runs: Runs) -> dict[int, float]:
-    """Return the float64 value of each run that reaches the target."""
+    """Return the float64 value of each run that reaches the cutoff."""
     by_set: dict[bytes, float] = {}
     by_run = {}
-    for run in np.flatnonzero(runs.values >= task.floor).tolist():
+    for run in np.flatnonzero(runs.values >= task.least_value).tolist():
         items = np.sort(np.concatenate([backend.given, runs.solution(starts, run)]))
         key = items.tobytes()
         if key not in by_set:
             by_set[key] = backend.model.value(items)
-        if by_set[key] >= task.target:
+        if by_set[key] >= task.cutoff:
             by_run[run] = by_set[key]
             if backend.clock.status is not None:
                 break

@@ -83,7 +83,7 @@ class Context:
     @property
     def slack(self) -> float:
         """The most reduced cost that a better set can hold."""
-        return self.linear.slack(self.state.net_target)
+        return self.linear.slack(self.state.net_cutoff)
 
     def priced_pool(self) -> Pool:
         """Return the pool with the reduced costs of the tightest linear bound."""

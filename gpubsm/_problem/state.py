@@ -231,11 +231,11 @@ class SearchState:
             self.tighten(most_value / ratio)
 
     def rule_out_improvement(self) -> None:
-        """Take note that no set reaches `net_target`. A tie may still lie above the best set."""
+        """Take note that no set reaches `net_cutoff`. A tie may still lie above the best set."""
         if self._countable(self.net_value):
             self.tighten_net(self.net_value)
         else:
-            self.tighten_net(math.nextafter(self.net_target, -math.inf))
+            self.tighten_net(math.nextafter(self.net_cutoff, -math.inf))
 
     @cached_property
     def candidate_constraints(self) -> Constraints:
@@ -248,17 +248,17 @@ class SearchState:
     # How far the search has to go.
 
     @property
-    def net_target(self) -> float:
+    def net_cutoff(self) -> float:
         """The least net value that would be an improvement."""
         return self._least_above(self.net_value)
 
     @property
-    def target(self) -> float:
-        return self.net_target + self.offset
+    def cutoff(self) -> float:
+        return self.net_cutoff + self.offset
 
     @property
     def optimal(self) -> bool:
-        return self.net_bound < self.net_target
+        return self.net_bound < self.net_cutoff
 
     @property
     def ratio(self) -> float:

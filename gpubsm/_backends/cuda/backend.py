@@ -156,7 +156,7 @@ class CudaBackend(Backend):
         # The later runs count their values from the floors up.
         heights = np.subtract(floors, columns.state, dtype=np.float64)
         value_of_floors = float(heights @ columns.weights.astype(np.float64))
-        later_policy = replace(policy, floor=policy.floor - value_of_floors)
+        later_policy = replace(policy, least_value=policy.least_value - value_of_floors)
         later_starts = _extended(starts, first_picks, pool)
         later = self._run_counted(short_rows, floors, pool, later_starts, later_policy).runs
 

@@ -141,7 +141,7 @@ class _DeviceRuns:
             most_steps=most_steps,
             key_mask=policy.key_mask,
             key_spread=policy.key_spread,
-            least_value=policy.floor,
+            least_value=policy.least_value,
             lazy=policy.keeps_bounds,
         )
 

@@ -95,7 +95,7 @@ class ArrayDescent(FullProblemBound):
                 if bound < lowest:
                     lowest = bound
                     best_multipliers = self.multipliers
-                if bound < self.state.net_target:
+                if bound < self.state.net_cutoff:
                     break
                 self._adapt_step_size(bound)
                 uses = self._uses(relaxed, working.items[packing.places], packing.fractions)
@@ -171,7 +171,7 @@ class ArrayDescent(FullProblemBound):
 
         error = self.backend.model.estimates.error.base
         without_margin = (linear.net_bound + state.offset) * (1 - 2 * error)
-        if self.relaxation.model.real == np.float32 and without_margin < state.target:
+        if self.relaxation.model.real == np.float32 and without_margin < state.cutoff:
             # Only float32's margin stands in the way of a proof, so redo what matters in float64.
             near = self._densest(overestimate.gains, 4 * len(linear.packing.places))
             gains = overestimate.gains.copy()

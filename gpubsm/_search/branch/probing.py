@@ -40,7 +40,7 @@ def partners(context: Context, model: ColumnModel, items: Ints) -> Mask:
     root.descend(state.net_value, _ROOT_WORK, _ROOT_STEPS)
 
     rounding = 2 * context.absolute_error + VALUE_TIE / 4 * abs(state.net_value)
-    cutoff = state.net_target - rounding
+    cutoff = state.net_cutoff - rounding
     aim = Aim(
         value=state.net_value, unit=_NO_MARGIN.unit, rate=_NO_MARGIN.rate, work=math.inf, fixes=True
     )

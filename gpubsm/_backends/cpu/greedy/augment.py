@@ -8,7 +8,7 @@ Most items are ruled out by it, and the run is replayed only as far as the other
 import numpy as np
 
 from gpubsm._backends.cpu.greedy.evaluation import add_item, evaluate, restart
-from gpubsm._backends.cpu.greedy.request import Request, costs_at, fits
+from gpubsm._backends.cpu.greedy.request import GreedyRequest, costs_at, fits
 from gpubsm._backends.cpu.greedy.scratch import Scratch, prepend
 from gpubsm._backends.cpu.intrinsics import from_index, helper, routine
 from gpubsm._backends.protocol import NONE
@@ -18,7 +18,9 @@ _ANY_SLACK = np.inf  # An item's last step depends on the budget alone.
 
 
 @helper
-def _list_by_last_step(request: Request, scratch: Scratch, n_steps: int, best_value: float) -> None:
+def _list_by_last_step(
+    request: GreedyRequest, scratch: Scratch, n_steps: int, best_value: float
+) -> None:
     """List each item under the last step at which it fitted, if there it might beat the best."""
     history = scratch.history
     budgets_left = history.budgets_left
@@ -44,7 +46,7 @@ def _list_by_last_step(request: Request, scratch: Scratch, n_steps: int, best_va
 
 
 @routine
-def augment(request: Request, scratch: Scratch, run: int, n_steps: int) -> int:
+def augment(request: GreedyRequest, scratch: Scratch, run: int, n_steps: int) -> int:
     """Replace a finished run's picks by the best S_i + v, if that is better.
 
     `scratch` must hold the run's bounds and history. Return the number of evaluations.

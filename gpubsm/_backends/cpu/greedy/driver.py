@@ -20,9 +20,9 @@ from gpubsm._backends.cpu.greedy.request import (
     N_SIGNALS,
     PATH_LENGTH,
     GainKernels,
+    GreedyRequest,
     PolicyRecord,
     PoolRecord,
-    Request,
     RunsRecord,
     StartsRecord,
 )
@@ -136,13 +136,13 @@ class GreedyDriver:
             raise_floors=raise_floors,
         )
 
-    def _request(self, with_helpers: bool) -> Request:
+    def _request(self, with_helpers: bool) -> GreedyRequest:
         row_work = self.backend.row_work
         # The dense kernel reads rows in pairs, so a claim is an even number of them.
         pairs_per_claim = int(1 + _CLAIM_WORK / row_work / 2)
         signals = np.zeros(N_SIGNALS, np.int64)
         signals[BUDGET_LEFT] = self.starts.budgets_left[0]
-        return Request(
+        return GreedyRequest(
             matrix=self.matrix.record,
             kernels=self.kernels,
             pool=_pool_record(self.pool),
@@ -154,7 +154,7 @@ class GreedyDriver:
             rows_per_check=int(2 + _CHECK_WORK / row_work),
         )
 
-    def _collect(self, request: Request) -> None:
+    def _collect(self, request: GreedyRequest) -> None:
         """Hand on the results that the loop has not written in place."""
         self.backend.evaluations += int(request.signals[EVALUATIONS])
         self.runs.path = request.runs.path[: request.signals[PATH_LENGTH]]
@@ -192,7 +192,7 @@ def _policy_record(policy: Policy) -> PolicyRecord:
         augment=policy.augment,
         key_mask=policy.key_mask,
         key_spread=policy.key_spread,
-        least_value=float(policy.floor),
+        least_value=float(policy.least_value),
     )
 
 

@@ -8,7 +8,7 @@ takes longer than most evaluations do.
 
 import numpy as np
 
-from gpubsm._backends.cpu.greedy.request import STOP, UNCLAIMED_ROWS, UNFINISHED_ROWS, Request
+from gpubsm._backends.cpu.greedy.request import STOP, UNCLAIMED_ROWS, UNFINISHED_ROWS, GreedyRequest
 from gpubsm._backends.cpu.greedy.scratch import Scratch
 from gpubsm._backends.cpu.intrinsics import (
     address_of,
@@ -25,7 +25,7 @@ _ONE_STATE = np.int64(0)  # A kernel's `runs`, where there is only one.
 
 
 @helper
-def _evaluate_rows(request: Request, scratch: Scratch, first: int, count: int) -> None:
+def _evaluate_rows(request: GreedyRequest, scratch: Scratch, first: int, count: int) -> None:
     """Compute the gains of `count` pending rows on this thread."""
     matrix = address_of(request.matrix)
     state = address_of(scratch.state)
@@ -35,7 +35,7 @@ def _evaluate_rows(request: Request, scratch: Scratch, first: int, count: int) -
 
 
 @helper
-def claim_rows(request: Request, scratch: Scratch) -> bool:
+def claim_rows(request: GreedyRequest, scratch: Scratch) -> bool:
     """Try to take and evaluate some rows of a shared evaluation. Return whether any were left."""
     signals = request.signals
     unclaimed = atomic_read(signals, UNCLAIMED_ROWS)
@@ -51,7 +51,7 @@ def claim_rows(request: Request, scratch: Scratch) -> bool:
 
 
 @routine
-def evaluate(request: Request, scratch: Scratch, count: int) -> bool:
+def evaluate(request: GreedyRequest, scratch: Scratch, count: int) -> bool:
     """Compute the gains of the first `count` pending rows. Return False if the run has to stop."""
     signals = request.signals
     if 0 < request.rows_per_claim < count:
@@ -67,7 +67,7 @@ def evaluate(request: Request, scratch: Scratch, count: int) -> bool:
 
 
 @helper
-def add_item(request: Request, scratch: Scratch, item: int) -> None:
+def add_item(request: GreedyRequest, scratch: Scratch, item: int) -> None:
     """Add an item to the state. This overwrites the first pending row."""
     scratch.pending.items[0] = item
     matrix = address_of(request.matrix)
@@ -77,7 +77,7 @@ def add_item(request: Request, scratch: Scratch, item: int) -> None:
 
 
 @routine
-def restart(request: Request, scratch: Scratch, run: int) -> tuple[float, int]:
+def restart(request: GreedyRequest, scratch: Scratch, run: int) -> tuple[float, int]:
     """Set the state to that of the run's start set. Return that set's value and size."""
     starts = request.starts
     for byte in range(starts.state_bytes):

@@ -20,7 +20,7 @@ from gpubsm._backends.cpu.greedy.request import (
     NO_KEY,
     PATH_LENGTH,
     STOP,
-    Request,
+    GreedyRequest,
     costs_at,
     density_key,
     fits,
@@ -44,7 +44,7 @@ def _bucket_of(key: int, top_key: int) -> int:
 
 @helper
 def _fill_buckets(
-    request: Request, scratch: Scratch, run: int, start_size: int, top_key: int
+    request: GreedyRequest, scratch: Scratch, run: int, start_size: int, top_key: int
 ) -> None:
     """Reset the bounds to the first gains, and put the run's candidates into their buckets."""
     pool = request.pool
@@ -72,7 +72,7 @@ def _fill_buckets(
 
 @helper
 def _open_bucket(
-    request: Request, scratch: Scratch, bucket: int, step: int, budget_left: int, slack: float
+    request: GreedyRequest, scratch: Scratch, bucket: int, step: int, budget_left: int, slack: float
 ) -> tuple[int, int]:
     """Move a bucket's fresh items to the empty heap, and its stale ones to the pending rows.
 
@@ -100,7 +100,7 @@ def _open_bucket(
 
 @helper
 def _refresh_bound(
-    request: Request, scratch: Scratch, row: int, step: int, open_bucket: int, top_key: int
+    request: GreedyRequest, scratch: Scratch, row: int, step: int, open_bucket: int, top_key: int
 ) -> int:
     """Make an evaluated row's gain its item's bound. Return its key if it belongs in the heap.
 
@@ -121,7 +121,9 @@ def _refresh_bound(
 
 
 @routine
-def _plain_greedy(request: Request, scratch: Scratch, run: int, top_key: int) -> tuple[int, int]:
+def _plain_greedy(
+    request: GreedyRequest, scratch: Scratch, run: int, top_key: int
+) -> tuple[int, int]:
     """Pick the densest item that fits, again and again. Return how many picks and evaluations."""
     pool = request.pool
     heap = scratch.heap
@@ -198,7 +200,7 @@ def _plain_greedy(request: Request, scratch: Scratch, run: int, top_key: int) ->
     return step, evaluations
 
 
-def _lazy_greedy(request: Request, scratch: Scratch, is_helper: int) -> None:
+def _lazy_greedy(request: GreedyRequest, scratch: Scratch, is_helper: int) -> None:
     """Do runs until none is left. A helper thread evaluates rows for the one that does them."""
     signals = request.signals
     if is_helper:

@@ -21,7 +21,7 @@ from gpubsm._backends.cpu.greedy.request import (
     NEXT_RUN,
     NO_KEY,
     STOP,
-    Request,
+    GreedyRequest,
     costs_at,
     density_key,
     fits,
@@ -99,7 +99,7 @@ class Group(NamedTuple):
 
 
 def new_group(
-    request: Request, kernels: LaneKernelAddresses, states: LaneStates, prefixes: PrefixRecord
+    request: GreedyRequest, kernels: LaneKernelAddresses, states: LaneStates, prefixes: PrefixRecord
 ) -> Group:
     size = request.pool.size
     lanes = LaneRuns(
@@ -124,7 +124,7 @@ def new_group(
 
 
 @helper
-def _evaluate(request: Request, group: Group, item: int) -> None:
+def _evaluate(request: GreedyRequest, group: Group, item: int) -> None:
     """Set `lanes.gains` to the item's gain in every lane."""
     gains = group.lanes.gains
     for lane in range(N_LANES):
@@ -134,7 +134,7 @@ def _evaluate(request: Request, group: Group, item: int) -> None:
 
 
 @routine
-def _set_keys(request: Request, group: Group, place: int, just_evaluated: bool) -> None:
+def _set_keys(request: GreedyRequest, group: Group, place: int, just_evaluated: bool) -> None:
     """Set an item's leaf in every lane, but not the nodes above it.
 
     If it was just evaluated, the runs that can still pick it take its gain as their new bound.
@@ -153,7 +153,7 @@ def _set_keys(request: Request, group: Group, place: int, just_evaluated: bool) 
 
 
 @routine
-def _set_all_keys(request: Request, group: Group) -> None:
+def _set_all_keys(request: GreedyRequest, group: Group) -> None:
     """Build the whole tree from the bounds."""
     for place in range(request.pool.size):
         _set_keys(request, group, place, np.bool_(False))
@@ -161,7 +161,7 @@ def _set_all_keys(request: Request, group: Group) -> None:
 
 
 @routine
-def _choose(request: Request, group: Group, lane: int, step: int) -> int:
+def _choose(request: GreedyRequest, group: Group, lane: int, step: int) -> int:
     """Evaluate until the lane's highest key is a fresh one. Return its place, or NONE."""
     pool = request.pool
     lanes = group.lanes
@@ -190,7 +190,7 @@ def _choose(request: Request, group: Group, lane: int, step: int) -> int:
 
 
 @helper
-def _holds(request: Request, run: int, n_steps: int, item: int) -> bool:
+def _holds(request: GreedyRequest, run: int, n_steps: int, item: int) -> bool:
     """Return whether an item is in a run's start set or among its picks."""
     starts = request.starts
     runs = request.runs
@@ -203,7 +203,9 @@ def _holds(request: Request, run: int, n_steps: int, item: int) -> bool:
 
 
 @routine
-def _tighten_bounds(request: Request, group: Group, first_run: int, n_runs: int, step: int) -> None:
+def _tighten_bounds(
+    request: GreedyRequest, group: Group, first_run: int, n_runs: int, step: int
+) -> None:
     """Lower the bounds by the gains at the prefixes that are about as long as the runs."""
     pool = request.pool
     prefixes = group.prefixes
@@ -242,7 +244,9 @@ def _tighten_bounds(request: Request, group: Group, first_run: int, n_runs: int,
 
 
 @routine
-def _start(request: Request, scratch: Scratch, group: Group, first_run: int, n_runs: int) -> None:
+def _start(
+    request: GreedyRequest, scratch: Scratch, group: Group, first_run: int, n_runs: int
+) -> None:
     """Put a run at its start set into each of the first `n_runs` lanes. The other lanes idle."""
     starts = request.starts
     lanes = group.lanes
@@ -271,7 +275,7 @@ def _start(request: Request, scratch: Scratch, group: Group, first_run: int, n_r
 
 
 @routine
-def _plain_greedy(request: Request, group: Group, first_run: int, n_runs: int) -> None:
+def _plain_greedy(request: GreedyRequest, group: Group, first_run: int, n_runs: int) -> None:
     """Take steps until every run of the group has ended."""
     pool = request.pool
     runs = request.runs
@@ -322,7 +326,7 @@ def _plain_greedy(request: Request, group: Group, first_run: int, n_runs: int) -
 
 
 @helper
-def _copy_to_scratch(request: Request, scratch: Scratch, group: Group, lane: int) -> None:
+def _copy_to_scratch(request: GreedyRequest, scratch: Scratch, group: Group, lane: int) -> None:
     """Copy a finished run's bounds and history to where `augment` reads them."""
     for place in range(request.pool.size):
         scratch.bounds[place] = group.bounds[place * N_LANES + lane]
@@ -333,7 +337,7 @@ def _copy_to_scratch(request: Request, scratch: Scratch, group: Group, lane: int
         scratch.history.slacks[step] = group.history.slacks[at]
 
 
-def _lockstep_greedy(request: Request, scratch: Scratch, group: Group) -> None:
+def _lockstep_greedy(request: GreedyRequest, scratch: Scratch, group: Group) -> None:
     """Do groups of runs until none is left."""
     signals = request.signals
     while not atomic_read(signals, STOP):

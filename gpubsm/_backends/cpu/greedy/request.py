@@ -66,7 +66,7 @@ class PolicyRecord(NamedTuple):
     augment: int
     key_mask: int
     key_spread: float
-    least_value: float  # `Policy.floor`: a run that cannot reach this value may end early.
+    least_value: float  # A run that cannot reach this value may end early.
 
 
 class RunsRecord(NamedTuple):
@@ -79,7 +79,7 @@ class RunsRecord(NamedTuple):
     last_gains: Floats  # The first run's bounds at its end.
 
 
-class Request(NamedTuple):
+class GreedyRequest(NamedTuple):
     """One call of `Backend.run`. All threads share it."""
 
     matrix: MatrixRecord

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubsm._backends.cpu.greedy.heap import Heap
-from gpubsm._backends.cpu.greedy.request import Request
+from gpubsm._backends.cpu.greedy.request import GreedyRequest
 from gpubsm._backends.cpu.intrinsics import helper
 from gpubsm._backends.cpu.native import aligned_copy
 from gpubsm._backends.cpu.records import Bytes, Links
@@ -58,7 +58,7 @@ def new_history(shape: int | tuple[int, int]) -> History:
     )
 
 
-def new_scratch(request: Request) -> Scratch:
+def new_scratch(request: GreedyRequest) -> Scratch:
     size = request.pool.size
     most_steps = request.runs.most_steps
     links = np.empty(size, np.int32)  # Greedy+ starts when the buckets are no longer needed.
