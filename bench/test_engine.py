@@ -7,6 +7,7 @@ import gpubsm
 from bench import memory, peers, workloads
 from bench.conftest import record, seconds, timed, times
 from gpubsm._backends.cpu.backend import CpuBackend
+from gpubsm._matrices.similarities import Similarities
 from gpubsm._objectives.base import model_of
 from gpubsm._support.clock import Clock
 from gpubsm._support.types import NO_ITEMS
@@ -90,6 +91,31 @@ def test_two_threads(measure, monkeypatch):
     (two, value), (one, same) = measure(lambda: solve("2")), timed(lambda: solve("1"), 5)
     assert value == same
     ratio("One thread over two, 1-Guess Greedy⁺ on `blobs(1000)`, unpruned", one / two)
+
+
+@pytest.mark.parametrize("metric", ["cosine", "rbf"])
+def test_the_tile_kernel_against_blas(measure, monkeypatch, metric):
+    features = workloads.embeddings(6000) / 8
+
+    def solve():
+        objective = gpubsm.FacilityLocation.from_features(features, metric=metric)
+        options = {"algorithm": "greedy+", "backend": "cpu", "memory_limit": 1 << 26}
+        return gpubsm.solve(objective, 30, **options).value
+
+    compiled, value = measure(solve, 2)
+    monkeypatch.setattr(Similarities, "has_kernels", False)
+    by_blas, same = timed(solve, 2)
+    assert value == pytest.approx(same, rel=1e-6)
+    ratio(f"BLAS over the tile kernel, Greedy⁺ on E(6,000) unstored, {metric}", by_blas / compiled)
+
+
+def test_the_scan_against_two_reads(measure, monkeypatch):
+    solve = solver("D", workloads.workload("D"))
+    scanned, result = measure(solve, 15)
+    monkeypatch.setattr("gpubsm._matrices.ingest._LARGE_CELLS", np.inf)
+    unscanned, same = timed(solve, 15)
+    assert result.value == same.value
+    ratio("Plain Greedy on D without the scan, over with it", unscanned / scanned)
 
 
 def test_memory(measure):
