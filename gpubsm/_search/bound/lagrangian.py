@@ -15,7 +15,7 @@ from gpubsm._matrices.similarities import Similarities
 from gpubsm._search.bound.method import BoundMethod, is_power_of_two
 from gpubsm._search.bound.relaxations import Relaxation, relaxation_of
 from gpubsm._search.reduce.core import Core
-from gpubsm._search.stage import Search
+from gpubsm._search.stage import Method, Search, method_of
 from gpubsm._support.tolerances import TINY
 from gpubsm._support.types import NO_ITEMS, Floats
 
@@ -242,3 +242,20 @@ class LagrangianBound(BoundMethod):
             is_complete=core.complete,
             step_size=step_size,
         )
+
+
+class ReducedMethod(Method):
+    """A local search or a tree that starts from the root of the reduced problem."""
+
+    @classmethod
+    def supports(cls, search: Search) -> bool:
+        return LagrangianBound.supports(search)
+
+    def __init__(self, search: Search) -> None:
+        super().__init__(search)
+        self.bound = method_of(LagrangianBound, search)
+        self.core = self.bound.core
+
+    @property
+    def stage_work(self) -> float:
+        return self.core.stage_work

@@ -2,9 +2,8 @@
 
 import math
 
-from gpubsm._search.bound.lagrangian import LagrangianBound
+from gpubsm._search.bound.lagrangian import ReducedMethod
 from gpubsm._search.branch.method import Branching, digits_of_sets
-from gpubsm._search.stage import Search, method_of
 
 # A proof is tried where few items are free, or the gap is narrow and nodes are cheap.
 _FEW_FREE_ITEMS = 64
@@ -17,21 +16,8 @@ FEW_SETS_DIGITS = 13
 GLANCE_PART = 0.03
 
 
-class LagrangianBranching(Branching):
+class LagrangianBranching(ReducedMethod, Branching):
     """Grows a `LagrangianTree` below the root, and a new one whenever the root changes."""
-
-    @classmethod
-    def supports(cls, search: Search) -> bool:
-        return LagrangianBound.supports(search)
-
-    def __init__(self, search: Search) -> None:
-        super().__init__(search)
-        self.bound = method_of(LagrangianBound, search)
-        self.core = self.bound.core
-
-    @property
-    def stage_work(self) -> float:
-        return self.core.stage_work
 
     @property
     def promising(self) -> bool:

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from gpubsm._search.bound.lagrangian import NEAR, LagrangianBound
+from gpubsm._search.bound.lagrangian import NEAR, ReducedMethod
 from gpubsm._search.improve.method import CHAINS, LocalSearch, Round, extra_part
 from gpubsm._search.reduce.core import ITEMS_PER_CHOSEN
-from gpubsm._search.stage import Search, method_of
 from gpubsm._support.machine import thread_count
 from gpubsm._support.types import NO_ITEMS, Ints
 
@@ -29,8 +28,8 @@ _TARGETS_IN_CACHE = 1.5e5
 _MOST_SLOWDOWN = 2.5
 
 
-class SwapSearch(LocalSearch):
-    """`chains.py` runs its chains."""
+class SwapSearch(ReducedMethod, LocalSearch):
+    """Picks the starts and the candidates of each round. `chains.py` runs its chains."""
 
     rounds = (
         Round(part=0.1, breadth=1, temperature=0.1),
@@ -40,19 +39,6 @@ class SwapSearch(LocalSearch):
         Round(part=1.0, breadth=1, temperature=0.2),
         Round(part=1.0, breadth=1, temperature=0.1),
     )
-
-    @classmethod
-    def supports(cls, search: Search) -> bool:
-        return LagrangianBound.supports(search)
-
-    def __init__(self, search: Search) -> None:
-        super().__init__(search)
-        self.bound = method_of(LagrangianBound, search)
-        self.core = self.bound.core
-
-    @property
-    def stage_work(self) -> float:
-        return self.core.stage_work
 
     def round_pays(self, index: int, closed: float) -> bool:
         gap = self.state.leading_gap
