@@ -74,6 +74,8 @@ class Margin(NamedTuple):
 
 
 class _Proposal(NamedTuple):
+    """A set that has not been scored, with an estimate of its net value."""
+
     items: Ints
     net_value: float
 

@@ -29,6 +29,8 @@ class Answer(NamedTuple):
 
 
 class _Certificate(NamedTuple):
+    """A set's figures and their bounds, in the user's terms."""
+
     value: float
     upper_bound: float
     proven: bool

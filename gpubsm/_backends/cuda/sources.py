@@ -57,6 +57,8 @@ class Variant:
 
 @dataclass(frozen=True)
 class SimilarityVariant:
+    """The kernel that computes tiles of one metric in one dtype."""
+
     metric: str
     real: str
 

@@ -18,6 +18,8 @@ _LEAST_MEMORY = 1e6  # A compiled tree may take this much under any limit.
 
 
 class _Tree(Protocol):
+    """What the compiled tree and the array tree have in common."""
+
     def prove(self, work: float, insist: bool) -> bool:
         """Go on, telling the state what is found and proven. Return True once no node is left."""
 

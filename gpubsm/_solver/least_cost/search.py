@@ -59,12 +59,12 @@ class CostSearch:
         self.filled = NO_ITEMS  # Those of its items that were drawn without a search.
         self.unfinished = NO_ITEMS  # Greedy's last set that fell short of the goal.
         self.filling_seconds = 0.0  # What the last set without a search took.
-        self.given = self._cost_of(problem.include)
-        self.least = self.given
-        given_net_value = clock.insist(lambda: model.score(problem.include).net_value)
-        if len(problem.candidates) and given_net_value < goal.net_value:
+        self.included_cost = self._cost_of(problem.include)
+        self.least = self.included_cost
+        net_value = clock.insist(lambda: model.score(problem.include).net_value)
+        if len(problem.candidates) and net_value < goal.net_value:
             self.least += float(problem.costs[problem.candidates].min())
-        self.first_least = self.least
+        self.first_least = self.least  # Before any budget has been ruled out.
         self.step = _cost_step(problem)
         # Then greedy takes many passes, so it does not complete the sets that fall short.
         self.is_large = starts_from_floors(model, len(problem.candidates), options)
@@ -72,6 +72,7 @@ class CostSearch:
 
     @property
     def cost(self) -> float:
+        """The best set's cost, or until there is one, that of all items."""
         return float(self.problem.budget) if self.best is None else self._cost_of(self.best.items)
 
     @property
@@ -81,10 +82,12 @@ class CostSearch:
 
     @property
     def proven(self) -> bool:
+        """Whether no cheaper set reaches the goal."""
         return self.below < self.least if self.step else self.below <= self.least
 
     @property
     def done(self) -> bool:
+        """Whether the cost is as near its bound as was asked for."""
         return self.proven or self.cost <= (1 + (self.options.gap or 0)) * self.least
 
     @property
@@ -95,7 +98,7 @@ class CostSearch:
         return self.filling_seconds < max(left, FILLING_SECONDS)
 
     def run(self) -> None:
-        """Leave `best` at None only if all the items together miss the goal."""
+        """Search until it is done or stopped. `best` stays None only if all items miss the goal."""
         clock = self.clock
         with clock.guard():
             if clock.limited and clock.status is None:  # So that a stop leaves little to do.
@@ -115,6 +118,7 @@ class CostSearch:
                 self._offer(self.best, self.filled)
 
     def _search(self) -> None:
+        """Reach the goal greedily, and then ask about smaller budgets."""
         if self.best is None or not self.is_large:
             with self.clock.overtime(_COMPLETING_SECONDS - self.clock.seconds):
                 self._complete(self.problem.include)
@@ -160,7 +164,7 @@ class CostSearch:
 
     def _rules_out(self, budget: float, effort: float, until_settled: bool = False) -> bool:
         """Solve for a budget, and say whether that proves it too small for the goal."""
-        problem = self.problem.with_budget(Fraction(max(budget, self.given)))
+        problem = self.problem.with_budget(Fraction(max(budget, self.included_cost)))
         answer = self._solve(problem, self.options, self.goal, effort, until_settled)
         too_small = answer.net_bound < self.goal.net_value
         if too_small:
@@ -224,7 +228,7 @@ class CostSearch:
                 self._keep(smaller, filled)
 
     def _keep(self, score: Score, filled: Ints) -> None:
-        """A set that a search found replaces an equal one that was drawn."""
+        """Keep a set that is no dearer or larger, so that a found one replaces a drawn one."""
         rank = self._cost_of(score.items), len(score.items)
         if self.best is None or rank <= (self.cost, len(self.best.items)):
             self.best = score
@@ -249,7 +253,7 @@ class CostSearch:
         """Round a budget down to a cost that a set can have."""
         if not self.step:
             return budget
-        return self.given + (budget - self.given) // self.step * self.step
+        return self.included_cost + (budget - self.included_cost) // self.step * self.step
 
 
 def _cost_step(problem: Problem) -> float:
