@@ -124,3 +124,10 @@ def test_first_gains_from_the_check_of_a_large_matrix(monkeypatch, dtype):
         spoilt[row, column] = entry
         with pytest.raises(ValueError, match=rf"similarity\[{row}, {column}\] is"):
             FacilityLocation(spoilt)
+
+
+def test_included_items_within_the_gap_do_not_leave_the_budget_unspent():
+    x = 1 + np.random.default_rng(0).random((300, 8))
+    f = gpubsm.FacilityLocation.from_features(x)
+    assert f.value([0]) > 0.9 * len(x)
+    assert len(gpubsm.solve(f, 5, include=[0], gap=0.1).selected) == 5

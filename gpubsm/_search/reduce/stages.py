@@ -9,6 +9,8 @@ class Reduce(Stage):
     """Keep only the entries that can matter, of as many items as fit, for the compiled methods."""
 
     def supports(self, search: Search) -> bool:
+        if search.starts_from_floors:  # Greedy has not run, so the first answer comes from here.
+            return True
         return column_model(search.state.model) is not None and search.is_open and search.compiles
 
     def run(self, search: Search) -> None:
