@@ -32,14 +32,7 @@ class ReserveTime(Stage):
 
     def run(self, search: Search) -> None:
         search.engine.move_to_gpu()
-        model = search.engine.model_at_hand()
-        sample = search.find(Sample)
-        size = search.problem.most_items + len(search.problem.include)
-        if model.costly and sample:
-            search.scoring_seconds = size * sample.seconds_per_gain
-        else:
-            search.scoring_seconds = model.seconds_to_score(size)
-        search.clock.reserve(search.scoring_seconds)
+        search.clock.reserve(_seconds_to_score(search))
 
 
 class FillBudget(Stage):
@@ -55,7 +48,8 @@ class FillBudget(Stage):
         if state.model.costly:  # Its calls are the scoring, for which time was reserved.
             seconds += clock.reserved / search.engine.n_budgets
         ways = _ways_to_fill(search)
-        if state.model.costly or search.scoring_seconds * len(ways) > seconds:
+        scoring_seconds = _seconds_to_score(search) if clock.limited else 0.0
+        if state.model.costly or scoring_seconds * len(ways) > seconds:
             ways = ways[:1]
         fill = partial(
             filled, state.model, search.problem, clock=clock, seconds=seconds / len(ways)
@@ -66,6 +60,19 @@ class FillBudget(Stage):
                 state.offer_score(score)
                 if state.score is score:
                     search.filled = np.setdiff1d(score.items, start.items)
+
+
+def _seconds_to_score(search: Search) -> float:
+    """Estimate the time of scoring the largest answer. It may time a trial, so it does so once."""
+    if search.scoring_seconds is None:
+        model = search.engine.model_at_hand()
+        sample = search.find(Sample)
+        size = search.problem.most_items + len(search.problem.include)
+        if model.costly and sample:
+            search.scoring_seconds = size * sample.seconds_per_gain
+        else:
+            search.scoring_seconds = model.seconds_to_score(size)
+    return search.scoring_seconds
 
 
 def _ways_to_fill(search: Search) -> list[tuple[Score, Ints]]:

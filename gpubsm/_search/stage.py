@@ -73,7 +73,7 @@ class Search:
     arrays_only: bool = False  # While set, no stage may wait for the compiler.
     context: Context | None = None  # Once a greedy run on the full problem has finished.
     first_items: Ints | None = None  # The best set before the search, which is in greedy's order.
-    scoring_seconds: float = 0.0  # Reserved for scoring the answer, under a time limit.
+    scoring_seconds: float | None = None  # Estimated for the answer, under a time limit.
     finished: bool = False
     filled: Ints = field(default_factory=lambda: NO_ITEMS)  # The items added after a stop.
     tally: Tally = field(default_factory=Tally)

@@ -139,6 +139,7 @@ class Runner:
         state.offer(before.state.items)
         state.tighten_net(max(before.state.net_bound, state.net_value))
         state.guarantee = max(state.guarantee, before.state.guarantee)
+        search.engine.n_budgets = before.engine.n_budgets  # They share the time for filling.
         before.engine.used += search.engine.used
         search.engine.used = before.engine.used
         return search
