@@ -68,7 +68,8 @@ class CompareWithGreedy(Stage):
         state = search.state
         state.score_proposal()
         before = state.net_value
-        with search.clock.share(_COMPARISON_PART):
+        needed_for_guarantee = not state.seems_within(guarantees.ALPHA)
+        with search.clock.share(1.0 if needed_for_guarantee else _COMPARISON_PART):
             _run_on_fastest_backend(search)
         if state.net_value > before:
             method_of(LagrangianBound, search).restart_from_best()

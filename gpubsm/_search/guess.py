@@ -62,6 +62,19 @@ class EarnGuarantee(Stage):
                 k_guess(search.greedy_context(), "plain-greedy", 2, partial(_is_certified, search))
 
 
+class NoteGuarantee(Stage):
+    """Report the ratio 1 - 1/e as the guarantee, if the certificate has earned it."""
+
+    def supports(self, search: Search) -> bool:
+        return search.state.seems_within(ALPHA) or search.state.optimal
+
+    def run(self, search: Search) -> None:
+        state = search.state
+        state.score_proposal()
+        if state.ratio >= ALPHA:
+            state.guarantee = ALPHA * (1 - search.options.epsilon)
+
+
 def probing_pays(n_items: int, n_cells: float, guess_work: float) -> bool:
     """Say whether a bound for each item, at about two sweeps each, costs less than the guesses."""
     probing_work = max(_LEAST_WORK_TO_SAVE, 2 * n_items * n_cells)

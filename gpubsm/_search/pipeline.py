@@ -9,7 +9,7 @@ from gpubsm._search.branch.stages import Prove, ProveIfSmall
 from gpubsm._search.cold_start import GreedyOnNumpy, SearchWhileCold
 from gpubsm._search.filling import FillBudget, ReserveTime
 from gpubsm._search.first_run import BuildModel, CompareWithGreedy, Greedy
-from gpubsm._search.guess import EarnGuarantee, Guess
+from gpubsm._search.guess import EarnGuarantee, Guess, NoteGuarantee
 from gpubsm._search.improve.stages import Improve
 from gpubsm._search.keep_searching import KeepSearching
 from gpubsm._search.order import OrderByGreedy, OrderOnSample
@@ -59,7 +59,7 @@ DEFAULT = Pipeline(
         EarnGuarantee(),  # By the paper's Algorithm 2, unless the bound has done so.
         KeepSearching(),  # For "exact", or until a time limit.
     ),
-    closing=(OrderOnSample(), OrderByGreedy()),
+    closing=(OrderOnSample(), OrderByGreedy(), NoteGuarantee()),
     after_stop=(FillBudget(),),
 )
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
-from gpubsm._paper.guarantees import ALPHA
 from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import SearchState
 from gpubsm._search.filling import useful_items
@@ -64,7 +63,7 @@ def answer_of(search: Search, model: Model) -> Answer:
         bound = certificate.upper_bound
         net_bound = state.net_bound + model.input_error
         ratio = certificate.value / bound if certificate.value else float(certificate.proven)
-        guarantee = _guarantee(search)
+        guarantee = state.guarantee
         if certificate.proven:
             status = "optimal"
     else:
@@ -104,16 +103,6 @@ def answer_of(search: Search, model: Model) -> Answer:
         _notes=nothing_affordable(problem) + unbuilt_graph(model),
     )
     return Answer(result=result, net_value=state.net_value, net_bound=net_bound)
-
-
-def _guarantee(search: Search) -> float:
-    """Return the ratio of the paper's theorems, or for our search what its certificate earned."""
-    state = search.state
-    options = search.options
-    searched = search.first_items is not None
-    if options.searches and searched and state.ratio >= ALPHA:
-        return ALPHA * (1 - options.epsilon)
-    return state.guarantee
 
 
 def _backend_name(search: Search) -> str:
