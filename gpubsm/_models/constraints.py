@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpubsm._support.tolerances import RUNNING_SUM_ROUNDING
-from gpubsm._support.types import Floats, Ints, Mask
+from gpubsm._support.types import Array, Floats, Ints, Mask
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,13 +30,17 @@ class Constraints(ABC):
     by the budget that it has left, and most methods take one of those for each of several runs.
     """
 
-    costs: Floats  # On the scale of the integer costs, but not rounded. Densities divide by them.
     integer_costs: Ints
 
     # Whether the paper's worst-case ratios hold. Only then may one be turned into a bound.
     keeps_guarantee = False
     # Whether a set is feasible once its integer costs fit. Compiled loops know no other rule.
     only_budget = False
+
+    @property
+    @abstractmethod
+    def costs(self) -> Floats:
+        """The costs on the scale of the integer ones, but not rounded. Greedy divides by them."""
 
     @abstractmethod
     def __getitem__(self, kept: Any) -> Constraints:
@@ -93,12 +97,18 @@ class Budget(Constraints):
     keeps_guarantee = True
     only_budget = True
 
-    def __init__(self, costs: Floats, integer_costs: Ints) -> None:
-        self.costs = costs
+    def __init__(self, costs: Array, integer_costs: Ints, scale: int = 0) -> None:
+        """The integer costs stand for `costs` times two to the power of `scale`."""
         self.integer_costs = integer_costs
+        self._costs = costs  # Left as they are, so that the budgets of a frontier share them.
+        self._scale = scale
+
+    @property
+    def costs(self) -> Floats:
+        return self._scaled(self._costs)
 
     def __getitem__(self, kept: Any) -> Budget:
-        return type(self)(self.costs[kept], self.integer_costs[kept])
+        return type(self)(self._scaled(self._costs[kept]), self.integer_costs[kept])
 
     def fits(self, budgets_left: Ints) -> Mask:
         return self.integer_costs <= budgets_left[:, None]
@@ -158,6 +168,10 @@ class Budget(Constraints):
 
     def reduced_costs(self, gains: Floats, packing: Packing) -> Floats:
         return np.maximum(packing.price * self.integer_costs - gains, 0)
+
+    def _scaled(self, costs: Array) -> Floats:
+        costs = costs.astype(np.float64, copy=False)
+        return np.ldexp(costs, self._scale) if self._scale else costs
 
     @cached_property
     def _dearest(self) -> int:

@@ -39,6 +39,7 @@ class Problem:
     constraints: Constraints  # Over all the items.
     budget_left: int  # In integer costs, after the included items.
     candidates: Ints  # The items that may be chosen and that fit, without the included ones.
+    candidate_constraints: Constraints  # Over those alone.
     cost_scale: int  # Integer costs are the costs times two to this power.
 
     def __init__(
@@ -78,26 +79,25 @@ class Problem:
     @property
     def most_items(self) -> int:
         """A limit on the size of a set that fits, beside the included items."""
-        return self.constraints[self.candidates].most_items(self.budget_left)
+        return self.candidate_constraints.most_items(self.budget_left)
 
     def labels_of(self, items: Ints) -> list[Hashable] | None:
         return None if self.labels is None else [self.labels[item] for item in items.tolist()]
 
     def pool(self, items: Ints, gains: Floats) -> Pool:
         """Return some candidates as greedy takes them, given their first gains."""
+        are_all = items is self.candidates
         return Pool(
             items=items,
-            constraints=self.constraints[items],
+            constraints=self.candidate_constraints if are_all else self.constraints[items],
             gains=gains,
             reduced_costs=np.zeros(len(items)),
         )
 
     def _set_budget(self, budget: Fraction) -> None:
         integer_costs, limit, self.cost_scale = to_integer_costs(self.costs, budget)
-        with np.errstate(over="ignore"):  # Only for items that are far too dear.
-            scaled_costs = np.ldexp(self.costs.astype(np.float64, copy=False), self.cost_scale)
         self.budget = budget
-        self.constraints = Budget(scaled_costs, integer_costs)
+        self.constraints = Budget(self.costs, integer_costs, self.cost_scale)
         self.budget_left = limit - sum(integer_costs[self.include].tolist())
         if self.budget_left < 0:
             raise ValueError(
@@ -108,8 +108,9 @@ class Problem:
         eligible[self.include] = False
         eligible[self.exclude] = False
         self.candidates = np.flatnonzero(eligible)
+        self.candidate_constraints = self.constraints[self.candidates]
         # With costs of 2, a budget of 5 is one of 4. That tightens the bounds.
-        self.budget_left -= self.budget_left % common_step(integer_costs[self.candidates])
+        self.budget_left -= self.budget_left % common_step(self.candidate_constraints.integer_costs)
 
 
 def _checked_costs(costs: Any, model: Model) -> Array:

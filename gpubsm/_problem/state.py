@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gpubsm._backends.base import Backend
-from gpubsm._models.constraints import Constraints, Packing
+from gpubsm._models.constraints import Packing
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._problem.gate import check_bound, check_feasible
@@ -204,7 +203,9 @@ class SearchState:
 
     def tighten_by_overestimate(self, overestimate: Overestimate) -> LinearBound:
         """Maximize an overestimate under the constraints, and take note of that bound."""
-        packing = self.candidate_constraints.maximize(overestimate.gains, self.problem.budget_left)
+        packing = self.problem.candidate_constraints.maximize(
+            overestimate.gains, self.problem.budget_left
+        )
         linear = LinearBound(overestimate=overestimate, packing=packing)
         if self.linear is None or linear.net_bound < self.linear.net_bound:
             self.linear = linear
@@ -239,13 +240,11 @@ class SearchState:
         else:
             self.tighten_net(math.nextafter(self.net_cutoff, -math.inf))
 
-    @cached_property
-    def candidate_constraints(self) -> Constraints:
-        return self.problem.constraints[self.problem.candidates]
-
     def reduced_costs(self, linear: LinearBound) -> Floats:
         """Return how far below a bound each candidate takes any set that holds it."""
-        return self.candidate_constraints.reduced_costs(linear.overestimate.gains, linear.packing)
+        return self.problem.candidate_constraints.reduced_costs(
+            linear.overestimate.gains, linear.packing
+        )
 
     # How far the search has to go.
 

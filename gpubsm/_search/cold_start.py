@@ -50,3 +50,4 @@ class SearchWhileCold(Stage):
         with search.clock.share(_SEARCH_PART):
             run_stages(self.stages, search)
         search.arrays_only = False
+        search.release(but=Sample)

@@ -95,7 +95,7 @@ class Core:
         """Choose the floors and the items. If greedy has not run, also find a first set."""
         state = self.state
         floors = self.floors
-        constraints = state.candidate_constraints
+        constraints = state.problem.candidate_constraints
         state.clock.begin("floors")
         self._narrow()
         n_chosen = len(self.chosen) or _likely_size(constraints, state.problem.budget_left)
@@ -197,7 +197,9 @@ class Core:
         """
         if (~self.ruled_out).sum() <= self.size:
             return self.candidates[~self.ruled_out]
-        density = np.where(self.ruled_out, 0, self.state.candidate_constraints.densities(gains))
+        density = np.where(
+            self.ruled_out, 0, self.state.problem.candidate_constraints.densities(gains)
+        )
         held = np.isin(self.candidates, self.floors.items)
         wanted = largest(density, self.size if rough else math.ceil(self.size / 2))
         if held[wanted].all() or not (gains > 0).any():
