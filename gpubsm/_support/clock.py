@@ -107,7 +107,8 @@ class Clock:
     def reserve(self, seconds: float) -> None:
         """Stop the work this much earlier, to leave time for what must follow it."""
         if self.limited:
-            seconds = min(seconds, _MOST_RESERVED * max(self.remaining, 0.0))
+            most_in_all = _MOST_RESERVED * (self.remaining + self.reserved)
+            seconds = max(0.0, min(seconds, most_in_all - self.reserved))
             self.deadline -= seconds
             self.reserved += seconds
 

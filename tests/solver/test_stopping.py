@@ -220,3 +220,10 @@ def test_one_ctrl_c_at_any_evaluation_leaves_a_full_answer(call):
     for options in {}, {"time_limit": 0}:
         for interrupted_call in range(1, run(None, **options) + 1):
             run(interrupted_call, **options)
+
+
+def test_the_reserves_of_many_budgets_together_leave_time_to_work():
+    clock = Clock(1000)
+    for _ in range(7):
+        clock.reserve(400)
+    assert clock.reserved == pytest.approx(900, rel=0.05)
