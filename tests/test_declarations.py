@@ -35,6 +35,18 @@ FOURTH_ROOT = declare(
         update=_add_entry,
     )
 )
+
+FADING = declare(
+    Curve(
+        name="Fading",
+        fold=np.add,
+        value=lambda xp, total, cap: xp.where(total > 0, -xp.expm1(-total), 0),
+        slope=lambda xp, total, cap: xp.exp(-total),
+        curvature=lambda xp, total, cap: xp.exp(-total),
+        gain=lambda xp, entry, total: -xp.exp(-total) * xp.expm1(-entry),
+        update=_add_entry,
+    )
+)
 """
 
 METRIC = """
@@ -108,6 +120,9 @@ for _ in range(4):
     check(located, by_metric)
     check(located, by_metric, memory_limit=1000)  # Its entries are then computed, and not stored.
     check(curved + 2 * located, lambda items: by_curve(items) + 2 * by_metric(items))
+
+    fading = gpubsm.FeatureBased(3 * amounts, concave="fading")
+    check(fading, lambda items: (1 - np.exp(-3 * amounts[items].sum(axis=0))).sum())
 """
 
 
@@ -124,6 +139,6 @@ def test_a_new_curve_and_a_new_metric(tmp_path, backend):
     command = [sys.executable, "-W", "error::RuntimeWarning", "-c", CHECK, backend]
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
     printed = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).split()
-    assert len(printed) == 16
-    assert "improved" in printed[0::4]  # So the search had something to find, with the curve
-    assert "improved" in printed[1::4]  # and with the metric.
+    assert len(printed) == 20
+    assert "improved" in printed[0::5]  # So the search had something to find, with the curve
+    assert "improved" in printed[1::5]  # and with the metric.

@@ -1,13 +1,9 @@
 """What a gain kernel computes for one cell of a matrix.
 
 A formula takes `xp` first. That is NumPy, or an emitter of the CPU backend, which compiles the very
-same lines. So a formula may use only + - * /, and these functions of `xp`:
-
-- in `gain`, `update` and a curve's `slope`: sqrt, log1p (from 0 up), minimum, maximum and where;
-- in a curve's `value`, `slope` and `curvature`: minimum, maximum, and any function of one number
-  that NumPy shares with `math`, such as sqrt, exp, expm1, log1p or tanh.
-
-A slope has to obey both, unless its curve has a lift.
+same lines. So a formula may use only + - * / and `FORMULA_FUNCTIONS`, with < or > as the
+condition of `xp.where`. `xp.exp` and `xp.expm1` take nothing above 0, and `xp.log1p` nothing below
+it. There is no `**`: write a power as a product, or with `xp.sqrt`.
 """
 
 from collections.abc import Callable
@@ -15,6 +11,8 @@ from dataclasses import dataclass
 from typing import Any
 
 Formula = Callable[[Any, Any, Any], Any]
+
+FORMULA_FUNCTIONS = ("exp", "expm1", "finfo", "log1p", "maximum", "minimum", "sqrt", "where")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

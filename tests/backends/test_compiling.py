@@ -201,6 +201,14 @@ def test_a_compiled_formula_agrees_with_numpy(monkeypatch, formula):
         assert gain(entry, state) == formula(np, entry, state)
 
 
+@pytest.mark.parametrize("name", ["exp", "expm1"])
+def test_the_compiled_exponentials_keep_their_digits(monkeypatch, name):
+    gain = compiled_gain(monkeypatch, lambda xp, entry, state: getattr(xp, name)(-entry))
+    sizes = np.concatenate([[0], np.geomspace(1e-200, 700, 500), np.linspace(0.3, 0.4, 50)])
+    found = [gain(size, 0.0) for size in sizes]
+    assert np.allclose(found, getattr(np, name)(-sizes), rtol=2e-15, atol=0)
+
+
 @pytest.mark.parametrize(
     ("formula", "named"),
     [

@@ -40,8 +40,8 @@ HALFWAY = curves.Curve(
     name="Halfway",
     fold=np.add,
     value=lambda xp, total, cap: total / (2 + total),
-    slope=lambda xp, total, cap: 2 / (2 + total) ** 2,
-    curvature=lambda xp, total, cap: 4 / (2 + total) ** 3,
+    slope=lambda xp, total, cap: 2 / (2 + total) / (2 + total),
+    curvature=lambda xp, total, cap: 4 / (2 + total) / (2 + total) / (2 + total),
     gain=lambda xp, entry, total: 2 * entry / ((2 + total) * (2 + total + entry)),
     update=lambda xp, entry, total: total + entry,
 )

@@ -16,6 +16,10 @@ def forget_new_curves(monkeypatch):
     monkeypatch.setattr(curves, "RULES", dict(curves.RULES))
 
 
+def by_subtracting(xp, entry, total):
+    return SIGMOID.value(xp, total + entry, 0) - SIGMOID.value(xp, total, 0)
+
+
 def square(xp, total, cap):
     return total * total
 
@@ -35,6 +39,13 @@ def square(xp, total, cap):
         (SIGMOID, {"value": square, "slope": lambda xp, total, cap: 2 * total}, "concave"),
         (SIGMOID, {"gain": curves.LOG1P.gain}, "gain that is not the rise"),
         (SIGMOID, {"update": MAX.update}, "update that does not lead"),
+        (SIGMOID, {"gain": by_subtracting}, "loses its digits"),
+        (SIGMOID, {"value": lambda xp, total, cap: total**0.75}, "compile its value.*pow"),
+        (SIGMOID, {"slope": lambda xp, total, cap: xp.tanh(total)}, "its slope.*uses xp.tanh"),
+        (SIGMOID, {"slope": lambda xp, total, cap: np.exp(-total)}, "compile its slope"),
+        (SIGMOID, {"slope": lambda xp, total, cap: 1 / xp.exp(total)}, "nothing above 0"),
+        (SIGMOID, {"value": lambda xp, total, cap: xp.log1p(-total)}, "nothing below 0"),
+        (SIGMOID, {"gain": lambda xp, entry, total: min(entry, total)}, "Python's if"),
         (CAP, {"value": SIGMOID.value}, "is capped"),
         (MAX, {"gain": SIGMOID.gain}, "gain that is not the rise"),
     ],

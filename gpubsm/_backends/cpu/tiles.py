@@ -56,14 +56,6 @@ _METRICS_DIGEST = hashlib.sha256(Path(metrics.__file__).read_bytes()).hexdigest(
 _I64 = ir.IntType(64)
 
 
-class _MetricEmitter(Emitter):
-    """An emitter that has all the functions that a metric's formula may use."""
-
-    def exp(self, x: Any) -> Any:
-        """Return exp(x) for x <= 0."""
-        return self.decay(0 - x)
-
-
 def _emit_sums(
     xp: Emitter, metric: metrics.Metric, rows: list[Any], panel: Any, n_features: Any
 ) -> list[list[Any]]:
@@ -102,7 +94,7 @@ def _panel_entries(
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         _name, rows, panel, n_features, scale, out = values
-        xp = _MetricEmitter(builder, context.get_value_type(dtype))
+        xp = Emitter(builder, context.get_value_type(dtype))
         sums = _emit_sums(xp, metric, cgutils.unpack_tuple(builder, rows), panel, n_features)
         scales = xp.wrap(xp.splat(scale))
         for row, row_sums in enumerate(sums):

@@ -23,16 +23,14 @@ from numba.extending import intrinsic
 from gpubsm._backends.cpu.intrinsics import emit_prefetch
 from gpubsm._backends.cpu.target import VECTOR_BYTES
 from gpubsm._models.curves import RULES
-from gpubsm._models.rules import Rule
-
-# The functions that a formula may take from `xp`. NumPy has each under the same name.
-FORMULA_FUNCTIONS = ("finfo", "log1p", "maximum", "minimum", "sqrt", "where")
+from gpubsm._models.rules import FORMULA_FUNCTIONS, Rule
 
 _PREFETCH_ENTRIES = 512  # How far ahead a row is fetched, to hide the latency of memory.
 
 # The lengths of two series, by dtype. What they leave out is below the dtype's rounding error.
 _LOG_TERMS = {"float32": 5, "float64": 11}
 _EXP_DEGREE = {"float32": 7, "float64": 13}
+_SERIES_REACH = math.log(2) / 2  # Up to here, that of the exponential holds without halving.
 # ln 2 in two parts. The first has so few bits that a whole number multiplies it exactly.
 _LN2_HIGH = 0.693359375
 _LN2_LOW = -2.1219444005469057e-4
@@ -211,6 +209,18 @@ class Emitter:
         coefficients = [2 / (2 * term + 1) for term in range(_LOG_TERMS[self.dtype.name])]
         series = self._polynomial(coefficients, z * z)
         return self.multiply_add(exponent, math.log(2), series * z)
+
+    def exp(self, x: Any) -> Lanes:
+        """Return exp(x) for x <= 0."""
+        return self.decay(0 - self.wrap(self.operand(x)))
+
+    def expm1(self, x: Any) -> Lanes:
+        """Return exp(x) - 1 for x <= 0. Near 0 that would cancel, so there it sums the series."""
+        x = self.wrap(self.operand(x))
+        degree = _EXP_DEGREE[self.dtype.name]
+        coefficients = [1 / math.factorial(power + 1) for power in range(degree + 1)]
+        series = x * self._polynomial(coefficients, x)
+        return self.where(x > -_SERIES_REACH, series, self.exp(x) - 1)
 
     def __getattr__(self, name: str) -> NoReturn:
         raise AttributeError(_not_offered(f"xp.{name}"))

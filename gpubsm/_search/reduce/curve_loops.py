@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -28,23 +29,24 @@ class _Emitter:
     def operand(self, number: "_Number | float") -> Any:
         return number.ir if isinstance(number, _Number) else _DOUBLE(float(number))
 
+    finfo = np.finfo
+
+    def compare(self, relation: str, first: Any, second: Any) -> Any:
+        return self.builder.fcmp_ordered(relation, self.operand(first), self.operand(second))
+
+    def where(self, condition: Any, yes: Any, no: Any) -> "_Number":
+        return _Number(self, self.builder.select(condition, self.operand(yes), self.operand(no)))
+
     def minimum(self, first: Any, second: Any) -> "_Number":
-        return self._first_if("<", first, second)
+        return self.where(self.compare("<", first, second), first, second)
 
     def maximum(self, first: Any, second: Any) -> "_Number":
-        return self._first_if(">", first, second)
+        return self.where(self.compare(">", first, second), first, second)
 
     def __getattr__(self, name: str) -> Callable[[Any], "_Number"]:
-        """Offer the functions of one argument that NumPy shares with `math`, such as sqrt."""
-        if not hasattr(math, name):
-            raise AttributeError(f"a curve uses xp.{name}, which the compiled search lacks")
+        """Offer the other `FORMULA_FUNCTIONS`, which Numba has under the same names in `math`."""
         emit = self.context.get_function(getattr(math, name), types.float64(types.float64))
         return lambda number: _Number(self, emit(self.builder, [self.operand(number)]))
-
-    def _first_if(self, comparison: str, first: Any, second: Any) -> "_Number":
-        operands = self.operand(first), self.operand(second)
-        holds = self.builder.fcmp_ordered(comparison, *operands)
-        return _Number(self, self.builder.select(holds, *operands))
 
 
 def _operator(instruction: str, reflected: bool = False) -> Callable[[Any, Any], Any]:
@@ -60,6 +62,8 @@ def _operator(instruction: str, reflected: bool = False) -> Callable[[Any, Any],
 class _Number:
     """A number in the code being emitted."""
 
+    dtype = np.dtype(np.float64)
+
     def __init__(self, xp: _Emitter, value: Any) -> None:
         self.xp = xp
         self.ir = value
@@ -72,6 +76,12 @@ class _Number:
     __rmul__ = _operator("fmul", reflected=True)
     __truediv__ = _operator("fdiv")
     __rtruediv__ = _operator("fdiv", reflected=True)
+
+    def __lt__(self, other: Any) -> Any:
+        return self.xp.compare("<", self, other)
+
+    def __gt__(self, other: Any) -> Any:
+        return self.xp.compare(">", self, other)
 
     def __neg__(self) -> "_Number":
         return _Number(self.xp, self.xp.builder.fneg(self.ir))
