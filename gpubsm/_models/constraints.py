@@ -28,6 +28,7 @@ class Constraints(ABC):
 
     Every problem has a budget, so all constraints have costs. A set that is being built is known
     by the budget that it has left, and most methods take one of those for each of several runs.
+    A rule that needs more of the set, such as a quota, will have to widen that record.
     """
 
     integer_costs: Ints

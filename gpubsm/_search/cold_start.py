@@ -39,7 +39,9 @@ class SearchWhileCold(Stage):
 
     def supports(self, search: Search) -> bool:
         model = column_model(search.state.model)
-        if not (model and search.clock.limited and search.context and Reduce().supports(search)):
+        if not (
+            model and search.clock.limited and search.greedy_finished and Reduce().supports(search)
+        ):
             return False
         from gpubsm._search.bound.node_loops import EXPLORE
 

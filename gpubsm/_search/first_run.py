@@ -41,7 +41,7 @@ class Greedy(Stage):
     def supports(self, search: Search) -> bool:
         options = search.options
         is_last_stage = not options.searches and not options.guesses
-        if search.context and is_last_stage and options.backend == "auto":
+        if search.greedy_finished and is_last_stage and options.backend == "auto":
             return False  # NumPy has already given the answer.
         return not search.starts_from_floors
 
@@ -60,7 +60,7 @@ class CompareWithGreedy(Stage):
 
     def supports(self, search: Search) -> bool:
         core = search.find(Core)
-        if search.context or not core or not search.is_open:
+        if search.greedy_finished or not core or not search.is_open:
             return False
         return not search.state.seems_within(guarantees.ALPHA) or _greedy_may_win(core)
 

@@ -15,7 +15,7 @@ class OrderByGreedy(Stage):
     """Run greedy on the chosen items alone."""
 
     def supports(self, search: Search) -> bool:
-        if not search.context or search.starts_from_floors or search.state.model.costly:
+        if not search.greedy_finished or search.starts_from_floors or search.state.model.costly:
             return False
         return search.state.leading_items is not search.first_items
 

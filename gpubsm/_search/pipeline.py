@@ -43,10 +43,10 @@ COUNTED_SEARCH = (
     ProveIfSmall(),  # By a tree that needs no multipliers.
     Bound(),
     ProveIfSmall(),  # By one that does, or now that the bound has ruled out items.
-    Improve(rounds=slice(0, 1)),
-    Prove(part=1.2),
-    Improve(rounds=slice(1, None)),
-    Prove(part=6.0),
+    Improve(rounds=slice(0, 1)),  # The short first round.
+    Prove(work=1.2),  # In stages. Many easy problems end here, and skip the longer rounds.
+    Improve(rounds=slice(1, None)),  # The others, while they pay.
+    Prove(work=6.0),  # It gives up long before that, unless its gap is closing.
 )
 
 DEFAULT = Pipeline(

@@ -81,7 +81,7 @@ class SampleMore(Stage):
     """Spend most of the time on a larger sample, if a run on all items is unlikely to end."""
 
     def supports(self, search: Search) -> bool:
-        if not search.find(Sample) or search.context or search.starts_from_floors:
+        if not search.find(Sample) or search.greedy_finished or search.starts_from_floors:
             return False
         backend = search.engine.backend(search.problem)
         run_work = effort.SWEEPS_PER_RUN * len(search.problem.candidates) * backend.row_work

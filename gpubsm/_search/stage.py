@@ -69,9 +69,9 @@ class Search:
     engine: Engine
     goal: Goal | None
     effort: float  # A factor on every stage's counted work.
-    starts_from_floors: bool
+    starts_from_floors: bool  # The first answer comes from `Reduce`, and `Greedy` is skipped.
     arrays_only: bool = False  # While set, no stage may wait for the compiler.
-    context: Context | None = None  # Once a greedy run on the full problem has finished.
+    context: Context | None = None  # Greedy's backend and first gains, once it has finished.
     first_items: Ints | None = None  # The best set before the search, which is in greedy's order.
     scoring_seconds: float | None = None  # Estimated for the answer, under a time limit.
     finished: bool = False
@@ -96,6 +96,11 @@ class Search:
         """
         model = self.engine.model_at_hand()
         return SearchState(self.problem, model, self.clock, self.options.gap, self.goal)
+
+    @property
+    def greedy_finished(self) -> bool:
+        """Whether greedy has run to its end on the full problem, and left a `context`."""
+        return self.context is not None
 
     @property
     def is_open(self) -> bool:

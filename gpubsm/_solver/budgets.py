@@ -73,7 +73,7 @@ class Runner:
             engine = searches[0].engine
             for index in range(len(searches)):
                 with clock.share(1 / (len(searches) - index)):
-                    self._search(searches, index)
+                    searches[index] = self._searched(searches[index])
 
         # No budget gets a worse set than a smaller one's, or a worse bound than a larger one's.
         for smaller, search in zip([None, *searches[:-1]], searches, strict=True):
@@ -105,21 +105,24 @@ class Runner:
                     run_stages([stage], search)
         return searches
 
-    def _search(self, searches: list[Search], index: int) -> None:
-        """Run one budget's search. A distance problem may start over, which replaces the search."""
-        search = searches[index]
+    def _searched(self, search: Search) -> Search:
+        """Run one budget's search stages. Return the search, or the one that has replaced it."""
         if not len(search.problem.candidates):
             _settle_without_candidates(search)
-        while search.context or search.starts_from_floors:
-            shorter = _with_shorter_reach(search)
-            if shorter:
-                search = searches[index] = self._start_over(search, shorter)
-            elif search.finished:
-                return
-            else:
-                self._run_search_stages(search)
-                if not search.finished:
-                    return
+        search = self._with_fitting_constant(search)
+        while _can_search(search):
+            self._run_search_stages(search)
+            if not search.finished:  # It was stopped.
+                break
+            search = self._with_fitting_constant(search)  # A new search has not finished.
+        return search
+
+    def _with_fitting_constant(self, search: Search) -> Search:
+        """Start a distance problem over, for as long as its constant swallows its total."""
+        with self.clock.guard():
+            while shorter := _with_shorter_reach(search):
+                search = self._start_over(search, shorter)
+        return search
 
     def _run_search_stages(self, search: Search) -> None:
         search.first_items = search.state.items
@@ -161,6 +164,11 @@ class Runner:
                 stage.run(search)
 
 
+def _can_search(search: Search) -> bool:
+    """Say whether it is unfinished, and its opening was not stopped before it had a start."""
+    return not search.finished and (search.greedy_finished or search.starts_from_floors)
+
+
 def _settle_without_candidates(search: Search) -> None:
     state = search.state
     options = search.options
@@ -176,7 +184,7 @@ def _with_shorter_reach(search: Search) -> Model | None:
     """Return a distance problem's model with a smaller constant, if it swallows the total."""
     state = search.state
     model = state.model
-    if not (search.context and isinstance(model, FacilityModel) and model.distance):
+    if not (search.greedy_finished and isinstance(model, FacilityModel) and model.distance):
         return None
     distance = -state.net_value
     if not distance:

@@ -15,7 +15,7 @@ def branching_method(search: Search) -> Branching:
 
 
 class ProveIfSmall(Stage):
-    """Branch at once on a small problem."""
+    """Branch at once on a small problem. Each method has its own measure of what is small."""
 
     def supports(self, search: Search) -> bool:
         return search.is_open and not search.state.model.costly
@@ -26,9 +26,9 @@ class ProveIfSmall(Stage):
 
 @dataclass(frozen=True)
 class Prove(Stage):
-    """Branch for up to this part of a stage's work, while a proof looks within reach."""
+    """Branch for up to so many times a stage's work, while a proof looks within reach."""
 
-    part: float
+    work: float
 
     def supports(self, search: Search) -> bool:
         if not search.is_open or search.state.model.costly:
@@ -37,4 +37,4 @@ class Prove(Stage):
 
     def run(self, search: Search) -> None:
         method = branching_method(search)
-        method.prove(self.part * method.stage_work, insist=False)
+        method.prove(self.work * method.stage_work, insist=False)
