@@ -227,3 +227,17 @@ def test_the_reserves_of_many_budgets_together_leave_time_to_work():
     for _ in range(7):
         clock.reserve(400)
     assert clock.reserved == pytest.approx(900, rel=0.05)
+
+
+def test_a_tree_that_would_take_too_long_to_build_gives_way_to_arrays(monkeypatch):
+    def refuse(*_):
+        raise AssertionError("the compiled tree was built")
+
+    case = make_case(("mixture", False, "float64"), 0, n=30, width=40)
+    expected = gpubsm.solve(case.objective, 3, algorithm="exact", backend="cpu")
+    monkeypatch.setattr("gpubsm._search.branch.marginal.SECONDS_PER_BYTE", 1.0)
+    monkeypatch.setattr("gpubsm._search.branch.marginal_tree.MarginalTree", refuse)
+    result = gpubsm.solve(case.objective, 3, time_limit=200, backend="cpu")
+    assert (result.value, result.status) == (pytest.approx(expected.value), "optimal")
+    with pytest.raises(AssertionError, match="was built"):
+        gpubsm.solve(case.objective, 3, backend="cpu")

@@ -15,6 +15,7 @@ _ARRAY_DIGITS = 12
 _SMALL_PART = 0.5  # Of a stage's work, for that first try.
 _ARRAY_PART = 1 / 3  # The array tree never gives up by itself, so it gets less counted work.
 _LEAST_MEMORY = 1e6  # A compiled tree may take this much under any limit.
+SECONDS_PER_BYTE = 4e-9  # Of building one on a slow machine, which cannot be stopped halfway.
 
 
 class _Tree(Protocol):
@@ -25,7 +26,7 @@ class _Tree(Protocol):
 
 
 class MarginalBranching(Branching):
-    """Grows the compiled `MarginalTree` if it may and that fits, and otherwise an `ArrayTree`."""
+    """Grows the compiled `MarginalTree` if memory and time allow, and otherwise an `ArrayTree`."""
 
     @classmethod
     def supports(cls, search: Search) -> bool:
@@ -80,7 +81,8 @@ class MarginalBranching(Branching):
             from gpubsm._search.branch.marginal_tree import MarginalTree, bytes_needed
 
             memory = max(self.search.options.memory, _LEAST_MEMORY)
-            if bytes_needed(self.state, len(items)) <= memory:
+            size = bytes_needed(self.state, len(items))
+            if size <= memory and size * SECONDS_PER_BYTE <= self.clock.remaining:
                 self.search.tally.compiled = True
                 return MarginalTree(self.state, items, self.search.options.memory)
         return ArrayTree(self.context, items)
