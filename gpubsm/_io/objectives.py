@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from gpubsm._io.distances import distance_objective, distinct_pairs
 from gpubsm._io.request import Request
 from gpubsm._io.similarities import check_meaning, threshold_objective
 from gpubsm._matrices.ingest import is_sparse
-from gpubsm._support.types import DistanceName
+from gpubsm._support.types import ConcaveName, DistanceName, SimilarityName
 
 # These objectives are sums over targets, which can have weights.
 WEIGHTED_OBJECTIVES = (
@@ -119,7 +119,7 @@ def _from_coordinates(
     if name == "p-median":
         if data.layout == "features" and sites.shape[1] > _MOST_POINT_DIMENSIONS:
             objective = gpubsm.FacilityLocation.from_features(
-                sites, targets, metric=metric, weights=weights
+                sites, targets, metric="euclidean", weights=weights
             )
             return objective, ""
         objective = gpubsm.FacilityLocation.from_points(
@@ -157,7 +157,7 @@ def _refuse_flags_for_listed_values(data: Data, request: Request) -> None:
 def _from_similar_features(
     data: Data, request: Request, weights: Any
 ) -> tuple[gpubsm.Objective, str]:
-    metric = request.metric or "cosine"
+    metric = cast(SimilarityName, request.metric or "cosine")
     objective = gpubsm.FacilityLocation.from_features(
         data.array, data.target_array, metric=metric, n_neighbors=request.neighbors, weights=weights
     )
@@ -208,7 +208,8 @@ def _from_matrix(
     if name == "probabilistic-coverage":
         return gpubsm.ProbabilisticCoverage(matrix, weights)
     if name == "feature-based":
-        return gpubsm.FeatureBased(matrix, weights, concave=request.concave or "sqrt")
+        concave = cast(ConcaveName, request.concave or "sqrt")
+        return gpubsm.FeatureBased(matrix, weights, concave=concave)
     if name == "saturated-coverage":
         if request.caps is None:
             raise ValueError("saturated-coverage needs each target's limit; pass --caps")

@@ -147,11 +147,7 @@ class SaturatedCoverage(BuiltIn):
     """
 
     def __init__(
-        self,
-        amounts: MatrixLike,
-        weights: VectorLike | None = None,
-        *,
-        caps: float | VectorLike | None,
+        self, amounts: MatrixLike, weights: VectorLike | None = None, *, caps: float | VectorLike
     ) -> None:
         matrix = real_matrix(amounts, "amounts")
         item_labels, target_labels = axis_labels(amounts)

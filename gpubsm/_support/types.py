@@ -77,7 +77,5 @@ FileLike: TypeAlias = str | os.PathLike[str] | IO[bytes]
 AlgorithmName: TypeAlias = Literal["auto", "exact", "plain-greedy", "greedy", "greedy+"]
 BackendName: TypeAlias = Literal["auto", "cuda", "cpu", "numpy"]
 DistanceName: TypeAlias = Literal["euclidean", "haversine"]
-
-# These also admit other strings, so that a newly declared curve or metric needs no edit here.
-ConcaveName: TypeAlias = Literal["sqrt", "log1p", "sigmoid"] | str
-SimilarityName: TypeAlias = Literal["cosine", "dot", "rbf", "euclidean"] | str
+ConcaveName: TypeAlias = Literal["sqrt", "log1p", "sigmoid"]
+SimilarityName: TypeAlias = Literal["cosine", "dot", "rbf", "euclidean"]
