@@ -456,15 +456,34 @@ class Deferred(Matrix):
     """A sparse matrix built at first use, so that `solve`'s clock covers the building.
 
     If the clock stops that, `stand_in` scores the answer. No entry of it may be smaller.
+
+    The call that builds it is `build(clock)`. If that is a pass over a computed matrix, which a
+    cluster or a GPU could run, then that matrix is the `source`, and the call is
+    `build(source, clock)`.
     """
 
-    def __init__(self, build: Callable[[Clock], Sparse], stand_in: Matrix) -> None:
+    source: Matrix | None = None
+
+    def __init__(
+        self, build: Callable[..., Sparse], stand_in: Matrix, source: Matrix | None = None
+    ) -> None:
         self._build = build
         self._stand_in = stand_in
         self._built: Sparse | None = None
+        self.source = source
         self.shape = stand_in.shape
         self.dtype = stand_in.dtype
         self.largest = stand_in.largest
+
+    @property
+    def is_built(self) -> bool:
+        return self._built is not None
+
+    def with_source(self, source: Matrix) -> Deferred:
+        """Return it to be built from another form of its source. Both keep what is built."""
+        other = Deferred(self._built_from, self._stand_in, source)
+        other._built = self._built
+        return other
 
     def at_hand(self) -> Matrix:
         return self._built or self._stand_in
@@ -473,9 +492,12 @@ class Deferred(Matrix):
         return self.prepared(Clock(), 0).block(items)
 
     def prepared(self, clock: Clock, memory_limit: int) -> Sparse:
+        return self._built_from(self.source, clock)
+
+    def _built_from(self, source: Matrix | None, clock: Clock) -> Sparse:
         if self._built is None:
             clock.begin("building")
-            self._built = self._build(clock)
+            self._built = self._build(clock) if source is None else self._build(source, clock)
         return self._built
 
 

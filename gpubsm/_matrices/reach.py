@@ -1,18 +1,15 @@
 """Which sites reach which targets: by a k-d tree for few coordinates, and by products for many."""
 
 import math
-import time
-from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
-from gpubsm._matrices.blocks import BLOCK_CELLS, Block, SparseBlock
 from gpubsm._matrices.distances import TREE_WIDTH
-from gpubsm._matrices.ingest import pattern_of_pairs, sparse_pattern
-from gpubsm._matrices.layouts import Deferred, Matrix, Sparse
+from gpubsm._matrices.layouts import Deferred, Sparse
 from gpubsm._matrices.measures import squared_distances
 from gpubsm._matrices.metrics import EARTH_RADIUS_KM, EUCLIDEAN
+from gpubsm._matrices.patterns import PAIRS_AT_ONCE, LazyPattern, ProductPattern
 from gpubsm._matrices.points import Places
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock
@@ -22,15 +19,10 @@ from gpubsm._support.threads import ThreadPool
 from gpubsm._support.tolerances import COORDINATE_SLACK, NEAR_RADIUS, RADIUS_SLACK
 from gpubsm._support.types import Array, Floats, Ints
 
-_SAMPLED_SITES = 128  # So many sites estimate the pairs of all, and the time to find them.
-_PAIRS_AT_ONCE = 1 << 20  # So many pairs are listed between two looks at the clock,
-_SITES_AT_ONCE = 1 << 15  # or the pairs of so many sites, if they have few.
-_COUNTED_CELLS = 16 * _PAIRS_AT_ONCE  # Even if all are pairs, so many distances fit in memory.
+_SITES_AT_ONCE = 1 << 15  # The pairs of at most so many sites are listed at once.
 _BYTES_PER_PAIR = 10  # A target's number, held twice while the rows are joined, and some to spare.
 _CALL_SECONDS = 0.1  # A call of the tree cannot be interrupted, so it is kept about this short.
 _LEAST_SECONDS = 1e-9  # A coarse timer may have measured no time at all.
-_PAIR_SECONDS = 1.5e-7  # Listing a pair and scoring it takes about this long.
-_SCORINGS = 2  # An answer's rows are found for its value, and again for its gains.
 _CROWDED = 8  # From so many pairs a target on, finding its nearest site is quicker than listing.
 
 
@@ -45,25 +37,18 @@ def within_radius(places: Places, radius: float) -> Deferred:
     return Deferred(reach.build, reach)
 
 
-class _Reach(Matrix):
-    """A pattern that finds the rows that are asked for. `build` finds them all."""
-
-    dtype = np.dtype(np.float64)
-    largest = 1.0
+class _Reach(LazyPattern):
+    """The pairs within a radius. `build` finds them all."""
 
     def __init__(self, sites: Floats, targets: Floats, radius: float) -> None:
         self.sites = sites
         self.targets = targets
-        self.shape = (len(sites), len(targets))
         self.radii = np.full(len(sites), radius * (1 + RADIUS_SLACK))
         if radius > 0:
             # It goes by each site's own size, or one outlier would widen every radius.
             self.radii += COORDINATE_SLACK * np.abs(sites).max(axis=1, initial=0)
 
-        sample = np.arange(0, len(sites), max(1, len(sites) // _SAMPLED_SITES))
-        started = time.perf_counter()
-        self.mean_count = self._count(sample) / max(1, len(sample))
-        self.site_seconds = (time.perf_counter() - started) / max(1, len(sample))
+        super().__init__(len(sites), len(targets))
         pairs = self.mean_count * len(sites)
         require_memory(
             _BYTES_PER_PAIR * pairs,
@@ -71,32 +56,10 @@ class _Reach(Matrix):
             "use a smaller radius or fewer sites, or merge nearby targets",
         )
 
-    @abstractmethod
-    def _count(self, items: Ints) -> int:
-        """Count the pairs that these sites have within the radius."""
-
-    @abstractmethod
-    def _pairs(self, items: Ints, clock: Clock) -> tuple[Array, Array]:
-        """Return for each pair within the radius its site's place in `items`, and its target."""
-
-    @property
-    def n_cells(self) -> int:
-        return int(self.mean_count * self.shape[0])
-
     @property
     def sites_at_once(self) -> int:
         """The number of rows that `build` finds between two looks at the clock."""
-        return min(_SITES_AT_ONCE, int(_PAIRS_AT_ONCE / (1 + self.mean_count)))
-
-    def block(self, items: Ints) -> SparseBlock:
-        return self._rows(items, Clock()).block(np.arange(len(items)))
-
-    def blocks(self, items: Ints, cells: int = BLOCK_CELLS) -> Iterator[tuple[slice, Block]]:
-        # Each block is a search of all the targets, which few rows do not pay for.
-        return super().blocks(items, max(cells, _PAIRS_AT_ONCE))
-
-    def seconds_to_score(self, n_items: int) -> float:
-        return _SCORINGS * n_items * (self.site_seconds + self.mean_count * _PAIR_SECONDS)
+        return min(_SITES_AT_ONCE, int(PAIRS_AT_ONCE / (1 + self.mean_count)))
 
     def build(self, clock: Clock) -> Sparse:
         """Return all rows as a stored pattern."""
@@ -104,7 +67,7 @@ class _Reach(Matrix):
         targets = [np.empty(0, np.int32)]
         n_sites, n_targets = self.shape
         for part in slices(n_sites, self.sites_at_once):
-            rows = self._rows(np.arange(part.start, part.stop), clock)
+            rows = self.rows(np.arange(part.start, part.stop), clock)
             lengths.append(np.diff(rows.offsets))
             targets.append(rows.targets)
             clock.check(part.stop / n_sites)
@@ -115,11 +78,6 @@ class _Reach(Matrix):
             n_targets=n_targets,
             largest=1,
         )
-
-    def _rows(self, items: Ints, clock: Clock) -> Sparse:
-        """Return a pattern with one row for each of these sites."""
-        places, targets = self._pairs(items, clock)
-        return sparse_pattern(pattern_of_pairs(places, targets, (len(items), self.shape[1])), "")
 
 
 class _TreeReach(_Reach):
@@ -133,7 +91,7 @@ class _TreeReach(_Reach):
 
     @property
     def sites_at_once(self) -> int:
-        in_one_call = int(_CALL_SECONDS / (self.site_seconds + _LEAST_SECONDS))
+        in_one_call = int(_CALL_SECONDS / (self.row_seconds + _LEAST_SECONDS))
         return min(super().sites_at_once, in_one_call)
 
     def fold(
@@ -167,45 +125,20 @@ class _TreeReach(_Reach):
         return places[near], targets[near]
 
 
-class _ProductReach(_Reach):
-    """A pattern that finds its pairs by products.
-
-    A row costs a product with all the targets, so each is kept until the matrix is built.
-    """
+class _ProductReach(_Reach, ProductPattern):
+    """A pattern that finds its pairs by products."""
 
     def __init__(self, sites: Floats, targets: Floats, radius: float) -> None:
         other_targets = None if targets is sites else targets
         self.negated = Similarities(sites, other_targets, EUCLIDEAN.name, None)
-        self.found: dict[int, Array] = {}  # The targets that a site reaches.
         super().__init__(sites, targets, radius)
 
     def build(self, clock: Clock) -> Sparse:
         matrix = super().build(clock)
-        self.found = {}
+        self.forget_rows()
         return matrix
 
-    def _count(self, items: Ints) -> int:
-        count = 0
-        for part in slices(len(items), _COUNTED_CELLS // max(1, self.shape[1])):
-            places, _ = self._search(items[part], Clock())
-            count += len(places)
-        return count
-
-    def _pairs(self, items: Ints, clock: Clock) -> tuple[Array, Array]:
-        found = self.found  # It stays ours even if `build` ends meanwhile, on another thread.
-        sites = items.tolist()
-        new = sorted({site for site in sites if site not in found})
-        if new:
-            places, targets = self._search(np.array(new), clock)
-            ends = np.bincount(places, minlength=len(new)).cumsum()
-            rows = np.split(targets[np.argsort(places, kind="stable")], ends[:-1])
-            found.update(zip(new, rows, strict=True))
-        rows = [found[site] for site in sites]
-        places = np.repeat(np.arange(len(sites)), [len(row) for row in rows])
-        return places, np.concatenate([np.empty(0, np.int32), *rows])
-
     def _search(self, items: Ints, clock: Clock) -> tuple[Array, Array]:
-        """Compute what `_pairs` returns."""
         farthest = self.radii[items].max() * (1 + NEAR_RADIUS)
         floors = np.full(self.shape[1], np.nextafter(-farthest, -np.inf))
         place_of = np.empty(self.shape[0], np.int64)
