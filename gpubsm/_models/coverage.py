@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +14,16 @@ from gpubsm._models.curves import COVER
 from gpubsm._support.inputs import Labels, all_whole
 from gpubsm._support.types import Array, Floats, Ints
 
+_ASSIGNED_PAIRS = 1 << 20  # The similarities of so many pairs are asked for at once.
+
+
+class Likeness(NamedTuple):
+    """The similarities from which a threshold made a pattern."""
+
+    of_pairs: Callable[[Array, Array], Floats]  # It takes each pair's item, and its target.
+    symmetric: bool  # The items are the targets.
+    tie: float = 0.0  # Rounding can part two equal similarities by this much.
+
 
 class CoverageModel(ColumnModel):
     """Weighted coverage, in which an item covers the targets where its entry is not 0."""
@@ -20,6 +31,8 @@ class CoverageModel(ColumnModel):
     # For coverage that was built from distances.
     radius: float | None = None
     nearness: Any = None  # A function from items to the matrix of their distances, negated.
+
+    likeness: Likeness | None = None  # For coverage that was built from similarities.
 
     def __init__(self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels]) -> None:
         super().__init__(COVER, matrix, weights, labels)
@@ -49,8 +62,11 @@ class CoverageModel(ColumnModel):
     def assignment(self, items: Ints) -> tuple[Ints, Floats]:
         """Return each target's item, or -1 if none covers it, and its distance to the nearest.
 
-        Without distances, a target goes to the first item that covers it, at a distance of NaN.
+        With similarities it is the most similar item, and that similarity. With neither, a target
+        goes to the first item that covers it, at a distance of NaN.
         """
+        if self.likeness is not None:
+            return self._most_similar(items, self.likeness)
         n_targets = len(self.weights)
         if self.nearness is None or not len(items):
             return self._first_to_cover(items), np.full(n_targets, np.nan)
@@ -60,6 +76,28 @@ class CoverageModel(ColumnModel):
         totals = self.matrix.at_hand().fold(np.maximum, np.sign, items, np.zeros(n_targets))
         owners = np.where(totals > 0, items[nearest], -1)
         return owners, 0.0 - negated  # A plain minus would give -0.0.
+
+    def _most_similar(self, items: Ints, likeness: Likeness) -> tuple[Ints, Floats]:
+        """Return for each target the most similar item that covers it, and their similarity."""
+        n_targets = len(self.weights)
+        owners = np.full(n_targets, -1)
+        best = np.full(n_targets, -np.inf)
+        for part, block in self.matrix.at_hand().blocks(items, _ASSIGNED_PAIRS):
+            pairs = cast(SparseBlock, block)
+            similarities = likeness.of_pairs(items[part][pairs.rows], pairs.targets)
+            raised = best.copy()
+            pairs.fold(np.fmax, similarities, raised)
+            improved = raised > best + likeness.tie
+            wins = pairs.at(improved) & (similarities >= pairs.at(raised) - likeness.tie)
+            targets, rows = pairs.first_rows(wins)
+            owners[targets] = items[part][rows]
+            best[targets] = raised[targets]
+        best[owners < 0] = np.nan
+        if likeness.symmetric:  # A kept row stands for itself, even beside a copy or a longer row.
+            moved = items[owners[items] != items]
+            owners[moved] = moved
+            best[moved] = likeness.of_pairs(moved, moved)
+        return owners, best
 
     def _first_to_cover(self, items: Ints) -> Ints:
         """Return for each target the first of the items that covers it, or -1."""

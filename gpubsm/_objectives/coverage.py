@@ -14,13 +14,16 @@ from gpubsm._matrices import graphs, points
 from gpubsm._matrices.distances import Distances
 from gpubsm._matrices.ingest import is_sparse, pattern_matrix, pattern_of_pairs, two_dimensional
 from gpubsm._matrices.layouts import Dense
+from gpubsm._matrices.metrics import feature_metrics
 from gpubsm._matrices.reach import within_radius
-from gpubsm._models.coverage import CoverageModel
+from gpubsm._matrices.thresholds import AtLeast
+from gpubsm._models.coverage import CoverageModel, Likeness
 from gpubsm._objectives.base import BuiltIn, built, sorted_positions
 from gpubsm._support.inputs import (
     Labels,
     axis_labels,
     check_entries,
+    checked_choice,
     checked_number,
     index_labels,
     is_pandas,
@@ -35,6 +38,7 @@ from gpubsm._support.types import (
     MatrixLike,
     NetworkXGraph,
     SetsLike,
+    SimilarityName,
     VectorLike,
 )
 
@@ -44,7 +48,8 @@ class Coverage(BuiltIn):
 
         f(S) = sum_j w_j [some i in S has a_ij != 0]
 
-    `from_sets`, `from_graph`, `from_distances` and `from_points` build it from other data.
+    `from_sets`, `from_graph`, `from_distances`, `from_points` and `from_features` build it from
+    other data.
 
     Parameters
     ----------
@@ -258,11 +263,87 @@ class Coverage(BuiltIn):
         model.nearness = partial(_negated_distances, places)
         return built(cls, model)
 
+    @classmethod
+    def from_features(
+        cls,
+        x: MatrixLike,
+        targets: MatrixLike | None = None,
+        *,
+        threshold: float,
+        metric: SimilarityName = "cosine",
+        weights: VectorLike | None = None,
+    ) -> Coverage:
+        """Build coverage in which an item covers the targets that are at least so similar to it.
+
+        With `cheapest` this removes near-duplicates: it keeps the fewest rows that leave every row
+        near a kept one, and `assign` says which. Only the pairs that meet the threshold are stored.
+        They are found once, by the first call that needs them.
+
+        Without `targets`, every row covers itself. So an all-zero row, whose cosine with every row
+        is 0, is kept and not lost.
+
+        Parameters
+        ----------
+        x : array-like or sparse matrix of shape (n_items, n_features)
+            The items' features. A DataFrame's index names the items. A Dask array is never
+            gathered, and a GPU array stays on the GPU.
+        targets : array-like or sparse matrix of shape (n_targets, n_features), optional
+            The features of the targets to cover; by default `x` itself. Two DataFrames with the
+            same columns are matched by the columns' names.
+        threshold : float
+            The least similarity at which an item covers a target. It is above 0, and at most 1
+            unless the metric is "dot". A similarity equal to it counts, as float64 decides, so 1
+            finds exact duplicates, and with "cosine" also multiples.
+        metric : {"cosine", "dot", "rbf", "tanimoto"}, default "cosine"
+            The similarity, as in `FacilityLocation.from_features`. The gamma of "rbf" is
+            1 / n_features. For a distance, use `from_points`.
+        weights : array-like, Series or dict, optional
+            The weight of each target; 1 by default. A Series or dict is aligned with the targets'
+            names.
+
+        Returns
+        -------
+        Coverage
+            The objective.
+
+        Raises
+        ------
+        ValueError
+            If the threshold is out of range, a feature is not finite, `x` and `targets` differ in
+            their number of features, or the metric is no similarity.
+        MemoryError
+            If a sample of the rows shows that the pairs would not fit in memory.
+
+        Examples
+        --------
+        >>> import gpubsm
+        >>> rows = [[1, 0], [1, 0.2], [1, 0.4], [0, 1]]
+        >>> f = gpubsm.Coverage.from_features(rows, threshold=0.98)
+        >>> kept = gpubsm.cheapest(f).selected
+        >>> kept, f.assign(kept)
+        (array([1, 3]), array([1, 1, 1, 3]))
+        """
+        # That module imports this one.
+        from gpubsm._objectives.facility import _in_column_order, _similarities_class
+
+        _check_is_similarity(metric)
+        targets = _in_column_order(targets, x)
+        similarities = _similarities_class(x, targets)(x, targets, metric, None)
+        pattern = AtLeast(similarities, x, targets, threshold)
+        item_labels, _ = axis_labels(x)
+        target_labels, _ = axis_labels(x if targets is None else targets)
+        model = CoverageModel(pattern.deferred(), weights, (item_labels, target_labels))
+        model.likeness = Likeness(
+            of_pairs=pattern.similarities, symmetric=targets is None, tie=pattern.tie
+        )
+        return built(cls, model)
+
     def assign(self, items: ItemsLike) -> Ints:
         """Return, for each target, one of the given items that covers it.
 
-        That is the nearest one if the objective was built from distances or points. Ties, and
-        coverage without distances, go to the lowest row.
+        That is the nearest one if the objective was built from distances or points, and the most
+        similar one if from features. Ties, and other coverage, go to the lowest row. Where the
+        features are their own targets, a given row is always assigned to itself.
 
         Parameters
         ----------
@@ -282,6 +363,17 @@ class Coverage(BuiltIn):
         """
         owners, _ = self._model.assignment(sorted_positions(items, self._model))
         return owners
+
+
+def _check_is_similarity(metric: str) -> None:
+    """Refuse a metric that a threshold cannot apply to."""
+    offered = feature_metrics()
+    if isinstance(metric, str) and metric in offered and offered[metric].is_distance:
+        raise ValueError(
+            f"metric {metric!r} is a distance, and a threshold is a least similarity; use "
+            "Coverage.from_points(x, radius=...) to cover the rows within a distance"
+        )
+    checked_choice(metric, "metric", [name for name in offered if not offered[name].is_distance])
 
 
 def _labelled_sets(sets: Any) -> tuple[Labels, Iterable[Any]]:

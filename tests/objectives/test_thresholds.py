@@ -1,0 +1,187 @@
+"""Coverage from features and a threshold, against similarities computed by hand."""
+
+import itertools
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics.pairwise import cosine_similarity, linear_kernel, rbf_kernel
+
+import gpubsm
+from gpubsm import Coverage
+from gpubsm._matrices.similarities import Similarities
+from gpubsm._objectives.base import model_of
+from gpubsm._support import machine
+from gpubsm._support.clock import Clock
+
+KERNELS = {"cosine": cosine_similarity, "dot": linear_kernel, "rbf": rbf_kernel}
+
+
+def clustered(n, width=12, seed=0):
+    random = np.random.default_rng(seed)
+    centres = random.normal(size=(max(2, n // 6), width))
+    rows = centres[random.integers(len(centres), size=n)] + 0.4 * random.normal(size=(n, width))
+    return rows.astype(np.float32)
+
+
+def as_mask(matrix):
+    block = matrix.block(np.arange(matrix.shape[0]))
+    mask = np.zeros(matrix.shape, bool)
+    mask[block.rows, block.targets] = True
+    return mask
+
+
+def pattern(f):
+    """Return the pairs, which must be the same before and after they are built."""
+    matrix = model_of(f).matrix
+    unbuilt = as_mask(matrix.at_hand())
+    assert (as_mask(matrix) == unbuilt).all()
+    return unbuilt
+
+
+def by_hand(x, targets, threshold, metric="cosine"):
+    others = x if targets is None else targets
+    mask = KERNELS[metric](x.astype(float), others.astype(float)) >= threshold
+    return mask | np.eye(len(x), dtype=bool) if targets is None else mask
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("own_targets", [False, True])
+@pytest.mark.parametrize(("metric", "threshold"), [("cosine", 0.8), ("dot", 9), ("rbf", 0.6)])
+def test_pairs(monkeypatch, dtype, own_targets, metric, threshold):
+    monkeypatch.setattr(Similarities, "side", 64)
+    rows = clustered(300).astype(dtype)
+    x, targets = (rows[:170], rows[170:]) if own_targets else (rows, None)
+    f = Coverage.from_features(x, targets, threshold=threshold, metric=metric)
+    assert (pattern(f) == by_hand(x, targets, threshold, metric)).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("metric", KERNELS)
+def test_float64_decides_near_the_threshold(dtype, metric):
+    x = clustered(40, width=200)
+    similarities = KERNELS[metric](x.astype(float))
+    for threshold in np.sort(similarities[np.triu_indices(40, 1)])[-8:]:
+        for factor, counts in [(1, True), (1 + 1e-10, False)]:
+            f = Coverage.from_features(x.astype(dtype), threshold=threshold * factor, metric=metric)
+            assert (pattern(f)[similarities == threshold] == counts).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_threshold_of_one_finds_exact_duplicates(dtype):
+    distinct = clustered(300, width=50)
+    distinct[1] = distinct[0] + 1e-4  # Float32 cannot tell its cosine from 1.
+    copies = np.random.default_rng(0).integers(300, size=900)
+    x = distinct[copies].astype(dtype)
+    x[::2] *= 3
+    f = Coverage.from_features(x, threshold=1)
+    x[:] = 0  # The objective has its own copy.
+    assert (pattern(f) == (copies[:, None] == copies)).all()
+
+
+def test_an_outlier_or_a_tiny_threshold_lets_no_other_pair_in():
+    x = np.array([[1e9, 0, 0], [0, 1, 0], [0, 0.999, 1], [0, 1, 0]], np.float32)
+    assert (pattern(Coverage.from_features(x, threshold=1, metric="dot"))[1] == [0, 1, 0, 1]).all()
+    assert (pattern(Coverage.from_features(x, threshold=1e-30)) == by_hand(x, None, 1e-30)).all()
+
+
+def test_zero_rows_are_kept():
+    x = np.array([[0, 0], [1, 1], [0, 0], [2, 2]])
+    f = Coverage.from_features(x, threshold=0.9)
+    kept = gpubsm.cheapest(f, costs=[1, 1, 1, 2]).selected
+    assert f.assign(kept).tolist() == [0, 1, 2, 1]
+    assert Coverage.from_features(x, x, threshold=0.9).assign([0, 1]).tolist() == [-1, 1, -1, 1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_cheapest_keeps_the_fewest_rows(seed):
+    x = clustered(12, width=3, seed=seed)
+    mask = by_hand(x, None, 0.9)
+    subsets = (list(s) for k in range(13) for s in itertools.combinations(range(12), k))
+    fewest = next(len(rows) for rows in subsets if mask[rows].any(axis=0).all())
+    result = gpubsm.cheapest(Coverage.from_features(x, threshold=0.9), backend="numpy")
+    assert (result.cost, result.status) == (fewest, "optimal")
+    assert mask[result.selected].any(axis=0).all()
+
+
+def test_assign_takes_the_most_similar_row():
+    x = clustered(700)
+    kept = np.arange(0, 700, 2)
+    similarities = cosine_similarity(x[kept].astype(float), x.astype(float))
+    expected = np.where(similarities.max(axis=0) >= 0.85, kept[similarities.argmax(axis=0)], -1)
+    f = Coverage.from_features(x, threshold=0.85)
+    assert (f.assign(kept) == expected).all()
+    assert (f.assign([]) == -1).all()
+    copies = Coverage.from_features([[1, 2], [3, 6], [7, 14]], threshold=1)
+    assert copies.assign([1, 2]).tolist() == [1, 1, 2]
+
+
+def test_labels_weights_and_pickles():
+    x = pd.DataFrame({"a": [1, 0], "b": [0, 1]}, index=["east", "north"], dtype="float32")
+    targets = pd.DataFrame({"b": [0, 5], "a": [5, 0]}, index=["e", "n"], dtype="float32")
+    f = Coverage.from_features(x, targets, threshold=1, weights={"n": 3, "e": 2})
+    result = gpubsm.solve(pickle.loads(pickle.dumps(f)), 1)
+    assert (result.labels, result.value) == (["north"], 3)
+
+
+def test_a_stop_before_the_build_still_gives_true_answers():
+    x = clustered(400)
+    mask = by_hand(x, None, 0.8)
+    f = Coverage.from_features(x, threshold=0.8)
+    result = gpubsm.solve(f, 10, time_limit=1e-9, backend="numpy")
+    assert result.value == mask[result.selected].any(axis=0).sum()
+    most = np.flatnonzero(~mask[0] & ~mask[1])
+    assert model_of(f).at_hand().value(most) == mask[most].any(axis=0).sum()
+    result = gpubsm.cheapest(f, time_limit=1e-9, backend="numpy")
+    assert mask[result.selected].any(axis=0).all()
+    assert not model_of(f).matrix.is_built
+
+
+def test_another_source_builds_it_for_both():
+    x = clustered(50)
+    matrix = model_of(Coverage.from_features(x, threshold=0.8)).matrix
+    passes = []
+    source = Similarities(x, None, "cosine", None)
+    source.cluster = lambda *arguments: passes.append(arguments)
+    built = matrix.with_source(source).prepared(Clock(), 0)
+    assert len(passes) == 1
+    assert matrix.at_hand() is built
+
+
+def test_dask_arrays():
+    da = pytest.importorskip("dask.array")
+    x = np.tile(clustered(60), (2, 1))
+    f = Coverage.from_features(da.from_array(x, chunks=(50, 5)), threshold=1)
+    assert (pattern(f) == by_hand(x, None, 1 - 1e-12)).all()
+    assert f.assign(range(60)).tolist() == 2 * list(range(60))
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (3, 0), (1, 1)])
+def test_empty_input(shape):
+    f = Coverage.from_features(np.ones(shape, np.float32), threshold=0.5)
+    assert gpubsm.cheapest(f).cost == shape[0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"threshold": 0}, "every pair meets"),
+        ({"threshold": -0.5}, "above 0 and at most 1"),
+        ({"threshold": 80}, "no similarity reaches"),
+        ({"threshold": np.nan}, "above 0"),
+        ({"threshold": "0.8"}, "above 0"),
+        ({"threshold": np.inf, "metric": "dot"}, "above 0$"),
+        ({"threshold": 1, "metric": "euclidean"}, "from_points.*radius"),
+        ({"threshold": 1, "metric": "cos"}, "choose from 'cosine'"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        Coverage.from_features(np.eye(2), **arguments)
+
+
+def test_too_many_pairs(monkeypatch):
+    monkeypatch.setattr(machine, "free_memory", lambda: 1e8)
+    with pytest.raises(machine.TooLargeError, match="higher threshold"):
+        Coverage.from_features(np.ones((5000, 2)), threshold=0.5)
