@@ -19,6 +19,7 @@ from gpubsm._matrices.reach import within_radius
 from gpubsm._matrices.thresholds import AtLeast
 from gpubsm._models.coverage import CoverageModel, Likeness
 from gpubsm._objectives.base import BuiltIn, built, sorted_positions
+from gpubsm._objectives.features import in_column_order, similarities_class
 from gpubsm._support.inputs import (
     Labels,
     axis_labels,
@@ -323,12 +324,9 @@ class Coverage(BuiltIn):
         >>> kept, f.assign(kept)
         (array([1, 3]), array([1, 1, 1, 3]))
         """
-        # That module imports this one.
-        from gpubsm._objectives.facility import _in_column_order, _similarities_class
-
         _check_is_similarity(metric)
-        targets = _in_column_order(targets, x)
-        similarities = _similarities_class(x, targets)(x, targets, metric, None)
+        targets = in_column_order(targets, x)
+        similarities = similarities_class(x, targets)(x, targets, metric, None)
         pattern = AtLeast(similarities, x, targets, threshold)
         item_labels, _ = axis_labels(x)
         target_labels, _ = axis_labels(x if targets is None else targets)
