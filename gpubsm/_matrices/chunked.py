@@ -6,7 +6,8 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from gpubsm._matrices.features import Extent, extent, working_copy
+from gpubsm._matrices.bits import WORD, n_words, only_bits, packed
+from gpubsm._matrices.features import Extent, extent, joined, working_copy
 from gpubsm._matrices.ingest import is_dask, two_dimensional
 from gpubsm._matrices.measures import Side
 from gpubsm._matrices.patches import Patch, Task
@@ -66,15 +67,19 @@ class Chunked(Similarities):
 
     def _extent(self, features: Any, centre: Any) -> Extent:
         chunks = features.to_delayed().ravel()
-        extents = dask.compute(*(dask.delayed(extent)(chunk, centre) for chunk in chunks))
-        return Extent(
-            longest=max(one.longest for one in extents), widest=max(one.widest for one in extents)
-        )
+        return joined(dask.compute(*(dask.delayed(extent)(chunk, centre) for chunk in chunks)))
 
     def _working_copy(self, features: Any) -> Any:
         normalized = self.measure.declaration.normalized
         meta = np.empty((0, 0), self.dtype)
         return features.map_blocks(working_copy, normalized, self.dtype, meta=meta)
+
+    def _only_bits(self, features: Any) -> bool:
+        return features.dtype == np.bool_ or bool(only_bits(features))
+
+    def _packed_copy(self, features: Any) -> Any:
+        chunks = (features.chunks[0], (n_words(features.shape[1]),))
+        return features.map_blocks(packed, chunks=chunks, meta=np.empty((0, 0), WORD))
 
 
 class _Chunks:

@@ -1,5 +1,7 @@
 """Measure and copy a caller's feature vectors on the host, a block at a time."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,16 +17,33 @@ class Extent(NamedTuple):
 
     longest: float  # The length of the longest row.
     widest: float  # The size of the largest coordinate. It stays right where squares overflow.
+    narrowest: float  # The least such size of any one row, apart from rows of zeros.
 
 
 def extent(features: Array, centre: Any) -> Extent:
-    longest = 0.0
-    widest = 0.0
+    extents = []
     for part in slices(len(features), rows_per_block(features.shape[1])):
         rows = np.subtract(features[part], centre, dtype=np.float64)
-        longest = max(longest, float(np.sqrt(squared_norms(rows).max())))
-        widest = max(widest, float(np.abs(rows).max(initial=0)))
-    return Extent(longest=longest, widest=widest)
+        extents.append(extent_of_rows(squared_norms(rows), np.abs(rows).max(axis=1, initial=0)))
+    return joined(extents)
+
+
+def extent_of_rows(squares: Array, sizes: Array) -> Extent:
+    """Return the extent of rows with these squared lengths and these largest coordinates."""
+    return Extent(
+        longest=float(np.sqrt(squares.max(initial=0))),
+        widest=float(sizes.max(initial=0)),
+        narrowest=float(sizes[sizes > 0].min(initial=math.inf)),
+    )
+
+
+def joined(extents: Sequence[Extent]) -> Extent:
+    """Return the extent of several blocks of rows together."""
+    return Extent(
+        longest=max((one.longest for one in extents), default=0.0),
+        widest=max((one.widest for one in extents), default=0.0),
+        narrowest=min((one.narrowest for one in extents), default=math.inf),
+    )
 
 
 def working_copy(features: Array, normalized: bool, dtype: Any) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpubsm._matrices.bits import bit_counts, shared_bits
 from gpubsm._matrices.blocks import BLOCK_CELLS, highest_in_rows, rows_per_block
 from gpubsm._matrices.metrics import Metric, metric_named
 from gpubsm._matrices.pieces import Piece
@@ -67,6 +68,7 @@ class Measure:
 
     metric: str
     scale: float = 0.0
+    packed: bool = False  # The features are bits, packed into words.
 
     @property
     def declaration(self) -> Metric:
@@ -80,18 +82,35 @@ class Measure:
     def tile(self, left: Array, right: Array, dtype: Any) -> Array:
         """Return the entry of each left row for each right row."""
         if self.by_distance:
-            sums = _all_squared_distances(left, right)
-        else:
-            sums = self._operand(left, dtype) @ self._operand(right, dtype).T
-        return self.entries_from(sums).astype(dtype, copy=False)
+            return self.entries_from(_all_squared_distances(left, right)).astype(dtype, copy=False)
+        if self.packed:
+            counts = shared_bits(left, right, dtype)
+            return self._with_lengths(counts, bit_counts(left), bit_counts(right))
+        left = self._operand(left, dtype)
+        right = self._operand(right, dtype)
+        products = left @ right.T
+        if self.declaration.takes_lengths:
+            return self._with_lengths(products, squared_norms(left), squared_norms(right))
+        return self.entries_from(products)
+
+    def _with_lengths(self, products: Array, left_norms: Array, right_norms: Array) -> Array:
+        """Turn a tile of products into entries, given its rows' squared lengths, in place."""
+        for rows in slices(len(products), rows_per_block(len(right_norms))):
+            lengths = np.add.outer(left_norms[rows], right_norms, dtype=products.dtype)
+            entries = self.declaration.entry(np, products[rows], lengths)
+            np.maximum(entries, 0, out=products[rows])
+        return products
 
     def _operand(self, features: Array, dtype: Any) -> Array:
         """Convert features for a product. Those for distances are widened as they are centred."""
-        return features.astype(dtype, copy=False) if self.declaration.by_product else features
+        if self.by_distance or self.packed:
+            return features
+        return features.astype(dtype, copy=False)
 
     def entries_from(self, sums: Array) -> Array:
         """Turn dot products or squared distances into entries. It overwrites them."""
         metric = self.declaration
+        assert not metric.takes_lengths
         entries = sums.ravel()
         if not metric.is_plain_product:
             with np.errstate(over="ignore"):

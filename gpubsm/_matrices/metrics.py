@@ -63,10 +63,13 @@ class Metric:
 
     name: str
     function_of: FeatureSum
-    # `entry(xp, sum, scale)`. The scale is gamma, or a distance's constant, or else unused.
+    # `entry(xp, sum, scale)`. The scale is gamma, or a distance's constant, or the two squared
+    # lengths together, or else unused.
     entry: Callable[[Any, Any, Any], Any]
     takes_gamma: bool = False  # It defaults to 1 / the number of features.
     normalized: bool = False  # Each row is first divided by its length.
+    # The scale is |x|^2 + |y|^2, and the entry depends only on the dot product's ratio to that.
+    takes_lengths: bool = False
     is_distance: bool = False  # The entry is the scale less a distance, as in a p-median problem.
     on_earth: bool = False  # Its rows are places on the unit sphere. Only `from_points` offers it.
 
@@ -95,6 +98,10 @@ class Metric:
             raise self.fault("has unit rows; write their squared distance as 2 - 2 * product")
         if self.is_distance and (self.takes_gamma or self.largest is None):
             raise self.fault("is a distance, so it needs `largest` and can take no gamma")
+        if self.takes_lengths and (self.by_distance or self.takes_gamma or self.normalized):
+            raise self.fault("takes lengths, so it needs DOT_PRODUCT, and no gamma or unit rows")
+        if self.takes_lengths and (self.compiled or self.cuda_functor is not None):
+            raise self.fault("takes lengths, which no kernel has; declare compiled=False")
 
     def fault(self, what: str) -> ValueError:
         return ValueError(f"the metric {self.name} {what}")
@@ -117,6 +124,8 @@ class Metric:
         if self.largest is not None:
             return self.largest(span)
         most_alike = np.full(1, 0.0 if self.by_distance else span)
+        if self.takes_lengths:
+            scale = 2 * span
         return max(0.0, float(self.entry(np, most_alike, scale)[0]))
 
 
@@ -182,6 +191,8 @@ def _try_out(metric: Metric, scale: float) -> None:
     if metric.by_product:
         spans = [1.0] if metric.normalized else _TRIAL_SIZES
         for span in spans:
+            if metric.takes_lengths:
+                scale = 2 * span  # The least that allows such a product.
             entries = np.maximum(metric.entry(xp, span * _TRIAL_PRODUCTS, scale), 0)
             largest = metric.largest_entry(span, scale)
             _check_course(metric, entries, largest, relative_steps=np.diff(_TRIAL_PRODUCTS))
@@ -233,6 +244,12 @@ def _longest_arc(chord: float) -> float:
     return 2 * EARTH_RADIUS_KM * math.asin(min(chord / 2, 1)) * (1 + FORMULA_SLACK)
 
 
+def _shared_part(xp: Any, product: Any, lengths: Any) -> Any:
+    # Only two rows of zeros have a divisor of 0, and only rounding can give a result above 1.
+    divisor = xp.maximum(lengths - product, xp.finfo(product.dtype).tiny)
+    return xp.minimum(product / divisor, 1)
+
+
 # max(0, x.y / (|x| |y|)), and 0 for a row of zeros.
 COSINE = declare(
     Metric(
@@ -242,6 +259,20 @@ COSINE = declare(
 
 # max(0, x.y)
 DOT = declare(Metric(name="dot", function_of=DOT_PRODUCT, entry=_the_product, cuda_functor=0))
+
+# max(0, x.y / (|x|^2 + |y|^2 - x.y)), and 0 for two rows of zeros. For bits it is Jaccard's index.
+TANIMOTO = declare(
+    Metric(
+        name="tanimoto",
+        function_of=DOT_PRODUCT,
+        entry=_shared_part,
+        takes_lengths=True,
+        # With p = x.y and s = |x|^2 + |y|^2, the entry moves by (s dp - p ds) / (s - p)^2. Both p
+        # and |x| |y| are at most s / 2, so an error in either sum is at most doubled.
+        steepness=4,
+        compiled=False,
+    )
+)
 
 # exp(-gamma |x - y|^2)
 RBF = declare(

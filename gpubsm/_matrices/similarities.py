@@ -2,17 +2,19 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from gpubsm._matrices.blocks import BLOCK_CELLS, Block, DenseBlock
-from gpubsm._matrices.features import Extent, extent, working_copy
+from gpubsm._matrices.bits import WORD, n_words, only_bits, packed
+from gpubsm._matrices.blocks import BLOCK_CELLS, Block, DenseBlock, rows_per_block
+from gpubsm._matrices.features import Extent, extent, joined, working_copy
 from gpubsm._matrices.ingest import fits_float32, is_sparse, real_dtype, two_dimensional
 from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._matrices.measures import Measure
-from gpubsm._matrices.metrics import feature_metrics
+from gpubsm._matrices.metrics import Metric, feature_metrics
 from gpubsm._matrices.patches import (
     Patch,
     Task,
@@ -36,6 +38,8 @@ _NARROWEST_SPREAD = 1e-140  # Smaller ones have squares so near 0 that distances
 
 _FEATURES_PER_WORK = 64  # BLAS multiplies so many features in one unit of work.
 _DISTANCE_WORK = 4  # A distance takes float64 and a formula, and so this many times a product.
+_LENGTHS_WORK = 4.0  # For a formula of the lengths, which takes several steps in NumPy.
+_WORD_WORK = 1.5  # For counting the bits that two words share.
 
 _STRIP_CELLS = 1 << 23  # `dense` looks at the clock after each strip of rows of about this size,
 _LEAST_STRIP_ROWS = 512  # which has at least enough rows for BLAS.
@@ -57,8 +61,9 @@ _TIMED_ITEMS = 4096  # With fewer, the first items' many new best entries would 
 class Similarities(Matrix):
     """A metric's entries for the rows of `items` and of `targets`.
 
-    Those are our own copies, normalized if the metric asks for that. They are one array if the
-    caller gave no targets. Subclasses keep them elsewhere: in Dask arrays, or on a GPU.
+    Those are our own copies, normalized if the metric asks for that, or packed bits if the measure
+    says so. They are one array if the caller gave no targets. Subclasses keep them elsewhere: in
+    Dask arrays, or on a GPU.
     """
 
     computed = True
@@ -77,57 +82,88 @@ class Similarities(Matrix):
                 f"x has {width} features and targets has {targets.shape[1]}; pass the same columns"
             )
         self.measure = Measure(metric, _checked_scale(metric, gamma, width))
-        self.shape = (len(items), len(targets))
-        self.cell_work = Matrix.cell_work + width / _FEATURES_PER_WORK
-        if self.measure.by_distance:
-            self.cell_work *= _DISTANCE_WORK
+        self.shape = (items.shape[0], targets.shape[0])
 
-        span = self._span(items, targets, symmetric)
-        self.dtype = np.result_type(real_dtype(items.dtype), real_dtype(targets.dtype))
-        sizes = [self.measure.scale, span] if self.measure.by_distance else [self.measure.scale]
-        if not fits_float32(sizes):
-            self.dtype = np.dtype(np.float64)
+        given = {"x": items} if symmetric else {"x": items, "targets": targets}
+        if self.measure.declaration.takes_lengths and all(map(self._only_bits, given.values())):
+            self.measure = replace(self.measure, packed=True)
+            self.dtype = np.dtype(np.float64)  # Each entry is then as exact as a number can be.
+            span = float(width)
+            copies = [self._packed_copy(features) for features in given.values()]
+        else:
+            extents = self._extents(given)
+            span = self._span(extents)
+            self.dtype = self._precision(given, extents, span)
+            copies = [self._working_copy(features) for features in given.values()]
+        self.items = copies[0]
+        self.targets = copies[-1]
+        self.nbytes = sum(copy.nbytes for copy in copies)
+        self.cell_work = self._cell_work()
+        self._set_limits(span)
 
-        self.items = self._working_copy(items)
-        self.targets = self.items if symmetric else self._working_copy(targets)
-        self.nbytes = self.items.nbytes
-        if not symmetric:
-            self.nbytes += self.targets.nbytes
-        self._set_limits(span, width)
-
-    def _span(self, items: Any, targets: Any, symmetric: bool) -> float:
-        """Return a limit on all distances, or on all dot products, whichever the metric uses."""
+    def _extents(self, given: dict[str, Any]) -> list[Extent]:
+        """Measure the items and the targets, unless they are going to be normalized."""
         metric = self.measure.declaration
         if metric.normalized:
-            return 1.0
+            return []
+        targets = given.get("targets", given["x"])
+        extents = []
         with np.errstate(over="ignore", invalid="ignore"):
-            centre = self._centre(targets) if metric.by_distance and len(targets) else 0.0
-            item_length = self._longest(items, centre, "x")
-            target_length = item_length if symmetric else self._longest(targets, centre, "targets")
-        if metric.by_distance:
+            centre = self._centre(targets) if metric.by_distance and self.shape[1] else 0.0
+            for name, features in given.items():
+                extents.append(self._extent(features, centre))
+                _check_squares(extents[-1], metric, name)
+        return extents
+
+    def _span(self, extents: list[Extent]) -> float:
+        """Return a limit on all distances, or on all dot products, whichever the metric uses."""
+        if self.measure.declaration.normalized:
+            return 1.0
+        item_length = extents[0].longest
+        target_length = extents[-1].longest
+        if self.measure.by_distance:
             return item_length + target_length  # By the triangle inequality.
         return item_length * target_length  # By the Cauchy-Schwarz inequality.
 
-    def _longest(self, features: Any, centre: Any, name: str) -> float:
-        """Return the length of the longest row from the centre, if float64 can compute it."""
-        longest, widest = self._extent(features, centre)
-        too_narrow = self.measure.declaration.is_distance and 0 < widest < _NARROWEST_SPREAD
-        if too_narrow or not widest < _WIDEST_SPREAD:
-            raise ValueError(
-                f"{name} spreads over {widest:g}, which float64 cannot square; scale it to between "
-                "1e-140 and 1e150"
-            )
-        return longest
+    def _precision(self, given: dict[str, Any], extents: list[Extent], span: float) -> Any:
+        """Return float32 if the features came in it and its range will do, and else float64."""
+        sizes = [self.measure.scale]
+        if self.measure.by_distance:
+            sizes.append(span)
+        spread = joined(extents)
+        if self.measure.declaration.takes_lengths and spread.widest > 0:
+            sizes += [spread.narrowest, spread.longest]
+        if not fits_float32(sizes):
+            return np.dtype(np.float64)
+        return np.result_type(*(real_dtype(features.dtype) for features in given.values()))
 
-    def _set_limits(self, span: float, width: int) -> None:
+    def _cell_work(self) -> float:
+        work = Matrix.cell_work + self._product_work()
+        if self.measure.by_distance:
+            work *= _DISTANCE_WORK
+        if self.measure.declaration.takes_lengths:
+            work += _LENGTHS_WORK
+        return work
+
+    def _product_work(self) -> float:
+        """Return the work of one dot product."""
+        width: int = self.items.shape[1]
+        return width * _WORD_WORK if self.measure.packed else width / _FEATURES_PER_WORK
+
+    @property
+    def n_terms(self) -> int:
+        """The most rounded terms in a product or a squared distance. A count of bits has none."""
+        return 0 if self.measure.packed else int(self.items.shape[1])
+
+    def _set_limits(self, span: float) -> None:
         """Set the limits on the entries and on their errors."""
         metric = self.measure.declaration
-        error = sum_error(width, self.dtype, expanded=True)
+        error = sum_error(self.n_terms, self.dtype, expanded=True)
         if metric.by_product:
             span *= 1 + error  # A computed product can exceed the exact one.
         self.largest = metric.largest_entry(span, self.measure.scale)
         self.entry_error = metric.steepness * error
-        self.underflow = metric.rounding.underflow(width, self.dtype)
+        self.underflow = metric.rounding.underflow(self.n_terms, self.dtype)
         if metric.normalized and self.dtype == np.float32:
             slope = metric.steepness * metric.largest_entry(1.0, self.measure.scale)
             self.input_error = slope * UNIT_VECTOR_ERROR
@@ -162,7 +198,7 @@ class Similarities(Matrix):
 
     def computing_error(self, dtype: Any, weights: Floats, net_value: float) -> float:
         metric = self.measure.declaration
-        error = sum_error(self.items.shape[1], dtype, expanded=metric.by_distance)
+        error = sum_error(self.n_terms, dtype, expanded=metric.by_distance)
         return metric.rounding.value_error(
             error=metric.steepness * error,
             weight=float(weights.sum()),
@@ -254,11 +290,19 @@ class Similarities(Matrix):
             return self.measure.entries_from(np.zeros(len(items)))
         if self.symmetric and metric.normalized:
             # Near duplicates can exceed it, but only by the rounding of the unit vectors.
-            parts = slices(self.shape[0], _WIDENED_CELLS // max(1, self.items.shape[1]))
-            squares = [(self.items[part].astype(np.float64) ** 2).sum(axis=1) for part in parts]
-            products = np.concatenate([np.empty(0), *map(to_host, squares)])
-            return self.measure.entries_from(products[items])
+            return self.measure.entries_from(self._squared_lengths()[items])
+        if self.symmetric and metric.takes_lengths:
+            # Only the ratio counts, so it matters only whether a row is all zeros.
+            products = np.sign(self._squared_lengths()[items])
+            entries: Floats = metric.entry(np, products, 2 * products)
+            return entries
         return None
+
+    def _squared_lengths(self) -> Floats:
+        """Return that of each row of `items`, with its numbers taken as they are stored."""
+        parts = slices(self.shape[0], _WIDENED_CELLS // max(1, self.items.shape[1]))
+        squares = [(self.items[part].astype(np.float64) ** 2).sum(axis=1) for part in parts]
+        return np.concatenate([np.empty(0), *map(to_host, squares)])
 
     def ranked(
         self, items: Ints, targets: Ints, rank: int, thread_pool: ThreadPool, dtype: Any
@@ -376,6 +420,30 @@ class Similarities(Matrix):
     def _working_copy(self, features: Any) -> Any:
         require_memory(features.size * self.dtype.itemsize, "the features", "use fewer of them")
         return working_copy(features, self.measure.declaration.normalized, self.dtype)
+
+    def _only_bits(self, features: Any) -> bool:
+        parts = slices(len(features), rows_per_block(features.shape[1]))
+        return features.dtype == np.bool_ or all(only_bits(features[part]) for part in parts)
+
+    def _packed_copy(self, features: Any) -> Any:
+        size = len(features) * n_words(features.shape[1]) * WORD.itemsize
+        require_memory(size, "the features", "use fewer of them")
+        return packed(features)
+
+
+def _check_squares(spread: Extent, metric: Metric, name: str) -> None:
+    """Refuse features whose squares would overflow, or vanish where that matters."""
+    too_narrow = metric.is_distance and 0 < spread.widest < _NARROWEST_SPREAD
+    if too_narrow or not spread.widest < _WIDEST_SPREAD:
+        raise ValueError(
+            f"{name} spreads over {spread.widest:g}, which float64 cannot square; scale it to "
+            "between 1e-140 and 1e150"
+        )
+    if metric.takes_lengths and spread.narrowest < _NARROWEST_SPREAD:
+        raise ValueError(
+            f"{name} has a row that only reaches {spread.narrowest:g}, which float64 cannot "
+            "square; set it to 0, or scale the features to between 1e-140 and 1e150"
+        )
 
 
 def _checked_scale(metric: str, gamma: float | None, width: int) -> float:

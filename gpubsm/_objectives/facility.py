@@ -175,6 +175,7 @@ class FacilityLocation(BuiltIn):
 
             "cosine"     max(0, x.y / (|x| |y|)), and 0 for an all-zero row
             "dot"        max(0, x.y)
+            "tanimoto"   max(0, x.y / (|x|^2 + |y|^2 - x.y)), and 0 for two all-zero rows
             "rbf"        exp(-gamma |x - y|^2)
             "euclidean"  D - |x - y|, where D = max |x - c| + max |y - c| for the targets' mean c
 
@@ -186,9 +187,10 @@ class FacilityLocation(BuiltIn):
         targets : array-like or sparse matrix of shape (n_targets, n_features), optional
             The features of the targets to represent; by default `x` itself. Two DataFrames with
             the same columns are matched by the columns' names.
-        metric : {"cosine", "dot", "rbf", "euclidean"}, default "cosine"
+        metric : {"cosine", "dot", "tanimoto", "rbf", "euclidean"}, default "cosine"
             The similarity. "euclidean" without `n_neighbors` makes a distance problem, as
-            `from_points` does.
+            `from_points` does. For fingerprints of zeros and ones, "tanimoto" is Jaccard's index,
+            and each feature is kept in one bit.
         n_neighbors : int, optional
             Keep only each target's so many most similar items. Values and certificates then refer
             to that sparse graph, which is built once for all solves.

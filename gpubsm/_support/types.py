@@ -78,4 +78,4 @@ AlgorithmName: TypeAlias = Literal["auto", "exact", "plain-greedy", "greedy", "g
 BackendName: TypeAlias = Literal["auto", "cuda", "cpu", "numpy"]
 DistanceName: TypeAlias = Literal["euclidean", "haversine"]
 ConcaveName: TypeAlias = Literal["sqrt", "log1p", "sigmoid"]
-SimilarityName: TypeAlias = Literal["cosine", "dot", "rbf", "euclidean"]
+SimilarityName: TypeAlias = Literal["cosine", "dot", "tanimoto", "rbf", "euclidean"]

@@ -11,8 +11,9 @@ from gpubsm._backends.cuda.device import Device
 from gpubsm._backends.cuda.launch import WARPS
 from gpubsm._backends.cuda.sources import SiftVariant
 from gpubsm._backends.cuda.states import similarities
+from gpubsm._matrices.bits import WORD, WORD_BITS, n_words, only_bits
 from gpubsm._matrices.blocks import floors_in
-from gpubsm._matrices.features import Extent
+from gpubsm._matrices.features import Extent, extent_of_rows, joined
 from gpubsm._matrices.ingest import two_dimensional
 from gpubsm._matrices.layouts import Dense, Matrix, ranked_on_device
 from gpubsm._matrices.pieces import MOST_ROWS, Piece
@@ -22,6 +23,8 @@ from gpubsm._support.inputs import check_entries, to_host
 from gpubsm._support.machine import slices
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
+
+_FLOAT32_EXACT_COUNTS = 1 << 24  # Float32 holds every whole number up to this one.
 
 SEGMENT = 2048  # A warp sifts so many targets of one row. kernels/sift.cu has the same number.
 TILE_BYTES = 1 << 29  # A tile this large keeps a GPU busy for longer than its launch takes.
@@ -196,20 +199,52 @@ class DeviceSimilarities(Similarities):
     ) -> Iterator[tuple[slice, Any]]:
         """Yield the entries on the device, some rows at a time, each with its slice of `items`."""
         device = self.device
-        right = self.targets[device.upload(targets)].astype(dtype, copy=False)
-        for part in slices(len(items), _rows_at_once(device, len(targets), dtype)):
-            left = self.items[device.upload(items[part])].astype(dtype, copy=False)
-            yield part, self._tile(left, right)
+        right = self.targets[device.upload(targets)]
+        width = len(targets)
+        if self.measure.packed:
+            width = max(width, right.shape[1] * WORD_BITS)  # The widened rows must fit too.
+        else:
+            right = right.astype(dtype, copy=False)
+        for part in slices(len(items), _rows_at_once(device, width, dtype)):
+            left = self.items[device.upload(items[part])]
+            if self.measure.packed:
+                yield part, self._tile_of_bits(left, right, dtype)
+            else:
+                yield part, self._tile(left.astype(dtype, copy=False), right)
             if part.stop < len(items):
                 thread_pool.clock.check(part.stop / len(items))
+
+    def _tile_of_bits(self, left: Any, right: Any, dtype: Any) -> Any:
+        """Return the entries of packed rows. It widens only some of the right ones at a time."""
+        xp = self.device.cupy
+        n_bits = left.shape[1] * WORD_BITS
+        # Most cards are slow in float64. Even with CUPY_TF32, float32 holds bits and their counts.
+        counter = np.float32 if n_bits <= _FLOAT32_EXACT_COUNTS else np.float64
+
+        def widened(words: Any) -> Any:
+            bits = xp.unpackbits(words.view(np.uint8).ravel())
+            return bits.reshape(len(words), n_bits).astype(counter)
+
+        tile = self.device.empty((len(left), len(right)), dtype)
+        xs = widened(left)
+        left_counts = xs.sum(axis=1, keepdims=True).astype(dtype)
+        for part in slices(len(right), _rows_at_once(self.device, n_bits, counter)):
+            ys = widened(right[part])
+            shared = xp.matmul(xs, ys.T).astype(dtype)
+            lengths = left_counts + ys.sum(axis=1).astype(dtype)
+            tile[:, part] = self.measure.declaration.entry(xp, shared, lengths)
+        return xp.maximum(tile, 0, out=tile)
 
     def _tile(self, left: Any, right: Any) -> Any:
         """Return the entry of each left row for each right row."""
         device = self.device
         xp = device.cupy
         metric = self.measure.declaration
+        scale = self.measure.scale
+        if metric.takes_lengths:
+            scale = (left * left).sum(axis=1, keepdims=True) + (right * right).sum(axis=1)
         if metric.by_product and _cublas_is_precise():
-            tile = metric.entry(xp, xp.matmul(left, right.T), self.measure.scale)
+            tile = metric.entry(xp, xp.matmul(left, right.T), scale)
         elif metric.cuda_functor is not None:
             every_row = device.upload(np.arange(len(left)))
             tile = similarities(device, self.measure, left, every_row, right)
@@ -221,7 +256,7 @@ class DeviceSimilarities(Similarities):
                     left[:, feature, None], right[:, feature]
                 )
                 sums += first * second
-            tile = metric.entry(xp, sums, self.measure.scale)
+            tile = metric.entry(xp, sums, scale)
         if metric.by_product:
             xp.maximum(tile, 0, out=tile)
         return tile
@@ -235,13 +270,12 @@ class DeviceSimilarities(Similarities):
         return features.mean(axis=0, dtype=np.float64)
 
     def _extent(self, features: Any, centre: Any) -> Extent:
-        longest = 0.0
-        widest = 0.0
+        extents = []
         for part in self._feature_parts(features):
             rows = features[part].astype(np.float64) - centre
-            longest = max(longest, float((rows * rows).sum(axis=1).max()) ** 0.5)
-            widest = max(widest, float(abs(rows).max()))
-        return Extent(longest=longest, widest=widest)
+            squares = to_host((rows * rows).sum(axis=1))
+            extents.append(extent_of_rows(squares, to_host(abs(rows).max(axis=1))))
+        return joined(extents)
 
     def _working_copy(self, features: Any) -> Any:
         """Do on the device what `features.working_copy` does on the host."""
@@ -255,6 +289,20 @@ class DeviceSimilarities(Similarities):
                 rows /= xp.maximum(xp.sqrt((rows * rows).sum(axis=1, keepdims=True)), 1)
             result[part] = rows
         return result
+
+    def _only_bits(self, features: Any) -> bool:
+        return all(only_bits(features[part]) for part in self._feature_parts(features))
+
+    def _packed_copy(self, features: Any) -> Any:
+        """Do on the device what `bits.packed` does on the host."""
+        xp = self.device.cupy
+        width = n_words(features.shape[1])
+        words = self.device.empty((len(features), width), WORD)
+        for part in self._feature_parts(features):
+            bits = xp.zeros((part.stop - part.start, width * WORD_BITS), np.bool_)
+            bits[:, : features.shape[1]] = features[part] != 0
+            words[part] = xp.packbits(bits.ravel()).view(WORD).reshape(len(bits), width)
+        return words
 
     def _feature_parts(self, features: Any) -> list[slice]:
         """Cut the rows into parts whose float64 copies fit. There are none without features."""
