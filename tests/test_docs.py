@@ -8,7 +8,13 @@ import pytest
 from gpubsm._cli.main import main
 from tests.conftest import ROOT
 
-PAGES = ["README.md", "docs/examples.md", "docs/python.md", "docs/custom-objectives.md"]
+PAGES = [
+    "README.md",
+    "docs/examples.md",
+    "docs/python.md",
+    "docs/custom-objectives.md",
+    "docs/submodlib.md",
+]
 EXAMPLE = re.compile(r"```(python|sh)\n((?:(?!```).)*)```\n(?:```text\n(.*?)```)?", re.DOTALL)
 
 
