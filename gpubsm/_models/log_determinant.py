@@ -1,4 +1,4 @@
-"""The log-determinant objective, by incremental Cholesky factorization."""
+"""The log-determinant of a stored kernel, and the check that it is semidefinite."""
 
 import contextlib
 from typing import Any
@@ -13,8 +13,17 @@ from gpubsm._matrices.ingest import (
     two_dimensional,
 )
 from gpubsm._matrices.layouts import Dense
-from gpubsm._models.model import Estimates, Growing, MatrixModel, Model
-from gpubsm._models.states import States, Workspace
+from gpubsm._models.cholesky import (
+    CELL_SECONDS,
+    GAIN_WORK,
+    CholeskyModel,
+    KernelRows,
+    add_work,
+    seconds_to_factor,
+    state_bytes,
+)
+from gpubsm._models.model import Estimates, Growing, Model
+from gpubsm._models.states import Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import axis_labels, check_entries, to_host
 from gpubsm._support.machine import TooLargeError, require_memory, slices
@@ -22,7 +31,6 @@ from gpubsm._support.tolerances import (
     ASYMMETRY_EPSILONS,
     EPSILON,
     FLOAT64_ROUNDING,
-    LOST_PIVOT,
     MOST_SHIFT,
     SHIFT_EFFECT,
     SHIFT_MARGIN,
@@ -33,19 +41,9 @@ from gpubsm._support.types import Floats, Ints
 _STRIP = 512  # How many rows the check factors at once.
 _CHECKED_AT_ONCE = 1024  # Further items are checked in a solve, where its clock can stop that.
 _CHECK_SHARE = 0.5  # The part of a solve's time that the check may take.
-_FIRST_DEPTH = 4  # The rows of the factor that a run starts with. They double when they run out.
-
-# A slow machine's speed, for the time of scoring.
-_FLOPS = 2e10
-_CELL_SECONDS = 2e-9
-_PASSES_OVER_SQUARE = 8
-
-_GAIN_WORK = 200  # A look-up and a logarithm.
-_ADD_WORK = Growing(base=40, per_item=2)  # For each column of the factor.
-_STATE_BYTES = Growing(base=32, per_item=24)  # For each column of the factor.
 
 
-class DeterminantModel(MatrixModel):
+class DeterminantModel(CholeskyModel):
     """log det(I + K_S), for a kernel K that it checks to be positive semidefinite."""
 
     matrix: Dense
@@ -95,49 +93,28 @@ class DeterminantModel(MatrixModel):
                 self._verify(self.n_items, clock)
         return self
 
-    def states(self, workspace: Workspace, n_runs: int) -> States:
-        states = _CholeskyStates(self, workspace, n_runs)
-        states.add_to_all(workspace.given, n_runs)
-        return states
-
-    def value(self, items: Ints) -> float:
-        return float(self.gains_in_order(items).sum())
-
-    def gains_in_order(self, items: Ints) -> Floats:
-        square = self._square(items)
-        try:
-            factor = np.linalg.cholesky(square + np.eye(len(items)))
-        except np.linalg.LinAlgError:
-            factor = np.zeros_like(square)  # It fails the test below.
-        pivots = np.square(factor.diagonal())
-        if (pivots <= LOST_PIVOT * square.diagonal()).any():
-            raise ValueError(
-                f"kernel has entries of {square.max():.3g} and is singular on {len(items)} of its "
-                "items, so their log det(I + K) is lost in rounding; scale the kernel down"
-            )
-        # Not from the pivots, where adding 1 has rounded small variances away.
-        explained = np.square(np.tril(factor, -1)).sum(axis=1)
-        variances = square.diagonal() - explained
-        return np.log1p(np.maximum(variances, 0))
-
-    def losses(self, given: Ints, items: Ints, clock: Clock) -> Floats:
-        # By Cramer's rule, an inverse's diagonal holds the ratios of the determinants.
-        square = self._square(np.concatenate([given, items]))
-        inverse = np.linalg.inv(square + np.eye(len(square)))
-        ratios = inverse.diagonal()[len(given) :]
-        return -np.log(np.clip(ratios, EPSILON, 1))
-
-    def _square(self, items: Ints) -> Floats:
-        """Return the kernel among these items, on the host."""
+    def square(self, items: Ints, clock: Clock | None = None) -> Floats:
         square = np.empty((len(items), len(items)))
         for part, block in self.matrix.blocks(items):
+            if clock:
+                clock.check()
             square[part] = block.entries[:, items]
         return square
 
+    def rows_in(self, workspace: Workspace) -> KernelRows:
+        xp = workspace.xp
+        entries = workspace.place(self.matrix.entries)
+        return KernelRows(
+            diagonal=workspace.place(self.diagonal), fetch=lambda items: entries[xp.asarray(items)]
+        )
+
+    def factoring_error(self, square: Floats, most_items: int) -> float:
+        # Each of a set's variances is rounded once for each item, at the size of the diagonal.
+        return most_items**2 * float(square.diagonal().max()) * EPSILON
+
     def seconds_to_score(self, n_items: int) -> float:
-        factoring = n_items**3 / 3 / _FLOPS
-        gathering = n_items * (self.n_items + _PASSES_OVER_SQUARE * n_items) * _CELL_SECONDS
-        return 2 * (factoring + gathering)  # Once for the value and once for the gains.
+        gathering = n_items * self.n_items * CELL_SECONDS
+        return 2 * (seconds_to_factor(n_items) + gathering)  # For the value, and for the gains.
 
     def _find_estimates(self) -> Estimates:
         size = self.n_items
@@ -146,11 +123,9 @@ class DeterminantModel(MatrixModel):
         # The shift moves a value by at most that much an item, and a gain by its own part of that.
         shift_error = self.shifts[0] * (SHIFT_EFFECT + min(largest, 2 * size))
         return Estimates(
-            row_work=_GAIN_WORK,
-            add_work=Growing(base=_ADD_WORK.base * size, per_item=_ADD_WORK.per_item * size),
-            state_bytes=Growing(
-                base=_STATE_BYTES.base * size, per_item=_STATE_BYTES.per_item * size
-            ),
+            row_work=GAIN_WORK,
+            add_work=add_work(size),
+            state_bytes=state_bytes(size),
             error=Growing(base=FLOAT64_ROUNDING + step_error, per_item=step_error),
             absolute_error=Growing(per_item=shift_error),
         )
@@ -214,51 +189,3 @@ def _first_indefinite(kernel: Any, size: int, shift: float, clock: Clock) -> int
             strips.append(blas.dtrsm(1, corner, strip[:, height:], trans_a=1, overwrite_b=1))
         clock.check(part.stop / size)
     return None
-
-
-class _CholeskyStates(States):
-    """Each run holds its rows of the Cholesky factor, and every item's variance that they leave.
-
-    The method is that of Chen, Zhang and Zhou, "Fast Greedy MAP Inference for Determinantal Point
-    Process to Improve Recommendation Diversity" (2018).
-    """
-
-    round_size = 64
-
-    def __init__(self, model: DeterminantModel, workspace: Workspace, n_runs: int) -> None:
-        self.xp = workspace.xp
-        self.kernel = workspace.place(model.matrix.entries)
-        self.variances = self.xp.tile(workspace.place(model.diagonal), (n_runs, 1))
-        self.factor = self.xp.zeros((n_runs, _FIRST_DEPTH, model.n_items))  # (runs, steps, items)
-        self.sizes = np.zeros(n_runs, np.int64)
-
-    def add(self, runs: Ints, items: Ints) -> None:
-        xp = self.xp
-        steps = self.sizes[runs]
-        depth = int(steps.max(initial=0))
-        if depth == self.factor.shape[1]:
-            self.factor = xp.concatenate([self.factor, xp.zeros_like(self.factor)], axis=1)
-
-        moving = xp.asarray(runs)
-        picked = xp.asarray(items)
-        every_run = len(runs) == len(self.sizes)  # Then a view serves in place of a copy.
-        factor = self.factor[:, :depth] if every_run else self.factor[moving, :depth]
-        column = self.factor[moving, :depth, picked]
-        explained = xp.matmul(column[:, None], factor)[:, 0]
-        pivots = 1 + xp.maximum(self.variances[moving, picked], 0)
-        row = (self.kernel[picked] - explained) / xp.sqrt(pivots)[:, None]
-
-        self.factor[moving, xp.asarray(steps)] = row
-        self.variances[moving] -= row * row
-        self.sizes[runs] += 1
-
-    def sweep(self, runs: Ints, items: Ints) -> Floats:
-        return self.gains(runs[:, None], items[None])
-
-    def gains(self, runs: Ints, items: Ints) -> Floats:
-        return to_host(self.gains_in_place(runs, items))
-
-    def gains_in_place(self, runs: Ints, items: Ints) -> Any:
-        xp = self.xp
-        variances = self.variances[xp.asarray(runs), xp.asarray(items)]
-        return xp.log1p(xp.maximum(variances, 0))

@@ -7,9 +7,9 @@ from scipy.sparse import csr_array, hstack
 
 from gpubsm._matrices.blocks import SparseBlock
 from gpubsm._matrices.layouts import Matrix
+from gpubsm._models.cholesky import CholeskyModel
 from gpubsm._models.columns import ColumnModel, column_model
 from gpubsm._models.graph_cut import CutModel
-from gpubsm._models.log_determinant import DeterminantModel
 from gpubsm._models.model import Model
 from gpubsm._problem.state import SearchState
 from gpubsm._search.bound.stack_loops import FREE, IN, Stack, new_stack
@@ -145,7 +145,7 @@ class _TermBuilder:
                 self._add_columns(factor, term)
             case CutModel():
                 self._add_cut(factor, term)
-            case DeterminantModel():
+            case CholeskyModel():
                 self._add_determinant(factor, term)
             case _:
                 raise NotImplementedError(f"the compiled tree does not know {type(term).__name__}")
@@ -200,12 +200,12 @@ class _TermBuilder:
         self.overlaps = overlaps if self.overlaps is None else self.overlaps + overlaps
         self.cut_gains += factor * term.alone[self.items]
 
-    def _add_determinant(self, factor: float, term: DeterminantModel) -> None:
-        lower = np.tril(_square(term.matrix, self.items))  # The half that `value` reads.
-        self.kernels.append(lower + np.tril(lower, -1).T)
+    def _add_determinant(self, factor: float, term: CholeskyModel) -> None:
+        lower = np.tril(term.square(self.items))  # The half that `value` reads.
+        kernel = lower + np.tril(lower, -1).T
+        self.kernels.append(kernel)
         self.kernel_factors.append(factor)
-        # Each of a set's variances is rounded once for each item, at the size of the diagonal.
-        self.error += factor * self.most_items**2 * float(lower.diagonal().max()) * EPSILON
+        self.error += factor * term.factoring_error(kernel, self.most_items)
 
 
 def _square(matrix: Matrix, items: Ints) -> Floats:

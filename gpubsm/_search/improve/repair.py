@@ -4,6 +4,8 @@ That is ruin and recreate (Schrimpf, Schneider, Stamm-Wilbrandt and Dueck, 2000)
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +13,10 @@ import numpy as np
 
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import NONE, Policy, Pool, Starts
+from gpubsm._models.cholesky import CholeskyModel, Narrowed, add_work
 from gpubsm._models.constraints import largest
+from gpubsm._models.mixture import MixtureModel
+from gpubsm._models.model import Model
 from gpubsm._paper.greedy import run_greedy
 from gpubsm._search.improve.method import CHAINS, LocalSearch, Round, extra_part
 from gpubsm._search.reduce.core import ITEMS_PER_CHOSEN, LEAST_ITEMS
@@ -43,6 +48,9 @@ _SMALLEST_BATCH = 2
 _LARGEST_BATCH = 32
 _SMALL_BATCH = 4
 _BATCH_DISCOUNT = 8
+
+# A chain copies a determinant's kernel among its items, within this part of the memory limit.
+_KERNEL_PART = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,7 +108,8 @@ class RuinAndRepair(LocalSearch):
         pool = self._pools.get(breadth)
         if pool is None or (pool.places(self.state.items) == NONE).any():
             pool = self._pools[breadth] = self._promising(breadth, self.random)
-        self._run(plan, pool, CHAINS)
+        if self._factoring_work(pool) <= plan.part * CHAINS * self.stage_work:
+            self._run(plan, pool, CHAINS)
 
     def extra_round(self, index: int) -> None:
         plan = Round(
@@ -110,6 +119,12 @@ class RuinAndRepair(LocalSearch):
         )
         threads = self.backend.threads
         self._run(plan, self._promising(plan.breadth, self.random), threads)
+
+    def _factoring_work(self, pool: Pool) -> float:
+        """Return what the smallest batch takes to factor its determinants, before any repair."""
+        size = len(self.state.items)
+        per_item = add_work(len(pool)).at(size // 2)
+        return _count_kernels(self.state.model) * _SMALLEST_BATCH * size * per_item
 
     def _run(self, plan: Round, pool: Pool, threads: int) -> None:
         """Run the chains. Each has the work of so many threads, which share its repairs."""
@@ -156,6 +171,47 @@ class RuinAndRepair(LocalSearch):
 
 
 def _run_chain(backend: Backend, chain: _Chain) -> Ints:
+    """Return the best set of a chain. Its determinants keep track of only the pool's items."""
+    with backend.clock.guard():
+        model = _narrowed(backend, np.union1d(chain.pool.items, backend.given))
+        with _serving(backend, model):
+            return _anneal(backend, chain)
+    return chain.items
+
+
+def _narrowed(backend: Backend, items: Ints) -> Model:
+    """Return the backend's model in the form that is quickest for these items alone."""
+    model = backend.model
+    n_kernels = _count_kernels(model)
+    kernel_bytes = 8.0 * n_kernels * len(items) ** 2
+    if not n_kernels or kernel_bytes > _KERNEL_PART * backend.memory_limit:
+        return model
+    terms: list[tuple[float, Model]] = []
+    for factor, term in model.terms:
+        if isinstance(term, CholeskyModel):
+            terms.append((factor, Narrowed(term, items, backend.clock)))
+        else:
+            terms.append((factor, term))
+    return MixtureModel(terms) if isinstance(model, MixtureModel) else terms[0][1]
+
+
+def _count_kernels(model: Model) -> int:
+    return sum(isinstance(term, CholeskyModel) for _, term in model.terms)
+
+
+@contextmanager
+def _serving(backend: Backend, model: Model) -> Iterator[None]:
+    """Let the backend work on another form of its model for a while."""
+    before = backend.model, backend._add_work
+    backend.model = model
+    backend._add_work = model.estimates.add_work
+    try:
+        yield
+    finally:
+        backend.model, backend._add_work = before
+
+
+def _anneal(backend: Backend, chain: _Chain) -> Ints:
     """Return the best set of a chain, in which each move is one of a batch of repairs."""
     clock = backend.clock
     random = np.random.default_rng(chain.seed)
