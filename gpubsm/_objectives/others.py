@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Literal, TypeAlias
 
+from gpubsm._matrices.kernel import checked_kernel
+from gpubsm._models.feature_determinant import FeatureDeterminantModel
 from gpubsm._models.graph_cut import CutModel
 from gpubsm._models.log_determinant import DeterminantModel
 from gpubsm._models.set_function import FunctionModel
-from gpubsm._objectives.base import BuiltIn
-from gpubsm._support.inputs import checked_count
+from gpubsm._objectives.base import BuiltIn, built
+from gpubsm._support.inputs import axis_labels, checked_count
 from gpubsm._support.types import MatrixLike
+
+KernelName: TypeAlias = Literal["dot", "cosine", "tanimoto", "rbf"]
 
 
 class GraphCut(BuiltIn):
@@ -56,6 +61,7 @@ class LogDeterminant(BuiltIn):
 
     K_S holds the rows and columns of the items in S. This is twice the information that
     observations at S, with noise of variance 1, give about a Gaussian process with covariance K.
+    `from_features` computes K from feature vectors as it is needed.
 
     Parameters
     ----------
@@ -92,6 +98,61 @@ class LogDeterminant(BuiltIn):
 
     def __init__(self, kernel: MatrixLike) -> None:
         self._set_model(DeterminantModel(kernel))
+
+    @classmethod
+    def from_features(
+        cls, x: MatrixLike, *, metric: KernelName = "dot", gamma: float | None = None
+    ) -> LogDeterminant:
+        """Build the log-determinant from feature vectors, without a table of the whole kernel.
+
+        The kernel's entry for two items x and y is, by `metric`::
+
+            "dot"       x.y
+            "cosine"    x.y / (|x| |y|), and 0 for an all-zero row
+            "tanimoto"  x.y / (|x|^2 + |y|^2 - x.y), and 0 for two all-zero rows
+            "rbf"       exp(-gamma |x - y|^2)
+
+        These kernels are positive semidefinite for any features, so nothing has to be checked.
+        Unlike facility location's similarities, negative entries are kept.
+
+        Parameters
+        ----------
+        x : array-like or sparse matrix of shape (n_items, n_features)
+            The items' features, which are copied. A DataFrame's index names the items. A sparse
+            matrix stays sparse, and a dense GPU array stays on the GPU. A Dask array is gathered,
+            since each chosen item takes a pass over all rows.
+        metric : {"dot", "cosine", "tanimoto", "rbf"}, default "dot"
+            The kernel.
+        gamma : float, optional
+            The gamma of "rbf"; by default 1 / n_features.
+
+        Returns
+        -------
+        LogDeterminant
+            The objective.
+
+        Raises
+        ------
+        ValueError
+            If a feature is not finite, a row is too long or too short for float64 to square, or
+            `metric` is not one of these.
+
+        Notes
+        -----
+        Entries are computed in float64, whatever the dtype of `x`. Greedy takes about
+        n k (n_features + k) operations to choose k of n items, and keeps k numbers for each item.
+
+        Examples
+        --------
+        Items 0 and 1 lie on one line, so the second pick is item 2:
+
+        >>> import gpubsm
+        >>> f = gpubsm.LogDeterminant.from_features([[3, 0], [-2, 0], [0, 1]])
+        >>> gpubsm.solve(f, budget=2).selected
+        array([0, 2])
+        """
+        labels, _ = axis_labels(x)
+        return built(cls, FeatureDeterminantModel(checked_kernel(x, metric, gamma), labels))
 
 
 class SetFunction(BuiltIn):
