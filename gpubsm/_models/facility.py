@@ -33,13 +33,30 @@ class FacilityModel(ColumnModel):
 
     keeps_whole = True
     stranded: Any = None  # The weights of the targets that no item reaches, if they count as 0.
+    penalties: Floats | None = None  # Each target's own `no_route`, which is then the largest.
 
     def __init__(
-        self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels], distance: bool = False
+        self,
+        matrix: Matrix,
+        weights: Any,
+        labels: tuple[Labels, Labels],
+        distance: bool = False,
+        penalties: Floats | None = None,
     ) -> None:
         self.distance = distance
-        self.floors = np.full(matrix.shape[1], -matrix.largest if distance else 0.0)
+        self.penalties = penalties
+        if penalties is None:
+            self.floors = np.full(matrix.shape[1], -matrix.largest if distance else 0.0)
+        else:
+            self.floors = -penalties
         super().__init__(MAX, matrix, weights, labels)
+
+    @property
+    def no_route_entries(self) -> Floats:
+        """For each target of a distance problem, the entry that stands for having no route."""
+        if self.penalties is None:
+            return np.full(len(self.weights), -self.no_route)
+        return -self.penalties
 
     def totals(self, items: Ints) -> Floats:
         return self.matrix.fold(np.maximum, unchanged, items, self.floors.copy())
@@ -92,7 +109,7 @@ class FacilityModel(ColumnModel):
 
     def assignment(self, items: Ints) -> tuple[Ints, Floats]:
         """Return each target's best item or -1, and its distance or similarity to that item."""
-        floors = np.full(len(self.weights), -self.no_route if self.distance else 0.0)
+        floors = self.no_route_entries if self.distance else np.zeros(len(self.weights))
         owners, best = self.matrix.at_hand().owners(items, floors)
         if self.distance:
             return owners, 0.0 - best  # A plain minus would give -0.0.
@@ -159,14 +176,14 @@ class FacilityScore(Score):
             return np.inf
         negated = model.weights * self.totals
         if not model.penalized:
-            negated = negated[self.totals > -model.no_route]
+            negated = negated[self.totals > model.no_route_entries]
         return 0.0 - float(negated.sum())  # A plain minus would give -0.0.
 
     @property
     def unreached(self) -> float:
         """The weight of the targets that have no route to any of the items."""
         model = self.model
-        weight = model.weights[self.totals <= -model.no_route].sum()
+        weight = model.weights[self.totals <= model.no_route_entries].sum()
         if model.stranded is not None:
             weight += model.stranded.sum()
         return float(weight)

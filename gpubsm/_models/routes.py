@@ -1,11 +1,12 @@
 """The p-median problem on a table of distances, in which some pairs may have no route.
 
-A pair without a route gets a finite distance, `no_route`. That is the caller's penalty, or else a
-distance so long that reaching the most weight always comes first.
+A pair without a route gets a finite distance, `no_route`. That is the caller's penalty, which may
+differ between targets, or else a distance so long that reaching the most weight always comes first.
 """
 
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from gpubsm._matrices.ingest import real_dtype
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._models.columns import name_of, target_weights
 from gpubsm._models.facility import FacilityModel
-from gpubsm._support.inputs import Labels, all_whole, checked_number, namespace, to_host
+from gpubsm._support.inputs import Labels, all_whole, checked_number, namespace, per_target, to_host
 from gpubsm._support.machine import require_memory
-from gpubsm._support.types import Floats
+from gpubsm._support.types import Floats, VectorLike
 
 _UNREACHED = -1.0  # The longest route of a target that has none.
 
@@ -26,7 +27,7 @@ _UNTIDY_STEP = 1e-6  # Totals of other weights are told apart down to this part 
 
 
 def median_model(
-    distances: Any, weights: Any, labels: tuple[Labels, Labels], penalty: float | None
+    distances: Any, weights: Any, labels: tuple[Labels, Labels], penalty: float | VectorLike | None
 ) -> FacilityModel:
     """Build the model from a checked array, or a `Sparse` in which a missing pair has no route."""
     if isinstance(distances, Sparse):
@@ -38,6 +39,9 @@ def median_model(
 
     if penalty is not None:
         table = _DistanceTable(entries, pattern, np.float64)
+        if isinstance(penalty, Mapping) or np.ndim(cast(Any, penalty)):
+            penalties = per_target(penalty, "penalty", distances.shape[1], labels[1])
+            return _model_with_penalties(table, weights, labels, penalties)
         return _penalized_model(table, weights, labels, checked_number(penalty, "penalty"))
 
     farthest = float(entries.max()) if entries.size else 0.0
@@ -68,6 +72,11 @@ class _DistanceTable:
         np.maximum.at(longest, self.pattern.targets, finite)
         return longest
 
+    def cut_off(self, limits: Floats) -> None:
+        """Cut each target's distances off at its own limit, in place."""
+        by_entry = limits if self.pattern is None else limits[self.pattern.targets]
+        self.xp.minimum(self.entries, self.xp.asarray(by_entry), out=self.entries)
+
     def negate(self, farthest: float) -> Matrix:
         """Cut the distances off at `farthest` and negate them, in place. Return the matrix."""
         entries = self.xp.minimum(self.entries, self.dtype(farthest), out=self.entries)
@@ -83,6 +92,20 @@ def _penalized_model(
 ) -> FacilityModel:
     """Build the model in which no target counts more than the penalty."""
     model = _model_with_no_route(table, weights, labels, penalty)
+    model.penalized = True
+    return model
+
+
+def _model_with_penalties(
+    table: _DistanceTable, weights: Any, labels: tuple[Labels, Labels], penalties: Floats
+) -> FacilityModel:
+    """Build the model in which no target counts more than its own penalty."""
+    largest = float(penalties.max(initial=0))
+    table.cut_off(penalties)
+    matrix = table.negate(largest)
+    model = FacilityModel(matrix, weights, labels, distance=True, penalties=penalties)
+    model.no_route = largest
+    model.keeps_whole = all_whole(penalties)
     model.penalized = True
     return model
 
