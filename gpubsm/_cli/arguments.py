@@ -65,6 +65,14 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _number_or_source(text: str) -> float | str:
+    """Return a flag's value as a number if it is one. Otherwise it names a column or a file."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _add_problem_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the problem").add_argument
     add(
@@ -76,7 +84,12 @@ def _add_problem_flags(command: argparse.ArgumentParser) -> None:
         help="find the least cost of a share such as 95%%, a value or a total distance",
     )
     add("--targets", metavar="FILE", help="the places or vectors to serve, if not the items")
-    add("--penalty", type=float, metavar="D", help="in p-median, the distance that no route counts")
+    add(
+        "--penalty",
+        type=_number_or_source,
+        metavar="D",
+        help="in p-median, the most that a target counts: a distance, a column or a FILE[:COLUMN]",
+    )
     add(
         "--paths", action="store_true", help="measure an edge list's distances along shortest paths"
     )

@@ -49,8 +49,8 @@ def _read_job(options: Namespace, clock: Clock) -> Job:
 def _input_paths(options: Namespace) -> list[Path]:
     """Return every file that the command may read, with the main one first."""
     paths = [options.file]
-    for source in (options.costs, options.weights, options.targets):
-        if source:  # It may be FILE or FILE:COLUMN.
+    for source in (options.costs, options.weights, options.penalty, options.targets):
+        if isinstance(source, str) and source:  # It may be FILE or FILE:COLUMN.
             paths.append(Path(source))
             paths.append(Path(source.rsplit(":", 1)[0]))
     return paths

@@ -55,6 +55,7 @@ class Data:
     diagonal_added: bool = False  # The file does not pair any item with itself.
     directed: bool = False  # Edges go only from their first node to their second.
     medians: int | None = None  # The p of an OR-Library p-median file.
+    penalties: Any = None  # One for each target, if --penalty names a column or a file.
 
     # What is known of points and features.
     on_earth: bool = False  # Distances are along great circles, in km.
@@ -85,8 +86,8 @@ def chosen_column(table: Table, name: str | None, flag: str, *defaults: str) -> 
 
 
 def reserved_columns(table: Table, request: Request) -> set[int]:
-    """Return the columns that hold costs or weights, whether or not they are asked for."""
-    names = [request.costs, request.weights, "cost", "costs"]
+    """Return the columns that hold costs, even if none are asked for, weights or penalties."""
+    names = [request.costs, request.weights, request.penalty_source, "cost", "costs"]
     found = [table.find([name]) for name in names if name]
     return {column for column in found if column is not None}
 

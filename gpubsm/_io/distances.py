@@ -27,6 +27,7 @@ def distance_objective(data: Data, request: Request, weights: Any) -> tuple[gpub
     if not data.has_values:
         raise ValueError("there are no distances; name their column with --value")
     radius = request.radius
+    penalty: Any = request.penalty if data.penalties is None else data.penalties
     n_pairs = data.items.size * data.targets.size
     detail = "" if radius is None else f" within {radius:g}"
 
@@ -54,14 +55,12 @@ def distance_objective(data: Data, request: Request, weights: Any) -> tuple[gpub
         if radius is not None:
             return _coverage_of_pairs(distances, radius, weights, data.layout == "edges"), detail
         if distances.nnz < _DENSE_SHARE * n_pairs:
-            model = median_model(_as_sparse(distances), weights, (None, None), request.penalty)
+            model = median_model(_as_sparse(distances), weights, (None, None), penalty)
             return built(gpubsm.FacilityLocation, model), detail
         distances = _as_dense(distances)
     if radius is not None:
         return gpubsm.Coverage.from_distances(distances, radius=radius, weights=weights), detail
-    median = gpubsm.FacilityLocation.from_distances(
-        distances, weights=weights, penalty=request.penalty
-    )
+    median = gpubsm.FacilityLocation.from_distances(distances, weights=weights, penalty=penalty)
     return median, detail
 
 

@@ -1,4 +1,4 @@
-"""What other files add: targets, and costs and weights, which may also be columns."""
+"""What other files add: targets, and costs, weights and penalties, which may also be columns."""
 
 from collections import Counter
 from dataclasses import replace
@@ -17,9 +17,11 @@ from gpubsm._support.types import Array, Floats
 
 
 class _Amounts(NamedTuple):
-    """Which numbers are being looked for: the items' costs, or the targets' weights."""
+    """Which numbers are looked for: the items' costs, or the targets' weights or penalties."""
 
-    kind: str  # "cost" or "weight".
+    kind: str  # "cost", "weight" or "penalty".
+    plural: str
+    flag: str
     owner: str  # "item" or "target".
     axis: Axis
 
@@ -45,13 +47,23 @@ def add_targets(data: Data, request: Request) -> None:
 
 def read_costs(source: str, data: Data, request: Request) -> Array:
     """Return each item's cost. `source` is a column, FILE or FILE:COLUMN."""
-    wanted = _Amounts(kind="cost", owner="item", axis=data.items)
+    wanted = _Amounts(kind="cost", plural="costs", flag="--costs", owner="item", axis=data.items)
     return _read_amounts(source, wanted, data, request)
 
 
 def read_weights(source: str, data: Data, request: Request) -> Array:
     """Return each target's weight. `source` is a column, FILE or FILE:COLUMN."""
-    wanted = _Amounts(kind="weight", owner="target", axis=data.targets)
+    wanted = _Amounts(
+        kind="weight", plural="weights", flag="--weights", owner="target", axis=data.targets
+    )
+    return _read_amounts(source, wanted, data, request)
+
+
+def read_penalties(source: str, data: Data, request: Request) -> Array:
+    """Return each target's penalty. `source` is a column, FILE or FILE:COLUMN."""
+    wanted = _Amounts(
+        kind="penalty", plural="penalties", flag="--penalty", owner="target", axis=data.targets
+    )
     return _read_amounts(source, wanted, data, request)
 
 
@@ -94,7 +106,7 @@ def _read_amounts(source: str, wanted: _Amounts, data: Data, request: Request) -
         path = Path(name)
     if not path.exists():
         columns = "" if table is None else f" nor one of the columns {table.listing()}"
-        raise ValueError(f"--{wanted.kind}s {source!r} is not a file{columns}; check the spelling")
+        raise ValueError(f"{wanted.flag} {source!r} is not a file{columns}; check the spelling")
 
     with errors_about(path):
         # As the value of a flag, the title helps to find the header.
@@ -108,11 +120,11 @@ def _read_amounts(source: str, wanted: _Amounts, data: Data, request: Request) -
 
 def _from_column(table: Table, column: int, wanted: _Amounts) -> Floats:
     """Read the amounts from the data's own table, where all rows of one owner must agree."""
-    kind, owner, axis = wanted
+    kind, plural, _, owner, axis = wanted
     if axis.row_indices is None:
         raise ValueError(
-            f"the rows are not {owner}s here, so a column cannot hold their {kind}s; "
-            f"pass a file of names and {kind}s"
+            f"the rows are not {owner}s here, so a column cannot hold their {plural}; "
+            f"pass a file of names and {plural}"
         )
     values = table.numbers(column)
     _, first_rows = np.unique(axis.row_indices, return_index=True)
@@ -132,18 +144,18 @@ def _from_column(table: Table, column: int, wanted: _Amounts) -> Floats:
 
 def _by_position(content: Unnamed | Table, wanted: _Amounts) -> Array:
     """Read a bare list of amounts, which serves only if their owners have no names either."""
-    kind, owner, axis = wanted
+    kind, plural, _, owner, axis = wanted
     if axis.names is not None:
         raise ValueError(
             f"has no names to match the {owner}s by; give it a name and a {kind} column"
         )
     values = content.array if isinstance(content, Unnamed) else content.numbers(0)
-    return checked_vector(values, f"{kind}s", axis.size, None, owner)
+    return checked_vector(values, plural, axis.size, None, owner)
 
 
 def _joined_by_name(table: Table, title: str | None, wanted: _Amounts, notes: list[str]) -> Floats:
     """Look up each owner's amount in another table. Owners without names go by their positions."""
-    kind, owner, axis = wanted
+    kind, plural, _, owner, axis = wanted
     names = axis.names or [str(position) for position in range(axis.size)]
     distinct_names = set(names)
     if len(distinct_names) < len(names):
@@ -152,7 +164,7 @@ def _joined_by_name(table: Table, title: str | None, wanted: _Amounts, notes: li
             f"cannot be joined: {count} {owner}s are called {name!r}; make the names unique"
         )
 
-    name_column, amount_column = _join_columns(table, title, kind, distinct_names)
+    name_column, amount_column = _join_columns(table, title, wanted, distinct_names)
     row_of = _rows_by_name(table, name_column)
     missing = [name for name in names if name not in row_of]
     if missing:
@@ -161,19 +173,23 @@ def _joined_by_name(table: Table, title: str | None, wanted: _Amounts, notes: li
 
     extra = [name for name in row_of if name not in distinct_names]
     if extra:
-        notes.append(f"{len(extra)} names among the {kind}s match no {owner}, such as {extra[0]!r}")
+        notes.append(
+            f"{len(extra)} names among the {plural} match no {owner}, such as {extra[0]!r}"
+        )
     # Of this table's assumptions, only those that a flag can change are worth reporting.
-    notes.extend(f"{kind}s: {note}" for note in table.notes if "--" in note)
+    notes.extend(f"{plural}: {note}" for note in table.notes if "--" in note)
     return values[[row_of[name] for name in names]]
 
 
-def _join_columns(table: Table, title: str | None, kind: str, names: set[str]) -> tuple[int, int]:
+def _join_columns(
+    table: Table, title: str | None, wanted: _Amounts, names: set[str]
+) -> tuple[int, int]:
     """Return the column that has the most of these names, and the column of amounts."""
 
     def count_names(column: int) -> int:
         return len(names.intersection(map(as_text, table.columns[column])))
 
-    amount_column = chosen_column(table, title, f"--{kind}s", kind, f"{kind}s")
+    amount_column = chosen_column(table, title, wanted.flag, wanted.kind, wanted.plural)
     others = [column for column in range(table.width) if column != amount_column]
     name_column = max(others, key=count_names)
     if amount_column is not None:
@@ -184,7 +200,7 @@ def _join_columns(table: Table, title: str | None, kind: str, names: set[str]) -
         others = [column for column in others if table.is_numeric(column)]
     if len(others) != 1:
         raise ValueError(
-            f"which of {table.listing()} holds the {kind}s? Pass --{kind}s FILE:COLUMN"
+            f"which of {table.listing()} holds the {wanted.plural}? Pass {wanted.flag} FILE:COLUMN"
         )
     return name_column, others[0]
 

@@ -39,7 +39,7 @@ class Request:
     objective: str | None = None
     radius: float | None = None
     threshold: float | None = None
-    penalty: float | None = None
+    penalty: float | str | None = None  # One distance, or a column, FILE or FILE:COLUMN.
     paths: bool = False
     metric: str | None = None
     neighbors: int | None = None
@@ -64,7 +64,13 @@ class Request:
         return self.about_distances or self.threshold is not None
 
     @property
+    def penalty_source(self) -> str | None:
+        """Return where each target's penalty is, unless --penalty is absent or one number."""
+        return self.penalty if isinstance(self.penalty, str) else None
+
+    @property
     def titles(self) -> list[str]:
         """Return the column titles that the flags mention. A number may be just a position."""
-        named = [self.item, self.target, self.value, self.lat, self.lon, self.costs, self.weights]
+        named = [self.item, self.target, self.value, self.lat, self.lon]
+        named += [self.costs, self.weights, self.penalty_source]
         return [name for name in named if name and not name.isdecimal()]
