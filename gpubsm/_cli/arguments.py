@@ -111,7 +111,12 @@ def _add_problem_flags(command: argparse.ArgumentParser) -> None:
         metavar="R",
         help="cover targets this near; km for latitude and longitude",
     )
-    add("--threshold", type=float, metavar="T", help="cover targets with at least this similarity")
+    add(
+        "--threshold",
+        type=float,
+        metavar="T",
+        help="cover targets with at least this similarity, listed or of features",
+    )
     add(
         "--metric",
         choices=list(feature_metrics()),

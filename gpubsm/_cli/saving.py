@@ -110,6 +110,8 @@ def _assignments_table(result: gpubsm.Result, job: Job) -> dict[str, Any]:
         amount_title = "distance" if model.distance else "similarity"
         if model.stranded is not None:  # The model holds these targets' weights apart.
             weights = weights + model.stranded
+    elif model.likeness is not None:
+        amount_title = "similarity"
     else:
         amount_title = "distance" if model.nearness else ""
 
@@ -120,7 +122,7 @@ def _assignments_table(result: gpubsm.Result, job: Job) -> dict[str, Any]:
     }
     if amount_title:
         cells = amounts.astype(object)
-        cells[owners < 0] = None
+        cells[(owners < 0) | np.isnan(amounts)] = None
         table[amount_title] = cells
     return table
 

@@ -53,6 +53,7 @@ class Data:
     value_title: str = ""  # The title of the column of values, or the corner of a matrix.
     like_distances: bool = False
     diagonal_added: bool = False  # The file does not pair any item with itself.
+    one_set: bool = False  # Pairs are over one list of names, which both axes have in full.
     directed: bool = False  # Edges go only from their first node to their second.
     medians: int | None = None  # The p of an OR-Library p-median file.
     penalties: Any = None  # One for each target, if --penalty names a column or a file.

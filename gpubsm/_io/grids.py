@@ -93,8 +93,9 @@ def read_grid(table: Table, request: Request) -> Data:
         if mirrored is not None:
             _refuse_negative(grid, request)
             return mirrored
-    if gaps and not request.allows_gaps and np.isinf(array).any():
-        for column in columns:  # It is no triangle after all, so this names the first gap.
+    takes_gaps = request.allows_gaps and layout == "matrix"
+    if gaps and not takes_gaps and np.isinf(array).any():
+        for column in columns:  # It can have none after all, so this names the first gap.
             table.numbers(column, signed=True)
 
     if not wanted:
@@ -117,10 +118,20 @@ def array_layout(array: Any, request: Request) -> str:
         return "matrix"
     if _like_correlations(array, request) or request.symmetric:
         return "matrix"
+    if request.threshold is not None and request.values_are:
+        return "matrix"
     # Embeddings have many negative entries. A matrix with a stray one is an error to report.
     sample = array[:_SAMPLE_SIZE]
     n_negative = np.count_nonzero(sample < 0)
-    return "features" if n_negative > max(1, sample.size / _ENTRIES_PER_NEGATIVE) else "matrix"
+    if n_negative <= max(1, sample.size / _ENTRIES_PER_NEGATIVE):
+        return "matrix"
+    could_be_listed = array.shape[0] == array.shape[1] or not np.isfinite(sample).all()
+    if request.threshold is not None and could_be_listed:
+        raise ValueError(
+            "the rows could be feature vectors, or similarities such as correlations; pass "
+            "--format features or --format matrix"
+        )
+    return "features"
 
 
 def like_distances(array: Any) -> bool:
@@ -292,6 +303,8 @@ def _vectors_are_matrix(array: Floats, request: Request) -> bool:
         return False
     if request.format == "matrix":
         return True
+    if request.threshold is not None:
+        return False
     if request.objective is not None:
         return request.objective not in ("facility-location", "p-median")
     if request.metric or request.features:

@@ -73,11 +73,20 @@ def load(path: Path, request: Request) -> Job:
 
 def _with_implied_flags(request: Request) -> Request:
     """Fill in the flags that others imply, and refuse those that contradict each other."""
+    if request.penalty is not None and request.threshold is not None:
+        raise ValueError(
+            "--penalty is for distances and --threshold for similarities; pass only one of them"
+        )
     if request.penalty is not None and request.radius is None and not request.objective:
         request = replace(request, objective="p-median")
     if request.radius is not None and request.threshold is not None:
         raise ValueError(
             "--radius is for distances and --threshold for similarities; pass only one of them"
+        )
+    if request.threshold is not None and request.neighbors is not None:
+        raise ValueError(
+            "--threshold keeps the pairs that are similar enough, and --neighbors a number of "
+            "them; pass only one of them"
         )
     if request.set_names:
         if request.format not in (None, "sets"):

@@ -10,8 +10,10 @@ import gpubsm
 from gpubsm._io.data import Data
 from gpubsm._io.distances import distance_objective, distinct_pairs
 from gpubsm._io.request import Request
-from gpubsm._io.similarities import check_meaning, threshold_objective
+from gpubsm._io.similarities import check_meaning
+from gpubsm._io.thresholds import threshold_objective
 from gpubsm._matrices.ingest import is_sparse
+from gpubsm._matrices.metrics import metric_named
 from gpubsm._support.types import ConcaveName, DistanceName, SimilarityName
 
 # These objectives are sums over targets, which can have weights.
@@ -30,11 +32,12 @@ _MOST_POINT_DIMENSIONS = 8  # P-median takes vectors with more dimensions as fea
 def choose_objective(data: Data, request: Request) -> str:
     """Return the name of the objective, and refuse options that would do nothing with it."""
     name = request.objective or _default_objective(data, request)
+    by_metric = ["facility-location"] if request.threshold is None else ["coverage"]
     options = [
         ("--radius", request.radius, ["coverage"]),
         ("--threshold", request.threshold, ["coverage"]),
         ("--penalty", request.penalty, ["p-median"]),
-        ("--metric", request.metric, ["facility-location"]),
+        ("--metric", request.metric, by_metric),
         ("--neighbors", request.neighbors, ["facility-location"]),
         ("--concave", request.concave, ["feature-based"]),
         ("--caps", request.caps, ["saturated-coverage"]),
@@ -129,6 +132,13 @@ def _from_coordinates(
 
     # Places on a map have distances, but are no feature vectors.
     on_map = data.on_earth or data.is_layer
+    if request.threshold is not None:
+        if on_map or data.layout == "points":
+            raise ValueError(
+                "--threshold is for similarities, and not for points; pass --radius to cover the "
+                "targets within a distance"
+            )
+        return _from_features_above(data, request.threshold, request.metric, weights)
     if name == "facility-location" and not on_map:
         return _from_similar_features(data, request, weights)
     if name == "feature-based" and not on_map and weights is None:
@@ -141,11 +151,7 @@ def _from_coordinates(
 def _refuse_flags_for_listed_values(data: Data, request: Request) -> None:
     if request.penalty is not None or request.paths:
         raise ValueError("--penalty and --paths are for listed distances; drop them")
-    options = {
-        "--threshold": request.threshold,
-        "--values-are": request.values_are,
-        "--symmetric": request.symmetric,
-    }
+    options = {"--values-are": request.values_are, "--symmetric": request.symmetric}
     for flag, value in options.items():
         if value is not None:
             raise ValueError(
@@ -167,6 +173,22 @@ def _from_similar_features(
     return objective, detail
 
 
+def _from_features_above(
+    data: Data, threshold: float, metric: str | None, weights: Any
+) -> tuple[gpubsm.Objective, str]:
+    """Build the coverage of the feature vectors that are at least so similar."""
+    metric = cast(SimilarityName, metric or "cosine")
+    if metric_named(metric).is_distance:
+        raise ValueError(
+            f"--metric {metric} is a distance, and --threshold a least similarity; for the rows "
+            "within a distance, pass --format features and --radius in place of both"
+        )
+    objective = gpubsm.Coverage.from_features(
+        data.array, data.target_array, threshold=threshold, metric=metric, weights=weights
+    )
+    return objective, f" at a {metric} similarity of at least {threshold:g}"
+
+
 def _from_values(
     name: str, data: Data, request: Request, weights: Any
 ) -> tuple[gpubsm.Objective, str]:
@@ -182,7 +204,7 @@ def _from_values(
             "--paths measures distances; drop it, or pass --radius or --objective p-median"
         )
     if request.threshold is not None:
-        objective = threshold_objective(data, request.threshold, weights)
+        objective = threshold_objective(data, request, weights)
         return objective, f" at a similarity of at least {request.threshold:g}"
 
     matrix = data.array

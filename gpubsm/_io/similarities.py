@@ -1,4 +1,4 @@
-"""Tell similarities from distances, and cover targets by a threshold on similarities."""
+"""Tell similarities from distances."""
 
 import math
 from pathlib import Path
@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import gpubsm
 from gpubsm._io.data import Data
-from gpubsm._io.distances import distinct_pairs
 from gpubsm._io.request import Request
 from gpubsm._io.titles import says, says_similarity
-from gpubsm._matrices.ingest import is_sparse, pattern_of_pairs
-from gpubsm._support.types import Floats, Ints, Mask
+from gpubsm._matrices.ingest import is_sparse
+from gpubsm._support.types import Floats, Ints
 
 _CORNER = 1000  # So many rows and columns of a matrix stand for the whole.
 _ROUNDING = 1e-6  # A computed cosine of a vector with itself is not exactly 1.
@@ -53,33 +51,6 @@ def check_meaning(data: Data, request: Request, path: Path) -> None:
             "the values look like distances; pass --radius to cover targets within it. If they "
             "are similarities, add --values-are similarities"
         )
-
-
-def threshold_objective(data: Data, threshold: float, weights: Any) -> gpubsm.Objective:
-    """Return the coverage in which an item covers the targets at least this similar to it."""
-    if not math.isfinite(threshold):
-        raise ValueError(f"--threshold {threshold}: pass a number such as 0.9")
-    if not data.has_values:
-        raise ValueError("there are no similarities; name their column with --value")
-    if data.layout == "matrix" and not is_sparse(data.array):
-        return gpubsm.Coverage(_at_least(data.array, threshold, data.notes), weights)
-
-    # Going through CSR adds up the repeated entries of a sparse matrix.
-    listed = data.array.tocsr().tocoo() if data.layout == "matrix" else distinct_pairs(data)
-    near = _at_least(listed.data, threshold, data.notes)
-    incidence = pattern_of_pairs(listed.row[near], listed.col[near], listed.shape)
-    if data.layout == "edges":
-        return gpubsm.Coverage.from_graph(incidence, weights=weights)
-    return gpubsm.Coverage(incidence, weights)
-
-
-def _at_least(values: Any, threshold: float, notes: list[str]) -> Mask:
-    """Mark the values that reach the threshold, and note how many are blank."""
-    known = np.isfinite(values)  # The readers make a blank cell infinite.
-    missing = known.size - np.count_nonzero(known)
-    if missing:
-        notes.append(f"pairs without a similarity cover nothing ({missing:,} here)")
-    return known & (values >= threshold)
 
 
 def _evidence_of_similarities(data: Data, path: Path) -> str | None:
@@ -123,7 +94,7 @@ def _corner(matrix: Any) -> Floats:
     return np.asarray(matrix[:_CORNER, :_CORNER])
 
 
-def _own_columns(data: Data) -> Ints | None:
+def own_columns(data: Data) -> Ints | None:
     """Return the target that is each item itself, or -1. Return None if they cannot be matched."""
     if data.items.names is not None and data.targets.names is not None:
         column_of = {name: column for column, name in enumerate(data.targets.names)}
@@ -144,7 +115,7 @@ def _diagonal(data: Data) -> _Diagonal:
         rows, columns = data.array.coords
         values = data.array.data
 
-    own_column = _own_columns(data)
+    own_column = own_columns(data)
     if own_column is None:
         return nothing
 

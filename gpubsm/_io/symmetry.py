@@ -9,9 +9,11 @@ from gpubsm._io.data import Axis, Data
 from gpubsm._io.distances import distinct_pairs
 from gpubsm._io.request import Request
 from gpubsm._io.titles import says, says_similarity, words
+from gpubsm._matrices.ingest import is_sparse
 from gpubsm._support.types import Floats, Ints, Mask
 
 _ROUNDING = 1e-6  # A computed cosine of a vector with itself is not exactly 1.
+_CORNER = 1000  # So many rows and columns of a matrix stand for the whole.
 FEWEST_TELLING_NAMES = 3  # Two names have just one pair, which is always on one side.
 # Words that only say which of the two columns this is, or that programs make up.
 _SIDES = {"a", "b", "i", "j", "x", "y", "left", "right", "first", "second"}
@@ -20,15 +22,16 @@ _PLACEHOLDERS = {"col", "column", "v", "var", "field", "f", "c", "unnamed"}
 
 def both_ways(data: Data, titles: tuple[str, str], request: Request) -> Data:
     """Return the table of pairs, completed if it lists each pair of one set of names once."""
-    if request.symmetric == "no":
+    if request.symmetric == "no" and request.threshold is None:
         return data
     if request.symmetric is None and not (data.has_values and needs_values(request)):
         return data
     item_names = data.items.names
     target_names = data.targets.names
     assert item_names is not None and target_names is not None
-    told_one_set = request.symmetric or _titles_are_alike(titles)
-    if not told_one_set and set(item_names).isdisjoint(target_names):
+    alike = _titles_are_alike(titles)
+    disjoint = set(item_names).isdisjoint(target_names)
+    if disjoint and not (alike or request.symmetric == "yes"):
         return data
 
     # The items come first among all the names, so the rows keep their indices.
@@ -37,7 +40,13 @@ def both_ways(data: Data, titles: tuple[str, str], request: Request) -> Data:
     index_of = {name: index for index, name in enumerate(names)}
     columns = np.array([index_of[name] for name in target_names], np.int32)[data.array.col]
     pairs = type(data.array)((data.array.data, (data.array.row, columns)), shape=(size, size))
-    if request.symmetric is None and not _is_listed_once(pairs, data, names, titles, request):
+    if request.symmetric is None:
+        mirrors = _is_listed_once(pairs, data, names, titles, request)
+    else:
+        mirrors = request.symmetric == "yes"
+    # In a list of near-duplicates, a name that is on one side only must be kept or covered too.
+    lists_duplicates = request.threshold is not None and alike and not disjoint
+    if not mirrors and not lists_duplicates:
         return data
 
     # A column of costs or weights serves only if every name has a row on its side.
@@ -45,7 +54,9 @@ def both_ways(data: Data, titles: tuple[str, str], request: Request) -> Data:
     targets = Axis(
         size=size, names=names, row_indices=pairs.col if data.targets.size == size else None
     )
-    square = replace(data, array=pairs, items=items, targets=targets)
+    square = replace(data, array=pairs, items=items, targets=targets, one_set=True)
+    if not mirrors:
+        return square
     square.notes.append("each pair holds in both directions (--symmetric no keeps it one-way)")
     return mirrored_pairs(square, request)
 
@@ -78,7 +89,7 @@ def mirrored_pairs(data: Data, request: Request) -> Data:
     if len(clashes):
         raise clash_error(data.items.names, all_rows[clashes[0]], all_columns[clashes[0]])
     whole = coo_array((all_values[first], (all_rows[first], all_columns[first])), shape=pairs.shape)
-    return replace(data, array=whole)
+    return replace(data, array=whole, one_set=True)
 
 
 def _is_padding_of_a_value(pairs: Any) -> Mask:
@@ -109,9 +120,7 @@ def completed_diagonal(diagonal: Floats, others: Floats, data: Data, request: Re
     known = np.concatenate([others[np.isfinite(others)], diagonal[~missing]])
     # Nothing is more like an item than the item itself.
     own = max(1.0, known.max(initial=0), request.threshold or 0)
-    if request.threshold is not None:
-        data.notes.append("each item covers itself")
-    elif data.has_values:
+    if request.threshold is None and data.has_values:
         data.notes.append(f"an item's similarity to itself is taken as {own:g}")
     return np.where(missing, own, diagonal).astype(diagonal.dtype)
 
@@ -128,6 +137,17 @@ def is_diagonal(diagonal: Floats, others: Floats) -> bool:
         return True
     largest = others[np.isfinite(others)].max(initial=0)
     return len(known) == len(diagonal) and bool(known.min() >= largest * (1 - _ROUNDING))
+
+
+def is_symmetric(values: Any) -> bool:
+    """Say whether a square matrix equals its transpose. A dense one is judged by its corner."""
+    if is_sparse(values):
+        stated = values.tocsr().astype(np.float64)
+        stated.data[~np.isfinite(stated.data)] = 0
+    else:
+        corner = values[:_CORNER, :_CORNER].astype(np.float64)
+        stated = np.where(np.isfinite(corner), corner, 0)
+    return bool(abs(stated - stated.T).max() <= _ROUNDING * abs(stated).max())
 
 
 def is_stated(values: Any) -> Any:

@@ -21,7 +21,7 @@ class Likeness(NamedTuple):
     """The similarities from which a threshold made a pattern."""
 
     of_pairs: Callable[[Array, Array], Floats]  # It takes each pair's item, and its target.
-    symmetric: bool  # The items are the targets.
+    own_targets: Ints  # The target that is each item itself, or -1.
     tie: float = 0.0  # Rounding can part two equal similarities by this much.
 
 
@@ -83,7 +83,7 @@ class CoverageModel(ColumnModel):
         owners = np.full(n_targets, -1)
         best = np.full(n_targets, -np.inf)
         for part, block in self.matrix.at_hand().blocks(items, _ASSIGNED_PAIRS):
-            pairs = cast(SparseBlock, block)
+            pairs = _as_pairs(block)
             similarities = likeness.of_pairs(items[part][pairs.rows], pairs.targets)
             raised = best.copy()
             pairs.fold(np.fmax, similarities, raised)
@@ -93,10 +93,13 @@ class CoverageModel(ColumnModel):
             owners[targets] = items[part][rows]
             best[targets] = raised[targets]
         best[owners < 0] = np.nan
-        if likeness.symmetric:  # A kept row stands for itself, even beside a copy or a longer row.
-            moved = items[owners[items] != items]
-            owners[moved] = moved
-            best[moved] = likeness.of_pairs(moved, moved)
+
+        # A kept row stands for itself, even beside a copy or a longer row.
+        keepers = items[likeness.own_targets[items] >= 0]
+        keepers = keepers[owners[likeness.own_targets[keepers]] != keepers]
+        own_targets = likeness.own_targets[keepers]
+        owners[own_targets] = keepers
+        best[own_targets] = likeness.of_pairs(keepers, own_targets)
         return owners, best
 
     def _first_to_cover(self, items: Ints) -> Ints:
@@ -110,6 +113,15 @@ class CoverageModel(ColumnModel):
 
     def _find_whole(self) -> bool:
         return all_whole(self.weights)
+
+
+def _as_pairs(block: Block) -> SparseBlock:
+    """Return a block of a pattern without its zeros."""
+    if isinstance(block, SparseBlock):
+        return block
+    rows, targets = np.nonzero(block.entries)
+    entries = np.ones(len(rows))
+    return SparseBlock(entries=entries, rows=rows, targets=targets, n_rows=len(block.entries))
 
 
 def _rows_of(block: Block) -> Array:

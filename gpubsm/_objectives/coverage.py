@@ -331,8 +331,9 @@ class Coverage(BuiltIn):
         item_labels, _ = axis_labels(x)
         target_labels, _ = axis_labels(x if targets is None else targets)
         model = CoverageModel(pattern.deferred(), weights, (item_labels, target_labels))
+        own_targets = np.arange(model.n_items) if targets is None else np.full(model.n_items, -1)
         model.likeness = Likeness(
-            of_pairs=pattern.similarities, symmetric=targets is None, tie=pattern.tie
+            of_pairs=pattern.similarities, own_targets=own_targets, tie=pattern.tie
         )
         return built(cls, model)
 

@@ -90,13 +90,13 @@ def test_distances_are_left_alone(run, text):
 def test_distances_are_not_taken_for_similarities(run):
     distances = ",a,b\na,0,7\nb,7,0\n"
     assert "pass --radius" in run(distances, "--budget 1 --threshold 5")
-    assert run(distances, "--budget 1 --threshold 5 --values-are similarities")["value"] == 1
+    assert run(distances, "--budget 1 --threshold 5 --values-are similarities")["value"] == 2
 
 
 @pytest.mark.parametrize(
     ("text", "flags", "cause"),
     [
-        ("id,f,g\na,1,-1\nb,-1,1\nc,2,-2\n", "", "not for features"),
+        ("id,f,g\na,2,-1\nb,-1,1\n", "", "--format features or --format matrix"),
         ("name,lat,lon\na,1,1\nb,2,2\n", "", "not for points"),
         ("item,target\na,x\n", "", "name their column with --value"),
         (matrix(), "--radius 1", "only one of"),
