@@ -56,9 +56,10 @@ class SubsetSelector(BaseEstimator):
         What a set of rows is worth: `FacilityLocation` on the rows' similarities, which is the
         default, or `FeatureBased` or `Coverage` on X itself. A callable, such as `GraphCut`, takes
         X and returns an `Objective`.
-    metric : {"cosine", "dot", "rbf", "euclidean", "precomputed"}, default "cosine"
+    metric : {"cosine", "dot", "tanimoto", "rbf", "euclidean", "precomputed"}, default "cosine"
         The similarity for facility location, as in `FacilityLocation.from_features`. With
-        "precomputed", X holds the similarities.
+        "precomputed", X holds the similarities. Sparse and boolean features are passed on as they
+        are.
     n_neighbors : int, optional
         For facility location on features, keep only each row's so many most similar rows.
     concave : {"sqrt", "log1p", "sigmoid"}, default "sqrt"
@@ -181,7 +182,7 @@ class SubsetSelector(BaseEstimator):
         >>> SubsetSelector(budget=2).fit(X, include=[0]).indices_
         array([0, 3])
         """
-        data = validate_data(self, X, accept_sparse="csr", dtype=[np.float64, np.float32])
+        data = validate_data(self, X, accept_sparse="csr", dtype=self._kept_dtypes())
         check_consistent_length(data, y)
         n_samples = data.shape[0]
         labels, _ = axis_labels(X)
@@ -275,6 +276,13 @@ class SubsetSelector(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def _kept_dtypes(self) -> list[Any]:
+        """Return the dtypes in which X is passed on. Any other is converted to the first."""
+        dtypes: list[Any] = [np.float64, np.float32]
+        if self.objective == "facility-location" and self.metric != "precomputed":
+            dtypes += [np.bool_, np.uint8, np.int8]  # Fingerprints would grow eightfold.
+        return dtypes
 
     def _solve_options(self) -> dict[str, Any]:
         """Return the keywords for `gpubsm.solve`."""
