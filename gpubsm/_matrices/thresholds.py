@@ -19,6 +19,7 @@ from gpubsm._matrices.ingest import (
     two_dimensional,
 )
 from gpubsm._matrices.layouts import Deferred, Sparse
+from gpubsm._matrices.measures import Measure
 from gpubsm._matrices.patterns import ProductPattern
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock
@@ -45,7 +46,7 @@ _TILE_ITEMS = 256
 _TILE_TARGETS = 4096
 
 
-def checked_threshold(threshold: Any, most: float = math.inf) -> float:
+def _checked_threshold(threshold: Any, most: float = math.inf) -> float:
     """Return a threshold that is above 0, and no higher than the `most` that a pair can have."""
     allowed = "above 0" if math.isinf(most) else f"above 0 and at most {most:g}"
     try:
@@ -67,9 +68,7 @@ class AtLeast(ProductPattern):
 
     def __init__(self, matrix: Similarities, x: Any, targets: Any, threshold: float) -> None:
         """`x` and `targets` are the caller's features, from which `matrix` was made."""
-        metric = matrix.measure.declaration
-        most = metric.largest_entry(1.0 if metric.normalized else math.inf, matrix.measure.scale)
-        threshold = checked_threshold(threshold, most)
+        threshold = _checked_threshold(threshold, _most_similar(matrix.measure))
         self.matrix = matrix
         self.originals = _Originals(x, targets) if matrix.input_error else None
 
@@ -199,6 +198,13 @@ def _widened_rows(features: Any, rows: Ints) -> Any:
     if is_sparse(features):
         return features[rows].astype(np.float64)
     return to_host(features[namespace(features).asarray(rows)]).astype(np.float64)
+
+
+def _most_similar(measure: Measure) -> float:
+    """Return the highest similarity that any two vectors can have."""
+    metric = measure.declaration
+    grows_with_lengths = metric.by_product and not (metric.normalized or metric.takes_lengths)
+    return math.inf if grows_with_lengths else metric.largest_entry(1.0, measure.scale)
 
 
 def _error(matrix: Similarities, dtype: Any, entry: float) -> float:

@@ -295,7 +295,7 @@ class Coverage(BuiltIn):
             The least similarity at which an item covers a target. It is above 0, and at most 1
             unless the metric is "dot". A similarity equal to it counts, as float64 decides, so 1
             finds exact duplicates, and with "cosine" also multiples.
-        metric : {"cosine", "dot", "rbf", "tanimoto"}, default "cosine"
+        metric : {"cosine", "dot", "tanimoto", "rbf"}, default "cosine"
             The similarity, as in `FacilityLocation.from_features`. The gamma of "rbf" is
             1 / n_features. For a distance, use `from_points`.
         weights : array-like, Series or dict, optional

@@ -111,3 +111,14 @@ def test_a_blank_feature_is_named(run):
     text = "id,f,g\na,1,-1\nb,,-1\nc,-2,-2\n"
     assert "--format features or" in run(text, KEEP)
     assert "line 3" in run(text, f"{KEEP} --metric cosine")
+
+
+def test_fingerprints(run):
+    bits = np.arange(12) < np.array([[7], [10], [12], [2]])  # The first two have 7 of 10 in common.
+    np.save("bits.npy", bits)
+    sp.save_npz("bits.npz", sp.csr_array(bits))
+    pd.DataFrame({"bits": list(bits)}).to_parquet("bits.parquet")
+    for name in "bits.npy", "bits.npz", "bits.parquet":
+        flags = "--metric tanimoto --budget 1"
+        assert run(None, f"{flags} --threshold 0.7", name)["value"] == 3
+        assert run(None, flags, name)["value"] == pytest.approx(0.7 + 1 + 10 / 12 + 0.2)

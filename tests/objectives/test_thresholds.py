@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from sklearn.metrics.pairwise import cosine_similarity, linear_kernel, rbf_kernel
 
 import gpubsm
@@ -185,3 +186,40 @@ def test_too_many_pairs(monkeypatch):
     monkeypatch.setattr(machine, "free_memory", lambda: 1e8)
     with pytest.raises(machine.TooLargeError, match="higher threshold"):
         Coverage.from_features(np.ones((5000, 2)), threshold=0.5)
+
+
+def fingerprints():
+    """Return bits with some empty rows, and the counts that each pair has in common and in all."""
+    bits = np.random.default_rng(0).random((200, 13)) < 0.6
+    bits[:2] = False
+    common = bits.astype(int) @ bits.T
+    return bits, common, bits.sum(axis=1)[:, None] + bits.sum(axis=1) - common
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8, np.float32, np.float64])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.coo_matrix])
+def test_a_tanimoto_equal_to_the_threshold_counts(dtype, form):
+    bits, common, in_all = fingerprints()
+    for tenths in 3, 7, 10:
+        x = form(bits.astype(dtype))
+        f = Coverage.from_features(x, threshold=tenths / 10, metric="tanimoto")
+        expected = (10 * common >= tenths * in_all) & (common > 0)
+        assert (pattern(f) == expected | np.eye(200, dtype=bool)).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("metric", KERNELS)
+def test_sparse_features(dtype, metric):
+    x = np.maximum(clustered(150, width=400) - 2, 0).astype(dtype)
+    x[3] = 0
+    threshold = np.sort(KERNELS[metric](x.astype(float)), axis=None)[-600]
+    f = Coverage.from_features(sp.csr_array(x), threshold=threshold, metric=metric)
+    assert (pattern(f) == by_hand(x, None, threshold * (1 - 1e-13), metric)).all()
+
+
+@pytest.mark.cuda_sim
+def test_gpu_arrays(gpu):
+    x = np.tile(clustered(30), (2, 1))
+    f = Coverage.from_features(gpu.asarray(x), threshold=1)
+    assert (pattern(f) == by_hand(x, None, 1 - 1e-12)).all()
+    assert f.assign(range(30)).tolist() == 2 * list(range(30))
