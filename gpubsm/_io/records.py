@@ -83,7 +83,9 @@ def vectors(table: Table, name: str) -> Array:
         raise ValueError(
             f"line {line}: the lists in column {name!r} differ in length; make them equal"
         )
-    flat = np.asarray(pc.list_flatten(table.vectors[name]))
+    cells = pc.list_flatten(table.vectors[name])
+    # As floats, missing booleans become NaN, like missing numbers.
+    flat = np.asarray(cells.cast("float64", safe=False) if cells.null_count else cells)
     if len(flat) != lengths.sum():
         raise ValueError(f"a list in {name!r} lacks a number; fill it in")
     array = flat.reshape(len(lengths), -1)
@@ -131,11 +133,14 @@ def _table_of_records(records: Any, lines: Sequence[int]) -> Table:
     columns: list[Any] = []
     vector_columns = {}
     skipped = []
+    # Lists of booleans are fingerprints, unless they stand beside lists of numbers.
+    has_numbers = any(_is_list_of_numbers(column.type) for column in records.columns)
+    is_vector = _is_list_of_numbers if has_numbers else _is_list_of_booleans
     for name, column in zip(records.column_names, records.columns, strict=True):
         if pa.types.is_dictionary(column.type):
             column = column.cast(column.type.value_type)
         if pa.types.is_nested(column.type):
-            if _is_list_of_numbers(column.type):
+            if is_vector(column.type):
                 vector_columns[name] = column
             else:
                 skipped.append(name)
@@ -152,12 +157,26 @@ def _table_of_records(records: Any, lines: Sequence[int]) -> Table:
     return table
 
 
-def _is_list_of_numbers(nested_type: Any) -> bool:
+def _is_list_of_numbers(column_type: Any) -> bool:
+    import pyarrow as pa
+
+    element = _element_type(column_type)
+    return pa.types.is_floating(element) or pa.types.is_integer(element)
+
+
+def _is_list_of_booleans(column_type: Any) -> bool:
+    import pyarrow as pa
+
+    return pa.types.is_boolean(_element_type(column_type))
+
+
+def _element_type(column_type: Any) -> Any:
+    """Return the type of a list's elements, and for any other type Arrow's null."""
     import pyarrow as pa
 
     # Arrow has many types of list. All have a value_type, which a struct lacks.
-    element = getattr(nested_type, "value_type", pa.null())
-    return pa.types.is_floating(element) or pa.types.is_integer(element)
+    is_list = pa.types.is_nested(column_type) and hasattr(column_type, "value_type")
+    return column_type.value_type if is_list else pa.null()
 
 
 def _cells(column: Any) -> Any:

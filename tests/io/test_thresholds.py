@@ -122,3 +122,5 @@ def test_fingerprints(run):
         flags = "--metric tanimoto --budget 1"
         assert run(None, f"{flags} --threshold 0.7", name)["value"] == 3
         assert run(None, flags, name)["value"] == pytest.approx(0.7 + 1 + 10 / 12 + 0.2)
+    lacking = '{"bits": [true, false]}\n{"bits": [true, null]}\n'
+    assert "line 2" in run(lacking, "--metric tanimoto --budget 1")
