@@ -1,6 +1,6 @@
 """Which items are at least so similar to which targets.
 
-One pass in the features' own precision finds every pair that could meet the threshold. The few
+One pass, in float32 where that is safe, finds every pair that could meet the threshold. The few
 within rounding of it are then decided in float64, so that the pattern depends only on the data.
 """
 
@@ -74,7 +74,9 @@ class AtLeast(ProductPattern):
 
         self.tie = min(_error(matrix, np.float64, threshold), WIDEST_THRESHOLD_TIE * threshold)
         self.least = threshold - self.tie
-        self.pass_dtype = matrix.dtype
+        # Float32 is twice as fast, and its range holds any unit vectors and counts of bits.
+        bounded = matrix.measure.declaration.normalized or matrix.measure.packed
+        self.pass_dtype = np.dtype(np.float32) if bounded else matrix.dtype
         if self._doubt() > _MOST_DOUBT * threshold:
             self.pass_dtype = np.dtype(np.float64)
 
