@@ -175,7 +175,8 @@ class _CholeskyStates(States):
     """Each run holds its rows of the Cholesky factor, and every item's variance that they leave.
 
     The method is that of Chen, Zhang and Zhou, "Fast Greedy MAP Inference for Determinantal Point
-    Process to Improve Recommendation Diversity" (2018).
+    Process to Improve Recommendation Diversity" (2018). An item that a run holds goes on to have
+    the gain that a copy of it would have.
     """
 
     round_size = 64

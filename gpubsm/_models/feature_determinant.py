@@ -21,7 +21,7 @@ from gpubsm._models.cholesky import (
     state_bytes,
 )
 from gpubsm._models.model import Estimates, Growing
-from gpubsm._models.states import Workspace
+from gpubsm._models.states import FIRST_RUN, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels
 from gpubsm._support.tolerances import EPSILON, EXTRA_ROUNDINGS, FLOAT64_ROUNDING, TINY
@@ -89,6 +89,23 @@ class FeatureDeterminantModel(CholeskyModel):
         if gains is None:
             gains = _gains_by_qr(self.matrix.vectors(items))
         return gains
+
+    def variances_after(
+        self, workspace: Workspace, added: Ints, items: Ints
+    ) -> tuple[Floats, Floats]:
+        """Return lower and upper limits on the items' variances, once `added` have been chosen.
+
+        That of a chosen item is what a copy of it would have.
+        """
+        states = self.states(workspace, 1)
+        for step in range(len(added)):
+            workspace.clock.check()
+            states.add(FIRST_RUN, added[step : step + 1])
+        gains = states.sweep(FIRST_RUN, items)[0]
+        variances = np.expm1(gains)
+        # The exponential magnifies the logarithm's rounding by the gain.
+        error = self.estimates.error.at(len(workspace.given) + len(added)) + 2 * EPSILON * gains
+        return variances * np.maximum(1 - error, 0), variances * (1 + error)
 
     def factoring_error(self, square: Floats, most_items: int) -> float:
         size = len(square)

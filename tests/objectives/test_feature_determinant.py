@@ -15,6 +15,7 @@ from sklearn.metrics import pairwise
 import gpubsm
 from gpubsm import LogDeterminant, solve
 from gpubsm._models import cholesky
+from gpubsm._search.bound import prefixes
 from gpubsm._support.machine import TooLargeError
 
 from_features = LogDeterminant.from_features
@@ -178,6 +179,40 @@ def test_local_search_improves_on_greedy(monkeypatch):
     result = solve(f, 8, include=[0], backend="numpy")
     assert result.value > greedy.value
     assert result.value == pytest.approx(log_det(KERNELS["cosine"](x), result.selected) + 0.08)
+
+
+@every_metric
+@pytest.mark.parametrize("scale", [1e-3, 1, 30])
+def test_no_set_is_above_a_tangent(metric, scale, monkeypatch):
+    seen = []
+    better_tangent = prefixes.PrefixBound._better_tangent
+
+    def watched(method, items, at_items):
+        with monkeypatch.context() as patch:
+            patch.setattr(method.state, "seems_within", lambda _: False)
+            patch.setattr(method.state, "tighten_by_overestimate", seen.append)
+            return better_tangent(method, items, at_items)
+
+    monkeypatch.setattr(prefixes.PrefixBound, "_better_tangent", watched)
+    monkeypatch.setattr("gpubsm._search.branch.stages.ProveIfSmall.run", lambda *_: None)
+    x = scale * features(8, 2)
+    quality = np.linspace(0, 0.1, 8) * min(scale, 1) ** 2
+    f = 3 * from_features(x, metric=metric) + gpubsm.Modular(quality)
+    solve(f, 4.7, np.linspace(1, 1.2, 8), include=[0], backend="numpy")
+    assert seen
+    kernel = KERNELS[metric](x)
+    for chosen in itertools.product([False, True], repeat=7):
+        items = np.flatnonzero([True, *chosen])
+        value = 3 * log_det(kernel, items) + quality[items].sum()
+        assert value <= (seen[0].constant + seen[0].gains @ chosen) * (1 + 1e-9)
+
+
+def test_more_items_than_dimensions_are_certified_closely(monkeypatch):
+    monkeypatch.setattr("gpubsm._search.improve.repair.RuinAndRepair._run", lambda *_: None)
+    x = np.random.default_rng(0).normal(size=(600, 50))
+    costs = np.linspace(1, 1.02, 600)
+    result = solve(from_features(x, metric="cosine"), 200, costs, backend="numpy")
+    assert result.certified_ratio > 0.9
 
 
 def test_frontier_and_cheapest_agree_with_the_stored_kernel():

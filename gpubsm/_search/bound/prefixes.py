@@ -2,10 +2,14 @@
 
 No set is worth more than some set S plus its own items' gains at S. Each prefix of the best set
 gives such an overestimate, and so does any convex combination of those.
+
+That is weak for a determinant with more items than dimensions, whose gains fall slowly. Its tangent
+is the stronger overestimate there.
 """
 
 import numpy as np
 
+from gpubsm._models.feature_determinant import FeatureDeterminantModel
 from gpubsm._models.states import FIRST_RUN, States
 from gpubsm._problem.state import Overestimate
 from gpubsm._search.bound.method import FullProblemBound
@@ -17,6 +21,7 @@ _PREFIXES = 12
 _MOST_MIXING_STEPS = 100
 _MIXING_STEPS_PER_ITEM = 4
 _MIXING_RATE = 20  # Of the first step. Ratings differ by only a few percent.
+_TANGENT_BELOW = 0.8  # A tangent takes another factorization, which only a weak ratio is worth.
 
 
 class PrefixBound(FullProblemBound):
@@ -46,7 +51,38 @@ class PrefixBound(FullProblemBound):
                 value = state.net_value_of(items[:size]) + state.offset
                 overestimates.append(context.overestimate_at(value, size, gains))
                 state.tighten_by_overestimate(overestimates[-1])
+        del states  # A tangent needs their memory.
+        if len(items) and state.sound and not state.satisfied:
+            overestimates += self._better_tangent(items, overestimates[-1])
         self._mix(overestimates)
+
+    def _better_tangent(self, items: Ints, at_items: Overestimate) -> list[Overestimate]:
+        """Put each determinant's tangent in place of its gains. Return that, if it is tightest.
+
+        In the space of the features, f(T) = log det(I + the sum of v v' over T), which is concave
+        in that sum. The slope for an item at S is its variance given S. So f(T) is at most f(S),
+        plus the variances of the items that T adds, less those of the items that it drops.
+        """
+        state = self.state
+        backend = self.context.backend
+        pool = self.context.pool
+        if state.seems_within(_TANGENT_BELOW):
+            return []
+        changes = np.zeros(len(pool))
+        members = pool.places(items)
+        for factor, term in backend.model.terms:
+            if isinstance(term, FeatureDeterminantModel):
+                lowest, highest = term.variances_after(backend, items, pool.items)
+                change = highest - np.log1p(highest)  # The gain is in `at_items` already.
+                change[members] = lowest[members]
+                changes += factor * change
+        if not changes.any():
+            return []
+        tangent = Overestimate(
+            constant=at_items.constant - changes[members].sum(), gains=at_items.gains + changes
+        )
+        linear = state.tighten_by_overestimate(tangent)
+        return [tangent] if linear is state.linear else []
 
     def _gains_after(self, prefix: Ints, states: States, fresh: bool) -> Floats:
         """Return bounds on the candidates' gains, given states that hold the prefix."""
