@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from gpubsm._models.states import States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import to_host
 from gpubsm._support.machine import require_memory, slices
+from gpubsm._support.threads import _one_blas_thread
 from gpubsm._support.tolerances import EPSILON, LOST_PIVOT
 from gpubsm._support.types import Floats, Ints
 
@@ -40,6 +42,7 @@ class KernelRows(NamedTuple):
     diagonal: Any
     fetch: Callable[[Ints], Any]  # It returns these items' rows.
     most_items: float = math.inf  # In a larger set, rounding could hide a whole gain.
+    has_threads: bool = False  # Whether `fetch` may start threads of its own.
 
 
 class CholeskyModel(MatrixModel):
@@ -219,9 +222,11 @@ class _CholeskyStates(States):
             return
         rows = self.kernel.fetch(np.concatenate([items for _, items in self.waiting]))
         start = 0
-        for runs, items in self.waiting:
-            self._extend(runs, items, rows[start : start + len(runs)])
-            start += len(runs)
+        # BLAS's threads spin for a while after a product, and would hold up those of a fetch.
+        with _one_blas_thread if self.kernel.has_threads else contextlib.nullcontext():
+            for runs, items in self.waiting:
+                self._extend(runs, items, rows[start : start + len(runs)])
+                start += len(runs)
         self.waiting = []
 
     def _extend(self, runs: Ints, items: Ints, kernel_rows: Any) -> None:

@@ -67,6 +67,7 @@ class FeatureDeterminantModel(CholeskyModel):
             diagonal=workspace.place(kernel.diagonal),
             fetch=lambda items: workspace.xp.asarray(kernel.rows(items)),
             most_items=self.most_items,
+            has_threads=not kernel.on_device,
         )
 
     def value(self, items: Ints) -> float:
