@@ -168,7 +168,9 @@ class AtLeast(ProductPattern):
             return self.matrix.dense(items, targets, ThreadPool(), np.float64)
         left = _widened_rows(self.originals.items, items)
         right = _widened_rows(self.originals.targets, targets)
-        small = Similarities(left, right, self.matrix.measure.metric, None)
+        # The matrix's own class knows whether sparse rows should stay so.
+        kind = type(self.matrix) if is_sparse(left) or is_sparse(right) else Similarities
+        small = kind(left, right, self.matrix.measure.metric, None)
         return small.dense(np.arange(len(items)), np.arange(len(targets)), ThreadPool(), np.float64)
 
 

@@ -209,10 +209,11 @@ def test_a_tanimoto_equal_to_the_threshold_counts(dtype, form):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("metric", KERNELS)
-def test_sparse_features(dtype, metric):
-    x = np.maximum(clustered(150, width=400) - 2, 0).astype(dtype)
+@pytest.mark.parametrize("cut", [2, 2.8])
+def test_sparse_features(dtype, metric, cut):
+    x = np.maximum(clustered(150, width=400) - cut, 0).astype(dtype)
     x[3] = 0
-    threshold = np.sort(KERNELS[metric](x.astype(float)), axis=None)[-600]
+    threshold = np.sort(KERNELS[metric](x.astype(float)), axis=None)[-300]
     f = Coverage.from_features(sp.csr_array(x), threshold=threshold, metric=metric)
     assert (pattern(f) == by_hand(x, None, threshold * (1 - 1e-13), metric)).all()
 
