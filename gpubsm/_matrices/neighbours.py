@@ -14,7 +14,7 @@ from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import require_memory, slices
 from gpubsm._support.threads import ThreadPool
-from gpubsm._support.types import Array, Ints
+from gpubsm._support.types import Array, Floats, Ints
 
 _RANK = 8  # A target's entry of this rank in a sample of the items becomes its floor.
 _SURPLUS = 2  # The sample is sized to leave about this many times the wanted entries above that.
@@ -64,31 +64,38 @@ class _Neighbours:
 
     def find_above_floors(self, n_kept: int) -> Ints:
         """Fill in the targets with enough entries above their floors, and return the others."""
-        columns = self._columns_above_floors(n_kept)
+        floors = self._floors(n_kept)
+        columns = self._columns_above(floors)
         lengths = np.diff(columns.indptr)
-        enough = np.flatnonzero(lengths >= self.count)
+        # Above a floor of 0 lies all that counts, however little that is.
+        settled = (lengths >= self.count) | (floors <= 0)
+        enough = np.flatnonzero(settled & (lengths > 0))
         # Columns are padded to the longest of their block, so those of like length go together.
         enough = enough[np.argsort(lengths[enough])]
         for part in slices(len(enough), rows_per_block(self.count)):
             targets = enough[part]
-            steps = np.arange(lengths[targets[-1]])
+            steps = np.arange(max(lengths[targets[-1]], self.count))
             places = np.minimum(columns.indptr[targets, None] + steps, columns.nnz - 1)
             padded = np.where(steps < lengths[targets, None], columns.data[places], -1)
-            places = np.take_along_axis(places, self._highest(padded), axis=1)
-            self.items[targets] = columns.indices[places]
-            self.entries[targets] = columns.data[places]
+            highest = self._highest(padded)
+            self.items[targets] = columns.indices[np.take_along_axis(places, highest, axis=1)]
+            self.entries[targets] = np.take_along_axis(padded, highest, axis=1)
             self.thread_pool.clock.check()
-        return np.flatnonzero(lengths < self.count)
+        return np.flatnonzero(~settled)
 
-    def _columns_above_floors(self, n_kept: int) -> Any:
-        """Return about `n_kept` of each target's highest entries, as SciPy's CSC."""
+    def _floors(self, n_kept: int) -> Floats:
+        """Return a floor for each target, with about `n_kept` of its entries above it."""
         matrix = self.matrix
         n_items, n_targets = matrix.shape
         sample_size = n_items * _RANK // n_kept
         sample = np.sort(np.random.default_rng(0).choice(n_items, sample_size, replace=False))
         floors = matrix.ranked(sample, np.arange(n_targets), _RANK, self.thread_pool, matrix.dtype)
-        floors = floors.astype(np.float64)
-        pieces = matrix.pieces(np.arange(n_items), floors, self.thread_pool, matrix.dtype)
+        return floors.astype(np.float64)
+
+    def _columns_above(self, floors: Floats) -> Any:
+        """Return the entries above the floors, as SciPy's CSC."""
+        matrix = self.matrix
+        pieces = matrix.pieces(np.arange(matrix.shape[0]), floors, self.thread_pool, matrix.dtype)
         return matrix.holding(pieces, matrix.dtype).as_scipy().tocsc()
 
     def find_in_whole_columns(self, short: Ints) -> None:
@@ -111,5 +118,6 @@ class _Neighbours:
 
         offsets = np.arange(len(self.items) + 1) * self.count
         entries = np.maximum(self.entries, 0).ravel()
-        columns = csc_array((entries, self.items.ravel(), offsets), self.matrix.shape)
+        columns = csc_array((entries, self.items.ravel(), offsets), self.matrix.shape, copy=True)
+        columns.eliminate_zeros()
         return sparse_matrix(columns, "x")
