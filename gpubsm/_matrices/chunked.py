@@ -8,7 +8,7 @@ import numpy as np
 
 from gpubsm._matrices.bits import WORD, n_words, only_bits, packed
 from gpubsm._matrices.features import Extent, extent, joined, working_copy
-from gpubsm._matrices.ingest import is_dask, two_dimensional
+from gpubsm._matrices.ingest import is_dask, is_sparse, sparse_features, two_dimensional
 from gpubsm._matrices.measures import Side
 from gpubsm._matrices.patches import Patch, Task
 from gpubsm._matrices.similarities import Similarities
@@ -54,6 +54,8 @@ class Chunked(Similarities):
         return found
 
     def _checked(self, data: Any, name: str) -> Any:
+        if is_sparse(data) and data.shape[0]:
+            return _dense_by_chunks(sparse_features(data, name), self.side)
         if not is_dask(data):
             return dask.array.from_array(super()._checked(data, name), chunks=(self.side, -1))
         # One cell is enough to refuse a wrong dtype or number of axes.
@@ -108,6 +110,15 @@ class _Chunks:
         return dask.delayed(_joined)(place_among_parts, *parts)
 
 
+def _dense_by_chunks(features: Any, chunk_rows: int) -> Any:
+    """Return a CSR matrix as a Dask array. A chunk is made dense only when it is needed."""
+    chunks = []
+    for rows in slices(features.shape[0], chunk_rows):
+        part = features[rows]
+        chunks.append(dask.array.from_delayed(dask.delayed(part).toarray(), part.shape, part.dtype))
+    return dask.array.concatenate(chunks)
+
+
 def _first_rows(features: Any) -> Ints:
     """Return the row at which each chunk starts."""
     return np.cumsum([0, *features.chunks[0][:-1]])
@@ -119,6 +130,10 @@ def _joined(order: Ints, *parts: Array) -> Array:
 
 def _check(chunk: Array, name: str, first_row: int) -> None:
     """Refuse a bad entry by its place in the whole array."""
+    if is_sparse(chunk):
+        raise ValueError(
+            f"{name} is a Dask array of sparse chunks; pass {name}.compute(), which stays sparse"
+        )
 
     def locate(place: int) -> tuple[int, int]:
         row, column = divmod(place, chunk.shape[1])

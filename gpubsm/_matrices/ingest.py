@@ -106,6 +106,19 @@ def sparse_pattern(data: Any, name: str) -> Sparse:
     return Sparse(offsets, targets, entries=None, n_targets=data.shape[1], largest=1.0)
 
 
+def sparse_features(data: Any, name: str) -> Any:
+    """Return a checked copy of sparse feature vectors, as SciPy's CSR of floats without zeros."""
+    from scipy.sparse import csr_array
+
+    _require_two_axes(data.shape, name)
+    csr, offsets = _sound_csr(data, name, copy_entries=True)
+    _check_stored_entries(csr, offsets, name, math.inf, signed=True)
+    entries = to_host(csr.data).astype(real_dtype(csr.data.dtype), copy=False)
+    features = csr_array((entries, to_host(csr.indices), to_host(csr.indptr).copy()), data.shape)
+    features.eliminate_zeros()
+    return features
+
+
 def pattern_of_pairs(items: Any, targets: Any, shape: tuple[int, int]) -> Any:
     """Return a SciPy array that is True at each pair of an item and a target."""
     from scipy.sparse import coo_array
@@ -177,19 +190,25 @@ def _require_two_axes(shape: tuple[int, ...], name: str) -> None:
 
 
 def _canonical_csr(data: Any, name: str, copy_entries: bool) -> tuple[Any, Ints]:
-    """Return a sound CSR matrix with sorted, distinct columns, and its offsets on the host."""
+    """Return `_sound_csr` of a matrix whose columns are targets, if those are not too many."""
     _require_two_axes(data.shape, name)
     n_items, n_targets = data.shape
     if n_targets >= 2**31:
         raise ValueError(f"{name} has {n_targets} columns; drop the empty ones to get below 2**31")
     require_memory(_BYTES_PER_LINE * (n_items + n_targets), name, "drop its empty rows and columns")
+    return _sound_csr(data, name, copy_entries)
+
+
+def _sound_csr(data: Any, name: str, copy_entries: bool) -> tuple[Any, Ints]:
+    """Return a sound CSR matrix with sorted, distinct columns, and its offsets on the host."""
+    n_columns = data.shape[1]
     csr = data.tocsr()
     offsets = to_host(csr.indptr).astype(np.int64)
     n_stored = int(offsets[-1])
     indices = csr.indices[:n_stored]
     entries = numeric_array(csr.data[:n_stored], name)
-    if n_stored and not 0 <= int(indices.min()) <= int(indices.max()) < n_targets:
-        raise ValueError(f"{name} has a column index outside 0 to {n_targets - 1}; rebuild it")
+    if n_stored and not 0 <= int(indices.min()) <= int(indices.max()) < n_columns:
+        raise ValueError(f"{name} has a column index outside 0 to {n_columns - 1}; rebuild it")
     if offsets[0] != 0 or len(indices) < n_stored or (offsets[1:] < offsets[:-1]).any():
         raise ValueError(f"{name} has a broken indptr; rebuild it")
 
@@ -204,11 +223,13 @@ def _canonical_csr(data: Any, name: str, copy_entries: bool) -> tuple[Any, Ints]
     return csr, offsets
 
 
-def _check_stored_entries(csr: Any, offsets: Ints, name: str, most: float) -> float:
+def _check_stored_entries(
+    csr: Any, offsets: Ints, name: str, most: float, signed: bool = False
+) -> float:
     """Refuse a bad entry by its row and column. Return the largest entry."""
 
     def locate(place: int) -> tuple[int, int]:
         row = int(np.searchsorted(offsets, place, "right")) - 1
         return row, int(csr.indices[place])
 
-    return check_entries(csr.data, name, most=most, locate=locate)
+    return check_entries(csr.data, name, most=most, signed=signed, locate=locate)

@@ -11,6 +11,7 @@ from gpubsm._matrices.bits import bit_counts, shared_bits
 from gpubsm._matrices.blocks import BLOCK_CELLS, highest_in_rows, rows_per_block
 from gpubsm._matrices.metrics import Metric, metric_named
 from gpubsm._matrices.pieces import Piece
+from gpubsm._matrices.split_rows import Cells, SplitRows, add_sparse_products, squared_row_norms
 from gpubsm._support.machine import slices
 from gpubsm._support.tolerances import (
     CANCELLED,
@@ -33,7 +34,7 @@ class Side(NamedTuple):
     """A block of items or of targets."""
 
     places: Ints  # Their numbers in the whole matrix.
-    features: Array
+    features: Any  # An array, or `SplitRows`.
     floors: Any = None  # These two are given where its rows serve as targets.
     weights: Any = None
 
@@ -44,14 +45,6 @@ class Side(NamedTuple):
             floors=None if self.floors is None else self.floors[rows],
             weights=None if self.weights is None else self.weights[rows],
         )
-
-
-class _Cells(NamedTuple):
-    """Some cells of a tile, in row-major order."""
-
-    rows: Array
-    columns: Array
-    entries: Array
 
 
 class _Expansion(NamedTuple):
@@ -82,13 +75,13 @@ class Measure:
     def tile(self, left: Array, right: Array, dtype: Any) -> Array:
         """Return the entry of each left row for each right row."""
         if self.by_distance:
-            return self.entries_from(_all_squared_distances(left, right)).astype(dtype, copy=False)
+            return self.entries_from(all_squared_distances(left, right)).astype(dtype, copy=False)
         if self.packed:
             counts = shared_bits(left, right, dtype)
             return self._with_lengths(counts, bit_counts(left), bit_counts(right))
         left = self._operand(left, dtype)
         right = self._operand(right, dtype)
-        products = left @ right.T
+        products = _dot_products(left, right)
         if self.declaration.takes_lengths:
             return self._with_lengths(products, squared_norms(left), squared_norms(right))
         return self.entries_from(products)
@@ -156,10 +149,10 @@ class Measure:
             tile = _EntryTile(self.tile(left.features, right.features, dtype))
 
         rows, columns, entries = tile.above(right.floors)
-        pieces = [_piece(left.places, rows, right.places[columns], entries)]
+        pieces = [piece_of(left.places, rows, right.places[columns], entries)]
         if left.floors is not None:
             rows, columns, entries = tile.above(left.floors[:, None])
-            mirrored = _piece(right.places, columns, left.places[rows], entries)
+            mirrored = piece_of(right.places, columns, left.places[rows], entries)
             pieces.append(mirrored.only(np.argsort(mirrored.rows, kind="stable")))
         return pieces
 
@@ -185,7 +178,7 @@ class _EntryTile:
     def __init__(self, entries: Array) -> None:
         self.entries = entries
 
-    def above(self, floors: Array) -> _Cells:
+    def above(self, floors: Array) -> Cells:
         return _cells_where(np.greater, self.entries, floors)
 
 
@@ -194,9 +187,9 @@ class _ProductTile:
 
     def __init__(self, left: Array, right: Array, dtype: Any) -> None:
         space = _scratch.tile((len(left), len(right)), dtype)
-        self.products = np.matmul(left, right.T, out=space)
+        self.products = _dot_products(left, right, out=space)
 
-    def above(self, floors: Array) -> _Cells:
+    def above(self, floors: Array) -> Cells:
         return _cells_where(np.greater, self.products, floors.astype(self.products.dtype))
 
 
@@ -213,16 +206,15 @@ class _DistanceTile:
         space = _scratch.tile((len(left), len(right)), np.float64)
         self.expansion = _expanded(left, right, self.lowered_by, out=space)
 
-    def above(self, floors: Array) -> _Cells:
+    def above(self, floors: Array) -> Cells:
         reach = self.measure.squared_reach(floors)
         rows, columns, lowered = _cells_where(np.less_equal, self.expansion.squares, reach)
         squares = self._precise(rows, columns, lowered)
         entries = self.measure.entries_from(squares).astype(self.dtype, copy=False)
         one_for_each_row = floors.ndim == 2
         kept = entries > floors.ravel()[rows if one_for_each_row else columns]
-        if kept.all():
-            return _Cells(rows=rows, columns=columns, entries=entries)
-        return _Cells(rows=rows[kept], columns=columns[kept], entries=entries[kept])
+        cells = Cells(rows=rows, columns=columns, entries=entries)
+        return cells if kept.all() else cells.only(kept)
 
     def _precise(self, rows: Array, columns: Array, lowered: Floats) -> Floats:
         """Return the squared distances of these cells, to within the error that is declared."""
@@ -236,14 +228,14 @@ class _DistanceTile:
         return squares
 
 
-def _cells_where(compare: np.ufunc, tile: Array, limits: Array) -> _Cells:
+def _cells_where(compare: np.ufunc, tile: Array, limits: Array) -> Cells:
     mask = compare(tile, limits, out=_scratch.tile(tile.shape, np.bool_))
     found = np.flatnonzero(mask)
     rows, columns = np.divmod(found.astype(np.int32), np.int32(tile.shape[1]))
-    return _Cells(rows=rows, columns=columns, entries=tile.ravel()[found])
+    return Cells(rows=rows, columns=columns, entries=tile.ravel()[found])
 
 
-def _piece(items: Ints, rows: Array, targets: Ints, entries: Array) -> Piece:
+def piece_of(items: Ints, rows: Array, targets: Ints, entries: Array) -> Piece:
     return Piece(
         items=items, rows=rows.astype(np.uint16), targets=targets.astype(np.int32), entries=entries
     )
@@ -265,12 +257,31 @@ class _Scratch(threading.local):
 _scratch = _Scratch()
 
 
-def squared_norms(rows: Array) -> Array:
+# The sums over the features. Each takes arrays, or `SplitRows` on both sides.
+
+
+def _dot_products(left: Any, right: Any, out: Any = None) -> Array:
+    if not isinstance(left, SplitRows):
+        return np.matmul(left, right.T, out=out)
+    products: Array = np.matmul(left.common, right.common.T, out=out)
+    add_sparse_products(left.rare, right.rare, products)
+    return products
+
+
+def squared_norms(rows: Array | SplitRows) -> Array:
+    if isinstance(rows, SplitRows):
+        return squared_norms(rows.common) + squared_row_norms(rows.rare, rows.dtype)
     return np.einsum("ij,ij->i", rows, rows)
 
 
-def squared_distances(left: Array, right: Array, rows: Array, columns: Array) -> Floats:
+def squared_distances(left: Any, right: Any, rows: Array, columns: Array) -> Floats:
     """Return those of the pairs `left[rows]` and `right[columns]`, from their differences."""
+    if isinstance(left, SplitRows):
+        squares = squared_distances(left.common, right.common, rows, columns)
+        for part in slices(len(rows), rows_per_block(max(left.n_terms, right.n_terms))):
+            differences = left.rare[rows[part]].astype(np.float64) - right.rare[columns[part]]
+            squares[part] += squared_row_norms(differences, np.float64)
+        return squares
     squares = np.empty(len(rows))
     for part in slices(len(rows), rows_per_block(left.shape[1])):
         starts = left.take(rows[part], axis=0)
@@ -279,9 +290,9 @@ def squared_distances(left: Array, right: Array, rows: Array, columns: Array) ->
     return squares
 
 
-def _all_squared_distances(left: Array, right: Array) -> Floats:
+def all_squared_distances(left: Any, right: Any) -> Floats:
     """Return the squared distance of each left row from each right row."""
-    if left.shape[1] <= _FEW_FEATURES:
+    if not isinstance(left, SplitRows) and left.shape[1] <= _FEW_FEATURES:
         squares = np.zeros((len(left), len(right)))
         for xs, ys in zip(left.T, right.T, strict=True):
             squares += np.square(np.subtract.outer(xs, ys, dtype=np.float64))
@@ -293,18 +304,30 @@ def _all_squared_distances(left: Array, right: Array) -> Floats:
     return squares
 
 
-def _expanded(left: Array, right: Array, lowered_by: float = 0.0, out: Any = None) -> _Expansion:
+def _expanded(left: Any, right: Any, lowered_by: float = 0.0, out: Any = None) -> _Expansion:
     """Compute all squared distances by BLAS, less the part `lowered_by` of |x|^2 + |y|^2.
 
-    Each is the dot product of the rows [|x|^2, 1, -2 x] and [1, |y|^2, y].
+    Each is the dot product of the rows [|x|^2, 1, -2 x] and [1, |y|^2, y]. Sparse columns are
+    added to that without a centre, which would fill them.
     """
+    left_rare_norms: Floats | float = 0.0
+    right_rare_norms: Floats | float = 0.0
+    rare = None
+    if isinstance(left, SplitRows):
+        rare = left.astype(np.float64).rare, right.astype(np.float64).rare
+        left_rare_norms, right_rare_norms = (squared_row_norms(side, np.float64) for side in rare)
+        left = left.common
+        right = right.common
+
     centre = right.mean(axis=0, dtype=np.float64)
     xs = np.ones((len(left), left.shape[1] + 2))
     ys = np.ones((len(right), right.shape[1] + 2))
-    left_norms = squared_norms(np.subtract(left, centre, out=xs[:, 2:]))
-    right_norms = squared_norms(np.subtract(right, centre, out=ys[:, 2:]))
+    left_norms = squared_norms(np.subtract(left, centre, out=xs[:, 2:])) + left_rare_norms
+    right_norms = squared_norms(np.subtract(right, centre, out=ys[:, 2:])) + right_rare_norms
     xs[:, 0] = left_norms * (1 - lowered_by)
     ys[:, 1] = right_norms * (1 - lowered_by)
     xs[:, 2:] *= -2
     squares = np.matmul(xs, ys.T, out=out)
+    if rare is not None:
+        add_sparse_products(*rare, out=squares, factor=-2)
     return _Expansion(squares=squares, left_norms=left_norms, right_norms=right_norms)

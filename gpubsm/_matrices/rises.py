@@ -9,6 +9,7 @@ import numpy as np
 from gpubsm._matrices.blocks import rows_per_block
 from gpubsm._matrices.measures import Measure, Side, squared_norms
 from gpubsm._matrices.pieces import Piece
+from gpubsm._matrices.split_rows import SplitRows
 from gpubsm._support.machine import slices
 from gpubsm._support.tolerances import EXTRA_ROUNDINGS
 from gpubsm._support.types import Array, Floats
@@ -35,13 +36,15 @@ def rises_in_patch(measure: Measure, left: Side, right: Side) -> tuple[Floats, F
             tile = measure.tile(rows, right.features, np.float64)
             rises[part] = _raise_by_tile(tile, best, right.weights)
         else:
-            rises[part] = _raise_by_piece(piece, best, right.weights)
+            rises[part] = raise_by_piece(piece, best, right.weights)
         start = part.stop
     return rises, best
 
 
-def _filters_in_float32(measure: Measure, features: Array) -> bool:
+def _filters_in_float32(measure: Measure, features: Array | SplitRows) -> bool:
     """Say whether a float32 product can pick the entries that are worth computing in float64."""
+    if isinstance(features, SplitRows):  # A sparse product is no quicker in float32.
+        return False
     return features.dtype == np.float32 and measure.declaration.is_plain_product
 
 
@@ -95,7 +98,7 @@ def _raise_by_tile(tile: Floats, best: Floats, weights: Floats) -> Floats:
     return (np.diff(running, axis=0) * weights).sum(axis=1)
 
 
-def _raise_by_piece(piece: Piece, best: Floats, weights: Floats) -> Floats:
+def raise_by_piece(piece: Piece, best: Floats, weights: Floats) -> Floats:
     """Do the same for single entries, of which each target's come in the order of their rows."""
     piece = piece.only(np.argsort(piece.targets, kind="stable"))
     targets = piece.targets

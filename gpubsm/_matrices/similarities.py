@@ -1,5 +1,6 @@
 """Similarities between feature vectors, computed as they are needed."""
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -36,10 +37,10 @@ from gpubsm._support.types import Array, Floats, Ints
 _WIDEST_SPREAD = 1e150  # Larger coordinates have squares that can add up beyond float64.
 _NARROWEST_SPREAD = 1e-140  # Smaller ones have squares so near 0 that distances lose their digits.
 
-_FEATURES_PER_WORK = 64  # BLAS multiplies so many features in one unit of work.
+FEATURES_PER_WORK = 64  # BLAS multiplies so many features in one unit of work.
 _DISTANCE_WORK = 4  # A distance takes float64 and a formula, and so this many times a product.
 _LENGTHS_WORK = 4.0  # For a formula of the lengths, which takes several steps in NumPy.
-_WORD_WORK = 1.5  # For counting the bits that two words share.
+_WORD_WORK = 0.8  # For counting the bits that two words share.
 
 _STRIP_CELLS = 1 << 23  # `dense` looks at the clock after each strip of rows of about this size,
 _LEAST_STRIP_ROWS = 512  # which has at least enough rows for BLAS.
@@ -62,8 +63,8 @@ class Similarities(Matrix):
     """A metric's entries for the rows of `items` and of `targets`.
 
     Those are our own copies, normalized if the metric asks for that, or packed bits if the measure
-    says so. They are one array if the caller gave no targets. Subclasses keep them elsewhere: in
-    Dask arrays, or on a GPU.
+    says so. They are one array if the caller gave no targets. Subclasses keep them otherwise:
+    sparse, in Dask arrays, or on a GPU.
     """
 
     computed = True
@@ -84,7 +85,7 @@ class Similarities(Matrix):
         self.measure = Measure(metric, _checked_scale(metric, gamma, width))
         self.shape = (items.shape[0], targets.shape[0])
 
-        given = {"x": items} if symmetric else {"x": items, "targets": targets}
+        given = self._arranged({"x": items} if symmetric else {"x": items, "targets": targets})
         if self.measure.declaration.takes_lengths and all(map(self._only_bits, given.values())):
             self.measure = replace(self.measure, packed=True)
             self.dtype = np.dtype(np.float64)  # Each entry is then as exact as a number can be.
@@ -148,7 +149,7 @@ class Similarities(Matrix):
     def _product_work(self) -> float:
         """Return the work of one dot product."""
         width: int = self.items.shape[1]
-        return width * _WORD_WORK if self.measure.packed else width / _FEATURES_PER_WORK
+        return width * _WORD_WORK if self.measure.packed else width / FEATURES_PER_WORK
 
     @property
     def n_terms(self) -> int:
@@ -260,7 +261,7 @@ class Similarities(Matrix):
         gains = np.zeros(self.shape[0])
         best = floors.copy()
         patches = self._patches_in_order(items) if len(items) else []
-        task = partial(rises_in_patch, self.measure)
+        task = self._rises_task()
         found = self.map(task, patches, ThreadPool(), floors, weights)
         for patch, (rises, maxima) in zip(patches, found, strict=True):
             gains[patch.items] += rises
@@ -277,7 +278,7 @@ class Similarities(Matrix):
         targets = np.arange(min(n_targets, self.side * thread_count()))
         patches = self._strip(items, targets)
         floors = np.full(n_targets, -self.largest if self.measure.by_distance else 0.0)
-        task = partial(rises_in_patch, self.measure)
+        task = self._rises_task()
         started = time.perf_counter()
         self.map(task, patches, ThreadPool(), floors, np.ones(n_targets))
         corner_seconds = time.perf_counter() - started
@@ -307,7 +308,7 @@ class Similarities(Matrix):
     def ranked(
         self, items: Ints, targets: Ints, rank: int, thread_pool: ThreadPool, dtype: Any
     ) -> Array:
-        task = partial(ranked_in_patch, self.measure, rank, dtype)
+        task = self._ranking_task(rank, dtype)
         found = self.map(task, self._strip(items, targets), thread_pool)
         return np.concatenate([np.empty(0, dtype), *found])
 
@@ -363,6 +364,12 @@ class Similarities(Matrix):
 
         return thread_pool.map(serve, patches, work, blas=True)
 
+    def _rises_task(self) -> Task:
+        return partial(rises_in_patch, self.measure)
+
+    def _ranking_task(self, rank: int, dtype: Any) -> Task:
+        return partial(ranked_in_patch, self.measure, rank, dtype)
+
     # How a pass is cut into patches.
 
     def _patches(self, items: Ints, floors: Floats) -> list[Patch]:
@@ -401,15 +408,16 @@ class Similarities(Matrix):
     def _checked(self, data: Any, name: str) -> Any:
         """Return a caller's features as a dense array of finite numbers."""
         if is_sparse(data):
-            # The dense array, and then our working copy of it.
-            size = 2.0 * data.shape[0] * data.shape[1] * np.dtype(real_dtype(data.dtype)).itemsize
-            require_memory(
-                size, f"a dense copy of {name}", "reduce its dimension, or use FeatureBased"
-            )
+            size = math.prod(data.shape) * data.dtype.itemsize
+            require_memory(size, f"a dense copy of {name}", "reduce its dimension")
             data = data.toarray()
         features = to_host(two_dimensional(data, name))
         check_entries(features, name, signed=True)
         return features
+
+    def _arranged(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Return the checked features, by name, in a form that depends on both sides."""
+        return given
 
     def _centre(self, features: Any) -> Any:
         return np.asarray(features.mean(axis=0, dtype=np.float64))

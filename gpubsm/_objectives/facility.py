@@ -11,6 +11,7 @@ from gpubsm._matrices.metrics import metric_named
 from gpubsm._matrices.neighbours import nearest
 from gpubsm._matrices.points import Places
 from gpubsm._matrices.similarities import Similarities
+from gpubsm._matrices.sparse_similarities import SparseSimilarities, stays_sparse
 from gpubsm._models.facility import FacilityModel
 from gpubsm._models.routes import median_model
 from gpubsm._objectives.base import BuiltIn, built, sorted_positions
@@ -183,7 +184,8 @@ class FacilityLocation(BuiltIn):
         ----------
         x : array-like or sparse matrix of shape (n_items, n_features)
             The items' features. A DataFrame's index names the items. A Dask array is never
-            gathered, and a GPU array stays on the GPU.
+            gathered, and a GPU array stays on the GPU. A sparse matrix stays sparse, unless a
+            sixteenth of it or more is filled.
         targets : array-like or sparse matrix of shape (n_targets, n_features), optional
             The features of the targets to represent; by default `x` itself. Two DataFrames with
             the same columns are matched by the columns' names.
@@ -298,6 +300,8 @@ def _similarities_class(x: Any, targets: Any) -> type[Similarities]:
         from gpubsm._matrices.chunked import Chunked
 
         return Chunked
+    if stays_sparse(x) or stays_sparse(targets):
+        return SparseSimilarities
     if is_gpu_tensor(x) or is_gpu_tensor(targets):
         from gpubsm._backends.cuda.passes import DeviceSimilarities
 

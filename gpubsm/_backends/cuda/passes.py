@@ -14,7 +14,7 @@ from gpubsm._backends.cuda.states import similarities
 from gpubsm._matrices.bits import WORD, WORD_BITS, n_words, only_bits
 from gpubsm._matrices.blocks import floors_in
 from gpubsm._matrices.features import Extent, extent_of_rows, joined
-from gpubsm._matrices.ingest import two_dimensional
+from gpubsm._matrices.ingest import is_sparse, two_dimensional
 from gpubsm._matrices.layouts import Dense, Matrix, ranked_on_device
 from gpubsm._matrices.pieces import MOST_ROWS, Piece
 from gpubsm._matrices.similarities import Similarities
@@ -262,6 +262,8 @@ class DeviceSimilarities(Similarities):
         return tile
 
     def _checked(self, data: Any, name: str) -> Any:
+        if is_sparse(data):
+            return self.device.upload(super()._checked(data, name))
         features = two_dimensional(data, name)
         check_entries(features, name, signed=True)
         return self.device.upload(features)
