@@ -287,7 +287,8 @@ class Coverage(BuiltIn):
         ----------
         x : array-like or sparse matrix of shape (n_items, n_features)
             The items' features. A DataFrame's index names the items. A Dask array is never
-            gathered, and a GPU array stays on the GPU.
+            gathered, and a GPU array stays on the GPU. A sparse matrix stays sparse, unless a
+            sixteenth of it or more is filled.
         targets : array-like or sparse matrix of shape (n_targets, n_features), optional
             The features of the targets to cover; by default `x` itself. Two DataFrames with the
             same columns are matched by the columns' names.

@@ -4,6 +4,7 @@ from typing import Any
 
 from gpubsm._matrices.ingest import is_dask
 from gpubsm._matrices.similarities import Similarities
+from gpubsm._matrices.sparse_similarities import SparseSimilarities, stays_sparse
 from gpubsm._support.inputs import is_gpu_tensor, is_pandas
 
 
@@ -21,6 +22,8 @@ def similarities_class(x: Any, targets: Any) -> type[Similarities]:
         from gpubsm._matrices.chunked import Chunked
 
         return Chunked
+    if stays_sparse(x) or stays_sparse(targets):
+        return SparseSimilarities
     if is_gpu_tensor(x) or is_gpu_tensor(targets):
         from gpubsm._backends.cuda.passes import DeviceSimilarities
 

@@ -218,6 +218,16 @@ def test_sparse_features(dtype, metric, cut):
     assert (pattern(f) == by_hand(x, None, threshold * (1 - 1e-13), metric)).all()
 
 
+@pytest.mark.parametrize("metric", ["cosine", "tanimoto"])
+def test_wide_sparse_rows_are_never_made_dense(metric):
+    columns = np.random.default_rng(0).integers(10**9, size=(100, 5))
+    x = sp.csr_array(
+        (np.ones(500, np.float32), columns.ravel(), np.arange(0, 501, 5)), (100, 10**9)
+    )
+    f = Coverage.from_features(sp.vstack([x, x]), threshold=1, metric=metric)
+    assert f.assign(range(100)).tolist() == 2 * list(range(100))
+
+
 @pytest.mark.cuda_sim
 def test_gpu_arrays(gpu):
     x = np.tile(clustered(30), (2, 1))
