@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,11 +19,11 @@ from gpubsm._solver import choice
 from tests import reference
 
 COLUMNWISE = ("facility", "coverage", "chance", "sqrt", "log1p", "sigmoid", "saturated")
-OTHERS = ("modular", "cut", "logdet", "mixture", "function", "subclass", "features")
+OTHERS = ("modular", "cut", "logdet", "mixture", "blend", "function", "subclass", "features")
 FORMS = [
     (kind, sparse, dtype)
     for kind in COLUMNWISE + OTHERS
-    for sparse in ([False, True] if kind in (*COLUMNWISE, "cut", "mixture") else [False])
+    for sparse in ([False, True] if kind in (*COLUMNWISE, "cut", "mixture", "blend") else [False])
     for dtype in ("float32", "float64")
     if dtype == "float64" or kind not in ("function", "subclass")
 ]
@@ -151,6 +152,8 @@ def build(kind, matrix, w, sparse=False):
     if kind == "mixture":
         (first, f), (second, g) = (build(part, matrix, w, sparse) for part in ("facility", "cut"))
         return 2 * first + second * 0.25, lambda s: 2 * f(s) + g(s) / 4
+    if kind == "blend":
+        return blend(matrix, w, sparse)
     if kind == "function":
 
         def function(s):
@@ -163,3 +166,16 @@ def build(kind, matrix, w, sparse=False):
     dots = np.maximum(x.astype(float) @ x.astype(float).T, 0)
     features = gpubsm.FacilityLocation.from_features(x, metric="dot")
     return features, lambda s: dots[s].max(0, initial=0).sum()
+
+
+def blend(matrix, w, sparse):
+    """A mixture of column-wise terms. Its matrix decides on their kinds, targets and layouts."""
+    random = np.random.default_rng(zlib.crc32(matrix.tobytes()))
+    kinds = random.choice([*COLUMNWISE, "facility", "modular", "modular", "features"], 3)
+    terms = []
+    for index, kind in enumerate(kinds):
+        rows = np.roll(matrix, index, axis=0)[:, index:]
+        objective, f = build(kind, rows, w[index:], sparse and index != 1)
+        terms.append((float(random.choice([0.25, 1, 3])), objective, f))
+    mixture = sum(factor * objective for factor, objective, _ in terms)
+    return mixture, lambda s: sum(factor * f(s) for factor, _, f in terms)

@@ -3,6 +3,7 @@
 import decimal
 import functools
 import math
+import zlib
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
@@ -19,10 +20,14 @@ ZERO, ONE = Decimal(0), Decimal(1)
 METRICS = ("cosine", "dot", "rbf", "euclidean")
 KINDS = (
     *("facility", "coverage", "chance", "sqrt", "log1p", "sigmoid", "saturated", "modular"),
-    *("cut", "logdet", "mixture", "function", "subclass", "distances", *METRICS),
+    *("cut", "logdet", "mixture", "blend", "function", "subclass", "distances", *METRICS),
+)
+BLENDED = (
+    *("facility", "facility", "coverage", "chance", "sqrt", "log1p", "saturated"),
+    *("modular", "modular", "distances"),
 )
 # Their gains are differences, or rest on computed entries, so errors scale with the whole value.
-NOISY = ("saturated", "cut", "logdet", "mixture", "function", "subclass", *METRICS)
+NOISY = ("saturated", "cut", "logdet", "mixture", "blend", "function", "subclass", *METRICS)
 
 
 @dataclass
@@ -104,6 +109,8 @@ def _formula(kind, matrix, weights, layout):
         one, two = (_formula(part, matrix, weights, layout) for part in ("facility", "cut"))
         mixture = 2 * one.objective + two.objective * 0.25
         return Formula(mixture, lambda s: 2 * one.f(s) + two.f(s) / 4)
+    if kind == "blend":
+        return blend(matrix, weights, layout)
     if kind == "function":
         f = lambda s: a.max() + best(a)(s)  # noqa: E731
         return Formula(gpubsm.SetFunction(lambda s: float(f(s)), len(a)), f)
@@ -128,6 +135,18 @@ def _formula(kind, matrix, weights, layout):
     if kind == "cosine":
         a, y = (z / np.maximum(root((z**2).sum(1)), Decimal("1e-900"))[:, None] for z in (a, y))
     return Formula(objective, best(a @ y.T), span=w.sum() * (kind == "cosine"))
+
+
+def blend(matrix, weights, layout):
+    """A mixture of column-wise terms. Its matrix decides on their kinds, factors and layouts."""
+    random = np.random.default_rng(zlib.crc32(matrix.tobytes()))
+    terms = []
+    for index, kind in enumerate(random.choice(BLENDED, random.integers(1, 5))):
+        rows = np.roll(matrix, index, axis=0)
+        found = _formula(kind, rows, weights, np.asarray if index == 1 else layout)
+        terms.append((float(random.choice([0, 1e-6, 0.3, 1, 1, 2, 1e6])), found))
+    mixture = sum(factor * found.objective for factor, found in terms)
+    return Formula(mixture, lambda s: sum(Decimal(factor) * found.f(s) for factor, found in terms))
 
 
 class Rules:

@@ -6,6 +6,7 @@ from gpubsm._backends.base import Backend
 from gpubsm._backends.cpu.greedy.driver import GreedyDriver, group_bytes
 from gpubsm._backends.cpu.greedy.lazy import LAZY_GREEDY
 from gpubsm._backends.cpu.greedy.prefixes import PrefixGains, PrefixRecord
+from gpubsm._backends.cpu.greedy.terms import KernelTerms
 from gpubsm._backends.cpu.kernels import KernelMatrix
 from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.scan import scan, scan_kernel
@@ -29,7 +30,7 @@ _MOST_GROUP_MEMORY = 0.25  # The part of the memory limit that one thread's grou
 
 
 class CpuBackend(Backend):
-    """Computes gains with compiled kernels. Over a stored matrix, all of greedy is compiled."""
+    """Computes gains with compiled kernels. Over stored matrices, all of greedy is compiled."""
 
     name = "cpu"
     _prefix_gains: PrefixGains | None = None
@@ -59,22 +60,29 @@ class CpuBackend(Backend):
         return CompiledTileStates(columns, panels, n_runs, self.threads, self.clock)
 
     def run(self, pool: Pool, starts: Starts, policy: Policy) -> Runs | None:
-        columns = self.stored_columns()
-        if columns is None or not policy.keeps_bounds:
+        if not self._is_stored() or not policy.keeps_bounds:
             return None
         runs = Runs.blank(pool, starts)
         with self.clock.guard():
-            driver = GreedyDriver(self, self._kernel_matrix(columns), pool, starts, policy, runs)
-            if self._lockstep_pays(columns, pool, starts):
+            factors = [factor for factor, _ in self.model.terms]
+            matrices = [self._kernel_matrix(columns) for columns in self.column_parts()]
+            terms = KernelTerms(factors, matrices, self.clock)
+            driver = GreedyDriver(self, terms, pool, starts, policy, runs)
+            if self._lockstep_pays(pool, starts):
                 driver.run_in_lockstep(self._prefixes_for(pool, starts))
             else:
                 driver.run_one_by_one()
         return runs
 
+    def _is_stored(self) -> bool:
+        """Return whether every term is column-wise over a stored matrix, as the loops need."""
+        stored = [part for part in self.column_parts() if isinstance(part.matrix, Dense | Sparse)]
+        return len(stored) == len(self.model.terms)
+
     def _first_functions(self) -> list[Compiled]:
         """Return the compiled functions that a first run of greedy needs."""
         functions = []
-        if self.stored_columns():
+        if self._is_stored():
             functions.append(LAZY_GREEDY)
         for columns in self.column_parts():
             matrix = columns.matrix
@@ -105,14 +113,16 @@ class CpuBackend(Backend):
         assert isinstance(matrix, Dense | Sparse)
         return KernelMatrix(columns, matrix)
 
-    def _lockstep_pays(self, columns: Columns, pool: Pool, starts: Starts) -> bool:
+    def _lockstep_pays(self, pool: Pool, starts: Starts) -> bool:
         """Return whether these runs should go in lockstep.
 
         The two loops round differently, so this must not depend on the number of threads.
         """
+        columns = self.stored_columns()
         work = len(starts) * len(pool) * self.row_work
         return (
-            starts.items.size > 0
+            columns is not None
+            and starts.items.size > 0
             and len(starts) >= _LEAST_LOCKSTEP_RUNS
             and columns.matrix.row_cells >= _LEAST_LOCKSTEP_CELLS
             and work >= _LEAST_LOCKSTEP_WORK

@@ -1,9 +1,10 @@
-"""Algorithm 1 as compiled loops, for a column-wise objective over a stored matrix.
+"""Algorithm 1 as compiled loops, for a sum of column-wise objectives over stored matrices.
 
 There are two loops. `lazy.py` does one run at a time. `lockstep.py` does several runs together,
-which pays when there are many start sets and the rows are long. `driver.py` calls either one.
+which pays for one term with many start sets and long rows. `driver.py` calls either one.
 
     request.py       what both loops are given, and the rules for what fits and what comes first
+    terms.py         the terms of the objective, as a request holds them
     scratch.py       one thread's working memory
     evaluation.py    calls of the gain kernels, and how helper threads share them
     augment.py       the last line of Greedy+

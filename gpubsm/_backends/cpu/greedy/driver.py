@@ -19,7 +19,6 @@ from gpubsm._backends.cpu.greedy.request import (
     EVALUATIONS,
     N_SIGNALS,
     PATH_LENGTH,
-    GainKernels,
     GreedyRequest,
     PolicyRecord,
     PoolRecord,
@@ -27,6 +26,7 @@ from gpubsm._backends.cpu.greedy.request import (
     StartsRecord,
 )
 from gpubsm._backends.cpu.greedy.scratch import SCRATCH_BYTES_PER_ITEM, new_scratch
+from gpubsm._backends.cpu.greedy.terms import KernelTerms
 from gpubsm._backends.cpu.kernels import KernelMatrix
 from gpubsm._backends.cpu.target import N_LANES
 from gpubsm._backends.protocol import Policy, Pool, Runs, Starts
@@ -52,7 +52,7 @@ class GreedyDriver:
     def __init__(
         self,
         backend: Backend,
-        matrix: KernelMatrix,
+        terms: KernelTerms,
         pool: Pool,
         starts: Starts,
         policy: Policy,
@@ -60,15 +60,11 @@ class GreedyDriver:
     ) -> None:
         self.backend = backend
         self.clock = backend.clock
-        self.matrix = matrix
+        self.terms = terms
         self.pool = pool
         self.starts = starts
         self.policy = policy
         self.runs = runs
-        self.kernels = GainKernels(
-            gains=matrix.kernels.gains.load(self.clock).address,
-            add=matrix.kernels.add.load(self.clock).address,
-        )
 
     def run_one_by_one(self) -> None:
         """Give whole runs to the threads. If only one does runs, the others help it with rows."""
@@ -94,23 +90,24 @@ class GreedyDriver:
         self._collect(request)
 
     def run_in_lockstep(self, prefixes: PrefixRecord) -> None:
-        """Give groups of runs to the threads."""
+        """Give groups of runs to the threads. The objective must have only one term."""
         backend = self.backend
+        (matrix,) = self.terms.matrices
         request = self._request(with_helpers=False)
         loop = LOCKSTEP_GREEDY.load(self.clock)
-        kernels = self._load_lane_kernels()
+        kernels = self._load_lane_kernels(matrix)
 
         # Half of the memory is for the groups, and half for the short rows.
         memory = backend.memory_limit // 2
         n_groups = math.ceil(len(self.starts) / N_LANES)
-        groups_in_memory = memory // group_bytes(self.matrix.columns, len(self.pool))
+        groups_in_memory = memory // group_bytes(matrix.columns, len(self.pool))
         n_threads = min(self._most_runners(), n_groups, groups_in_memory)
         # These are kept for later calls, as touching new memory is slow.
         states_by_thread = backend.keep(LaneStates, dict[int, LaneStates])
 
         def serve(thread: int, task: int) -> None:
             if thread not in states_by_thread:
-                states_by_thread[thread] = new_lane_states(self.matrix, memory // backend.threads)
+                states_by_thread[thread] = new_lane_states(matrix, memory // backend.threads)
             group = new_group(request, kernels, states_by_thread[thread], prefixes)
             loop(request, new_scratch(request), group)
 
@@ -119,13 +116,12 @@ class GreedyDriver:
 
     def _most_runners(self) -> int:
         """Return how many threads can do runs of their own at once."""
-        state_bytes = self.matrix.columns.state.nbytes
-        scratch_bytes = state_bytes + SCRATCH_BYTES_PER_ITEM * len(self.pool)
+        scratch_bytes = self.terms.state.nbytes + SCRATCH_BYTES_PER_ITEM * len(self.pool)
         scratches_in_memory = self.backend.memory_limit // scratch_bytes
         return max(1, min(self.backend.threads, len(self.starts), scratches_in_memory))
 
-    def _load_lane_kernels(self) -> LaneKernelAddresses:
-        kernels = lane_kernels_for(self.matrix.variant)
+    def _load_lane_kernels(self, matrix: KernelMatrix) -> LaneKernelAddresses:
+        kernels = lane_kernels_for(matrix.variant)
         raise_floors = 0
         if kernels.raise_floors is not None:
             raise_floors = kernels.raise_floors.load(self.clock).address
@@ -143,10 +139,9 @@ class GreedyDriver:
         signals = np.zeros(N_SIGNALS, np.int64)
         signals[BUDGET_LEFT] = self.starts.budgets_left[0]
         return GreedyRequest(
-            matrix=self.matrix.record,
-            kernels=self.kernels,
+            terms=self.terms.record,
             pool=_pool_record(self.pool),
-            starts=_starts_record(self.starts, self.pool, self.matrix.columns.state),
+            starts=_starts_record(self.starts, self.pool, self.terms.state),
             policy=_policy_record(self.policy),
             runs=_runs_record(self.runs, self.pool),
             signals=signals,
@@ -176,7 +171,7 @@ def _pool_record(pool: Pool) -> PoolRecord:
 def _starts_record(starts: Starts, pool: Pool, state: Array) -> StartsRecord:
     return StartsRecord(
         n_runs=len(starts),
-        state=state.copy().view(np.uint8),
+        state=state,
         state_bytes=state.nbytes,
         items=np.array(starts.items, order="C"),
         n_items=starts.items.shape[1],

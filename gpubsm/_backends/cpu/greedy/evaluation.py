@@ -27,11 +27,18 @@ _ONE_STATE = np.int64(0)  # A kernel's `runs`, where there is only one.
 @helper
 def _evaluate_rows(request: GreedyRequest, scratch: Scratch, first: int, count: int) -> None:
     """Compute the gains of `count` pending rows on this thread."""
-    matrix = address_of(request.matrix)
-    state = address_of(scratch.state)
+    terms = request.terms
     items = address_of(from_index(scratch.pending.items, first))
-    gains = address_of(from_index(scratch.pending.gains, first))
-    call(request.kernels.gains, (matrix, state, _ONE_STATE, items, count, gains))
+    gains = from_index(scratch.pending.gains, first)
+    term_gains = from_index(scratch.pending.term_gains, first)
+    for row in range(count):
+        gains[row] = 0.0
+    for term in range(terms.count):
+        state = address_of(from_index(scratch.state, terms.state_starts[term]))
+        arguments = terms.matrices[term], state, _ONE_STATE, items, count, address_of(term_gains)
+        call(terms.gain_kernels[term], arguments)
+        for row in range(count):
+            gains[row] += terms.factors[term] * term_gains[row]
 
 
 @helper
@@ -70,10 +77,11 @@ def evaluate(request: GreedyRequest, scratch: Scratch, count: int) -> bool:
 def add_item(request: GreedyRequest, scratch: Scratch, item: int) -> None:
     """Add an item to the state. This overwrites the first pending row."""
     scratch.pending.items[0] = item
-    matrix = address_of(request.matrix)
-    state = address_of(scratch.state)
+    terms = request.terms
     items = address_of(scratch.pending.items)
-    call(request.kernels.add, (matrix, state, _ONE_STATE, items, np.int64(1)))
+    for term in range(terms.count):
+        state = address_of(from_index(scratch.state, terms.state_starts[term]))
+        call(terms.add_kernels[term], (terms.matrices[term], state, _ONE_STATE, items, np.int64(1)))
 
 
 @routine

@@ -63,6 +63,8 @@ _ITEMS_PER_DROP = 16
 
 _next_checkpoint = helper(next_checkpoint)
 
+_ONLY_TERM = 0  # Runs go in lockstep only on an objective of one term.
+
 
 class LaneKernelAddresses(NamedTuple):
     """The addresses of the `LaneKernels`."""
@@ -129,7 +131,7 @@ def _evaluate(request: GreedyRequest, group: Group, item: int) -> None:
     gains = group.lanes.gains
     for lane in range(N_LANES):
         gains[lane] = 0.0
-    matrix = address_of(request.matrix)
+    matrix = request.terms.matrices[_ONLY_TERM]
     call(group.kernels.gains, (matrix, address_of(group.states), item, address_of(gains)))
 
 
@@ -259,7 +261,7 @@ def _start(
         lanes.slacks[lane] = 0.0
         lanes.n_picks[lane] = 0
 
-    matrix = address_of(request.matrix)
+    matrix = request.terms.matrices[_ONLY_TERM]
     states = address_of(group.states)
     for lane in range(n_runs):
         run = first_run + lane
@@ -280,7 +282,7 @@ def _plain_greedy(request: GreedyRequest, group: Group, first_run: int, n_runs: 
     pool = request.pool
     runs = request.runs
     lanes = group.lanes
-    matrix = address_of(request.matrix)
+    matrix = request.terms.matrices[_ONLY_TERM]
     states = address_of(group.states)
 
     going = (1 << n_runs) - 1  # A bit for each lane whose run has not ended.

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import helper
-from gpubsm._backends.cpu.kernels import MatrixRecord
 from gpubsm._backends.cpu.records import Bytes
 from gpubsm._support.types import Floats, Ints
 
@@ -27,11 +26,16 @@ N_SIGNALS = 32
 NO_KEY = -1  # The key of an item that is not a candidate. It is below all others.
 
 
-class GainKernels(NamedTuple):
-    """The addresses of two kernels of `kernels.py`."""
+class TermsRecord(NamedTuple):
+    """The terms of the objective. Their states lie one after another, in one array of bytes."""
 
-    gains: int
-    add: int
+    count: int
+    factors: Floats
+    state_starts: Ints
+    # Addresses, of each term's `MatrixRecord` and of two of its kernels in `kernels.py`.
+    matrices: Ints
+    gain_kernels: Ints
+    add_kernels: Ints
 
 
 class PoolRecord(NamedTuple):
@@ -82,8 +86,7 @@ class RunsRecord(NamedTuple):
 class GreedyRequest(NamedTuple):
     """One call of `Backend.run`. All threads share it."""
 
-    matrix: MatrixRecord
-    kernels: GainKernels
+    terms: TermsRecord
     pool: PoolRecord
     starts: StartsRecord
     policy: PolicyRecord

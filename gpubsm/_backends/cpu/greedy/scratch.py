@@ -13,15 +13,16 @@ from gpubsm._support.types import Floats, Ints
 
 N_BUCKETS = 2048  # They cover a factor of 2^32 in density. The last one takes all the rest.
 NEVER = -1  # The step at which a gain that is not known yet was evaluated.
-SCRATCH_BYTES_PER_ITEM = 56  # Six arrays of eight bytes an item, and two of four.
+SCRATCH_BYTES_PER_ITEM = 64  # Seven arrays of eight bytes an item, and two of four.
 
 
 class Pending(NamedTuple):
-    """The rows of the next evaluation. The loop writes the first two, and a kernel the gains."""
+    """The rows of the next evaluation. The loop writes the first two, and `evaluate` the rest."""
 
     places: Ints
     items: Ints
     gains: Floats
+    term_gains: Floats  # Those of one term, before its factor.
 
 
 class PlaceLists(NamedTuple):
@@ -65,7 +66,10 @@ def new_scratch(request: GreedyRequest) -> Scratch:
     return Scratch(
         state=aligned_copy(request.starts.state)[0],
         pending=Pending(
-            places=np.empty(size, np.int64), items=np.empty(size, np.int64), gains=np.empty(size)
+            places=np.empty(size, np.int64),
+            items=np.empty(size, np.int64),
+            gains=np.empty(size),
+            term_gains=np.empty(size),
         ),
         bounds=np.empty(size),
         evaluated_at=np.empty(size, np.int32),
