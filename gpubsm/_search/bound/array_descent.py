@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from gpubsm._backends.protocol import Pool
-from gpubsm._models.columns import column_model
+from gpubsm._models.column_sum import column_sum
 from gpubsm._models.constraints import Packing, largest
-from gpubsm._models.states import Columns
 from gpubsm._search.bound.method import FullProblemBound
-from gpubsm._search.bound.relaxations import MOMENTUM, Relaxed, relaxation_of
+from gpubsm._search.bound.relaxations import MOMENTUM
+from gpubsm._search.bound.sum_relaxation import RelaxedTerm, SumRelaxation
 from gpubsm._search.stage import Search
 from gpubsm._support.tolerances import FLOAT64_ROUNDING
 from gpubsm._support.types import Floats, Ints
@@ -45,18 +45,17 @@ class ArrayDescent(FullProblemBound):
 
     @classmethod
     def supports(cls, search: Search) -> bool:
-        model = column_model(search.state.model)
-        return model is not None and not model.linear
+        objective = column_sum(search.state.model)
+        return objective is not None and len(objective.terms) > 0
 
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         self.backend = self.context.backend
         self.pool = self.context.pool
-        relaxation = relaxation_of(self.backend.model, search.problem.include)
-        assert relaxation is not None
-        self.relaxation = relaxation
-        start = relaxation.start(self.state.with_included(self.state.items))
-        self.multipliers = np.clip(start, relaxation.lowest, relaxation.highest)
+        objective = column_sum(self.backend.model)
+        assert objective is not None
+        self.relaxation = SumRelaxation(objective, search.problem.include)
+        self.multipliers = self.relaxation.start(self.state.with_included(self.state.items))
         self.direction = np.zeros_like(self.multipliers)
         self.step_size = 1.0
         self.n_stalled = 0
@@ -91,33 +90,35 @@ class ArrayDescent(FullProblemBound):
             for _ in range(_STEPS_PER_SWEEP):
                 self.clock.check(max(self.work / work, n_steps / most_steps))
                 n_steps += 1
-                bound, relaxed, packing = self._evaluate(self.multipliers, working)
+                bound, terms, packing = self._evaluate(self.multipliers, working)
                 if bound < lowest:
                     lowest = bound
                     best_multipliers = self.multipliers
                 if bound < self.state.net_cutoff:
                     break
                 self._adapt_step_size(bound)
-                uses = self._uses(relaxed, working.items[packing.places], packing.fractions)
-                self._move(bound, uses)
+                packed = working.items[packing.places]
+                uses = [self._uses(term, packed, packing.fractions) for term in terms]
+                self._move(bound, np.concatenate(uses))
 
-    def _gains(self, columns: Columns, items: Ints) -> Floats:
-        self.work += len(items) * self.backend.row_work
-        states = self.backend.column_states(columns.cast(self.relaxation.model.real), 1)
+    def _sweep(self, one: RelaxedTerm, items: Ints) -> Floats:
+        model = one.term.model
+        self.work += len(items) * model.estimates.row_work
+        states = self.backend.column_states(one.relaxed.columns.cast(model.real), 1)
         return self.backend.sweep(states, items)
 
     def _densest(self, gains: Floats, count: int) -> Ints:
         return largest(self.pool.constraints.densities(gains), count + _SPARE_ITEMS)
 
-    def _evaluate(self, multipliers: Floats, working: Pool) -> tuple[float, Relaxed, Packing]:
+    def _evaluate(
+        self, multipliers: Floats, working: Pool
+    ) -> tuple[float, list[RelaxedTerm], Packing]:
         """Return the bound on the working set alone, with what it is made of."""
-        relaxed = self.relaxation.at(multipliers)
-        bound = relaxed.constant
-        if len(self.relaxation.forced):
-            bound += self._gains(relaxed.columns, self.relaxation.forced).sum()
-        gains = self._gains(relaxed.columns, working.items)
+        terms = self.relaxation.at(multipliers)
+        constant = self.relaxation.rough_constant(terms, self._sweep)
+        gains = self.relaxation.gains(terms, working.items, self._sweep)
         packing = working.constraints.maximize(gains, self.state.problem.budget_left)
-        return bound + packing.value, relaxed, packing
+        return constant + packing.value, terms, packing
 
     def _adapt_step_size(self, bound: float) -> None:
         gap = bound - self.state.net_value
@@ -128,13 +129,13 @@ class ArrayDescent(FullProblemBound):
             self.step_size /= 2
             self.n_stalled = 0
 
-    def _uses(self, relaxed: Relaxed, items: Ints, fractions: Floats) -> Floats:
-        """Return how much of each target the packed and the included items use."""
-        relaxation = self.relaxation
+    def _uses(self, one: RelaxedTerm, items: Ints, fractions: Floats) -> Floats:
+        """Return how much of each of a term's targets the packed and the included items use."""
+        relaxation = one.relaxation
         matrix = relaxation.model.matrix
         items = np.concatenate([items, relaxation.forced])
         fractions = np.concatenate([fractions, np.ones(len(relaxation.forced))])
-        state = relaxed.columns.state.astype(relaxation.model.real, copy=False)
+        state = one.relaxed.columns.state.astype(relaxation.model.real, copy=False)
         uses = np.zeros(len(state))
         for part, block in matrix.blocks(items, _BLOCK_CELLS):
             block.column_sums(relaxation.uses(block, state), fractions[part], uses)
@@ -165,17 +166,23 @@ class ArrayDescent(FullProblemBound):
         """Sweep all items for a valid bound, and return its gains and its packing."""
         state = self.state
         items = self.pool.items
-        relaxed = self.relaxation.at(multipliers)
-        overestimate = self.relaxation.overestimate(relaxed, self._gains(relaxed.columns, items))
+        terms = self.relaxation.at(multipliers)
+        overestimate = self.relaxation.overestimate(terms, items, self._sweep)
         linear = state.tighten_by_overestimate(overestimate)
 
         error = self.backend.model.estimates.error.base
         without_margin = (linear.net_bound + state.offset) * (1 - 2 * error)
-        if self.relaxation.model.real == np.float32 and without_margin < state.cutoff:
+        single = any(one.term.model.real == np.float32 for one in terms)
+        if single and without_margin < state.cutoff:
             # Only float32's margin stands in the way of a proof, so redo what matters in float64.
             near = self._densest(overestimate.gains, 4 * len(linear.packing.places))
             gains = overestimate.gains.copy()
-            gains[near] = relaxed.columns.gains(items[near]) * (1 + FLOAT64_ROUNDING)
+            precise = self.relaxation.gains(terms, items[near], _sweep_in_float64)
+            gains[near] = precise * (1 + FLOAT64_ROUNDING)
             overestimate = replace(overestimate, gains=gains)
             state.tighten_by_overestimate(overestimate)
         return overestimate.gains, linear.packing
+
+
+def _sweep_in_float64(one: RelaxedTerm, items: Ints) -> Floats:
+    return one.relaxed.columns.gains(items)

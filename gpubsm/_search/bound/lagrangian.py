@@ -178,7 +178,7 @@ class LagrangianBound(BoundMethod):
         self._n_sweeps += 1
         rough = state.linear is None and self._n_sweeps == 1
         relaxation = relaxation_of(self.core.model, state.problem.include)
-        if relaxation is None:  # A linear objective is its own relaxation.
+        if self.core.model.linear:  # A linear objective is its own relaxation.
             gains = self.search.greedy_context().linear.overestimate.gains
         elif rough:
             gains = self._rough_gains(relaxation)

@@ -15,9 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubsm._matrices.blocks import Block
-from gpubsm._models.columns import ColumnModel, column_model
+from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import COVER, MAX
-from gpubsm._models.model import Model
 from gpubsm._models.states import Columns
 from gpubsm._problem.state import Overestimate
 from gpubsm._support.tolerances import CURVE_OPERATIONS, EPSILON, FLOAT64_ROUNDING, TINY
@@ -188,11 +187,8 @@ class TangentRelaxation(Relaxation):
         return self.curve.lift.to_entry(totals) if self.curve.lift else totals
 
 
-def relaxation_of(model: Model, include: Ints) -> Relaxation | None:
-    """Return the model's relaxation, or None if it is not column-wise or is linear already."""
-    columns = column_model(model)
-    if columns is None or columns.linear:
-        return None
+def relaxation_of(columns: ColumnModel, include: Ints) -> Relaxation:
+    """Return the relaxation that suits a model's curve."""
     curve = columns.curve
     if curve.smooth:
         return TangentRelaxation(columns, include)
