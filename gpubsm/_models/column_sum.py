@@ -29,6 +29,7 @@ class ColumnSum:
 
     def __init__(self, model: Model, parts: list[tuple[float, ColumnModel]]) -> None:
         self.n_items = model.n_items
+        self.distance = model.distance  # It is a distance problem alone, and not a mixture.
         self.modular = [(factor, part) for factor, part in parts if part.linear]
         others = [(factor, part) for factor, part in parts if not part.linear]
 

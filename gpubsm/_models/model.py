@@ -227,11 +227,12 @@ class MatrixModel(Model):
         return self.with_matrix(change(self.matrix))
 
     def with_matrix(self, matrix: Matrix) -> Model:
-        """Return this model on another form of its matrix."""
+        """Return this model on another form of its matrix, or on some of its rows."""
         if matrix is self.matrix:
             return self
         other = copy.copy(self)
         other.matrix = matrix
+        other.n_items = matrix.shape[0]
         other.home = matrix.home
         other._forget_findings()
         return other

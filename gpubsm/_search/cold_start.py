@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpubsm._models.columns import column_model
+from gpubsm._models.column_sum import column_sum
 from gpubsm._search.first_run import first_run
 from gpubsm._search.reduce.stages import Reduce
 from gpubsm._search.sample import Sample
@@ -38,14 +38,12 @@ class SearchWhileCold(Stage):
     stages: tuple[Stage, ...]
 
     def supports(self, search: Search) -> bool:
-        model = column_model(search.state.model)
-        if not (
-            model and search.clock.limited and search.greedy_finished and Reduce().supports(search)
-        ):
+        if not (search.clock.limited and search.greedy_finished and Reduce().supports(search)):
             return False
         from gpubsm._search.bound.node_loops import EXPLORE
 
-        return EXPLORE[model.curve.adds].cold
+        objective = column_sum(search.state.model)
+        return objective is not None and EXPLORE[objective.has_curves].cold
 
     def run(self, search: Search) -> None:
         search.arrays_only = True

@@ -31,7 +31,9 @@ class BuildModel(Stage):
 
     def run(self, search: Search) -> None:
         search.engine.move_to_gpu()
-        if not search.starts_from_floors:
+        if search.starts_from_floors:
+            search.engine.build_deferred()
+        else:
             search.engine.build()
 
 

@@ -3,7 +3,7 @@
 import contextlib
 from functools import partial
 
-from gpubsm._models.columns import column_model
+from gpubsm._models.column_sum import column_sum
 from gpubsm._paper.forecast import TooManyGuesses
 from gpubsm._paper.guarantees import ALPHA
 from gpubsm._paper.guesses import k_guess
@@ -98,12 +98,12 @@ def _bound_work(search: Search) -> float:
 
 def _probe(search: Search, listing: Listing, work_per_guess: float) -> None:
     """Rule out pairs of items, where that costs less than their guesses would."""
-    model = column_model(search.state.model)
-    if listing.size == 1 or not listing.pruning or not model:
+    objective = column_sum(search.state.model)
+    if listing.size == 1 or not listing.pruning or not objective:
         return
     items = listing.pool.items[listing.alive]
-    n_cells = len(items) * model.matrix.row_cells
+    n_cells = len(items) * sum(matrix.row_cells for matrix in search.state.model.matrices)
     if probing_pays(len(items), n_cells, listing.count_left() * work_per_guess) and search.compiles:
         from gpubsm._search.branch.probing import partners
 
-        listing.partners = partners(listing.context, model, items)
+        listing.partners = partners(listing.context, objective, items)

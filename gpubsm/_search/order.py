@@ -45,7 +45,7 @@ class OrderOnSample(Stage):
         if not len(items):
             return
         with search.clock.overtime(_SECONDS):
-            items = in_front(greedy_order(core.floors, search.problem, items), items)
+            items = in_front(greedy_order(core.floors, search.problem, items, search.clock), items)
         # Scoring waits until now, so that it is done only once.
         state.propose(items, state.leading_net_value)
         state.score_proposal()

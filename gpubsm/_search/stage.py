@@ -36,6 +36,9 @@ class Engine(Protocol):
     def move_to_gpu(self) -> None:
         """Put the features of computed similarities on the GPU, if that is going to be used."""
 
+    def build_deferred(self) -> None:
+        """Do the deferred building, and leave computed similarities as they are."""
+
     def build(self) -> Model:
         """Do the deferred building, and store computed similarities if they fit."""
 

@@ -8,6 +8,7 @@ import numpy as np
 from gpubsm._backends.base import Backend
 from gpubsm._backends.numpy.backend import NumpyBackend
 from gpubsm._matrices.similarities import Similarities
+from gpubsm._models.column_sum import column_sum
 from gpubsm._models.columns import column_model, column_terms
 from gpubsm._models.model import Model
 from gpubsm._problem import effort
@@ -52,7 +53,7 @@ def preferred(
     work = effort.SWEEPS_PER_RUN * sweep_work * effort.guess_runs(n_items, options.guesses)
     tiny = work <= (_TINY_GUESS_WORK if options.guesses else _TINY_RUN_WORK)
     tiny = tiny and n_items <= _TINY_ITEMS
-    if options.searches and not column_model(model):
+    if options.searches and not column_sum(model):
         tiny = n_items <= _TINY_REPAIR_ITEMS and sweep_work <= _TINY_SEARCH_WORK
     elif tiny and (options.searches or asks) and n_items > _TINY_SEARCH_ITEMS:
         tiny = problem.most_items <= _TINY_SEARCH_STEPS  # A search loads Numba anyway.
@@ -75,10 +76,12 @@ def gpu_wins(model: Model, problem: Problem, options: Options, work: float) -> b
         return False
 
     single = column_model(model)
+    objective = column_sum(model)
     step_seconds = _HOST_DRIVEN_STEP_SECONDS
     if single and not single.matrix.computed:
         step_seconds = _STEP_SECONDS
-    elif single and options.searches:  # It makes one pass, and no greedy run.
+    elif objective and objective.computed_targets and options.searches:
+        # It makes one pass, and no greedy run.
         step_seconds = 0.0
         work /= effort.SWEEPS_PER_RUN
 
@@ -103,10 +106,10 @@ def compiles_search(model: Model, n_items: int, options: Options) -> bool:
 
 def starts_from_floors(model: Model, n_items: int, options: Options) -> bool:
     """Say whether greedy on the full problem would take much longer than the whole search."""
-    single = column_model(model)
-    if not (options.searches and single and single.matrix.computed):
+    objective = column_sum(model)
+    if not (options.searches and objective):
         return False
-    large = n_items * single.matrix.shape[1] >= FLOORS_FIRST_CELLS
+    large = n_items * objective.computed_targets >= FLOORS_FIRST_CELLS
     return large and compiles_search(model, n_items, options)
 
 

@@ -79,11 +79,13 @@ class CudaBackend(Backend):
         return not all(self.device.has_compiled(variant_of(part)) for part in self.column_parts())
 
     def passing(self, matrix: Matrix) -> Matrix:
-        columns = self.stored_columns()
-        if columns is None or not _is_dense_facility(columns) or matrix.computed:
+        if matrix.computed:
             return matrix
-        entries = stored_on_gpu(columns.matrix, self, self.device).entries
-        return DeviceDense(cast(Dense, columns.matrix), entries, self.device)
+        for columns in self.column_parts():
+            if columns.matrix is matrix and _is_dense_facility(columns):
+                entries = stored_on_gpu(matrix, self, self.device).entries
+                return DeviceDense(cast(Dense, matrix), entries, self.device)
+        return matrix
 
     def column_states(self, columns: Columns, n_runs: int) -> States:
         if not columns.matrix.computed:

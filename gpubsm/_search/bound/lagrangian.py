@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpubsm._matrices.similarities import Similarities
 from gpubsm._search.bound.method import BoundMethod, is_power_of_two
-from gpubsm._search.bound.relaxations import Relaxation, relaxation_of
+from gpubsm._search.bound.sum_relaxation import RelaxedTerm, SumRelaxation
 from gpubsm._search.reduce.core import Core
 from gpubsm._search.stage import Method, Search, method_of
 from gpubsm._support.tolerances import TINY
-from gpubsm._support.types import NO_ITEMS, Floats
+from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 if TYPE_CHECKING:
     from gpubsm._search.bound.root import Root
@@ -176,14 +175,16 @@ class LagrangianBound(BoundMethod):
         state = self.state
         self.clock.begin("bound")
         self._n_sweeps += 1
+        core = self.core
         rough = state.linear is None and self._n_sweeps == 1
-        relaxation = relaxation_of(self.core.model, state.problem.include)
-        if self.core.model.linear:  # A linear objective is its own relaxation.
-            gains = self.search.greedy_context().linear.overestimate.gains
-        elif rough:
-            gains = self._rough_gains(relaxation)
+        relaxation = SumRelaxation(core.objective, state.problem.include)
+        terms = relaxation.at(self.root.multipliers)
+        if rough:
+            gains = relaxation.gains(terms, core.candidates, self._rough_gains)
         else:
-            gains = self._certified_gains(relaxation)
+            overestimate = relaxation.overestimate(terms, core.candidates, self._gains)
+            core.rule_out(state.tighten_by_overestimate(overestimate))
+            gains = overestimate.gains
         wanted = None if state.satisfied else self.core.wanted_items(gains, rough)
         if wanted is None:
             return False
@@ -191,33 +192,29 @@ class LagrangianBound(BoundMethod):
         self.core.hold(wanted)
         return True
 
-    def _certified_gains(self, relaxation: Relaxation) -> Floats:
-        core = self.core
-        backend = core.backend
-        relaxed = relaxation.at(self.root.multipliers)
-        columns = relaxed.columns
-        if core.floors.matrix.computed:
-            gains = self._gains_above(np.where(columns.weights > 0, columns.state, np.inf))
-            backend.evaluations += len(core.candidates)
-        else:
-            states = backend.column_states(columns.cast(core.model.real), 1)
-            gains = backend.sweep(states, core.candidates)
-        linear = self.state.tighten_by_overestimate(relaxation.overestimate(relaxed, gains))
-        core.rule_out(linear)
-        return linear.overestimate.gains
+    def _gains(self, one: RelaxedTerm, items: Ints) -> Floats:
+        backend = self.core.backend
+        model = one.term.model
+        columns = one.relaxed.columns
+        if model.matrix.computed:
+            backend.evaluations += len(items)
+            return self._gains_above(one, items, columns.weights > 0)
+        return backend.sweep(backend.column_states(columns.cast(model.real), 1), items)
 
-    def _rough_gains(self, relaxation: Relaxation) -> Floats:
-        """Return the gains at a sample of the targets, which bound nothing."""
-        entries = relaxation.at(self.root.multipliers).columns.state
-        sampled = self.core.random.random(len(entries)) < _ROUGH_PART
-        return self._gains_above(np.where(sampled, entries, np.inf))
+    def _rough_gains(self, one: RelaxedTerm, items: Ints) -> Floats:
+        """Estimate the gains of computed entries from a sample of the targets."""
+        model = one.term.model
+        if not model.matrix.computed:
+            return self._gains(one, items)
+        sampled = self.core.random.random(len(model.weights)) < _ROUGH_PART
+        return self._gains_above(one, items, sampled) / _ROUGH_PART
 
-    def _gains_above(self, entries: Floats) -> Floats:
-        core = self.core
-        matrix = core.floors.matrix
-        assert isinstance(matrix, Similarities)
-        weights = core.model.weights
-        return matrix.gains(core.candidates, entries, weights, core.thread_pool, matrix.dtype)
+    def _gains_above(self, one: RelaxedTerm, items: Ints, counted: Mask) -> Floats:
+        matrix = one.term.model.similarities
+        assert matrix is not None
+        columns = one.relaxed.columns
+        floors = np.where(counted, columns.state, np.inf)
+        return matrix.gains(items, floors, columns.weights, self.core.thread_pool, matrix.dtype)
 
     def _drop_root(self) -> None:
         """Free the root's memory for the next reduced problem, and keep its multipliers."""

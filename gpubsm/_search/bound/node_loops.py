@@ -38,10 +38,10 @@ from gpubsm._search.bound.step_loops import (
     new_item_workspace,
     new_target_workspace,
     price_at,
+    raise_to_row,
     sum_of,
 )
-from gpubsm._search.reduce.curve_loops import curve_value
-from gpubsm._search.reduce.reduced_loops import Rows, Targets, fits
+from gpubsm._search.reduce.reduced_loops import Curves, Rows, Targets, fits, height_at
 from gpubsm._support.clock import Clock
 
 _OPENING_WORK = 10  # For each item and target of a node.
@@ -81,19 +81,19 @@ class NodeSolver:
     """One thread's means of calling the compiled loops on a reduced problem."""
 
     def __init__(
-        self, rows: Rows, targets: Targets, curve: int | None, depth: int, clock: Clock
+        self, rows: Rows, targets: Targets, curves: Curves | None, depth: int, clock: Clock
     ) -> None:
-        self.compiled = EXPLORE[curve is not None].load(clock)
+        self.compiled = EXPLORE[curves is not None].load(clock)
         self.rows = rows
         self.targets = targets
-        self.curve = curve
+        self.curves = curves
         self.stack = new_stack(depth, rows.n_items, targets.n_targets)
-        self.by_item = new_item_workspace(rows, self.stack, curve is not None)
+        self.by_item = new_item_workspace(rows, self.stack)
         self.by_target = new_target_workspace(targets)
 
     def explore(self, steps: Steps, aim: Aim) -> int:
         """Work from the node at the stack's foot, and return how many nodes are left open."""
-        problem = self.rows, self.targets, self.curve
+        problem = self.rows, self.targets, self.curves
         workspaces = self.stack, self.by_item, self.by_target
         return int(self.compiled(*problem, *workspaces, steps, aim))
 
@@ -102,7 +102,7 @@ class NodeSolver:
 def _open(
     rows: Rows,
     targets: Targets,
-    curve: int | None,
+    curves: Curves | None,
     by_item: ItemWorkspace,
     by_target: TargetWorkspace,
     fixings: Bytes,
@@ -111,9 +111,11 @@ def _open(
     for target in range(targets.n_targets):
         by_target.totals[target] = targets.bases[target]
     budget_left = rows.budget
+    by_item.fixed_value[0] = rows.constant
     for item in range(rows.n_items):
         if fixings[item] == IN and budget_left >= 0:
-            fold(rows, curve, by_target.totals, item)
+            fold(rows, curves, by_target.totals, item)
+            by_item.fixed_value[0] += rows.values[item]
             budget_left -= rows.integer_costs[item]
     n_free = 0
     for item in range(rows.n_items):
@@ -129,7 +131,7 @@ def _open(
 def _try_knapsack(
     rows: Rows,
     targets: Targets,
-    curve: int | None,
+    curves: Curves | None,
     stack: Stack,
     by_item: ItemWorkspace,
     by_target: TargetWorkspace,
@@ -143,22 +145,23 @@ def _try_knapsack(
         totals[target] = by_target.totals[target]
     price = stack.figures[PRICE]
     budget_left = by_item.budget_left[0]
+    value = by_item.fixed_value[0]
     n_taken = 0
     for turn in range(2):  # First the items above the price, and then those at it.
         for at in range(n_free):
             item = by_item.free[at]
             wanted = density(by_item, item) == price if turn else density(by_item, item) > price
             if wanted and fits(rows.integer_costs[item], budget_left):
-                fold(rows, curve, totals, item)
+                fold(rows, curves, totals, item)
+                value += rows.values[item]
                 budget_left -= rows.integer_costs[item]
                 by_item.taken[n_taken] = item
                 n_taken += 1
 
-    if curve is not None:
-        for target in range(targets.n_targets):
-            height = curve_value(curve, totals[target], targets.caps[target])
-            totals[target] = targets.weights[target] * height
-    value = sum_of(totals, targets.n_targets)
+    if curves is not None:
+        for target in range(targets.n_best, targets.n_targets):
+            totals[target] = curves.weights[target] * height_at(curves, target, totals[target])
+    value += sum_of(totals, targets.n_targets)
     if value > stack.figures[FOUND]:
         note_better_set(stack, fixings, rows.n_items, value, aim.unit, aim.rate)
         for at in range(n_taken):
@@ -168,7 +171,7 @@ def _try_knapsack(
 @routine
 def _fix(
     rows: Rows,
-    curve: int | None,
+    curves: Curves | None,
     by_item: ItemWorkspace,
     by_target: TargetWorkspace,
     fixings: Bytes,
@@ -189,10 +192,11 @@ def _fix(
         if profit > slack and budget_left >= 0:
             fixings[item] = IN
             by_item.budget_left[0] = budget_left - cost
-            fold(rows, curve, by_target.totals, item)
-            if curve is None:  # Its gain has left the knapsack, so the multipliers must hold it.
-                fold(rows, curve, by_target.lowest, item)
-                fold(rows, curve, by_target.multipliers, item)
+            fold(rows, curves, by_target.totals, item)
+            by_item.fixed_value[0] += rows.values[item]
+            # Its gain has left the knapsack, so the multipliers must hold it.
+            raise_to_row(rows, by_target.lowest, item)
+            raise_to_row(rows, by_target.multipliers, item)
         elif -profit > slack or not fits(cost, budget_left):
             fixings[item] = OUT
         else:
@@ -237,7 +241,7 @@ def _branching_item(rows: Rows, by_item: ItemWorkspace, n_free: int) -> int:
 def _descend(
     rows: Rows,
     targets: Targets,
-    curve: int | None,
+    curves: Curves | None,
     stack: Stack,
     by_item: ItemWorkspace,
     by_target: TargetWorkspace,
@@ -249,7 +253,7 @@ def _descend(
     figures = stack.figures
     fixings = from_index(stack.fixings, top * rows.n_items)
     best_multipliers = from_index(stack.hints, top * targets.n_targets)
-    n_free = _open(rows, targets, curve, by_item, by_target, fixings)
+    n_free = _open(rows, targets, curves, by_item, by_target, fixings)
     n_promising = n_free
     if not steps.resumes:
         for target in range(targets.n_targets):
@@ -266,11 +270,11 @@ def _descend(
         starts_period = step % steps.period == 0
         n_seen = n_promising
         if starts_period:
-            confine(rows, targets, curve, by_item, by_target, n_free, steps.most_fall)
+            confine(rows, targets, curves, by_item, by_target, n_free, steps.most_fall)
             n_seen = n_free
         valid = n_seen == n_free
 
-        bound = evaluate(rows, targets, curve, by_item, by_target, n_seen)
+        bound = evaluate(rows, targets, curves, by_item, by_target, n_seen)
         if valid and bound < lowest_valid:
             lowest_valid = bound
             stack.bounds[top] = min(bound, stack.bounds[top])
@@ -287,20 +291,20 @@ def _descend(
         if stack.bounds[top] < figures[CUTOFF]:
             return NONE
 
-        add_uses(curve, by_item, by_target, n_seen)
+        add_uses(rows, curves, by_item, by_target, n_seen)
         fall = figures[STEP_SIZE] * max(bound - value, _LEAST_FALL * abs(value))
-        moved = move(targets, curve, by_target, figures, fall)
+        moved = move(targets, by_target, figures, fall)
 
         # `|` and `&` compile much sooner here than `or` and `and`.
         converged = (figures[STEP_SIZE] < steps.least_size) | ((not moved) & valid)
         spent = (step == steps.most - 1) | ((figures[WORK] > aim.work) & (aim.branches == 0))
         last = converged | spent | (atomic_read(rows.stop, 0) != 0)
         if last | (starts_period & (aim.branches == 0)):
-            _try_knapsack(rows, targets, curve, stack, by_item, by_target, aim, fixings, n_seen)
+            _try_knapsack(rows, targets, curves, stack, by_item, by_target, aim, fixings, n_seen)
         if valid:
             slack = bound - figures[CUTOFF]
             if aim.fixes and slack >= 0:
-                n_free = _fix(rows, curve, by_item, by_target, fixings, n_free, slack)
+                n_free = _fix(rows, curves, by_item, by_target, fixings, n_free, slack)
             n_promising = _screen(rows, by_item, n_free) if steps.screens else n_free
         if last:
             break
@@ -309,14 +313,14 @@ def _descend(
         return NONE
     choice = _branching_item(rows, by_item, n_free)
     if choice == NONE:  # Only one set is left. An int64 spares a second form for the literal.
-        _try_knapsack(rows, targets, curve, stack, by_item, by_target, aim, fixings, np.int64(0))
+        _try_knapsack(rows, targets, curves, stack, by_item, by_target, aim, fixings, np.int64(0))
     return choice if stack.bounds[top] >= figures[CUTOFF] else NONE
 
 
 def _explore(
     rows: Rows,
     targets: Targets,
-    curve: int,
+    curves: Curves,
     stack: Stack,
     by_item: ItemWorkspace,
     by_target: TargetWorkspace,
@@ -329,7 +333,7 @@ def _explore(
         top = n_open - 1
         item = NONE
         if stack.bounds[top] >= stack.figures[CUTOFF]:
-            item = _descend(rows, targets, curve, stack, by_item, by_target, steps, aim, top)
+            item = _descend(rows, targets, curves, stack, by_item, by_target, steps, aim, top)
         if item == NONE:
             n_open = top
         elif not aim.branches or atomic_read(rows.stop, 0):
@@ -340,5 +344,5 @@ def _explore(
     return n_open
 
 
-# By whether the objective has a curve of sums.
-EXPLORE = {False: Compiled(_explore, "best", curve=type(None)), True: Compiled(_explore, "sums")}
+# By whether the objective has curves of sums.
+EXPLORE = {False: Compiled(_explore, "best", curves=type(None)), True: Compiled(_explore, "sums")}

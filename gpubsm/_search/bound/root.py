@@ -51,7 +51,7 @@ class Root:
         self.tree: Any = None  # The tree below it, which has to go when the root does.
         rows = reduction.rows
         targets = reduction.targets
-        self._solver = NodeSolver(rows, targets, reduction.curve_code, 2, thread_pool.clock)
+        self._solver = NodeSolver(rows, targets, reduction.curves, 2, thread_pool.clock)
         self._stack = self._solver.stack
         self._stack.bounds[0] = math.inf
         self._stack.fixings[0] = FREE

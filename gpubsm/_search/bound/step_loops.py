@@ -18,8 +18,10 @@ from gpubsm._search.bound.stack_loops import PRICE, TIED_FRACTION, WORK, Stack
 from gpubsm._search.reduce.curve_loops import curve_curvature, curve_slope, curve_value
 from gpubsm._search.reduce.reduced_loops import (
     SUM_BLOCK,
+    Curves,
     Rows,
     Targets,
+    height_at,
     inverse_costs,
     knapsack_price,
 )
@@ -45,6 +47,7 @@ class ItemWorkspace(NamedTuple):
 
     figures: Floats  # Those of its stack.
     budget_left: Ints  # One number: what the items that are fixed in leave.
+    fixed_value: Floats  # One number: the constant, and those items' own values.
     free: Ints  # The free items that fit, at the front.
     gains: Floats
     inverse_costs: Floats
@@ -52,7 +55,7 @@ class ItemWorkspace(NamedTuple):
     promising: Bytes  # Whether it has ever come near the knapsack.
     starts: Ints  # Each item's row in the two arrays below.
     ends: Ints
-    targets: Indices  # Without a curve, these are copies of just the entries that can gain.
+    targets: Indices  # These are copies of just those of `Rows.best` that can gain.
     entries: Floats
     densities: Floats  # Scratch for the knapsack, as are the next two.
     costs: Floats
@@ -67,28 +70,29 @@ class TargetWorkspace(NamedTuple):
     lowest: Floats  # A multiplier may not go below this.
     direction: Floats
     scratch: Floats
-    # Only for a curve:
     strides: Floats  # How far a multiplier moves in a full step.
     descents: Floats  # How far that lowers the bound.
+    # Only for a curve:
     heights: Floats  # The weighted tangent's height at the total.
     slopes: Floats
     touches: Floats  # How far beyond the total the tangent touches the curve.
 
 
-def new_item_workspace(rows: Rows, stack: Stack, curved: bool) -> ItemWorkspace:
+def new_item_workspace(rows: Rows, stack: Stack) -> ItemWorkspace:
     n_items = rows.n_items
     return ItemWorkspace(
         figures=stack.figures,
         budget_left=np.zeros(1, np.int64),
+        fixed_value=np.zeros(1),
         free=np.empty(n_items, np.int64),
         gains=np.zeros(n_items),
         inverse_costs=inverse_costs(rows.integer_costs),
         shares=np.zeros(n_items),
         promising=np.zeros(n_items, np.uint8),
-        starts=rows.offsets[:-1] if curved else np.empty(n_items, np.int64),
-        ends=rows.offsets[1:] if curved else np.empty(n_items, np.int64),
-        targets=rows.targets if curved else np.empty_like(rows.targets),
-        entries=rows.entries if curved else np.empty_like(rows.entries),
+        starts=np.empty(n_items, np.int64),
+        ends=np.empty(n_items, np.int64),
+        targets=np.empty_like(rows.best.targets),
+        entries=np.empty_like(rows.best.entries),
         densities=np.zeros(n_items),
         costs=np.zeros(n_items),
         taken=np.empty(n_items, np.int64),
@@ -96,20 +100,30 @@ def new_item_workspace(rows: Rows, stack: Stack, curved: bool) -> ItemWorkspace:
 
 
 def new_target_workspace(targets: Targets) -> TargetWorkspace:
-    return TargetWorkspace(
-        **{name: np.zeros(targets.n_targets) for name in TargetWorkspace._fields}
-    )
+    arrays = {name: np.zeros(targets.n_targets) for name in TargetWorkspace._fields}
+    # These are final for a best entry. A curve's follow its tangent.
+    arrays["strides"][:] = targets.scales
+    arrays["descents"][:] = targets.scales
+    return TargetWorkspace(**arrays)
 
 
 @routine
-def fold(rows: Rows, curve: int | None, totals: Floats, item: int) -> None:
-    """Fold an item's entries into the totals."""
-    for place in range(rows.offsets[item], rows.offsets[item + 1]):
-        target = rows.targets[place]
-        if curve is None:
-            totals[target] = max(totals[target], rows.entries[place])
-        else:
-            totals[target] += rows.entries[place]
+def raise_to_row(rows: Rows, totals: Floats, item: int) -> None:
+    """Raise the totals of the targets that are worth their best entry to an item's entries."""
+    best = rows.best
+    for place in range(best.offsets[item], best.offsets[item + 1]):
+        target = best.targets[place]
+        totals[target] = max(totals[target], best.entries[place])
+
+
+@routine
+def fold(rows: Rows, curves: Curves | None, totals: Floats, item: int) -> None:
+    """Fold all of an item's entries into the totals."""
+    raise_to_row(rows, totals, item)
+    if curves is not None:
+        sums = rows.sums
+        for place in range(sums.offsets[item], sums.offsets[item + 1]):
+            totals[sums.targets[place]] += sums.entries[place]
 
 
 @summing
@@ -133,7 +147,7 @@ def density(by_item: ItemWorkspace, item: int) -> float:
 def confine(
     rows: Rows,
     targets: Targets,
-    curve: int | None,
+    curves: Curves | None,
     by_item: ItemWorkspace,
     by_target: TargetWorkspace,
     n_free: int,
@@ -143,37 +157,39 @@ def confine(
     for target in range(targets.n_targets):
         multiplier = by_target.multipliers[target]
         lowest = by_target.totals[target]
-        if curve is None:
+        if target < targets.n_best:
             lowest = max(lowest, multiplier - most_fall * targets.scales[target])
-        elif curve == _CAP:
+        elif curves is not None and curves.codes[target] == _CAP:
             lowest = 0.0
         by_target.lowest[target] = lowest
         by_target.multipliers[target] = max(multiplier, lowest)
-    if curve is None:
-        end = 0
-        for at in range(n_free):
-            item = by_item.free[at]
-            first = rows.offsets[item]
-            last = rows.offsets[item + 1]
-            by_item.starts[item] = end
-            for place in range(first, last):
-                target = rows.targets[place]
-                entry = rows.entries[place]
-                by_item.targets[end] = target
-                by_item.entries[end] = entry
-                end += entry > by_target.lowest[target]
-            by_item.ends[item] = end
-            by_item.figures[WORK] += _COPY_WORK * (last - first)
+
+    best = rows.best
+    end = 0
+    for at in range(n_free):
+        item = by_item.free[at]
+        first = best.offsets[item]
+        last = best.offsets[item + 1]
+        by_item.starts[item] = end
+        for place in range(first, last):
+            target = best.targets[place]
+            entry = best.entries[place]
+            by_item.targets[end] = target
+            by_item.entries[end] = entry
+            end += entry > by_target.lowest[target]
+        by_item.ends[item] = end
+        by_item.figures[WORK] += _COPY_WORK * (last - first)
 
 
 @routine
-def _draw_tangents(targets: Targets, curve: int, by_target: TargetWorkspace) -> None:
+def _draw_tangents(targets: Targets, curves: Curves, by_target: TargetWorkspace) -> None:
     """Turn each multiplier into a line that lies on or above its target's curve."""
-    for target in range(targets.n_targets):
+    for target in range(targets.n_best, targets.n_targets):
         total = by_target.totals[target]
         multiplier = by_target.multipliers[target]
-        weight = targets.weights[target]
-        cap = targets.caps[target]
+        curve = curves.codes[target]
+        weight = curves.weights[target]
+        cap = curves.caps[target]
         if curve == _CAP:
             touch = max(cap - total, 0.0)
             slope = 1 - multiplier
@@ -201,35 +217,45 @@ def _draw_tangents(targets: Targets, curve: int, by_target: TargetWorkspace) -> 
 
 
 @routine
-def _sweep(
-    targets: Targets,
-    curve: int | None,
-    by_item: ItemWorkspace,
-    by_target: TargetWorkspace,
-    n_free: int,
-) -> None:
-    """Compute the free items' gains at the present multipliers."""
+def _sweep(rows: Rows, by_item: ItemWorkspace, by_target: TargetWorkspace, n_free: int) -> None:
+    """Set each free item's gain to its own value and what its entries have above multipliers."""
     n_entries = 0
     for at in range(n_free):
         item = by_item.free[at]
-        gain = 0.0
+        gain = rows.values[item]
         other_gain = 0.0  # Two sums in turn keep the adder busy.
         for place in range(by_item.starts[item], by_item.ends[item]):
-            target = by_item.targets[place]
-            entry = by_item.entries[place]
-            if curve is None:
-                rise = max(entry - by_target.multipliers[target], 0.0)
-            elif entry <= by_target.touches[target]:
-                rise = entry * by_target.slopes[target]
-            else:
-                value = curve_value(curve, by_target.totals[target] + entry, targets.caps[target])
-                rise = targets.weights[target] * value - by_target.heights[target]
-                n_entries += _CURVE_ENTRIES
-            gain += rise
+            gain += max(by_item.entries[place] - by_target.multipliers[by_item.targets[place]], 0.0)
             gain, other_gain = other_gain, gain
         by_item.gains[item] = gain + other_gain
         n_entries += by_item.ends[item] - by_item.starts[item]
     by_item.figures[WORK] += _ENTRY_WORK * n_entries + _ITEM_WORK * n_free
+
+
+@routine
+def _sweep_curves(
+    rows: Rows, curves: Curves, by_item: ItemWorkspace, by_target: TargetWorkspace, n_free: int
+) -> None:
+    """Add what the free items gain along each tangent, and beyond its touch along the curve."""
+    sums = rows.sums
+    n_entries = 0
+    for at in range(n_free):
+        item = by_item.free[at]
+        gain = by_item.gains[item]
+        other_gain = 0.0
+        for place in range(sums.offsets[item], sums.offsets[item + 1]):
+            target = sums.targets[place]
+            entry = sums.entries[place]
+            if entry <= by_target.touches[target]:
+                gain += entry * by_target.slopes[target]
+            else:
+                height = height_at(curves, target, by_target.totals[target] + entry)
+                gain += curves.weights[target] * height - by_target.heights[target]
+                n_entries += _CURVE_ENTRIES
+            gain, other_gain = other_gain, gain
+        by_item.gains[item] = gain + other_gain
+        n_entries += sums.offsets[item + 1] - sums.offsets[item]
+    by_item.figures[WORK] += _ENTRY_WORK * n_entries
 
 
 @routine
@@ -246,19 +272,20 @@ def price_at(rows: Rows, by_item: ItemWorkspace, n_free: int, budget: float) -> 
 def evaluate(
     rows: Rows,
     targets: Targets,
-    curve: int | None,
+    curves: Curves | None,
     by_item: ItemWorkspace,
     by_target: TargetWorkspace,
     n_free: int,
 ) -> float:
     """Return the bound on sets of the first `n_free` free items, rounded up."""
-    if curve is None:
-        constant = sum_of(by_target.multipliers, targets.n_targets)
-    else:
-        _draw_tangents(targets, curve, by_target)
-        by_item.figures[WORK] += _TANGENT_WORK * targets.n_targets
-        constant = sum_of(by_target.heights, targets.n_targets)
-    _sweep(targets, curve, by_item, by_target, n_free)
+    constant = by_item.fixed_value[0] + sum_of(by_target.multipliers, targets.n_best)
+    _sweep(rows, by_item, by_target, n_free)
+    if curves is not None:
+        n_curves = targets.n_targets - targets.n_best
+        _draw_tangents(targets, curves, by_target)
+        by_item.figures[WORK] += _TANGENT_WORK * n_curves
+        constant += sum_of(from_index(by_target.heights, targets.n_best), n_curves)
+        _sweep_curves(rows, curves, by_item, by_target, n_free)
 
     left = float(by_item.budget_left[0])
     price = max(price_at(rows, by_item, n_free, left), rows.least_price)
@@ -274,12 +301,16 @@ def evaluate(
     by_item.figures[TIED_FRACTION] = 0.0
     if price > 0 and cost_tied > 0:
         by_item.figures[TIED_FRACTION] = min(left / cost_tied, 1.0)
-    return constant + packed + rows.rounding * (abs(constant) + packed)
+    return constant + packed + rows.rounding * (abs(constant) + rows.cancelled + packed)
 
 
 @routine
 def add_uses(
-    curve: int | None, by_item: ItemWorkspace, by_target: TargetWorkspace, n_free: int
+    rows: Rows,
+    curves: Curves | None,
+    by_item: ItemWorkspace,
+    by_target: TargetWorkspace,
+    n_free: int,
 ) -> None:
     """Add to the direction how much of each target the knapsack uses."""
     price = by_item.figures[PRICE]
@@ -294,29 +325,25 @@ def add_uses(
         if fraction > 0:
             for place in range(by_item.starts[item], by_item.ends[item]):
                 target = by_item.targets[place]
-                entry = by_item.entries[place]
-                if curve is None:
-                    use = fraction * (entry >= by_target.multipliers[target])
-                else:
-                    use = fraction * min(entry / by_target.touches[target], 1.0)
-                by_target.direction[target] += use
-            by_item.figures[WORK] += _USE_WORK * (by_item.ends[item] - by_item.starts[item])
+                is_used = by_item.entries[place] >= by_target.multipliers[target]
+                by_target.direction[target] += fraction * is_used
+            n_entries = by_item.ends[item] - by_item.starts[item]
+            if curves is not None:
+                sums = rows.sums
+                for place in range(sums.offsets[item], sums.offsets[item + 1]):
+                    target = sums.targets[place]
+                    use = min(sums.entries[place] / by_target.touches[target], 1.0)
+                    by_target.direction[target] += fraction * use
+                n_entries += sums.offsets[item + 1] - sums.offsets[item]
+            by_item.figures[WORK] += _USE_WORK * n_entries
 
 
 @summing
-def move(
-    targets: Targets, curve: int | None, by_target: TargetWorkspace, figures: Floats, fall: float
-) -> bool:
+def move(targets: Targets, by_target: TargetWorkspace, figures: Floats, fall: float) -> bool:
     """Move the multipliers so far that a linear bound would drop by `fall` (Polyak, 1969).
 
     Returns False if none can move.
     """
-    strides = targets.scales
-    descents = targets.scales
-    if curve is not None:
-        strides = by_target.strides
-        descents = by_target.descents
-
     descent = 0.0
     for target in range(targets.n_targets):
         multiplier = by_target.multipliers[target]
@@ -325,11 +352,11 @@ def move(
         can_rise = (multiplier < targets.highest_multipliers[target]) & (way > 0)
         way *= can_fall | can_rise
         by_target.direction[target] = way
-        descent += descents[target] * way * way
+        descent += by_target.descents[target] * way * way
 
     length = min(fall / descent, 1.0) if descent > 0 else 0.0
     for target in range(targets.n_targets):
-        change = length * strides[target] * by_target.direction[target]
+        change = length * by_target.strides[target] * by_target.direction[target]
         moved = min(by_target.multipliers[target] + change, targets.highest_multipliers[target])
         by_target.multipliers[target] = max(moved, by_target.lowest[target])
         by_target.direction[target] *= MOMENTUM

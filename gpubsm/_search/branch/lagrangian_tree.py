@@ -19,7 +19,7 @@ class LagrangianTree(Tree[NodeSolver]):
         places = np.flatnonzero(root.fixings != OUT)
         self.rows = reduction.rows_of(places)
         self.targets = reduction.targets
-        self.curve_code = reduction.curve_code
+        self.curves = reduction.curves
         super().__init__(
             Node(bound=root.bound, fixings=root.fixings[places], hints=root.multipliers.copy()),
             items=reduction.items[places],
@@ -32,7 +32,7 @@ class LagrangianTree(Tree[NodeSolver]):
 
     def new_workspace(self) -> tuple[Stack, NodeSolver]:
         clock = self.thread_pool.clock
-        solver = NodeSolver(self.rows, self.targets, self.curve_code, self.depth, clock)
+        solver = NodeSolver(self.rows, self.targets, self.curves, self.depth, clock)
         return solver.stack, solver
 
     def explore(self, stack: Stack, workspace: NodeSolver, work: float) -> int:

@@ -7,14 +7,15 @@ import math
 
 import numpy as np
 
-from gpubsm._models.columns import ColumnModel
+from gpubsm._models.column_sum import ColumnSum
+from gpubsm._models.states import Workspace
 from gpubsm._problem.context import Context
 from gpubsm._problem.state import Margin
 from gpubsm._search.bound.node_loops import Aim, NodeSolver, Steps
 from gpubsm._search.bound.root import Root
 from gpubsm._search.bound.stack_loops import FOUND, FREE, IN, OUT, start_counting
-from gpubsm._search.reduce.floors import Floors
 from gpubsm._search.reduce.reduction import Reduction
+from gpubsm._search.reduce.sum_floors import SumFloors
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.tolerances import VALUE_TIE
 from gpubsm._support.types import Ints, Mask
@@ -27,11 +28,12 @@ _STEPS = Steps(most=24, patience=4, first_size=1.0, least_size=0.0, period=8, mo
 _WORK_PER_ENTRY = 20.0  # Of one item's descent.
 
 
-def partners(context: Context, model: ColumnModel, items: Ints) -> Mask:
+def partners(context: Context, objective: ColumnSum, items: Ints) -> Mask:
     """Mark, as (items, items), the pairs that a better set can hold, if it holds no other items."""
     state = context.state
     thread_pool = ThreadPool(context.clock)
-    floors = Floors(model, model.matrix, context.problem.include, thread_pool, np.float64)
+    workspace = Workspace(context.problem.include)
+    floors = SumFloors(objective, workspace, thread_pool, precise=True)
     floors.estimate(items, len(state.items))
     floors.hold(np.union1d(items, state.items))
     reduction = Reduction(floors, state)
@@ -50,7 +52,7 @@ def partners(context: Context, model: ColumnModel, items: Ints) -> Mask:
 
     def serve(thread: int, index: int) -> None:
         if thread not in solvers:
-            problem = reduction.rows, reduction.targets, reduction.curve_code
+            problem = reduction.rows, reduction.targets, reduction.curves
             solvers[thread] = NodeSolver(*problem, 2, context.clock)
         stack = solvers[thread].stack
         stack.bounds[0] = math.inf

@@ -29,7 +29,7 @@ def run_chains(
     """Return the best set of one chain from each start. All sets are places in the reduction."""
     reduction = core.reduction
     rows = reduction.rows
-    anneal = ANNEAL[reduction.adds].load(core.thread_pool.clock)
+    anneal = ANNEAL[reduction.curves is not None].load(core.thread_pool.clock)
     size = len(starts[0])
     start_costs = rows.integer_costs[starts[0]]
     typical_cost = max(1.0, float(start_costs.mean()))
@@ -60,7 +60,7 @@ def run_chains(
             n_candidates=len(candidates),
             refunds=np.zeros(rows.n_items + 1),
         )
-        anneal(rows, reduction.targets, reduction.curve_code, members, service, chain, schedule)
+        anneal(rows, reduction.targets, reduction.curves, members, service, chain, schedule)
         found[index] = best_set(members)
 
     core.thread_pool.run_compiled(serve, len(starts), work, rows.stop)
@@ -69,7 +69,5 @@ def run_chains(
 
 def _most_links(reduction: Reduction) -> int:
     """Return the most entries that a chain's members can have. It may spend twice the budget."""
-    if reduction.adds:
-        return 0
     most_members = 2 * (reduction.rows.most_items + 1)
-    return int(np.sort(np.diff(reduction.rows.offsets))[-most_members:].sum())
+    return int(np.sort(np.diff(reduction.rows.best.offsets))[-most_members:].sum())

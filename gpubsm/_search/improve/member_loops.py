@@ -7,8 +7,7 @@ import numpy as np
 from gpubsm._backends.cpu.intrinsics import helper, routine
 from gpubsm._backends.cpu.records import Bytes, Links
 from gpubsm._backends.protocol import NONE
-from gpubsm._search.reduce.curve_loops import curve_value
-from gpubsm._search.reduce.reduced_loops import Rows, Targets
+from gpubsm._search.reduce.reduced_loops import Curves, Rows, Targets, height_at
 from gpubsm._support.types import Floats, Ints
 
 # The slots of `Members.counters`.
@@ -36,7 +35,9 @@ class Members(NamedTuple):
     counters: Ints
     items: Ints  # The members, at the front.
     places: Ints  # For each item, where it is among them, or NONE.
-    losses: Floats  # For each member, what dropping it would lose. The last slot is nobody's.
+    # What dropping each member would lose in best entries and own value. The last is nobody's.
+    losses: Floats
+    curve_losses: Floats  # What it would lose on the curves, when that was last worked out.
     marks: Bytes
     changed: Ints  # The items that have joined or left since the best set.
 
@@ -64,6 +65,7 @@ def new_members(rows: Rows, seed: int) -> Members:
         items=np.empty(rows.n_items, np.int64),
         places=np.full(rows.n_items, NONE),
         losses=np.zeros(rows.n_items + 1),
+        curve_losses=np.zeros(rows.n_items),
         marks=np.zeros(rows.n_items, np.uint8),
         changed=np.empty(rows.n_items, np.int64),
     )
@@ -95,9 +97,22 @@ def mark_as_best(members: Members) -> None:
     members.counters[_N_CHANGED] = 0
 
 
+@helper
+def loss_of(curves: Curves | None, members: Members, member: int) -> float:
+    """Return about what dropping a member would lose."""
+    if curves is None:
+        return members.losses[member]
+    return members.losses[member] + members.curve_losses[member]
+
+
 @routine
 def toggle(
-    rows: Rows, targets: Targets, curve: int | None, members: Members, service: Service, item: int
+    rows: Rows,
+    targets: Targets,
+    curves: Curves | None,
+    members: Members,
+    service: Service,
+    item: int,
 ) -> float:
     """Put an item in or take it out, and return the change in value."""
     counters = members.counters
@@ -118,23 +133,25 @@ def toggle(
         members.changed[counters[_N_CHANGED]] = item
         counters[_N_CHANGED] += 1
 
-    if curve is None:
-        counters[WORK] += _ENTRY_WORK * (rows.offsets[item + 1] - rows.offsets[item])
-        if joins:
-            return _link_row(rows, members, service, item)
-        return _unlink_row(rows, targets, members, service, item)
-    else:  # Only within a branch on `curve` does the compiler know that it is a number.
+    counters[WORK] += _ENTRY_WORK * (rows.best.offsets[item + 1] - rows.best.offsets[item])
+    if joins:
+        members.losses[item] = rows.values[item]
+        change = _link_row(rows, members, service, item) + rows.values[item]
+    else:
+        change = _unlink_row(rows, targets, members, service, item) - rows.values[item]
+    if curves is not None:
         sign = 1.0 if joins else -1.0
-        change = shift_sums(rows, targets, curve, members, service, item, sign, np.bool_(True))
-        members.losses[item] = abs(change)
-        return change
+        shift = shift_sums(rows, targets, curves, members, service, item, sign, np.bool_(True))
+        members.curve_losses[item] = abs(shift)
+        change += shift
+    return change
 
 
 @routine
 def shift_sums(
     rows: Rows,
     targets: Targets,
-    curve: int,
+    curves: Curves,
     members: Members,
     service: Service,
     item: int,
@@ -142,14 +159,15 @@ def shift_sums(
     applies: bool,
 ) -> float:
     """Return what adding or subtracting an item's entries changes, and do so if it `applies`."""
-    first = rows.offsets[item]
-    last = rows.offsets[item + 1]
+    sums = rows.sums
+    first = sums.offsets[item]
+    last = sums.offsets[item + 1]
     change = 0.0
     for place in range(first, last):
-        target = rows.targets[place]
-        total = max(service.totals[target] + sign * rows.entries[place], targets.bases[target])
-        height = curve_value(curve, total, targets.caps[target])
-        change += targets.weights[target] * (height - service.heights[target])
+        target = sums.targets[place]
+        total = max(service.totals[target] + sign * sums.entries[place], targets.bases[target])
+        height = height_at(curves, target, total)
+        change += curves.weights[target] * (height - service.heights[target])
         if applies:
             service.totals[target] = total
             service.heights[target] = height
@@ -162,9 +180,9 @@ def _link_row(rows: Rows, members: Members, service: Service, item: int) -> floa
     """Add an item's entries to their targets' lists, and return the gain."""
     counters = members.counters
     change = 0.0
-    for place in range(rows.offsets[item], rows.offsets[item + 1]):
-        target = rows.targets[place]
-        entry = rows.entries[place]
+    for place in range(rows.best.offsets[item], rows.best.offsets[item + 1]):
+        target = rows.best.targets[place]
+        entry = rows.best.entries[place]
         link = counters[_FREED_LINK]
         if link == NONE:
             link = counters[_UNUSED_LINK]
@@ -190,8 +208,8 @@ def _unlink_row(
     """Take an item's entries out of their targets' lists, and return the change in value."""
     counters = members.counters
     change = 0.0
-    for place in range(rows.offsets[item], rows.offsets[item + 1]):
-        target = rows.targets[place]
+    for place in range(rows.best.offsets[item], rows.best.offsets[item + 1]):
+        target = rows.best.targets[place]
         best = targets.bases[target]
         second = best
         owner = rows.n_items

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpubsm._backends.cpu.intrinsics import atomic_read, helper
+from gpubsm._backends.cpu.intrinsics import atomic_read, from_index, helper
 from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.protocol import NONE
 from gpubsm._search.improve.member_loops import (
@@ -17,13 +17,13 @@ from gpubsm._search.improve.member_loops import (
     WORK,
     Members,
     Service,
+    loss_of,
     mark_as_best,
     shift_sums,
     toggle,
 )
 from gpubsm._search.improve.random_loops import below, uniform
-from gpubsm._search.reduce.curve_loops import curve_value
-from gpubsm._search.reduce.reduced_loops import Rows, Targets, fits
+from gpubsm._search.reduce.reduced_loops import Curves, Rows, Targets, fits, height_at
 from gpubsm._support.types import Floats, Ints
 
 _MOVES_PER_LOOK = 16  # Between two updates of the temperature and the price.
@@ -60,39 +60,50 @@ class Schedule(NamedTuple):
 
 
 @helper
-def _best_interchange(
+def _earnings(
+    rows: Rows, curves: Curves | None, members: Members, member: int, price: float
+) -> float:
+    """Return what a member is worth beyond its cost."""
+    return loss_of(curves, members, member) - price * rows.integer_costs[member]
+
+
+@helper
+def _interchange(
     rows: Rows,
+    curves: Curves | None,
     members: Members,
     service: Service,
     refunds: Floats,
     item: int,
-    weakest: int,
+    partner: int,
     price: float,
+    insists: bool,
 ) -> tuple[int, float, float]:
     """Return the member that `item` had best replace, the item's gain, and the member's refund.
 
-    One pass over the item's row prices the swap with every member (Whitaker, 1983).
+    That is `partner`, if no other is better or it `insists`. One pass over the item's row prices
+    the swap with every member (Whitaker, 1983). The curves are left out of the gain and the refund.
     """
-    first = rows.offsets[item]
-    length = rows.offsets[item + 1] - first
-    gain = 0.0
-    for place in range(first, first + length):
-        target = rows.targets[place]
-        entry = rows.entries[place]
+    row_targets = from_index(rows.best.targets, rows.best.offsets[item])
+    row_entries = from_index(rows.best.entries, rows.best.offsets[item])
+    length = rows.best.offsets[item + 1] - rows.best.offsets[item]
+    gain = rows.values[item]
+    for place in range(length):
+        target = row_targets[place]
+        entry = row_entries[place]
         best = service.totals[target]
         second = service.seconds[target]
         gain += max(entry, best) - best
         refunds[service.owners[target]] += max(min(entry, best), second) - second
 
-    partner = weakest
-    refund = refunds[weakest]
-    best_score = refund - members.losses[weakest] + price * rows.integer_costs[weakest]
+    refund = refunds[partner]
+    best_score = math.inf if insists else refund - _earnings(rows, curves, members, partner, price)
     # Only members that own one of the row's targets have a refund, so go through the shorter list.
     size = members.counters[SIZE]
     for at in range(min(length, size)):
-        member = service.owners[rows.targets[first + at]] if length < size else members.items[at]
+        member = service.owners[row_targets[at]] if length < size else members.items[at]
         if member < rows.n_items:
-            score = refunds[member] - members.losses[member] + price * rows.integer_costs[member]
+            score = refunds[member] - _earnings(rows, curves, members, member, price)
             if score > best_score:
                 partner = member
                 refund = refunds[member]
@@ -103,47 +114,60 @@ def _best_interchange(
 
 
 @helper
-def _random_interchange(
+def _try_swap(
     rows: Rows,
     targets: Targets,
-    curve: int,
+    curves: Curves | None,
     members: Members,
     service: Service,
+    refunds: Floats,
     item: int,
     weakest: int,
+    price: float,
 ) -> tuple[int, float, float]:
-    """Return the same for a curve of sums, where one pass can price only one member."""
+    """Return a member for `item` to replace, and the changes in value by adding and by swapping."""
     partner = weakest
-    if uniform(members.counters) >= 0.5:
+    at_random = False
+    # On curves one pass can price only one member, so the best partner is not known.
+    if curves is not None and uniform(members.counters) >= 0.5:
         partner = members.items[below(members.counters, members.counters[SIZE])]
-    gain = shift_sums(rows, targets, curve, members, service, item, 1.0, np.bool_(True))
-    change = shift_sums(rows, targets, curve, members, service, partner, -1.0, np.bool_(False))
-    shift_sums(rows, targets, curve, members, service, item, -1.0, np.bool_(True))
-    return partner, gain, members.losses[partner] + change
+        at_random = True
+    partner, gain, refund = _interchange(
+        rows, curves, members, service, refunds, item, partner, price, at_random
+    )
+    dropping = refund - members.losses[partner]
+    if curves is not None:
+        gain += shift_sums(rows, targets, curves, members, service, item, 1.0, np.bool_(True))
+        dropping += shift_sums(
+            rows, targets, curves, members, service, partner, -1.0, np.bool_(False)
+        )
+        shift_sums(rows, targets, curves, members, service, item, -1.0, np.bool_(True))
+    return partner, gain, gain + dropping
 
 
 @helper
 def _start(
     rows: Rows,
     targets: Targets,
-    curve: int | None,
+    curves: Curves | None,
     members: Members,
     service: Service,
     chain: Chain,
 ) -> tuple[float, int]:
     """Put the start set in, and return its value and the budget that it leaves."""
     budget_left = rows.budget
+    value = rows.constant
     for at in range(chain.n_start):
-        toggle(rows, targets, curve, members, service, chain.start[at])
-        budget_left -= rows.integer_costs[chain.start[at]]
-    value = 0.0
-    for target in range(targets.n_targets):
-        if curve is None:
-            value += service.totals[target]
-        else:
-            height = curve_value(curve, service.totals[target], targets.caps[target])
-            service.heights[target] = height
-            value += targets.weights[target] * height
+        item = chain.start[at]
+        toggle(rows, targets, curves, members, service, item)
+        budget_left -= rows.integer_costs[item]
+        value += rows.values[item]
+    for target in range(targets.n_best):
+        value += service.totals[target]
+    if curves is not None:
+        for target in range(targets.n_best, targets.n_targets):
+            service.heights[target] = height_at(curves, target, service.totals[target])
+            value += curves.weights[target] * service.heights[target]
     members.counters[WORK] = 0
     return value, budget_left
 
@@ -151,7 +175,7 @@ def _start(
 def _anneal(
     rows: Rows,
     targets: Targets,
-    curve: int,
+    curves: Curves,
     members: Members,
     service: Service,
     chain: Chain,
@@ -160,8 +184,7 @@ def _anneal(
     """Return the value of the best set, which it leaves marked in `members`."""
     counters = members.counters
     costs = rows.integer_costs
-    losses = members.losses
-    value, budget_left = _start(rows, targets, curve, members, service, chain)
+    value, budget_left = _start(rows, targets, curves, members, service, chain)
     best_value = -math.inf
     base_price = schedule.price
     temperature = schedule.first_temperature
@@ -186,13 +209,13 @@ def _anneal(
 
         # One member a move is looked at, to find the one that earns least for its cost.
         member = members.items[move % counters[SIZE]]
-        if curve is not None:
-            loss = -shift_sums(
-                rows, targets, curve, members, service, member, -1.0, np.bool_(False)
+        if curves is not None:
+            members.curve_losses[member] = -shift_sums(
+                rows, targets, curves, members, service, member, -1.0, np.bool_(False)
             )
-            losses[member] = loss
-        earned = losses[member] - price * costs[member]
-        if members.places[weakest] == NONE or earned < losses[weakest] - price * costs[weakest]:
+        earned = _earnings(rows, curves, members, member, price)
+        has_left = members.places[weakest] == NONE
+        if has_left or earned < _earnings(rows, curves, members, weakest, price):
             weakest = member
 
         dropped = NONE
@@ -202,18 +225,13 @@ def _anneal(
         if is_soft and counters[SIZE] > 1 and by_dropping > threshold:
             dropped = member
         elif members.places[item] == NONE:
-            if curve is None:
-                partner, gain, refund = _best_interchange(
-                    rows, members, service, chain.refunds, item, weakest, price
-                )
-            else:
-                partner, gain, refund = _random_interchange(
-                    rows, targets, curve, members, service, item, weakest
-                )
+            partner, gain, change = _try_swap(
+                rows, targets, curves, members, service, chain.refunds, item, weakest, price
+            )
             cost = float(costs[item])
             extra = float(costs[item] - costs[partner])
             by_adding = gain - (price + price_rise * cost) * cost
-            by_swapping = gain + refund - losses[partner] - (price + price_rise * extra) * extra
+            by_swapping = change - (price + price_rise * extra) * extra
             allowed = budget_left + rows.budget if is_soft else budget_left
             if fits(costs[item], allowed) and by_adding > max(by_swapping, threshold) and gain > 0:
                 added = item
@@ -222,13 +240,13 @@ def _anneal(
                 added = item
 
         if dropped != NONE:
-            value += toggle(rows, targets, curve, members, service, dropped)
+            value += toggle(rows, targets, curves, members, service, dropped)
             budget_left += costs[dropped]
         if added != NONE:
-            value += toggle(rows, targets, curve, members, service, added)
+            value += toggle(rows, targets, curves, members, service, added)
             budget_left -= costs[added]
     return best_value
 
 
-# By whether the objective has a curve of sums.
-ANNEAL = {False: Compiled(_anneal, "best", curve=type(None)), True: Compiled(_anneal, "sums")}
+# By whether the objective has curves of sums.
+ANNEAL = {False: Compiled(_anneal, "best", curves=type(None)), True: Compiled(_anneal, "sums")}

@@ -12,15 +12,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpubsm._backends.base import Backend
-from gpubsm._matrices.similarities import Similarities
-from gpubsm._models.columns import column_model
+from gpubsm._models.column_sum import column_sum
 from gpubsm._models.constraints import Constraints, largest
-from gpubsm._models.curves import MAX
 from gpubsm._problem import effort
 from gpubsm._problem.options import Options
 from gpubsm._problem.state import LinearBound, SearchState
-from gpubsm._search.reduce.floors import NO_SHORTFALL, Floors
+from gpubsm._search.reduce.floors import NO_SHORTFALL
 from gpubsm._search.reduce.stand_ins import greedy_above
+from gpubsm._search.reduce.sum_floors import SumFloors
 from gpubsm._support.machine import require_memory, thread_count
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints
@@ -61,10 +60,12 @@ class Core:
     def __init__(
         self, state: SearchState, backend: Backend, options: Options, effort_factor: float
     ) -> None:
-        model = column_model(state.model)
-        assert model is not None
+        model = state.model
+        objective = column_sum(model)
+        assert objective is not None
         self.state = state
         self.model = model
+        self.objective = objective
         self.backend = backend
         self.memory = options.memory
         self.thread_pool = ThreadPool(backend.clock)
@@ -73,14 +74,9 @@ class Core:
         self.sweep_work = len(self.candidates) * model.estimates.row_work
         self.stage_work = effort_factor * effort.reduced_stage_work(self.sweep_work)
 
-        matrix = backend.passing(model.matrix)
-        dtype = matrix.dtype
-        if isinstance(matrix, Similarities):
-            precise = options.algorithm == "exact" or self.sweep_work < PRECISE_WORK
-            if precise or matrix.measure.by_distance:
-                dtype = np.dtype(np.float64)
-        self.floors = Floors(model, matrix, state.problem.include, self.thread_pool, dtype)
-        self.error = self._absolute_error()
+        precise = options.algorithm == "exact" or self.sweep_work < PRECISE_WORK
+        self.floors = SumFloors(objective, backend, self.thread_pool, precise=precise)
+        self.error = self.floors.error(state.net_bound)
 
         # The floors may flatter this set, so it need not be the state's leading one.
         self.chosen = state.items
@@ -115,7 +111,7 @@ class Core:
         gains = 1 / self.random.exponential(size=len(self.candidates))
         self.hold(self._densest(constraints.densities(gains)))
         for _ in range(_FIRST_LOWERINGS):
-            self.adopt(greedy_above(floors, state.problem))
+            self.adopt(greedy_above(floors, state.problem, state.clock))
             negligible = self.shortfall.loss < _NEGLIGIBLE_LOSS * abs(state.leading_net_value)
             if negligible or not len(self.shortfall.targets):
                 break
@@ -124,7 +120,7 @@ class Core:
     def affordable_size(self, n_chosen: int, entries_per_item: float) -> int:
         """Return how many items to hold: all if that is cheap, and otherwise a core."""
         n_items = len(self.candidates)
-        cheap = _CHEAP_SPARSE_ENTRIES if self.floors.matrix.sparse else _CHEAP_ENTRIES
+        cheap = _CHEAP_SPARSE_ENTRIES if self.floors.all_sparse else _CHEAP_ENTRIES
         entries = min(self._most_entries, max(cheap, self.sweep_work / _SWEEP_WORK_PER_ENTRY))
         size: float = n_items
         if n_items * entries_per_item > entries:
@@ -160,11 +156,9 @@ class Core:
 
     def error_at(self, net_value: float) -> float:
         """Return how far the reduced problem may be off for sets of about this value."""
-        error = self.error + self.reduction.rows.rounding * abs(net_value)
-        if self.model.distance:  # A distance's error is relative.
-            floors = self.floors
-            error += floors.matrix.computing_error(floors.dtype, self.model.weights, net_value)
-        return error
+        rows = self.reduction.rows
+        rounding = rows.rounding * (abs(net_value) + rows.cancelled)
+        return self.error + rounding + self.floors.distance_error(net_value)
 
     def rule_out(self, linear: LinearBound) -> None:
         """Mark the items that would take a set from this bound to below the leading one."""
@@ -239,20 +233,10 @@ class Core:
     def _most_entries(self) -> float:
         return max(_LEAST_ENTRIES, self.memory / _BYTES_PER_ENTRY)
 
-    def _absolute_error(self) -> float:
-        """Return how far computed entries can move any set's net value."""
-        model = self.model
-        dtype = self.floors.dtype
-        error = 0.0
-        if not model.distance:
-            error = self.floors.matrix.computing_error(dtype, model.weights, self.state.net_bound)
-        if self.backend.name == "cuda" and dtype == np.float32 and model.curve is MAX:
-            error += float(np.finfo(dtype).tiny) * float(model.weights.sum())  # It flushes those.
-        return error
-
     def _narrow(self) -> None:
         if self.model.distance and len(self.state.leading_items):
-            self.floors.narrow(self.error - self.state.leading_net_value)
+            (floors,) = self.floors.each
+            floors.narrow(self.error - self.state.leading_net_value)
 
     def _densest(self, density: Floats) -> Ints:
         """Return a core of the densest items and, if costs differ, a sample of all.

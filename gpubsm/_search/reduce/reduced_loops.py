@@ -1,7 +1,8 @@
 """The reduced problem as compiled loops see it, and its constraints in their terms.
 
-Those loops take an argument `curve`. It is None where a target is worth its best entry, which lets
-the compiler drop the other branches. Otherwise it is the code of the curve of the target's sum.
+A set is worth a constant, its items' own values, each of the first targets' best entry, and a curve
+of each other target's sum. The loops take an argument `curves`, which is None if there are no such
+other targets. That lets the compiler drop their code.
 """
 
 from typing import NamedTuple
@@ -10,19 +11,30 @@ import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import helper, summing
 from gpubsm._backends.cpu.records import Indices
+from gpubsm._search.reduce.curve_loops import curve_value
 from gpubsm._support.types import Floats, Ints
 
 SUM_BLOCK = 512  # Long sums are added in blocks of this size, to limit their rounding.
 _FREE_ITEM_COST = 1e-3  # Below any integer cost, so a free item is the densest of its gain.
 
 
-class Rows(NamedTuple):
-    """The items' sparse rows and costs. Without a curve, the entries are weighted already."""
+class Entries(NamedTuple):
+    """A sparse row for each item."""
 
-    n_items: int
     offsets: Ints
     targets: Indices
     entries: Floats
+
+
+class Rows(NamedTuple):
+    """What is fixed about each item, and about the sets of them."""
+
+    n_items: int
+    best: Entries  # At the targets that are worth their best entry. These are weighted already.
+    sums: Entries  # At the targets that are worth a curve of their sum.
+    values: Floats  # What an item adds to any set, beside its entries.
+    constant: float
+    cancelled: float  # How much of the terms of a bound can cancel, which their rounding does not.
     integer_costs: Ints
     budget: int  # What the included items leave of it.
     most_items: int  # In a set that fits.
@@ -35,11 +47,18 @@ class Targets(NamedTuple):
     """What is fixed about each target."""
 
     n_targets: int
+    n_best: int  # So many of the first are worth their best entry.
     bases: Floats  # Its floor, or the total of the included items.
-    weights: Floats
-    caps: Floats
     highest_multipliers: Floats  # A higher multiplier is of no use.
     scales: Floats  # How far its multiplier should move, relative to the others.
+
+
+class Curves(NamedTuple):
+    """How each target values its sum. The first `Targets.n_best` places are unused."""
+
+    codes: Ints
+    weights: Floats
+    caps: Floats
 
 
 def inverse_costs(integer_costs: Ints) -> Floats:
@@ -51,6 +70,12 @@ def inverse_costs(integer_costs: Ints) -> Floats:
 def fits(integer_cost: int, budget_left: int) -> bool:
     """Say whether an item can join a set. This is `Budget.fits` for compiled loops."""
     return integer_cost <= budget_left
+
+
+@helper
+def height_at(curves: Curves, target: int, total: float) -> float:
+    """Return what a target is worth at a total, before its weight."""
+    return curve_value(curves.codes[target], total, curves.caps[target])
 
 
 @summing

@@ -1,13 +1,17 @@
 """The held entries in the form that compiled loops take. Importing this loads Numba."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpubsm._matrices.layouts import Sparse
+from gpubsm._models.column_sum import Term
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import COVER
 from gpubsm._problem.state import SearchState
 from gpubsm._search.reduce.floors import Floors
-from gpubsm._search.reduce.reduced_loops import SUM_BLOCK, Rows, Targets
+from gpubsm._search.reduce.reduced_loops import SUM_BLOCK, Curves, Entries, Rows, Targets
+from gpubsm._search.reduce.sum_floors import SumFloors
 from gpubsm._support.machine import slices
 from gpubsm._support.tolerances import CURVE_OPERATIONS, EPSILON, EXTRA_OPERATIONS
 from gpubsm._support.types import Floats, Ints
@@ -40,29 +44,80 @@ def folded_totals(model: ColumnModel, totals: Floats) -> Floats:
     return np.minimum(totals, curve.lift.ample_total) if curve.lift else totals
 
 
+class _Part(NamedTuple):
+    """One term of the reduced problem, with its targets numbered from 0."""
+
+    term: Term
+    matrix: Sparse
+    bases: Floats
+
+    def totals(self, places: Ints) -> Floats:
+        return self.matrix.fold(self.term.model.curve.fold, np.asarray, places, self.bases.copy())
+
+    def value(self, places: Ints) -> float:
+        model = self.term.model
+        totals = self.totals(places)
+        if model.curve.adds:
+            return self.term.factor * model.value_at(totals)
+        return float(totals.sum())
+
+    def ranges(self) -> tuple[Floats, Floats]:
+        """Return each target's highest useful multiplier, and the scale of its steps."""
+        curve = self.term.model.curve
+        n_targets = len(self.bases)
+        targets = self.matrix.targets
+        entries = self.matrix.entries
+        if not curve.adds:
+            highest = self.bases.copy()
+            np.maximum.at(highest, targets, entries)
+            return highest, highest - self.bases
+        sums = np.bincount(targets, entries, n_targets).astype(np.float64)
+        counts = np.maximum(np.bincount(targets, minlength=n_targets), 1)
+        highest = np.ones(n_targets) if curve.capped else self.bases + sums
+        return highest, _SCALE_PART * sums / counts
+
+    def first_multipliers(self, places: Ints, scales: Floats) -> Floats:
+        model = self.term.model
+        totals = self.totals(places)
+        if model.curve.capped:
+            return np.where(totals >= model.caps, 0.5, 0.0)
+        if model.curve.adds:
+            return totals + scales
+        # Between its best two entries, exactly one of the set's items gains at a target.
+        block = self.matrix.block(places)
+        is_best = block.entries == block.at(totals)
+        seconds = self.bases.copy()
+        np.maximum.at(seconds, block.targets[~is_best], block.entries[~is_best])
+        tied = np.bincount(block.targets[is_best], minlength=len(totals)) > 1
+        return np.where(tied, totals, (totals + seconds) / 2)
+
+
 class Reduction:
     """The reduced problem. Items go by their place in `items`, and its values are net values."""
 
-    def __init__(self, floors: Floors, state: SearchState) -> None:
-        held = floors.held
+    def __init__(self, floors: SumFloors, state: SearchState) -> None:
         problem = state.problem
-        self.model = floors.model
+        objective = floors.objective
+        self.objective = objective
         self.items = floors.items
-        self.adds = self.model.curve.adds
-        self.curve_code = self.model.curve.code if self.adds else None
-        self.most_fall = 1.0 if self.model.curve is COVER else _MOST_FALL
+        self._parts = [_part_of(term, term_floors) for term, term_floors in floors.by_term]
+        self.targets = self._describe_targets()
+        self.curves = self._describe_curves() if objective.has_curves else None
 
-        offsets = np.append(held.offsets[self.items], held.n_cells)
-        entries = folded_entries(self.model, held)
-        self.matrix = Sparse(offsets, held.targets, entries, floors.n_targets, 0.0)
-        self.targets = self._describe_targets(folded_totals(self.model, floors.totals))
+        best = [part for part in self._parts if not part.term.model.curve.adds]
+        sums = [part for part in self._parts if part.term.model.curve.adds]
+        only_covers = all(part.term.model.curve is COVER for part in best)
+        self.most_fall = 1.0 if only_covers else _MOST_FALL
+
         constraints = problem.constraints[self.items]
         most_items = max(1, constraints.most_items(problem.budget_left))
         self.rows = Rows(
             n_items=len(self.items),
-            offsets=offsets,
-            targets=held.targets.view(np.uint32),
-            entries=entries,
+            best=_side_by_side(best, len(self.items)),
+            sums=_side_by_side(sums, len(self.items)),
+            values=objective.values[self.items],
+            constant=objective.constant(problem.include),
+            cancelled=2 * objective.offset,  # The offset, and as much in distances.
             integer_costs=constraints.integer_costs,
             budget=problem.budget_left,
             most_items=most_items,
@@ -73,73 +128,112 @@ class Reduction:
 
     @property
     def n_entries(self) -> int:
-        return self.matrix.n_cells
+        """The number of entries, among which an item's own value counts as one."""
+        n_values = len(self.items) if self.objective.modular else 0
+        return n_values + sum(part.matrix.n_cells for part in self._parts)
 
     def places(self, items: Ints) -> Ints:
         return np.searchsorted(self.items, items)
 
     def rows_of(self, places: Ints) -> Rows:
         """Return the rows of fewer items, which are numbered anew."""
-        block = self.matrix.block(places)
         return self.rows._replace(
             n_items=len(places),
-            offsets=np.append(0, self.matrix.lengths(places).cumsum()),
-            targets=block.targets.view(np.uint32),
-            entries=block.entries,
+            best=_some_rows(self.rows.best, places),
+            sums=_some_rows(self.rows.sums, places),
+            values=self.rows.values[places],
             integer_costs=self.rows.integer_costs[places],
         )
 
-    def totals(self, places: Ints) -> Floats:
-        bases = self.targets.bases.copy()
-        return self.matrix.fold(self.model.curve.fold, np.asarray, places, bases)
-
     def value(self, places: Ints) -> float:
-        totals = self.totals(places)
-        if self.adds:
-            totals = self.model.weights * self.model.heights(totals)
-        return float(totals.sum())
+        own_values = self.rows.constant + float(self.rows.values[places].sum())
+        return own_values + sum(part.value(places) for part in self._parts)
 
     def first_multipliers(self, places: Ints) -> Floats:
         """Return multipliers from which the descent is short, given a good set."""
-        totals = self.totals(places)
-        if self.model.curve.capped:
-            return np.where(totals >= self.targets.caps, 0.5, 0.0)
-        if self.adds:
-            return totals + self.targets.scales
-        # Between its best two entries, exactly one of the set's items gains at a target.
-        block = self.matrix.block(places)
-        is_best = block.entries == block.at(totals)
-        seconds = self.targets.bases.copy()
-        np.maximum.at(seconds, block.targets[~is_best], block.entries[~is_best])
-        tied = np.bincount(block.targets[is_best], minlength=len(totals)) > 1
-        return np.where(tied, totals, (totals + seconds) / 2)
+        multipliers = np.empty(self.targets.n_targets)
+        for part in self._parts:
+            targets = part.term.targets
+            multipliers[targets] = part.first_multipliers(places, self.targets.scales[targets])
+        return multipliers
 
-    def _describe_targets(self, bases: Floats) -> Targets:
-        n_targets = len(bases)
-        targets = self.matrix.targets
-        entries = self.matrix.entries
-        if self.adds:
-            sums = np.bincount(targets, entries, n_targets).astype(np.float64)
-            counts = np.maximum(np.bincount(targets, minlength=n_targets), 1)
-            scales = _SCALE_PART * sums / counts
-            highest = np.ones(n_targets) if self.model.curve.capped else bases + sums
-        else:
-            highest = bases.copy()
-            np.maximum.at(highest, targets, entries)
-            scales = highest - bases
+    def _describe_targets(self) -> Targets:
+        n_targets = self.objective.n_targets
+        bases = np.empty(n_targets)
+        highest = np.empty(n_targets)
+        scales = np.empty(n_targets)
+        for part in self._parts:
+            targets = part.term.targets
+            bases[targets] = part.bases
+            highest[targets], scales[targets] = part.ranges()
         return Targets(
             n_targets=n_targets,
+            n_best=self.objective.n_best,
             bases=bases,
-            weights=self.model.weights,
-            caps=np.zeros(n_targets) + self.model.caps,
             highest_multipliers=highest,
             scales=scales,
         )
 
+    def _describe_curves(self) -> Curves:
+        n_targets = self.objective.n_targets
+        codes = np.empty(n_targets, np.int64)
+        weights = np.empty(n_targets)
+        caps = np.empty(n_targets)
+        for factor, model, targets in self.objective.terms:
+            codes[targets] = model.curve.code
+            weights[targets] = factor * model.weights
+            caps[targets] = model.caps
+        return Curves(codes=codes, weights=weights, caps=caps)
+
     def _rounding(self, most_items: int) -> float:
         """Count the roundings in a row behind one bound: the constant, a gain and the knapsack."""
-        n_targets = self.targets.n_targets
+        objective = self.objective
+        n_targets = objective.n_targets
         for_constant = min(n_targets, SUM_BLOCK) + 2 * n_targets / SUM_BLOCK
-        for_knapsack = most_items * (CURVE_OPERATIONS if self.adds else 1)
-        count = for_constant + self.matrix.longest_sum + for_knapsack + EXTRA_OPERATIONS
-        return count * EPSILON / 2
+        if objective.modular:  # Each value is a sum, and those of the items fixed in are added up.
+            for_constant += len(objective.modular) + most_items
+        for_gain = sum(part.matrix.longest_sum for part in self._parts)
+        for_knapsack = most_items * (CURVE_OPERATIONS if objective.has_curves else 1)
+        return (for_constant + for_gain + for_knapsack + EXTRA_OPERATIONS) * EPSILON / 2
+
+
+def _part_of(term: Term, floors: Floors) -> _Part:
+    held = floors.held
+    entries = folded_entries(term.model, held)
+    bases = folded_totals(term.model, floors.totals)
+    if not term.model.curve.adds:  # Best entries carry their weights, and so the factor.
+        entries *= term.factor
+        bases = term.factor * bases
+    offsets = np.append(held.offsets[floors.items], held.n_cells)
+    matrix = Sparse(offsets, held.targets, entries, floors.n_targets, 0.0)
+    return _Part(term=term, matrix=matrix, bases=bases)
+
+
+def _side_by_side(parts: list[_Part], n_items: int) -> Entries:
+    """Join the parts' rows, with their targets numbered as in the whole sum."""
+    if len(parts) == 1 and parts[0].term.targets.start == 0:
+        only = parts[0].matrix
+        return Entries(only.offsets, only.targets.view(np.uint32), only.entries)
+
+    offsets = np.zeros(n_items + 1, np.int64)
+    for part in parts:
+        offsets += part.matrix.offsets
+    targets = np.empty(offsets[-1], np.uint32)
+    entries = np.empty(offsets[-1])
+    filled_to = offsets[:-1].copy()
+    for part in parts:
+        matrix = part.matrix
+        lengths = np.diff(matrix.offsets)
+        # The entries of one row all move by the same distance.
+        places = np.repeat(filled_to - matrix.offsets[:-1], lengths)
+        places += np.arange(matrix.n_cells)
+        targets[places] = matrix.targets + part.term.targets.start
+        entries[places] = matrix.entries
+        filled_to += lengths
+    return Entries(offsets, targets, entries)
+
+
+def _some_rows(rows: Entries, places: Ints) -> Entries:
+    matrix = Sparse(rows.offsets, rows.targets, rows.entries, n_targets=0, largest=0.0)
+    block = matrix.block(places)
+    return Entries(np.append(0, matrix.lengths(places).cumsum()), block.targets, block.entries)

@@ -1,6 +1,6 @@
 """The stage that makes the reduced problem."""
 
-from gpubsm._models.columns import column_model
+from gpubsm._models.column_sum import column_sum
 from gpubsm._search.reduce.core import Core
 from gpubsm._search.stage import Search, Stage
 
@@ -11,7 +11,7 @@ class Reduce(Stage):
     def supports(self, search: Search) -> bool:
         if search.starts_from_floors:  # Greedy has not run, so the first answer comes from here.
             return True
-        return column_model(search.state.model) is not None and search.is_open and search.compiles
+        return column_sum(search.state.model) is not None and search.is_open and search.compiles
 
     def run(self, search: Search) -> None:
         if search.context:
