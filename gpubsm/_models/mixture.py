@@ -102,7 +102,8 @@ class MixtureModel(Model):
         return sum(part.seconds_to_score(n_items) for part in self._parts)
 
     def prepared(self, clock: Clock, memory_limit: int) -> Model:
-        share = memory_limit // len(self._terms)
+        n_computed = sum(matrix.computed for matrix in self.matrices)  # Only those can be stored.
+        share = memory_limit // max(1, n_computed)
         return MixtureModel([(factor, part.prepared(clock, share)) for factor, part in self._terms])
 
     def at_hand(self) -> Model:
