@@ -11,6 +11,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,12 +20,12 @@ from gpubsm._backends.base import Backend
 from gpubsm._matrices.chunked import Chunked
 from gpubsm._matrices.patches import Patch, Task
 from gpubsm._matrices.similarities import Similarities
-from gpubsm._models.columns import column_model
 from gpubsm._models.model import Model
 from gpubsm._problem.context import Workers
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._solver.choice import open_backend, preferred
+from gpubsm._solver.passes import passed_over, with_passes_moved
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import optional_module
 from gpubsm._support.threads import ThreadPool
@@ -135,16 +136,13 @@ def _serve(
     )
 
 
-def _pass(resident: _Resident, task: Task, patches: list[Patch], per_target: list[Array]) -> bytes:
-    """Run patches of a pass. It pickles them, as Dask takes long over many small arrays."""
-    matrix = _similarities_of(resident.source)
+def _pass(
+    resident: _Resident, index: int, task: Task, patches: list[Patch], per_target: list[Array]
+) -> bytes:
+    """Run patches of one matrix's pass. It pickles them, as Dask is slow with many small arrays."""
+    matrix = passed_over(resident.source.matrices[index])
     assert matrix is not None
     return pickle.dumps(matrix.map(task, patches, ThreadPool(size=1), *per_target), protocol=5)
-
-
-def _similarities_of(model: Model) -> Similarities | None:
-    columns = column_model(model)
-    return columns.similarities if columns else None
 
 
 class ClusterWorkers(Workers):
@@ -177,15 +175,16 @@ class ClusterWorkers(Workers):
         self.closed = True
 
     def spread(self, model: Model) -> Model:
-        matrix = _similarities_of(model)
-        if matrix is None or matrix.on_device:
-            return model
+        return with_passes_moved(model, self._spread_matrix)
+
+    def _spread_matrix(self, matrix: Similarities, index: int) -> Similarities:
+        if matrix.on_device:
+            return matrix
         if isinstance(matrix, Chunked):
-            spread: Similarities = matrix.on(self.client)
-        else:
-            spread = copy.copy(matrix)
-            spread.cluster = self._run_pass
-        return model.changed(lambda _: spread)
+            return matrix.on(self.client)
+        spread = copy.copy(matrix)
+        spread.cluster = partial(self._run_pass, index)
+        return spread
 
     def map(self, backend: Backend, function: Callable[..., T], tasks: Sequence[Any]) -> list[T]:
         clock = backend.clock
@@ -199,6 +198,7 @@ class ClusterWorkers(Workers):
 
     def _run_pass(
         self,
+        matrix_index: int,
         task: Task,
         patches: list[Patch],
         thread_pool: ThreadPool,
@@ -210,7 +210,8 @@ class ClusterWorkers(Workers):
             return None
         n_rounds = min(math.ceil(work / _PASS_TASK_WORK / self.shares), _MOST_PASS_ROUNDS)
         n_calls = min(len(patches), n_rounds * self.shares)
-        calls = [(_pass, task, patches[share::n_calls], per_target) for share in range(n_calls)]
+        shares = [patches[share::n_calls] for share in range(n_calls)]
+        calls = [(_pass, matrix_index, task, share, per_target) for share in shares]
         batches = self._gather(calls, thread_pool.clock, salvages=False)
         if len(batches) < n_calls:
             thread_pool.clock.check()

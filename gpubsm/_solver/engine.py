@@ -7,12 +7,12 @@ from contextlib import contextmanager
 from typing import Any
 
 from gpubsm._backends.base import Backend
-from gpubsm._models.columns import column_terms
 from gpubsm._models.model import Model
 from gpubsm._problem.context import Workers
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._solver import choice
+from gpubsm._solver.passes import has_passes_ahead
 from gpubsm._support.clock import Clock
 
 _NUMPY = ("numpy",)
@@ -69,8 +69,7 @@ class CallEngine:
         if self._gpu_is_decided:
             return
         self._gpu_is_decided = True
-        computes = any(term.matrix.computed for term in column_terms(self._model))
-        if computes and "cuda" in self._preferred(self._model, self._largest):
+        if has_passes_ahead(self._model) and "cuda" in self._preferred(self._model, self._largest):
             from gpubsm._solver.gpu import with_features_on_gpu
 
             self._model = with_features_on_gpu(self._model)

@@ -12,6 +12,7 @@ from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import column_terms
 from gpubsm._models.model import Model
 from gpubsm._problem.options import Options
+from gpubsm._solver.passes import with_passes_moved
 from gpubsm._solver.selfcheck import first_use_check
 from gpubsm._support.machine import format_bytes, warn_caller
 
@@ -67,7 +68,7 @@ def with_features_on_gpu(model: Model) -> Model:
     except Unavailable:
         return model
 
-    def moved(matrix: Matrix) -> Matrix:
+    def moved(matrix: Similarities, index: int) -> Matrix:
         # The subclasses, and a matrix with a cluster, run their passes in their own ways.
         if type(matrix) is not Similarities or matrix.cluster:
             return matrix
@@ -75,7 +76,7 @@ def with_features_on_gpu(model: Model) -> Model:
             return matrix
         return DeviceSimilarities.of(matrix, device)
 
-    return model.changed(moved)
+    return with_passes_moved(model, moved)
 
 
 def release() -> None:
