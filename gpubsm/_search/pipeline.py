@@ -13,6 +13,7 @@ from gpubsm._search.guess import EarnGuarantee, Guess, NoteGuarantee
 from gpubsm._search.improve.stages import Improve
 from gpubsm._search.keep_searching import KeepSearching
 from gpubsm._search.order import OrderByGreedy, OrderOnSample
+from gpubsm._search.reduce.sharing import SharePass
 from gpubsm._search.reduce.stages import Reduce
 from gpubsm._search.sample import SampleGreedy, SampleMore
 from gpubsm._search.stage import Stage
@@ -34,6 +35,7 @@ OPENING = (
     SampleGreedy(),  # Under a time limit, an answer from a sample of the items.
     ReserveTime(),  # For scoring the final answer.
     BuildModel(),
+    SharePass(),  # Over computed entries, between the budgets of a frontier.
     GreedyOnNumpy(),  # If loading or compiling could outlast the limit.
     SampleMore(),  # If greedy itself could.
     Greedy(),  # The paper's Algorithm 1. Large computed matrices skip it.

@@ -28,6 +28,8 @@ class Engine(Protocol):
     clock: Clock
     workers: Workers
     n_budgets: int
+    largest: Problem  # That of the largest budget.
+    shared: object  # What a stage has left for all budgets, or None.
     used: list[Backend]  # The backends that have worked. A result names the last.
 
     def model_at_hand(self) -> Model:

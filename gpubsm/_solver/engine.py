@@ -57,7 +57,8 @@ class CallEngine:
             model = model.prepared(Clock(), 0)
         self._model = workers.spread(model)
         self._built: Model | None = None
-        self._largest = problems[-1]
+        self.largest = problems[-1]
+        self.shared: object = None
         self._asks = asks
         self._gpu_is_decided = False
         self._backends: dict[tuple[tuple[str, ...], Model], Backend] = {}
@@ -69,7 +70,7 @@ class CallEngine:
         if self._gpu_is_decided:
             return
         self._gpu_is_decided = True
-        if has_passes_ahead(self._model) and "cuda" in self._preferred(self._model, self._largest):
+        if has_passes_ahead(self._model) and "cuda" in self._preferred(self._model, self.largest):
             from gpubsm._solver.gpu import with_features_on_gpu
 
             self._model = with_features_on_gpu(self._model)
@@ -115,7 +116,7 @@ class CallEngine:
 
     def _open(self, names: tuple[str, ...], model: Model) -> Backend:
         if (names, model) not in self._backends:
-            given = self._largest.include
+            given = self.largest.include
             backend = choice.open_backend(names, model, given, self.options, self.clock)
             self._backends[names, model] = backend
         return self._backends[names, model]

@@ -210,11 +210,9 @@ class LagrangianBound(BoundMethod):
         return self._gains_above(one, items, sampled) / _ROUGH_PART
 
     def _gains_above(self, one: RelaxedTerm, items: Ints, counted: Mask) -> Floats:
-        matrix = one.term.model.similarities
-        assert matrix is not None
-        columns = one.relaxed.columns
-        floors = np.where(counted, columns.state, np.inf)
-        return matrix.gains(items, floors, columns.weights, self.core.thread_pool, matrix.dtype)
+        core = self.core
+        floors = core.floors.each[core.objective.terms.index(one.term)]
+        return floors.gains_above(items, np.where(counted, one.relaxed.columns.state, np.inf))
 
     def _drop_root(self) -> None:
         """Free the root's memory for the next reduced problem, and keep its multipliers."""

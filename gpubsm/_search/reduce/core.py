@@ -13,9 +13,10 @@ import numpy as np
 
 from gpubsm._backends.base import Backend
 from gpubsm._models.column_sum import column_sum
-from gpubsm._models.constraints import Constraints, largest
+from gpubsm._models.constraints import largest
 from gpubsm._problem import effort
 from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import LinearBound, SearchState
 from gpubsm._search.reduce.floors import NO_SHORTFALL
 from gpubsm._search.reduce.stand_ins import greedy_above
@@ -32,14 +33,14 @@ SCORING_WORK = 5e7  # A set that takes more to score in full waits as a proposal
 ITEMS_PER_CHOSEN = 4  # The fewest items that a search should have for each chosen one.
 LEAST_ITEMS = 64
 
-_BYTES_PER_ENTRY = 32
+BYTES_PER_ENTRY = 32
 _LEAST_ENTRIES = 1e5  # That any memory limit allows.
 # All items are held if they have at most so many entries, or so few beside the work of a sweep.
 _CHEAP_ENTRIES = 4e6
 _CHEAP_SPARSE_ENTRIES = 1e7
 _SWEEP_WORK_PER_ENTRY = 100
 _CORE_PART = 0.25  # Of those entries, for a core if all items have more.
-_PASS_PART = 0.25  # Of a time limit, for the pass that fills the core.
+PASS_PART = 0.25  # Of a time limit, for the pass that fills the core.
 _SAMPLED_PART = 0.25  # Of a core's size, for items that are drawn at random on top of it.
 
 # Floors are put at the chosen items' second best entries, and if they fail at the third best.
@@ -74,7 +75,7 @@ class Core:
         self.sweep_work = len(self.candidates) * model.estimates.row_work
         self.stage_work = effort_factor * effort.reduced_stage_work(self.sweep_work)
 
-        precise = options.algorithm == "exact" or self.sweep_work < PRECISE_WORK
+        precise = is_precise(options, self.sweep_work)
         self.floors = SumFloors(objective, backend, self.thread_pool, precise=precise)
         self.error = self.floors.error(state.net_bound)
 
@@ -94,12 +95,12 @@ class Core:
         constraints = state.problem.candidate_constraints
         state.clock.begin("floors")
         self._narrow()
-        n_chosen = len(self.chosen) or _likely_size(constraints, state.problem.budget_left)
+        n_chosen = len(self.chosen) or likely_size(state.problem)
         floors.estimate(self.candidates, n_chosen)
         if len(self.chosen):
             floors.lower(np.arange(floors.n_targets), self.chosen, _FIRST_RANK)
         per_item = floors.entries_per_item(self.candidates)
-        needed = min(self.memory, _BYTES_PER_ENTRY * per_item * len(self.candidates))
+        needed = min(self.memory, BYTES_PER_ENTRY * per_item * len(self.candidates))
         require_memory(needed, "keeping the entries that matter", "lower memory_limit")
         self.size = self.affordable_size(n_chosen, per_item)
 
@@ -127,7 +128,7 @@ class Core:
             size = _CORE_PART * entries / entries_per_item
         clock = self.state.clock
         if clock.limited:
-            work = _PASS_PART * clock.remaining * effort.WORK_PER_SECOND * thread_count()
+            work = PASS_PART * clock.remaining * effort.WORK_PER_SECOND * thread_count()
             size = min(size, n_items * work / self.sweep_work)
         return min(n_items, int(max(size, ITEMS_PER_CHOSEN * n_chosen, LEAST_ITEMS)))
 
@@ -205,7 +206,7 @@ class Core:
     def hold_all(self) -> None:
         """Hold whatever a proof needs."""
         items = self.candidates[~self.ruled_out]
-        size = _BYTES_PER_ENTRY * len(items) * self.floors.entries_per_item(items)
+        size = BYTES_PER_ENTRY * len(items) * self.floors.entries_per_item(items)
         require_memory(size, "a proof", "pass a gap or a time_limit, or use the default algorithm")
         self.size = max(self.size, len(items))
         self.hold(items)
@@ -231,7 +232,7 @@ class Core:
 
     @property
     def _most_entries(self) -> float:
-        return max(_LEAST_ENTRIES, self.memory / _BYTES_PER_ENTRY)
+        return max(_LEAST_ENTRIES, self.memory / BYTES_PER_ENTRY)
 
     def _narrow(self) -> None:
         if self.model.distance and len(self.state.leading_items):
@@ -251,9 +252,14 @@ class Core:
         return self.candidates[places]
 
 
-def _likely_size(constraints: Constraints, budget_left: int) -> int:
+def is_precise(options: Options, sweep_work: float) -> bool:
+    """Say whether entries should be computed in float64, so that a proof is possible."""
+    return options.algorithm == "exact" or sweep_work < PRECISE_WORK
+
+
+def likely_size(problem: Problem) -> int:
     """Guess the size of the answer, before there is one. Good sets lean towards cheap items."""
-    costs = constraints.integer_costs
-    at_median_cost = budget_left / max(1.0, float(np.median(costs)))
+    costs = problem.candidate_constraints.integer_costs
+    at_median_cost = problem.budget_left / max(1.0, float(np.median(costs)))
     at_median_cost = min(max(at_median_cost, 1), len(costs))
-    return max(1, round(math.sqrt(constraints.most_items(budget_left) * at_median_cost)))
+    return max(1, round(math.sqrt(problem.most_items * at_median_cost)))

@@ -4,13 +4,16 @@ A target counts at least its floor, so no set is worth less than before, and eve
 sparse problem holds for the full one. A set that clears all floors is worth the same in both.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from gpubsm._matrices.layouts import Matrix, Sparse
+from gpubsm._matrices.pieces import Piece
+from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import COVER, MAX
+from gpubsm._models.states import Columns
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
@@ -69,6 +72,7 @@ class Floors:
         self.items = NO_ITEMS  # Those whose entries are held.
         self.held = matrix.holding([], dtype)
         self._held_above = np.full(self.n_targets, np.inf)
+        self.donor: Floors | None = None  # It holds all candidates, so its entries need no pass.
 
     @property
     def thresholds(self) -> Floats:
@@ -88,7 +92,11 @@ class Floors:
         rank = _RANK if _RANK * self.n_targets / part < _MOST_SAMPLE_CELLS else _ROUGH_RANK
         size = min(len(items), round(rank / part))
         rank = max(1, round(part * size))
-        found = self._ranked(self.sample(items, size), np.arange(self.n_targets), rank)
+        sample = self.sample(items, size)
+        if self.donor:
+            found = self.donor.ranked_among_held(sample, rank)
+        else:
+            found = self._ranked(sample, np.arange(self.n_targets), rank)
         self.totals = np.maximum(found, self.lowest)
 
     def narrow(self, distance: float) -> None:
@@ -130,21 +138,57 @@ class Floors:
         thresholds = self.thresholds
         known = np.isin(items, self.items)
         lowered = thresholds < self._held_above
-        means = self.thread_pool, self.dtype
-        pieces = self.held.pieces(items[known], np.where(lowered, np.inf, thresholds), *means)
+        not_lowered = np.where(lowered, np.inf, thresholds)
+        pieces = self.held.pieces(items[known], not_lowered, self.thread_pool, self.dtype)
         self.items = NO_ITEMS
         self.held = self.matrix.holding([], self.dtype)  # Their memory is needed.
         if lowered.any() and known.any():
             only_lowered = np.where(lowered, thresholds, np.inf)
-            pieces += self.matrix.pieces(items[known], only_lowered, *means)
-        pieces += self.matrix.pieces(items[~known], thresholds, *means)
+            pieces += self._pieces(items[known], only_lowered)
+        pieces += self._pieces(items[~known], thresholds)
         self.held = self.matrix.holding(pieces, self.dtype)
         self.items = items
         self._held_above = thresholds
 
+    def gains_above(self, items: Ints, floors: Floats) -> Floats:
+        """Return what computed entries have above other floors. Those at hand need no pass."""
+        matrix = cast(Similarities, self.matrix)
+        weights = self.model.weights
+        source = self if np.isin(items, self.items).all() else self.donor
+        if source is None:
+            return matrix.gains(items, floors, weights, self.thread_pool, matrix.dtype)
+        at_hand, others = source._split(floors)
+        gains = Columns(source.held, MAX, weights, at_hand).gains(items)
+        if (others < np.inf).any():
+            gains += matrix.gains(items, others, weights, self.thread_pool, matrix.dtype)
+        return gains
+
+    def ranked_among_held(self, items: Ints, rank: int) -> Floats:
+        """Return each target's `rank`-th highest entry among the items, or else its floor."""
+        block = self.held.block(items)
+        order = np.lexsort((-block.entries, block.targets))
+        counts = np.bincount(block.targets, minlength=self.n_targets)
+        firsts = counts.cumsum() - counts
+        ranked = self.totals.copy()
+        ranked[counts >= rank] = block.entries[order[firsts[counts >= rank] + rank - 1]]
+        return ranked
+
     def sample(self, indices: Ints, count: int) -> Ints:
         """Return up to `count` of the indices, in ascending order."""
         return np.sort(self.random.choice(indices, min(count, len(indices)), replace=False))
+
+    def _pieces(self, items: Ints, thresholds: Floats) -> list[Piece]:
+        """Find entries that are not held: at the donor if it has them, and otherwise by a pass."""
+        if self.donor is None:
+            return self.matrix.pieces(items, thresholds, self.thread_pool, self.dtype)
+        at_hand, others = self.donor._split(thresholds)
+        pieces = self.donor.held.pieces(items, at_hand, self.thread_pool, self.dtype)
+        return pieces + self.matrix.pieces(items, others, self.thread_pool, self.dtype)
+
+    def _split(self, floors: Floats) -> tuple[Floats, Floats]:
+        """Return the floors above which all entries are held, and the others, among infinities."""
+        is_held = floors >= self._held_above
+        return np.where(is_held, floors, np.inf), np.where(is_held, np.inf, floors)
 
     def _ranked(self, items: Ints, targets: Ints, rank: int) -> Floats:
         return self.matrix.ranked(items, targets, rank, self.thread_pool, self.dtype)

@@ -2,6 +2,7 @@
 
 from gpubsm._models.column_sum import column_sum
 from gpubsm._search.reduce.core import Core
+from gpubsm._search.reduce.sharing import SharedPass
 from gpubsm._search.stage import Search, Stage
 
 
@@ -21,4 +22,7 @@ class Reduce(Stage):
             search.engine.used.append(backend)
         search.tally.compiled = True
         core = search.keep(Core(search.state, backend, search.options, search.effort))
+        shared = search.engine.shared
+        if isinstance(shared, SharedPass) and shared.budget <= search.problem.budget:
+            core.floors.draw_on(shared.floors)
         core.open()

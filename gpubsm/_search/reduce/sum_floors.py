@@ -64,6 +64,20 @@ class SumFloors:
         (floors,) = self.each
         return floors.matrix.computing_error(floors.dtype, floors.model.weights, net_value)
 
+    def value_of_floors(self) -> float:
+        """Return what the terms with movable floors are worth when each target is at its floor."""
+        value = 0.0
+        for (factor, model, _), floors in self.by_term:
+            if floors.movable:
+                value += factor * model.value_at(floors.totals)
+        return value
+
+    def draw_on(self, other: "SumFloors") -> None:
+        """Take computed entries from floors that hold them for all candidates."""
+        for floors, donor in zip(self.each, other.each, strict=True):
+            if len(donor.items) and donor.dtype == floors.dtype:
+                floors.donor = donor
+
     def estimate(self, items: Ints, n_chosen: int) -> None:
         for floors in self.each:
             floors.estimate(items, n_chosen)
