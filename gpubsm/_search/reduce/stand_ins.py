@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from gpubsm._matrices.blocks import SparseBlock
+from gpubsm._matrices.blocks import BLOCK_CELLS, SparseBlock
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._models.facility import FacilityModel
 from gpubsm._models.mixture import MixtureModel
@@ -15,8 +15,8 @@ from gpubsm._problem.problem import Problem
 from gpubsm._search.reduce.floors import Floors
 from gpubsm._search.reduce.sum_floors import SumFloors
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT
-from gpubsm._support.types import Floats, Ints
+from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT, slices
+from gpubsm._support.types import Ints
 
 # The size of the sample of targets that orders a set.
 _SAMPLE_CELLS = 1 << 21
@@ -24,14 +24,17 @@ _LEAST_TARGETS = 512
 
 
 def model_above(floors: SumFloors, include: Ints) -> Model:
-    """Return a stored model of the held items, in which each target counts at least its floor."""
+    """Return a stored model of the held items, in which each target counts at least its floor.
+
+    Its values leave out `floors.value_of_floors()`.
+    """
     rows = np.union1d(floors.items, include)
     terms: list[tuple[float, Model]] = []
     for factor, part in floors.objective.modular:
         terms.append((factor, part.changed(lambda matrix: matrix.hosted(rows))))
     for (factor, model, _), one in floors.by_term:
         if one.movable:
-            terms.append((factor, _facility(one.held, model.weights, one.totals)))
+            terms.append((factor, _term_above(one)))
         else:
             terms.append((factor, model.changed(lambda matrix: matrix.hosted(rows))))
     return MixtureModel(terms)
@@ -45,27 +48,44 @@ def greedy_above(floors: SumFloors, problem: Problem, clock: Clock) -> Ints:
     return _greedy(model, every_item, floors.items, problem, clock, augment=True)
 
 
-def greedy_order(floors: SumFloors, problem: Problem, items: Ints, clock: Clock) -> Ints:
-    """Return a set in greedy's order, as judged by a sample of the targets."""
-    rows = np.union1d(items, problem.include)
+def on_sampled_targets(floors: SumFloors, rows: Ints) -> Model:
+    """Return a stored model of these items alone, which a sample of the targets keeps small."""
     terms: list[tuple[float, Model]] = []
     for factor, part in floors.objective.modular:
         terms.append((factor, part.changed(partial(_only_rows, rows))))
     for (factor, model, _), one in floors.by_term:
         if one.movable:
-            sample = _on_sampled_targets(one, rows)
-            terms.append((factor * one.n_targets / max(1, len(sample.weights)), sample))
+            sample = _sampled_term(one, rows)
+            weight = sample.weights.sum()
+            terms.append((factor * (model.weights.sum() / weight if weight else 0.0), sample))
         else:
             terms.append((factor, model.changed(partial(_only_rows, rows))))
-    return _greedy(MixtureModel(terms), rows, np.sort(items), problem, clock, augment=False)
+    return MixtureModel(terms)
 
 
-def _on_sampled_targets(floors: Floors, rows: Ints) -> FacilityModel:
+def greedy_order(floors: SumFloors, problem: Problem, items: Ints, clock: Clock) -> Ints:
+    """Return a set in greedy's order, as judged by a sample of the targets."""
+    rows = np.union1d(items, problem.include)
+    model = on_sampled_targets(floors, rows)
+    return _greedy(model, rows, np.sort(items), problem, clock, augment=False)
+
+
+def _term_above(floors: Floors) -> FacilityModel:
+    """Return facility location on what the held entries have above their floors."""
+    held = floors.held
+    heights = np.empty_like(held.entries)
+    for part in slices(held.n_cells, BLOCK_CELLS):
+        heights[part] = np.maximum(held.entries[part] - floors.totals[held.targets[part]], 0)
+    return FacilityModel(held.with_entries(heights), floors.model.weights, (None, None))
+
+
+def _sampled_term(floors: Floors, rows: Ints) -> FacilityModel:
     n_sampled = max(_LEAST_TARGETS, _SAMPLE_CELLS // len(rows))
     targets = floors.sample(np.arange(floors.n_targets), n_sampled)
     entries = floors.matrix.dense(rows, targets, floors.thread_pool, floors.dtype)
-    matrix = Dense(entries, floors.matrix.largest)
-    return _facility(matrix, floors.model.weights[targets], floors.lowest[targets])
+    heights = np.maximum(entries - floors.lowest[targets], 0).astype(floors.dtype)
+    matrix = Dense(heights, floors.matrix.largest)
+    return FacilityModel(matrix, floors.model.weights[targets], (None, None))
 
 
 def _only_rows(rows: Ints, matrix: Matrix) -> Matrix:
@@ -75,12 +95,6 @@ def _only_rows(rows: Ints, matrix: Matrix) -> Matrix:
         return Dense(block.entries, matrix.largest)
     offsets = np.searchsorted(block.rows, np.arange(len(rows) + 1))
     return Sparse(offsets, block.targets, block.entries, matrix.shape[1], matrix.largest)
-
-
-def _facility(matrix: Matrix, weights: Floats, floors: Floats) -> FacilityModel:
-    model = FacilityModel(matrix, weights, (None, None))
-    model.floors = floors
-    return model
 
 
 def _greedy(
