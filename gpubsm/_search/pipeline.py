@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from gpubsm._problem.options import Options
 from gpubsm._problem.state import Goal
-from gpubsm._search.bound.stages import Bound
+from gpubsm._search.bound.stages import Bound, BoundOtherBudgets
 from gpubsm._search.branch.stages import Prove, ProveIfSmall
 from gpubsm._search.cold_start import GreedyOnNumpy, SearchWhileCold
 from gpubsm._search.filling import FillBudget, ReserveTime
@@ -88,5 +88,16 @@ def pipeline_to_goal(options: Options, goal: Goal, effort: float, until_settled:
         search=tuple(search),
         closing=(OrderOnSample(),),
         goal=goal,
+        effort=effort,
+    )
+
+
+def pipeline_to_price(effort: float) -> Pipeline:
+    """Return the pipeline with which `cheapest` learns what more or less budget would be worth."""
+    counted = (Bound(), Improve(rounds=slice(None)))
+    return Pipeline(
+        opening=(BuildModel(), Greedy()),
+        search=(SearchWhileCold(counted), Reduce(), *counted, BoundOtherBudgets()),
+        closing=(OrderOnSample(),),
         effort=effort,
     )

@@ -15,8 +15,22 @@ from gpubsm._solver.maps import scene_of
 from gpubsm._solver.notes import nothing_affordable, unbuilt_graph
 from gpubsm._solver.result import Result, Stats
 from gpubsm._support.machine import warn_caller
-from gpubsm._support.tolerances import USER_ERROR_FACTOR, USER_VALUE_ROUNDING, WIDEST_TIE
+from gpubsm._support.tolerances import (
+    LEAST_VALUE,
+    MOST_VALUE,
+    USER_ERROR_FACTOR,
+    USER_VALUE_ROUNDING,
+    WIDEST_TIE,
+)
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
+
+
+class BudgetLine(NamedTuple):
+    """A bound on every set of one budget's candidates, as a linear function of the set's cost."""
+
+    cost: float
+    net_bound: float  # At that cost.
+    price: float  # What it rises by for each unit of cost.
 
 
 class Answer(NamedTuple):
@@ -25,6 +39,7 @@ class Answer(NamedTuple):
     result: Result
     net_value: float
     net_bound: float  # Infinite where the certificate is withheld.
+    line: BudgetLine | None
 
 
 class _Certificate(NamedTuple):
@@ -102,7 +117,26 @@ def answer_of(search: Search, model: Model) -> Answer:
         _filled=int(np.isin(selected, search.filled).sum()),
         _notes=nothing_affordable(problem) + unbuilt_graph(model),
     )
-    return Answer(result=result, net_value=state.net_value, net_bound=net_bound)
+    line = _budget_line(state) if fault is None else None
+    return Answer(result=result, net_value=state.net_value, net_bound=net_bound, line=line)
+
+
+def _budget_line(state: SearchState) -> BudgetLine | None:
+    """Return the state's linear bound in the user's costs, if it rises with them."""
+    problem = state.problem
+    linear = state.linear
+    if linear is None or not linear.packing.price > 0:
+        return None
+    included_cost = math.fsum(problem.costs[problem.include].tolist())
+    with np.errstate(over="ignore"):
+        price = float(np.ldexp(linear.packing.price, problem.cost_scale))
+    if not LEAST_VALUE < price < MOST_VALUE:
+        return None
+    return BudgetLine(
+        cost=included_cost + math.ldexp(problem.budget_left, -problem.cost_scale),
+        net_bound=linear.net_bound + state.model.input_error,
+        price=price,
+    )
 
 
 def _backend_name(search: Search) -> str:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpubsm._problem.state import LinearBound
 from gpubsm._search.bound.method import BoundMethod, is_power_of_two
 from gpubsm._search.bound.sum_relaxation import RelaxedTerm, SumRelaxation
 from gpubsm._search.reduce.core import Core
@@ -132,6 +133,13 @@ class LagrangianBound(BoundMethod):
         self._descend(_PART_AFTER_LOWERING * self.stage_work)
         return True
 
+    def bound_all_items(self) -> LinearBound:
+        """Turn the root's multipliers into an overestimate, which holds under any budget."""
+        relaxation = SumRelaxation(self.core.objective, self.state.problem.include)
+        terms = relaxation.at(self.root.multipliers)
+        overestimate = relaxation.overestimate(terms, self.core.candidates, self._gains)
+        return self.state.tighten_by_overestimate(overestimate)
+
     def restart_from_best(self) -> None:
         """Start over from a better set that another stage has found."""
         self._drop_root()
@@ -177,14 +185,14 @@ class LagrangianBound(BoundMethod):
         self._n_sweeps += 1
         core = self.core
         rough = state.linear is None and self._n_sweeps == 1
-        relaxation = SumRelaxation(core.objective, state.problem.include)
-        terms = relaxation.at(self.root.multipliers)
         if rough:
+            relaxation = SumRelaxation(core.objective, state.problem.include)
+            terms = relaxation.at(self.root.multipliers)
             gains = relaxation.gains(terms, core.candidates, self._rough_gains)
         else:
-            overestimate = relaxation.overestimate(terms, core.candidates, self._gains)
-            core.rule_out(state.tighten_by_overestimate(overestimate))
-            gains = overestimate.gains
+            linear = self.bound_all_items()
+            core.rule_out(linear)
+            gains = linear.overestimate.gains
         wanted = None if state.satisfied else self.core.wanted_items(gains, rough)
         if wanted is None:
             return False

@@ -4,7 +4,7 @@ from gpubsm._search.bound.array_descent import ArrayDescent
 from gpubsm._search.bound.lagrangian import LagrangianBound
 from gpubsm._search.bound.method import BoundMethod
 from gpubsm._search.bound.prefixes import PrefixBound
-from gpubsm._search.stage import Search, Stage, first_supported
+from gpubsm._search.stage import Search, Stage, first_supported, method_of
 
 METHODS: tuple[type[BoundMethod], ...] = (LagrangianBound, ArrayDescent, PrefixBound)
 
@@ -22,3 +22,14 @@ class Bound(Stage):
     def run(self, search: Search) -> None:
         method = bound_method(search)
         method.tighten(method.first_work)
+
+
+class BoundOtherBudgets(Stage):
+    """Leave the root's bound as `state.linear`, which also says what other budgets can reach."""
+
+    def supports(self, search: Search) -> bool:
+        bound = search.find(LagrangianBound)
+        return bound is not None and bound.root.is_complete  # Otherwise its sweeps have done so.
+
+    def run(self, search: Search) -> None:
+        method_of(LagrangianBound, search).bound_all_items()
