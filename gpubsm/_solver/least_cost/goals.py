@@ -44,10 +44,15 @@ def threshold_of(wish: Wish, model: Model, problem: Problem, clock: Clock) -> Th
         assert isinstance(model, FacilityModel)
         return _of_distance(wish.distance, model, allowed, hurried)
     if wish.value is None:
-        most = model.value_of_many(allowed) if hurried else model.value(allowed)
+        is_partial = wish.share is not None and wish.share < 1  # So no set has to tie with it.
+        most = model.value_of_many(allowed) if hurried or is_partial else model.value(allowed)
         return of_value(most if wish.share is None else most * wish.share, model, most)
     if hurried:
         return of_value(wish.value, model, model.ceiling)
+    if any(matrix.computed for matrix in model.matrices):  # Then this can spare a pass.
+        most = model.value_of_many(allowed)
+        if wish.value < most:
+            return of_value(wish.value, model, most)
     everything = model.score(allowed)
     if wish.value * (1 - GOAL_TIE) > everything.value:
         raise out_of_reach(wish, everything)
