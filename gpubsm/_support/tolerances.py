@@ -119,6 +119,10 @@ INTEGER_COST_ROUNDING = 2.0**-59
 # a budget just below the best cost does not buy the best set again.
 COST_TIE = 1e-9
 
+# `cheapest` bounds the cost by where a line through one budget reaches the goal. The line is in
+# integer costs, so this covers their rounding and the budget's slack, and stays below a tie.
+LINE_ROUNDING = 1e-10
+
 # Ties between values. A set within a tie of the bound is called optimal.
 
 # A bound that is tight in exact arithmetic can be above the value by the budget's slack and by

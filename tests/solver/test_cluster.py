@@ -15,6 +15,7 @@ from distributed.comm import CommClosedError
 import gpubsm
 from bench.workloads import blob_points
 from gpubsm._cli.main import main
+from gpubsm._matrices.measures import Measure
 from gpubsm._solver.batch import Batch
 from tests.cases import make_case
 
@@ -204,3 +205,29 @@ def test_a_problem_that_workers_cannot_load_leaves_the_cluster_usable(client):
         gpubsm.solve(gpubsm.SetFunction(Unloadable(), 9), 3, **options)
     assert not [name for name in client.cluster.scheduler.worker_plugins if "gpubsm" in name]
     assert gpubsm.solve(gpubsm.Modular([1, 2, 3]), 2, **options).value == 5
+
+
+@pytest.mark.parametrize("call", ["solve", "frontier", "cheapest"])
+def test_every_term_of_a_mixture_makes_its_pass_on_the_cluster(client, monkeypatch, call):
+    monkeypatch.setattr("gpubsm._solver.cluster._LEAST_PASS_WORK", 0)
+    monkeypatch.setattr("gpubsm._solver.choice.FLOORS_FIRST_CELLS", 1)
+    monkeypatch.setattr("gpubsm._problem.effort.reduced_stage_work", lambda _: 1e7)
+    x, y = blob_points(300, 6), blob_points(300, 4, seed=1)
+
+    def answer(given, **options):
+        f = gpubsm.Modular(np.abs(x[:, 0])) + gpubsm.FacilityLocation.from_features(x)
+        f += gpubsm.Coverage.from_features(y, threshold=0.95)
+        f += 2 * gpubsm.FacilityLocation.from_features(given, metric="rbf")
+        if call == "cheapest":
+            return gpubsm.cheapest(f, share=0.8, **options)
+        if call == "frontier":
+            return gpubsm.frontier(f, [20, 30], **options)[1]
+        return gpubsm.solve(f, 30, **options)
+
+    local = answer(y)
+    here, above = [], Measure._above
+    monkeypatch.setattr(Measure, "_above", lambda *a: here.append(len(a[1].places)) or above(*a))
+    remote = answer(dask.array.from_array(y, chunks=100), client=client)
+    assert remote.value == pytest.approx(local.value, rel=5e-3)
+    assert remote.certified_ratio > 0.95
+    assert max(here, default=0) < len(x)

@@ -15,7 +15,7 @@ from gpubsm._problem.problem import Problem
 from gpubsm._support.clock import Clock
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.tolerances import LOSS_ROUNDING, TINY
-from gpubsm._support.types import Floats
+from gpubsm._support.types import Floats, Ints
 
 _LIGHTEST_PART = 1e-6  # Of the heaviest target. Rounding could hide a lighter one.
 
@@ -52,12 +52,21 @@ def ever_smaller(
         open_items = open_items[max(1, count) :]
 
 
-def as_full_cover(model: Model, problem: Problem, clock: Clock) -> CoverageModel | None:
+def densest_first(model: Model, problem: Problem, items: Ints) -> Ints:
+    """Return a set with the included items first, and then by what each adds to those alone."""
+    others = np.setdiff1d(items, problem.include)
+    if not len(others):
+        return problem.include
+    alone = model.gains(problem.include, others)
+    densities = alone / (problem.costs[others] + TINY * (1 + alone))
+    return np.append(problem.include, others[np.argsort(-densities, kind="stable")])
+
+
+def as_full_cover(model: Model, problem: Problem, clock: Clock) -> Sparse | None:
     """Return the set cover that is the same as reaching all of the model's value, if there is one.
 
-    In coverage and facility location, that is covering each target's best entry. Any weights then
-    have the same covers. With the cost of its cheapest item, a target weighs what leaving it out
-    would save at most, so a unit of value is worth a unit of cost.
+    In coverage and facility location, that is covering each target's best entry. The pattern
+    has rows only for the candidates.
     """
     columns = column_model(model)
     if not columns or columns.curve.adds or columns.matrix.computed or columns.matrix.entry_error:
@@ -68,7 +77,15 @@ def as_full_cover(model: Model, problem: Problem, clock: Clock) -> CoverageModel
     floors = np.where(is_open, just_below, np.inf)
     pieces = columns.matrix.pieces(problem.candidates, floors, ThreadPool(clock), np.float64)
     held = columns.matrix.holding(pieces, np.float32)
-    pattern = Sparse(held.offsets, held.targets, None, len(best), 1.0)
+    return Sparse(held.offsets, held.targets, None, len(best), 1.0)
+
+
+def weighted_cover(pattern: Sparse, problem: Problem) -> CoverageModel:
+    """Return a model whose full value is that of a cover. Any weights have the same covers.
+
+    With the cost of its cheapest item, a target weighs what leaving it out would save at most, so a
+    unit of value is worth a unit of cost.
+    """
     return CoverageModel(pattern, _cheapest_costs(pattern, problem), (None, None))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._matrices.layouts import Deferred
 from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
@@ -15,14 +16,15 @@ from gpubsm._problem.gate import InternalError, check_feasible
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import Goal
-from gpubsm._solver.least_cost.covers import as_full_cover
+from gpubsm._solver.engine import CallEngine, open_engine
+from gpubsm._solver.least_cost.covers import as_full_cover, densest_first, weighted_cover
 from gpubsm._solver.least_cost.goals import Threshold, Wish, of_value, out_of_reach, threshold_of
 from gpubsm._solver.least_cost.search import CostSearch
 from gpubsm._solver.maps import scene_of
 from gpubsm._solver.notes import below_caps
 from gpubsm._solver.result import Result, summed_stats
 from gpubsm._support.clock import Clock, ProgressOption
-from gpubsm._support.tolerances import COST_TIE, GATE_GOAL_ROUNDING, TINY
+from gpubsm._support.tolerances import COST_TIE, GATE_GOAL_ROUNDING
 
 
 def cheapest_for(
@@ -41,25 +43,28 @@ def cheapest_for(
     with closing(Clock(checked.time_limit, progress)) as clock:
         model = model_of(objective)
         problem = Problem(model, None, costs, include, exclude)
-        model = _built(model, clock)
+        with open_engine(model, [problem], checked, clock, client, asks=True) as engine:
+            model = _built(model, engine, clock)
         threshold = clock.insist(partial(threshold_of, wish, model, problem, clock))
         if wish.distance is not None and not model.penalized:
             problem = _with_a_site(problem, model, threshold)
-        asked, goal = _question(model, problem, threshold, clock)
-        search = CostSearch(asked, problem, goal, checked, clock, client)
+        search = _new_search(model, problem, threshold, checked, clock, client)
         search.run()
         if search.best is None:
             raise out_of_reach(wish, model.score(np.union1d(problem.include, problem.candidates)))
-        return clock.insist(partial(_result, search.best, model, wish, threshold, search))
+        return clock.insist(partial(_result, search.best, model, problem, wish, threshold, search))
 
 
-def _built(model: Model, clock: Clock) -> Model:
+def _built(model: Model, engine: CallEngine, clock: Clock) -> Model:
     """Build once for all budgets, or if the clock stops that, take what scores without it."""
     if model.costly:  # Its memo has to see every call.
         model = model.prepared(Clock(), 0)
     if model.at_hand().stands_in:  # A set could reach the goal there, and miss it by far here.
         return clock.insist(partial(model.prepared, Clock(), 0))
     with clock.guard():
+        if any(isinstance(matrix, Deferred) for matrix in model.matrices):
+            engine.move_to_gpu()
+            engine.build_deferred()  # On a GPU or a cluster. The model keeps what is built.
         model = model.prepared(clock, 0)
     return model.at_hand()
 
@@ -72,39 +77,48 @@ def _with_a_site(problem: Problem, model: Model, threshold: Threshold) -> Proble
     return problem.holding(site, Fraction(problem.budget))
 
 
-def _question(
-    model: Model, problem: Problem, threshold: Threshold, clock: Clock
-) -> tuple[Model, Goal]:
-    """Return the model that the search works on, and the goal in its terms."""
+def _new_search(
+    model: Model,
+    problem: Problem,
+    threshold: Threshold,
+    options: Options,
+    clock: Clock,
+    client: Any,
+) -> CostSearch:
+    """Return the search, which works on a set cover if that is what the goal amounts to."""
+    goal = Goal(net_value=threshold.net_value)
+    most = threshold.most - model.offset
     if threshold.value >= threshold.most and clock.status is None:
         with clock.guard():
-            cover = as_full_cover(model, problem, clock)
-            if cover:
-                total = float(cover.weights.sum())
-                net_value = of_value(total, cover, total).net_value
-                return cover, Goal(net_value=net_value, least_price=1.0)
-    return model, Goal(net_value=threshold.net_value)
+            pattern = as_full_cover(model, problem, clock)
+            if pattern:
+                model = weighted_cover(pattern, problem)
+                most = float(model.weights.sum())
+                goal = Goal(net_value=of_value(most, model, most).net_value, least_price=1.0)
+    return CostSearch(model, problem, goal, options, clock, client, most=most)
 
 
-def _in_order(found: Score, model: Model, search: CostSearch) -> Score:
+def _in_order(found: Score, model: Model, problem: Problem, search: CostSearch) -> Score:
     """Put the densest items first, unless there is no time to score the set again."""
-    problem = search.problem
-    items = found.items[len(problem.include) :]
-    if not len(items) or not search.can_score_again:
-        return found if search.model is model else model.score(found.items)
-    items = np.sort(items)
-    alone = model.gains(problem.include, items)
-    densities = alone / (problem.costs[items] + TINY * (1 + alone))
-    return model.score(np.append(problem.include, items[np.argsort(-densities, kind="stable")]))
+    items = found.items
+    if search.can_score_again:
+        items = densest_first(search.quick_model if search.is_large else model, problem, items)
+    if search.model is model and np.array_equal(items, found.items):
+        return found
+    return model.score(items)
 
 
 def _result(
-    found: Score, model: Model, wish: Wish, threshold: Threshold, search: CostSearch
+    found: Score,
+    model: Model,
+    problem: Problem,
+    wish: Wish,
+    threshold: Threshold,
+    search: CostSearch,
 ) -> Result:
-    problem = search.problem
     results = search.results
     cost = search.cost
-    score = _in_order(found, model, search)
+    score = _in_order(found, model, problem, search)
     selected = score.items
     check_feasible(selected, problem)
     if score.net_value < threshold.net_value - GATE_GOAL_ROUNDING * abs(threshold.net_value):

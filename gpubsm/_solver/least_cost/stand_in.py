@@ -1,0 +1,166 @@
+"""A stored stand-in for a computed model, so that all of `cheapest`'s budgets share one pass."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from gpubsm._models.column_sum import column_sum
+from gpubsm._models.model import Model
+from gpubsm._models.scores import Score
+from gpubsm._models.states import Workspace
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Problem
+from gpubsm._search.filling import random_order
+from gpubsm._search.reduce.core import BYTES_PER_ENTRY, is_precise
+from gpubsm._search.reduce.stand_ins import model_above, on_sampled_targets
+from gpubsm._search.reduce.sum_floors import SumFloors
+from gpubsm._support.clock import Clock
+from gpubsm._support.machine import require_memory
+from gpubsm._support.threads import ThreadPool
+from gpubsm._support.tolerances import SUM_ROUNDING
+from gpubsm._support.types import Ints
+
+# A good set reaches a goal with about half as many items as a random one. Floors are set for a
+# third, since floors that are too low cost less than another pass.
+_SIZE_PART = 1 / 3
+_FIRST_SIZE = 256  # Of the random set. It grows by a factor until it reaches the goal.
+_GROWTH = 4
+_LOWERED_RANK = 3  # A floor that a set does not clear goes down to its entry of this rank.
+_MEMORY_FOR_LOWERING = 2  # A factor on the memory limit.
+_TRUSTED_ERRORS = 100  # A goal within so many errors of the highest value needs float64.
+
+
+class Outgrown(Exception):
+    """The entries that the stand-in needs no longer fit in memory."""
+
+
+class StandIn(ABC):
+    """A set that reaches the goal is worth at least `goal` less `error` in the stored `model`."""
+
+    model: Model
+    goal: float
+    error: float
+
+    @abstractmethod
+    def corrects(self, score: Score) -> bool:
+        """Say whether a set only seems to reach the goal. If so, `model` and `goal` change."""
+
+
+class AllEntries(StandIn):
+    """It stores every entry, which suits few chosen items."""
+
+    def __init__(self, model: Model, goal: float, clock: Clock, memory: int) -> None:
+        self.model = model.prepared(clock, memory)
+        self.goal = goal
+        self.error = self.model.estimates.absolute_error.base + model.input_error
+
+    def corrects(self, score: Score) -> bool:
+        return False
+
+
+class AboveFloors(StandIn):
+    """It stores the entries above the floors, and counts its values from there."""
+
+    def __init__(
+        self, model: Model, goal: float, floors: SumFloors, problem: Problem, memory: int
+    ) -> None:
+        self._floors = floors
+        self._problem = problem
+        self._memory = memory
+        self._goal_value = goal + model.offset
+        self.error = _error(floors, model, goal)
+        self._store()
+
+    def corrects(self, score: Score) -> bool:
+        floors = self._floors
+        chosen = np.sort(score.items)
+        shortfall = floors.shortfall(chosen)
+        if score.net_value - shortfall.loss >= self.goal:
+            return False
+        floors.lower(shortfall.targets, chosen, _LOWERED_RANK)
+        if _bytes_to_hold(floors, self._problem) > _MEMORY_FOR_LOWERING * self._memory:
+            raise Outgrown
+        self._store()
+        return True
+
+    def _store(self) -> None:
+        self._floors.hold(self._problem.candidates)
+        self.model = model_above(self._floors, self._problem.include)
+        self.goal = self._goal_value - self._floors.value_of_floors()
+
+
+class Sizing:
+    """A first look at a computed model: how many items the goal takes, and what can be stored."""
+
+    def __init__(
+        self,
+        model: Model,
+        problem: Problem,
+        goal: float,
+        most: float,
+        options: Options,
+        clock: Clock,
+    ) -> None:
+        """No set's net value is above `most`."""
+        self._model = model
+        self._problem = problem
+        self._goal = goal
+        self._options = options
+        self._clock = clock
+        clock.begin("floors")
+        sweep_work = len(problem.candidates) * model.estimates.row_work
+        self._floors = self._new_floors(precise=is_precise(options, sweep_work))
+        if most - goal < _TRUSTED_ERRORS * _error(self._floors, model, goal):
+            self._floors = self._new_floors(precise=True)
+        self.random_set = self._random_set()  # It about reaches the goal.
+
+    def stand_in(self) -> StandIn | None:
+        """Make the pass, and return the smaller of the two stand-ins, if that fits in memory."""
+        model = self._model
+        floors = self._floors
+        memory = self._options.memory
+        floors.estimate(self._problem.candidates, max(1, round(_SIZE_PART * len(self.random_set))))
+        above_bytes = _bytes_to_hold(floors, self._problem)
+        computed = [matrix for matrix in model.matrices if matrix.computed]
+        all_bytes = sum(matrix.n_cells * matrix.dtype.itemsize for matrix in computed)
+        # All entries come in the features' own precision, which may be too little for a proof.
+        if all_bytes <= min(above_bytes, memory) and self._options.algorithm != "exact":
+            return AllEntries(model, self._goal, self._clock, memory)
+        if above_bytes > memory:
+            return None
+        require_memory(above_bytes, "keeping the entries that matter", "lower memory_limit")
+        return AboveFloors(model, self._goal, floors, self._problem, memory)
+
+    def _new_floors(self, precise: bool) -> SumFloors:
+        objective = column_sum(self._model)
+        assert objective is not None
+        workspace = Workspace.beside(self._model.home, self._problem.include)
+        return SumFloors(objective, workspace, ThreadPool(self._clock), precise=precise)
+
+    def _random_set(self) -> Ints:
+        """Return as many random items as reach the goal, judged by a sample of the targets."""
+        include = self._problem.include
+        order = random_order(self._problem, self._options.seed)
+        missing = self._goal - self._model.score(include).net_value
+        size = _FIRST_SIZE
+        while True:
+            items = np.append(include, order[:size])
+            rows = np.sort(items)
+            sample = on_sampled_targets(self._floors, rows)
+            gains = sample.gains_in_order(np.searchsorted(rows, items))[len(include) :]
+            n_needed = 1 + int(np.searchsorted(gains.cumsum(), missing))
+            if n_needed <= len(gains) or size >= len(order):
+                return order[:n_needed]
+            size *= _GROWTH
+
+
+def _bytes_to_hold(floors: SumFloors, problem: Problem) -> float:
+    items = problem.candidates
+    return BYTES_PER_ENTRY * len(items) * floors.entries_per_item(items)
+
+
+def _error(floors: SumFloors, model: Model, goal: float) -> float:
+    """Return how much less than the goal a set that reaches it can seem to be worth."""
+    computing = floors.error(model.ceiling) + floors.distance_error(goal)
+    # The floors' value is taken from the goal, and their rounding does not cancel.
+    return computing + model.input_error + SUM_ROUNDING * (abs(goal) + model.offset)

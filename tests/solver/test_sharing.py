@@ -1,0 +1,126 @@
+"""The budgets of `frontier` and of `cheapest` share one pass over computed similarities."""
+
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import gpubsm
+from bench.workloads import blob_points
+from gpubsm import FacilityLocation, Modular
+from gpubsm._matrices.measures import Measure
+from gpubsm._problem import effort
+from gpubsm._search.reduce import core
+from gpubsm._solver import choice
+from gpubsm._solver.least_cost import search, stand_in
+from tests.algorithms.test_mixtures import FORMS, mixture
+from tests.cases import reducing
+
+N = 900
+X = blob_points(N, 8)
+OBJECTIVES = {
+    "cosine": lambda: FacilityLocation.from_features(X),
+    "euclidean": lambda: FacilityLocation.from_features(X, metric="euclidean"),
+    "quality": lambda: FacilityLocation.from_features(X) + Modular(np.abs(X[:, 0]) / 100),
+}
+
+
+@pytest.fixture(autouse=True)
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(choice, "FLOORS_FIRST_CELLS", 1e4)
+    monkeypatch.setattr(core, "PRECISE_WORK", 1e4)
+    monkeypatch.setattr(effort, "reduced_stage_work", lambda _: 1e7)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The searches for entries above floors, each as a part of the whole matrix."""
+    parts, above = [], Measure._above
+
+    def counted(measure, left, right, dtype):
+        parts.append(len(left.places) * len(right.places) / N**2)
+        return above(measure, left, right, dtype)
+
+    monkeypatch.setattr(Measure, "_above", counted)
+    return parts
+
+
+@pytest.mark.parametrize("kind", OBJECTIVES)
+@pytest.mark.parametrize("core_size", [N, 300])
+def test_a_frontier_makes_one_pass(monkeypatch, passes, kind, core_size):
+    monkeypatch.setattr(core.Core, "affordable_size", lambda *_: core_size)
+    f, costs = OBJECTIVES[kind](), np.random.default_rng(0).integers(1, 4, N)
+    budgets = [30, 45, 60, 80, 100]
+    curve = gpubsm.frontier(f, budgets, costs, exclude=[0], include=[1])
+    assert 0.5 < sum(passes) < 1.5
+    for budget, shared in zip(budgets, curve, strict=True):
+        alone = gpubsm.solve(f, budget, costs, exclude=[0], include=[1])
+        assert shared.value == pytest.approx(f.value(shared.selected))
+        assert shared.upper_bound >= alone.value
+        assert shared.value >= 0.998 * alone.value
+        assert shared.certified_ratio >= 0.99
+
+
+def test_budgets_whose_entries_do_not_fit_make_their_own_passes():
+    f = OBJECTIVES["cosine"]()
+    tight = gpubsm.frontier(f, [2, 60, 90], memory_limit=3_000_000)
+    for result, ample in zip(tight, gpubsm.frontier(f, [2, 60, 90]), strict=True):
+        assert result.upper_bound >= ample.value >= result.value * 0.998
+        assert ample.upper_bound >= result.value >= ample.value * 0.998
+
+
+@pytest.mark.parametrize("kind", OBJECTIVES)
+@pytest.mark.parametrize("size", [12, 200])
+def test_cheapest_makes_one_pass(passes, kind, size):
+    f, costs = OBJECTIVES[kind](), np.random.default_rng(0).uniform(1, 2, N)
+    known = gpubsm.solve(f, size, costs)
+    passes.clear()
+    result = gpubsm.cheapest(f, costs, value=known.value)
+    assert sum(passes) < 1.6
+    assert result.value == pytest.approx(f.value(result.selected))
+    assert result.value >= known.value * (1 - 1e-12)
+    assert 0.7 * known.cost <= result.cost_bound <= known.cost
+    assert result.cost <= known.cost + max(0.03 * known.cost, 2)
+    assert all(
+        f.value(np.setdiff1d(result.selected, i)) < known.value for i in result.selected[-9:]
+    )
+
+
+@pytest.mark.parametrize("memory_limit", [1, 600_000])
+def test_cheapest_without_the_memory_for_a_stand_in(memory_limit):
+    f = OBJECTIVES["cosine"]() + Modular(10.0 * (X[:, 0] > 2))
+    ample = gpubsm.cheapest(f, share=0.7)
+    tight = gpubsm.cheapest(f, share=0.7, memory_limit=memory_limit)
+    assert tight.value >= 0.7 * f.value(range(N))
+    assert tight.cost_bound <= ample.cost <= tight.cost <= 1.05 * ample.cost
+
+
+def test_cheapest_through_a_stand_in_equals_brute_force(monkeypatch):
+    monkeypatch.setattr(search, "_MANY_ITEMS", 1)
+    seen, corrects = Counter(), stand_in.AboveFloors.corrects
+
+    def noting(self, score):
+        changed = corrects(self, score)
+        seen[changed] += 1
+        return changed
+
+    monkeypatch.setattr(stand_in.AboveFloors, "corrects", noting)
+    for seed in range(24):
+        random = np.random.default_rng(seed)
+        forms = [FORMS[seed % 4], *random.choice(FORMS, seed % 3)]
+        objective, f = mixture(forms, random, 10)
+        costs = random.uniform(1, 3, 10) if seed % 2 else random.integers(0, 9, 10)
+        include = [3] if seed % 5 == 0 else []
+        goal = random.uniform(0.6, 1) * f(range(10))
+        sets = (s for size in range(11) for s in itertools.combinations(range(10), size))
+        least = min(costs[list(s)].sum() for s in sets if set(include) <= set(s) and f(s) >= goal)
+        for algorithm in "exact", "auto":
+            options = {"include": include, "algorithm": algorithm, "backend": "cpu"}
+            with reducing(part=0.15):
+                result = gpubsm.cheapest(objective, costs, value=goal, **options)
+            assert f(result.selected) >= goal * (1 - 1e-11), seed
+            assert result.cost_bound <= least * (1 + 1e-12), seed
+            if algorithm == "exact":
+                assert (result.cost, result.status) == (pytest.approx(least), "optimal"), seed
+    assert seen[True] > 3 < seen[False]
