@@ -72,6 +72,12 @@ class Problem:
         other._set_budget(budget)
         return other
 
+    def deciding(self, include: Ints, unneeded: Ints) -> Problem:
+        """Return the problem with other included items, and with more that are excluded."""
+        other = copy.copy(self)
+        other.exclude = np.union1d(self.exclude, unneeded)
+        return other.holding(include, self.budget)
+
     @property
     def integer_costs(self) -> Ints:
         return self.constraints.integer_costs

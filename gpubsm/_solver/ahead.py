@@ -22,6 +22,7 @@ from gpubsm._models.rules import Rule
 from gpubsm._search.bound.node_loops import EXPLORE
 from gpubsm._search.branch.marginal_loops import EXPLORE_MARGINAL
 from gpubsm._search.improve.swap_loops import ANNEAL
+from gpubsm._search.reduce.dominance_loops import DROP_NESTED
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import thread_count
 
@@ -34,7 +35,7 @@ def everything() -> list[Compiled]:
     """Return all compiled functions that a solve may need, with the slowest to compile first."""
     functions = [*EXPLORE.values(), *ANNEAL.values(), EXPLORE_MARGINAL]
 
-    functions += [LAZY_GREEDY, LOCKSTEP_GREEDY]
+    functions += [LAZY_GREEDY, LOCKSTEP_GREEDY, DROP_NESTED]
     for rule in RULES.values():
         for variant in _variants(rule):
             functions += _kernels(variant)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._matrices.layouts import Deferred
+from gpubsm._matrices.layouts import Deferred, Sparse
 from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
@@ -16,6 +16,7 @@ from gpubsm._problem.gate import InternalError, check_feasible
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import Goal
+from gpubsm._solver.choice import compiles_search
 from gpubsm._solver.engine import CallEngine, open_engine
 from gpubsm._solver.least_cost.covers import as_full_cover, densest_first, weighted_cover
 from gpubsm._solver.least_cost.goals import Threshold, Wish, of_value, out_of_reach, threshold_of
@@ -25,6 +26,8 @@ from gpubsm._solver.notes import below_caps
 from gpubsm._solver.result import Result, summed_stats
 from gpubsm._support.clock import Clock, ProgressOption
 from gpubsm._support.tolerances import COST_TIE, GATE_GOAL_ROUNDING
+
+_PRESOLVE_PART = 0.25  # Of the time left under a limit.
 
 
 def cheapest_for(
@@ -92,10 +95,24 @@ def _new_search(
         with clock.guard():
             pattern = as_full_cover(model, problem, clock)
             if pattern:
-                model = weighted_cover(pattern, problem)
+                pattern, remainder = _presolved_if_it_pays(pattern, problem, options, clock)
+                model = weighted_cover(pattern, remainder)
+                problem = remainder
                 most = float(model.weights.sum())
                 goal = Goal(net_value=of_value(most, model, most).net_value, least_price=1.0)
     return CostSearch(model, problem, goal, options, clock, client, most=most)
+
+
+def _presolved_if_it_pays(
+    pattern: Sparse, problem: Problem, options: Options, clock: Clock
+) -> tuple[Sparse, Problem]:
+    cover = weighted_cover(pattern, problem)
+    if options.searches and compiles_search(cover, len(problem.candidates), options):
+        from gpubsm._solver.least_cost.presolve import presolved
+
+        with clock.share(_PRESOLVE_PART):
+            return presolved(pattern, problem, clock)
+    return pattern, problem
 
 
 def _in_order(found: Score, model: Model, problem: Problem, search: CostSearch) -> Score:
