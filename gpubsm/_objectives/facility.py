@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from gpubsm._matrices.distances import Distances
-from gpubsm._matrices.ingest import is_dask, real_matrix
+from gpubsm._matrices.ingest import real_matrix
 from gpubsm._matrices.layouts import Matrix
 from gpubsm._matrices.metrics import metric_named
 from gpubsm._matrices.neighbours import nearest
 from gpubsm._matrices.points import Places
-from gpubsm._matrices.similarities import Similarities
-from gpubsm._matrices.sparse_similarities import SparseSimilarities, stays_sparse
 from gpubsm._models.facility import FacilityModel
 from gpubsm._models.routes import median_model
 from gpubsm._objectives.base import BuiltIn, built, sorted_positions
 from gpubsm._objectives.coverage import checked_distances
-from gpubsm._support.inputs import axis_labels, checked_count, is_gpu_tensor, is_pandas
+from gpubsm._objectives.features import in_column_order, similarities_class
+from gpubsm._support.inputs import axis_labels, checked_count
 from gpubsm._support.types import (
     DenseLike,
     DistanceName,
@@ -220,8 +217,8 @@ class FacilityLocation(BuiltIn):
         >>> gpubsm.solve(f, budget=2).selected
         array([1, 3])
         """
-        targets = _in_column_order(targets, x)
-        similarities = _similarities_class(x, targets)(x, targets, metric, gamma)
+        targets = in_column_order(targets, x)
+        similarities = similarities_class(x, targets)(x, targets, metric, gamma)
         matrix: Matrix = similarities
         if n_neighbors is not None:
             matrix = nearest(similarities, checked_count(n_neighbors, "n_neighbors", 1))
@@ -284,26 +281,3 @@ class FacilityLocation(BuiltIn):
         """
         owners, _ = self._model.assignment(sorted_positions(items, self._model))
         return owners
-
-
-def _in_column_order(targets: Any, x: Any) -> Any:
-    """Return the targets with their columns in the order of x's, if both name the same columns."""
-    both_frames = is_pandas(x, "DataFrame") and is_pandas(targets, "DataFrame")
-    if both_frames and set(x.columns) == set(targets.columns):
-        return targets[x.columns]
-    return targets
-
-
-def _similarities_class(x: Any, targets: Any) -> type[Similarities]:
-    """Return the class that computes similarities where the features lie, so that they stay."""
-    if is_dask(x) or is_dask(targets):
-        from gpubsm._matrices.chunked import Chunked
-
-        return Chunked
-    if stays_sparse(x) or stays_sparse(targets):
-        return SparseSimilarities
-    if is_gpu_tensor(x) or is_gpu_tensor(targets):
-        from gpubsm._backends.cuda.passes import DeviceSimilarities
-
-        return DeviceSimilarities
-    return Similarities
