@@ -58,7 +58,7 @@ def test_against_brute_force(backend, kind, seed):
         assert result.unreached == weights[owners < 0].sum()
 
 
-@pytest.mark.parametrize("kind", ["whole", "fractional", "zeros", "uneven"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_cheapest(kind):
     d, weights, penalties = data = instance(kind, 3)
     f = FacilityLocation.from_distances(d, weights=weights, penalty=penalties)

@@ -33,6 +33,8 @@ class Threshold:
     value: float  # The goal as a value.
     net_value: float  # The least net value that reaches it, a tie included.
     most: float  # No set of allowed items is worth more.
+    # It asks for all that the allowed items are worth. A large constant can hide that in `value`.
+    is_everything: bool
 
 
 def threshold_of(wish: Wish, model: Model, problem: Problem, clock: Clock) -> Threshold:
@@ -62,7 +64,8 @@ def threshold_of(wish: Wish, model: Model, problem: Problem, clock: Clock) -> Th
 def of_value(value: float, model: Model, most: float) -> Threshold:
     """Return the goal for a value, where no set is worth more than `most`."""
     tie = max(GOAL_TIE * value, OFFSET_ROUNDING * model.offset)
-    return Threshold(value=value, net_value=_less_tie(value - model.offset, tie, model), most=most)
+    least = _less_tie(value - model.offset, tie, model)
+    return Threshold(value=value, net_value=least, most=most, is_everything=value >= most)
 
 
 def out_of_reach(wish: Wish, everything: Score) -> ValueError:
@@ -83,17 +86,24 @@ def _of_distance(distance: float, model: FacilityModel, allowed: Ints, hurried: 
     """Return the goal for a distance. Its sites must also reach all that the allowed ones can."""
     most = model.ceiling
     unreachable = 0.0
+    least_distance = 0.0
     if not (hurried and model.matrix.computed):
         everything = model.score(allowed)
         if distance * (1 + GOAL_TIE) < everything.total_distance:
             raise out_of_reach(Wish(distance=distance), everything)
         most = everything.value
+        least_distance = everything.total_distance
         if everything.unreached and not model.penalized:
             unreachable = -everything.net_value - everything.total_distance
     # No real total exceeds half of this, and the other half keeps a further target in reach.
     net_value = -unreachable - min(distance, model.least_unreached / 2)
     least = _less_tie(net_value, GOAL_TIE * abs(net_value), model)
-    return Threshold(value=max(0.0, net_value + model.offset), net_value=least, most=most)
+    return Threshold(
+        value=max(0.0, net_value + model.offset),
+        net_value=least,
+        most=most,
+        is_everything=distance <= least_distance,
+    )
 
 
 def _less_tie(net_value: float, tie: float, model: Model) -> float:

@@ -91,7 +91,7 @@ def _new_search(
     """Return the search, which works on a set cover if that is what the goal amounts to."""
     goal = Goal(net_value=threshold.net_value)
     most = threshold.most - model.offset
-    if threshold.value >= threshold.most and clock.status is None:
+    if threshold.is_everything and clock.status is None:
         with clock.guard():
             pattern = as_full_cover(model, problem, clock)
             if pattern:
