@@ -1,6 +1,7 @@
 """What the algorithms ask of a backend: states, and if it has them, fused loops."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -55,6 +56,18 @@ class Backend(Workspace):
         if self.open_host is None or not self.model.trusted:
             return self
         return self.open_host(items)
+
+    @contextmanager
+    def serving(self, model: Model) -> Iterator[None]:
+        """Work on another form of the model for a while."""
+        own_model = self.model
+        self.model = model
+        self._add_work = model.estimates.add_work
+        try:
+            yield
+        finally:
+            self.model = own_model
+            self._add_work = own_model.estimates.add_work
 
     def column_parts(self) -> list[Columns]:
         """Return where each of the model's column-wise parts starts."""

@@ -84,7 +84,7 @@ def pattern_matrix(data: Any, name: str) -> Dense | Sparse:
 
 def sparse_matrix(data: Any, name: str, most: float = math.inf) -> Sparse:
     """Return a checked copy of a sparse matrix of SciPy or CuPy."""
-    csr, offsets = _canonical_csr(data, name, copy_entries=True)
+    csr, offsets = canonical_csr(data, name, copy_entries=True)
     largest = _check_stored_entries(csr, offsets, name, most)
     entries = contiguous(csr.data, real_dtype(csr.data.dtype), name)
     targets = contiguous(csr.indices, np.int32, name)
@@ -94,7 +94,7 @@ def sparse_matrix(data: Any, name: str, most: float = math.inf) -> Sparse:
 def sparse_pattern(data: Any, name: str) -> Sparse:
     """Return the non-zero places of a sparse matrix of SciPy or CuPy."""
     # Of the entries only the zeros matter, which are found before this returns.
-    csr, offsets = _canonical_csr(data, name, copy_entries=False)
+    csr, offsets = canonical_csr(data, name, copy_entries=False)
     _check_stored_entries(csr, offsets, name, math.inf)
     entries = csr.data
     targets = csr.indices
@@ -189,7 +189,7 @@ def _require_two_axes(shape: tuple[int, ...], name: str) -> None:
         raise ValueError(f"{name} has shape {shape}; pass a 2-D array with one row per item")
 
 
-def _canonical_csr(data: Any, name: str, copy_entries: bool) -> tuple[Any, Ints]:
+def canonical_csr(data: Any, name: str, copy_entries: bool) -> tuple[Any, Ints]:
     """Return `_sound_csr` of a matrix whose columns are targets, if those are not too many."""
     _require_two_axes(data.shape, name)
     n_items, n_targets = data.shape

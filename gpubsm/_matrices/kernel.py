@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from gpubsm._matrices.blocks import BLOCK_CELLS, DenseBlock
-from gpubsm._matrices.ingest import _canonical_csr, is_dask, is_sparse, two_dimensional
+from gpubsm._matrices.ingest import canonical_csr, is_dask, is_sparse, two_dimensional
 from gpubsm._matrices.layouts import Matrix
 from gpubsm._matrices.metrics import Metric, feature_metrics, metric_named
 from gpubsm._matrices.rounding import sum_error
-from gpubsm._matrices.similarities import _checked_scale
+from gpubsm._matrices.similarities import checked_scale
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import check_entries, checked_choice, namespace, on_device, to_host
 from gpubsm._support.machine import require_memory, slices
@@ -219,7 +219,7 @@ def checked_kernel(x: Any, metric: str, gamma: float | None) -> Kernel:
     else:
         features = _checked_dense(x)
         width = features.row_length
-    return Kernel(features, metric, _checked_scale(metric, gamma, width))
+    return Kernel(features, metric, checked_scale(metric, gamma, width))
 
 
 def _checked_dense(x: Any) -> _DenseRows:
@@ -236,7 +236,7 @@ def _checked_dense(x: Any) -> _DenseRows:
 def _checked_sparse(x: Any) -> _SparseRows:
     from scipy.sparse import csr_array
 
-    csr, offsets = _canonical_csr(x, "x", copy_entries=False)
+    csr, offsets = canonical_csr(x, "x", copy_entries=False)
     entries = to_host(csr.data)
     columns = to_host(csr.indices)
 

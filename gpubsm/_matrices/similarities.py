@@ -82,7 +82,7 @@ class Similarities(Matrix):
             raise ValueError(
                 f"x has {width} features and targets has {targets.shape[1]}; pass the same columns"
             )
-        self.measure = Measure(metric, _checked_scale(metric, gamma, width))
+        self.measure = Measure(metric, checked_scale(metric, gamma, width))
         self.shape = (items.shape[0], targets.shape[0])
 
         given = self._arranged({"x": items} if symmetric else {"x": items, "targets": targets})
@@ -454,7 +454,7 @@ def _check_squares(spread: Extent, metric: Metric, name: str) -> None:
         )
 
 
-def _checked_scale(metric: str, gamma: float | None, width: int) -> float:
+def checked_scale(metric: str, gamma: float | None, width: int) -> float:
     """Return gamma or its default if the metric takes one, and otherwise 0."""
     offered = feature_metrics()
     if offered[metric].takes_gamma:

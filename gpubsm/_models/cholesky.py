@@ -16,7 +16,7 @@ from gpubsm._models.states import States, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import to_host
 from gpubsm._support.machine import require_memory, slices
-from gpubsm._support.threads import _one_blas_thread
+from gpubsm._support.threads import one_blas_thread
 from gpubsm._support.tolerances import EPSILON, LOST_PIVOT
 from gpubsm._support.types import Floats, Ints
 
@@ -223,7 +223,7 @@ class _CholeskyStates(States):
         rows = self.kernel.fetch(np.concatenate([items for _, items in self.waiting]))
         start = 0
         # BLAS's threads spin for a while after a product, and would hold up those of a fetch.
-        with _one_blas_thread if self.kernel.has_threads else contextlib.nullcontext():
+        with one_blas_thread if self.kernel.has_threads else contextlib.nullcontext():
             for runs, items in self.waiting:
                 self._extend(runs, items, rows[start : start + len(runs)])
                 start += len(runs)

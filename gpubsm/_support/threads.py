@@ -59,7 +59,7 @@ class ThreadPool:
 
         n_threads = min(self.size, len(tasks)) if work > _LEAST_SHARED_WORK else 1
         queue = _TaskQueue(serve, len(tasks), stop=[0])
-        with _one_blas_thread if blas and n_threads > 1 else contextlib.nullcontext():
+        with one_blas_thread if blas and n_threads > 1 else contextlib.nullcontext():
             queue.run(range(1, n_threads), meanwhile=lambda: queue.drain(0))
         return results
 
@@ -166,4 +166,4 @@ class _OneBlasThread:
                 self.limit.restore_original_limits()
 
 
-_one_blas_thread = _OneBlasThread()
+one_blas_thread = _OneBlasThread()

@@ -4,8 +4,6 @@ That is ruin and recreate (Schrimpf, Schneider, Stamm-Wilbrandt and Dueck, 2000)
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -174,7 +172,7 @@ def _run_chain(backend: Backend, chain: _Chain) -> Ints:
     """Return the best set of a chain. Its determinants keep track of only the pool's items."""
     with backend.clock.guard():
         model = _narrowed(backend, np.union1d(chain.pool.items, backend.given))
-        with _serving(backend, model):
+        with backend.serving(model):
             return _anneal(backend, chain)
     return chain.items
 
@@ -197,18 +195,6 @@ def _narrowed(backend: Backend, items: Ints) -> Model:
 
 def _count_kernels(model: Model) -> int:
     return sum(isinstance(term, CholeskyModel) for _, term in model.terms)
-
-
-@contextmanager
-def _serving(backend: Backend, model: Model) -> Iterator[None]:
-    """Let the backend work on another form of its model for a while."""
-    before = backend.model, backend._add_work
-    backend.model = model
-    backend._add_work = model.estimates.add_work
-    try:
-        yield
-    finally:
-        backend.model, backend._add_work = before
 
 
 def _anneal(backend: Backend, chain: _Chain) -> Ints:
