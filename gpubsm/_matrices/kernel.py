@@ -21,7 +21,7 @@ from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import check_entries, checked_choice, namespace, on_device, to_host
 from gpubsm._support.machine import require_memory, slices
 from gpubsm._support.threads import ThreadPool
-from gpubsm._support.tolerances import CANCELLED
+from gpubsm._support.tolerances import CANCELLED, NORMALIZED_ERRORS
 from gpubsm._support.types import Floats, Ints
 
 # The metrics whose kernels are positive semidefinite for any features. Tanimoto's is the sum of all
@@ -31,9 +31,6 @@ SEMIDEFINITE = ("dot", "cosine", "tanimoto", "rbf")
 # Outside this range, squared lengths could add up beyond float64, or would lose their digits.
 _MOST_SQUARE = 1e300
 _LEAST_SQUARE = 1e-280
-
-# A product with the cosine's two lengths has their errors as well as its own.
-NORMALIZED_ERRORS = 2
 
 _HOST_CELLS = 1 << 17  # A widened block is still in the cache when BLAS reads it.
 _DEVICE_CELLS = 1 << 24  # Each block on a GPU is several launches, so those are large.

@@ -26,16 +26,8 @@ from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import checked_number, namespace, on_device, to_host
 from gpubsm._support.machine import require_memory
 from gpubsm._support.threads import ThreadPool
+from gpubsm._support.tolerances import THRESHOLD_DOUBT, WIDEST_THRESHOLD_TIE
 from gpubsm._support.types import Array, Floats, Ints
-
-# A similarity equal to the threshold counts, though both are rounded. So the threshold is lowered
-# by what float64 can lose. That grows with the longest row's product, and lest one outlier lower it
-# for every pair, it is at most this part of the threshold.
-WIDEST_THRESHOLD_TIE = 1e-9
-
-# A pair is in doubt within so many times the error of an entry at the threshold. Once would do,
-# but for an error that varies with the entry, and for the roundings of the limits themselves.
-THRESHOLD_DOUBT = 2
 
 _MOST_DOUBT = 1 / 8  # If float32 leaves more of the threshold in doubt, the pass takes float64.
 _BYTES_PER_PAIR = 32  # A pair and its entry, in pieces and assembled, and then the pattern.

@@ -24,17 +24,15 @@ from gpubsm._models.model import Estimates, Growing
 from gpubsm._models.states import FIRST_RUN, Workspace
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels
-from gpubsm._support.tolerances import EPSILON, EXTRA_ROUNDINGS, FLOAT64_ROUNDING, TINY
+from gpubsm._support.tolerances import (
+    CANCELLED_PIVOT,
+    EPSILON,
+    EXTRA_ROUNDINGS,
+    FLOAT64_ROUNDING,
+    GAIN_ERROR_FACTOR,
+    TINY,
+)
 from gpubsm._support.types import Floats, Ints
-
-# An item's variance beside k others is the least of q(w) = w'Kw + |v|^2, where w is 1 at the item
-# and v at the others. With L the largest entry, |v|^2 <= q and K_ii <= (1 + k L) q. So errors in
-# the entries move q by at most e = 4 error (1 + k L) of itself. While e <= 1/2, the true variance
-# is within 2 e of the computed one, and so is its gain, which is concave in it.
-GAIN_ERROR_FACTOR = 8
-
-# A pivot below this part of its diagonal entry has lost three digits, which a value cannot spare.
-CANCELLED_PIVOT = 1e-3
 
 _MOST_EIGENVALUES = 512  # More would hold up the start of a tree.
 _QR_FACTORINGS = 10  # Where Cholesky's method has cancelled, QR takes about so many times as long.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias
 
 from gpubsm._matrices.kernel import checked_kernel
 from gpubsm._models.feature_determinant import FeatureDeterminantModel
@@ -12,9 +11,7 @@ from gpubsm._models.log_determinant import DeterminantModel
 from gpubsm._models.set_function import FunctionModel
 from gpubsm._objectives.base import BuiltIn, built
 from gpubsm._support.inputs import axis_labels, checked_count
-from gpubsm._support.types import MatrixLike
-
-KernelName: TypeAlias = Literal["dot", "cosine", "tanimoto", "rbf"]
+from gpubsm._support.types import KernelName, MatrixLike
 
 
 class GraphCut(BuiltIn):

@@ -70,6 +70,20 @@ SHIFT_EFFECT = 4  # How many shifts an item can move a value by, apart from its 
 # of its digits survive the subtraction.
 LOST_PIVOT = 1e3 * EPSILON
 
+# Determinants from features, whose entries have a relative `error`.
+
+# An item's variance beside k others is the least of q(w) = w'Kw + |v|^2, where w is 1 at the item
+# and v at the others. With L the largest entry, |v|^2 <= q and K_ii <= (1 + k L) q. So errors in
+# the entries move q by at most e = 4 error (1 + k L) of itself. While e <= 1/2, the true variance
+# is within 2 e of the computed one, and so is its gain, which is concave in it.
+GAIN_ERROR_FACTOR = 8
+
+# A pivot below this part of its diagonal entry has lost three digits, which a value cannot spare.
+CANCELLED_PIVOT = 1e-3
+
+# A product with the cosine's two lengths has their errors as well as its own.
+NORMALIZED_ERRORS = 2
+
 # Computed similarities and distances. `_matrices/rounding.py` turns these into limits on entries.
 
 # A sum of n rounded products is off by at most n / 2 epsilons of the sum of their sizes (Higham,
@@ -104,6 +118,15 @@ COORDINATE_SLACK = 2e-15  # and this part of the site's largest coordinate, for 
 # A distance from a product errs by less than 1e-14 for each coordinate. Those within this generous
 # part of the radius are computed again from their differences.
 NEAR_RADIUS = 1e-9
+
+# A similarity equal to the threshold counts, though both are rounded. So the threshold is lowered
+# by what float64 can lose. That grows with the longest row's product, and lest one outlier lower it
+# for every pair, it is at most this part of the threshold.
+WIDEST_THRESHOLD_TIE = 1e-9
+
+# A pair is in doubt within so many times the error of an entry at the threshold. Once would do,
+# but for an error that varies with the entry, and for the roundings of the limits themselves.
+THRESHOLD_DOUBT = 2
 
 # Budgets and costs.
 
