@@ -69,7 +69,11 @@ class FacilityLocation(BuiltIn):
 
     @classmethod
     def from_distances(
-        cls, d: DenseLike, *, weights: VectorLike | None = None, penalty: float | None = None
+        cls,
+        d: DenseLike,
+        *,
+        weights: VectorLike | None = None,
+        penalty: float | VectorLike | None = None,
     ) -> FacilityLocation:
         """Build the p-median problem from a table of distances.
 
@@ -85,9 +89,11 @@ class FacilityLocation(BuiltIn):
         weights : array-like, Series or dict, optional
             The weight w_j of each target; 1 by default. A Series or dict is aligned with the
             targets' names.
-        penalty : float, optional
-            No target counts more than this distance, also one without a route. Without a penalty,
-            reaching the most weight comes first, and a result's `unreached` is the weight left out.
+        penalty : float, array-like, Series or dict, optional
+            No target counts more than this distance, also one without a route. It is one number, or
+            one for each target, given like `weights`. A target with no site nearer than its penalty
+            is unreached. Without a penalty, reaching the most weight comes first, and a result's
+            `unreached` is the weight left out.
 
         Returns
         -------
