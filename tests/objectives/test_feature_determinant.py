@@ -306,3 +306,10 @@ def test_empty_features(metric, shape, form):
 def test_bad_input(x, options, message):
     with pytest.raises(ValueError, match=message):
         from_features(x, **options)
+
+
+def test_cheapest_for_a_value_does_not_factor_all_items():
+    x = np.random.default_rng(0).normal(size=(150_000, 3))  # Their kernel would take 180 GB.
+    f = gpubsm.LogDeterminant.from_features(x, metric="rbf")
+    result = gpubsm.cheapest(f, value=2.7, algorithm="greedy")
+    assert (result.cost, result.value >= 2.7) == (4, True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpubsm._models.column_sum import column_sum
 from gpubsm._models.facility import FacilityModel, FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
@@ -15,6 +16,7 @@ from gpubsm._support.tolerances import EXACT_INTEGERS, GOAL_TIE, OFFSET_ROUNDING
 from gpubsm._support.types import Ints
 
 _VALUING_PART = 0.2  # Of a time limit, for finding what all items together are worth.
+_SLOW_SECONDS = 10.0  # An estimate above this is not spent on it, where the goal is known without.
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,9 @@ def threshold_of(wish: Wish, model: Model, problem: Problem, clock: Clock) -> Th
         is_partial = wish.share is not None and wish.share < 1  # So no set has to tie with it.
         most = model.value_of_many(allowed) if hurried or is_partial else model.value(allowed)
         return of_value(most if wish.share is None else most * wish.share, model, most)
-    if hurried:
+    # A determinant of all the items can take far longer than the search.
+    is_slow = not column_sum(model) and model.seconds_to_score(len(allowed)) > _SLOW_SECONDS
+    if hurried or (is_slow and model.ceiling < math.inf):
         return of_value(wish.value, model, model.ceiling)
     if any(matrix.computed for matrix in model.matrices):  # Then this can spare a pass.
         most = model.value_of_many(allowed)
