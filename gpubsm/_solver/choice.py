@@ -56,7 +56,8 @@ def preferred(
     if options.searches and not column_sum(model):
         tiny = n_items <= _TINY_REPAIR_ITEMS and sweep_work <= _TINY_SEARCH_WORK
     elif tiny and (options.searches or asks) and n_items > _TINY_SEARCH_ITEMS:
-        tiny = problem.most_items <= _TINY_SEARCH_STEPS  # A search loads Numba anyway.
+        # A search loads Numba anyway, and a mixture's steps by arrays would outlast it.
+        tiny = problem.most_items <= _TINY_SEARCH_STEPS and len(model.terms) == 1
     host = "cpu" if column_terms(model) and not tiny else "numpy"
 
     if options.backend == "cuda" or model.home is not None:
