@@ -10,7 +10,7 @@ import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import atomic_read, from_index, helper, routine
 from gpubsm._backends.cpu.native import Compiled
-from gpubsm._backends.cpu.records import Bytes
+from gpubsm._backends.cpu.records import Bytes, packed
 from gpubsm._backends.protocol import NONE
 from gpubsm._search.bound.stack_loops import (
     CUTOFF,
@@ -84,18 +84,16 @@ class NodeSolver:
         self, rows: Rows, targets: Targets, curves: Curves | None, depth: int, clock: Clock
     ) -> None:
         self.compiled = EXPLORE[curves is not None].load(clock)
-        self.rows = rows
-        self.targets = targets
-        self.curves = curves
         self.stack = new_stack(depth, rows.n_items, targets.n_targets)
         self.by_item = new_item_workspace(rows, self.stack)
         self.by_target = new_target_workspace(targets)
+        # Packing takes longer than a small tree's nodes do, so what never changes is packed once.
+        self._records = rows, targets, curves, self.stack, self.by_item, self.by_target
+        self._packed = [None if record is None else packed(record) for record in self._records]
 
     def explore(self, steps: Steps, aim: Aim) -> int:
         """Work from the node at the stack's foot, and return how many nodes are left open."""
-        problem = self.rows, self.targets, self.curves
-        workspaces = self.stack, self.by_item, self.by_target
-        return int(self.compiled(*problem, *workspaces, steps, aim))
+        return int(self.compiled(*self._packed, steps, aim))
 
 
 @routine
