@@ -115,3 +115,20 @@ def test_a_factor_that_would_lose_the_weights_digits():
     best = gpubsm.solve(part, 3, algorithm="exact", backend="cpu")
     result = gpubsm.solve(1e-200 * part, 3, algorithm="exact", backend="cpu")
     assert result.upper_bound >= result.value == pytest.approx(1e-200 * best.value, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_items_of_nearly_equal_value_are_bounded_by_how_many_fit(tree_alone, monkeypatch, seed):
+    random = np.random.default_rng(seed)
+    matrix = random.random((45, 30)) * (random.random((45, 30)) < 0.1)
+    values, costs = random.uniform(9, 9.5, 45), random.integers(7, 15, 45)
+    budget = np.sort(costs)[:19].sum() - 1  # The knapsack's last fraction is nearly a whole item.
+    objective = FacilityLocation(matrix) + Modular(values)
+    optimum = highs(np.hstack([matrix, np.diag(values)]), costs, budget)
+    result = gpubsm.solve(objective, budget, costs, algorithm="exact")
+    assert (result.value, result.status) == (pytest.approx(optimum), "optimal")
+
+    monkeypatch.setattr(
+        "gpubsm._search.branch.lagrangian.LagrangianBranching.prove", lambda *_, **__: 0
+    )
+    assert optimum - 1e-6 <= gpubsm.solve(objective, budget, costs).upper_bound <= optimum + 2

@@ -38,6 +38,7 @@ from gpubsm._search.bound.step_loops import (
     new_item_workspace,
     new_target_workspace,
     price_at,
+    profit,
     raise_to_row,
     sum_of,
 )
@@ -109,10 +110,12 @@ def _open(
     for target in range(targets.n_targets):
         by_target.totals[target] = targets.bases[target]
     budget_left = rows.budget
+    by_item.items_left[0] = rows.most_items
     by_item.fixed_value[0] = rows.constant
     for item in range(rows.n_items):
         if fixings[item] == IN and budget_left >= 0:
             fold(rows, curves, by_target.totals, item)
+            by_item.items_left[0] -= 1
             by_item.fixed_value[0] += rows.values[item]
             budget_left -= rows.integer_costs[item]
     n_free = 0
@@ -186,16 +189,17 @@ def _fix(
         item = by_item.free[at]
         cost = rows.integer_costs[item]
         budget_left = by_item.budget_left[0]
-        profit = by_item.gains[item] - by_item.figures[PRICE] * cost
-        if profit > slack and budget_left >= 0:
+        surplus = profit(rows, by_item, item)
+        if surplus > slack and budget_left >= 0:
             fixings[item] = IN
             by_item.budget_left[0] = budget_left - cost
             fold(rows, curves, by_target.totals, item)
+            by_item.items_left[0] -= 1
             by_item.fixed_value[0] += rows.values[item]
             # Its gain has left the knapsack, so the multipliers must hold it.
             raise_to_row(rows, by_target.lowest, item)
             raise_to_row(rows, by_target.multipliers, item)
-        elif -profit > slack or not fits(cost, budget_left):
+        elif -surplus > slack or not fits(cost, budget_left):
             fixings[item] = OUT
         else:
             by_item.free[n_kept] = item

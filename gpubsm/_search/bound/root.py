@@ -7,7 +7,16 @@ import numpy as np
 
 from gpubsm._problem.state import Margin
 from gpubsm._search.bound.node_loops import Aim, NodeSolver, Steps
-from gpubsm._search.bound.stack_loops import FREE, IN, OUT, PRICE, STEP_SIZE, WORK, start_counting
+from gpubsm._search.bound.stack_loops import (
+    FREE,
+    IN,
+    OUT,
+    PRICE,
+    STEP_SIZE,
+    TOLL,
+    WORK,
+    start_counting,
+)
 from gpubsm._search.reduce.reduction import Reduction
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
@@ -77,8 +86,10 @@ class Root:
 
     @property
     def price(self) -> float:
-        """What one more unit of integer cost is worth to the bound."""
-        return float(self._stack.figures[PRICE])
+        """What one more unit of integer cost is worth to the bound, with its part of the toll."""
+        rows = self.reduction.rows
+        figures = self._stack.figures
+        return float(figures[PRICE] + figures[TOLL] * rows.most_items / max(1, rows.budget))
 
     @property
     def converged(self) -> bool:
@@ -88,7 +99,8 @@ class Root:
         """Return the places of the items that are not fixed out, the densest in the bound first."""
         by_item = self._solver.by_item
         places = np.flatnonzero(self.fixings != OUT)
-        densities = np.where(self.fixings == IN, np.inf, by_item.gains * by_item.inverse_costs)
+        densities = (by_item.gains - self._stack.figures[TOLL]) * by_item.inverse_costs
+        densities[self.fixings == IN] = np.inf
         return places[np.argsort(-densities[places], kind="stable")]
 
     def descend(self, value: float, work: float, most_steps: int) -> Ints:

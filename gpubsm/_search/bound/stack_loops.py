@@ -18,7 +18,8 @@ FOUND = 2  # The value of the best set seen.
 STEP_SIZE = 3  # Of the subgradient descent.
 PRICE = 4  # The density at which the last knapsack filled.
 TIED_FRACTION = 5  # How much that knapsack took of each item with exactly that density.
-_N_FIGURES = 6
+TOLL = 6  # What it charged for each item, beside the price of its cost.
+_N_FIGURES = 7
 
 
 class Stack(NamedTuple):

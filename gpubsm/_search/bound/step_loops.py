@@ -14,7 +14,7 @@ from gpubsm._backends.cpu.intrinsics import from_index, helper, routine, summing
 from gpubsm._backends.cpu.records import Bytes, Indices
 from gpubsm._models.curves import CAP
 from gpubsm._search.bound.relaxations import MOMENTUM
-from gpubsm._search.bound.stack_loops import PRICE, TIED_FRACTION, WORK, Stack
+from gpubsm._search.bound.stack_loops import PRICE, TIED_FRACTION, TOLL, WORK, Stack
 from gpubsm._search.reduce.curve_loops import curve_curvature, curve_slope, curve_value
 from gpubsm._search.reduce.reduced_loops import (
     SUM_BLOCK,
@@ -31,11 +31,15 @@ _CAP = CAP.code
 
 _SHARE_MEMORY = 0.1  # The weight of the latest knapsack in an item's running share.
 
+_MOST_TOLLS = 6  # That one step tries.
+_COUNT_SLACK = 1e-3  # A knapsack that takes so little more than fits is not worth a toll.
+
 # Counted work: for an entry, an item or a target, and for one step.
 _COPY_WORK = 2
 _ENTRY_WORK = 1.5
 _CURVE_ENTRIES = 12  # Evaluating a curve takes as long as so many entries.
 _ITEM_WORK = 40
+_TOLL_WORK = 20
 _TANGENT_WORK = 40
 _USE_WORK = 3
 _MOVE_WORK = 4
@@ -47,6 +51,7 @@ class ItemWorkspace(NamedTuple):
 
     figures: Floats  # Those of its stack.
     budget_left: Ints  # One number: what the items that are fixed in leave.
+    items_left: Ints  # One number: how many more than those can fit at most.
     fixed_value: Floats  # One number: the constant, and those items' own values.
     free: Ints  # The free items that fit, at the front.
     gains: Floats
@@ -83,6 +88,7 @@ def new_item_workspace(rows: Rows, stack: Stack) -> ItemWorkspace:
     return ItemWorkspace(
         figures=stack.figures,
         budget_left=np.zeros(1, np.int64),
+        items_left=np.zeros(1, np.int64),
         fixed_value=np.zeros(1),
         free=np.empty(n_items, np.int64),
         gains=np.zeros(n_items),
@@ -140,7 +146,14 @@ def sum_of(values: Floats, count: int) -> float:
 
 @helper
 def density(by_item: ItemWorkspace, item: int) -> float:
-    return by_item.gains[item] * by_item.inverse_costs[item]
+    return (by_item.gains[item] - by_item.figures[TOLL]) * by_item.inverse_costs[item]
+
+
+@helper
+def profit(rows: Rows, by_item: ItemWorkspace, item: int) -> float:
+    """Return what an item gains beyond the toll and the price of its cost."""
+    charge = by_item.figures[TOLL] + by_item.figures[PRICE] * rows.integer_costs[item]
+    return by_item.gains[item] - charge
 
 
 @routine
@@ -268,6 +281,65 @@ def price_at(rows: Rows, by_item: ItemWorkspace, n_free: int, budget: float) -> 
     return knapsack_price(by_item.densities, by_item.costs, n_free, budget)
 
 
+@routine
+def _pack(rows: Rows, by_item: ItemWorkspace, n_free: int, toll: float) -> tuple[float, float]:
+    """Fill the knapsack under a toll. Return its bound, and how many items it takes too many."""
+    figures = by_item.figures
+    figures[TOLL] = toll
+    left = float(by_item.budget_left[0])
+    price = max(price_at(rows, by_item, n_free, left), rows.least_price)
+    figures[PRICE] = price
+    packed = price * left + toll * by_item.items_left[0]  # The dual form, a bound at any prices.
+    cost_tied = 0.0
+    n_whole = 0
+    n_tied = 0
+    for at in range(n_free):
+        item = by_item.free[at]
+        cost = float(rows.integer_costs[item])
+        packed += max(profit(rows, by_item, item), 0.0)
+        is_whole = density(by_item, item) > price
+        is_tied = density(by_item, item) == price
+        left -= cost * is_whole
+        n_whole += is_whole
+        cost_tied += cost * is_tied
+        n_tied += is_tied
+    figures[TIED_FRACTION] = 0.0
+    if price > 0 and cost_tied > 0:
+        figures[TIED_FRACTION] = min(left / cost_tied, 1.0)
+    return packed, n_whole + figures[TIED_FRACTION] * n_tied - by_item.items_left[0]
+
+
+@routine
+def _pack_within_count(rows: Rows, by_item: ItemWorkspace, n_free: int) -> float:
+    """Return a bound on the free items' gains, which also heeds how many of them can fit.
+
+    Where all items gain about the same, the knapsack's last fraction is an item too many (Martello
+    and Toth, 1997). The bound is convex in the toll, so the next to try is where two tangents meet.
+    """
+    low = 0.0
+    low_bound, low_excess = _pack(rows, by_item, n_free, low)
+    if not low_excess > _COUNT_SLACK:
+        return low_bound
+    high = 0.0  # At the highest gain, no item is taken.
+    for at in range(n_free):
+        high = max(high, by_item.gains[by_item.free[at]])
+    high_bound, high_excess = _pack(rows, by_item, n_free, high)
+
+    bound = high_bound
+    for _ in range(_MOST_TOLLS):
+        rise = low_bound - high_bound - high_excess * (high - low)
+        toll = min(max(low + rise / (low_excess - high_excess), low), high)
+        bound, excess = _pack(rows, by_item, n_free, toll)
+        by_item.figures[WORK] += _TOLL_WORK * n_free
+        if abs(excess) <= _COUNT_SLACK or not low < toll < high:
+            break
+        if excess > 0:
+            low, low_bound, low_excess = toll, bound, excess
+        else:
+            high, high_bound, high_excess = toll, bound, excess
+    return bound
+
+
 @helper
 def evaluate(
     rows: Rows,
@@ -286,21 +358,7 @@ def evaluate(
         by_item.figures[WORK] += _TANGENT_WORK * n_curves
         constant += sum_of(from_index(by_target.heights, targets.n_best), n_curves)
         _sweep_curves(rows, curves, by_item, by_target, n_free)
-
-    left = float(by_item.budget_left[0])
-    price = max(price_at(rows, by_item, n_free, left), rows.least_price)
-    packed = price * left  # The knapsack's dual form is a bound at any price.
-    cost_tied = 0.0
-    for at in range(n_free):
-        item = by_item.free[at]
-        cost = float(rows.integer_costs[item])
-        packed += max(by_item.gains[item] - price * cost, 0.0)
-        left -= cost * (density(by_item, item) > price)
-        cost_tied += cost * (density(by_item, item) == price)
-    by_item.figures[PRICE] = price
-    by_item.figures[TIED_FRACTION] = 0.0
-    if price > 0 and cost_tied > 0:
-        by_item.figures[TIED_FRACTION] = min(left / cost_tied, 1.0)
+    packed = _pack_within_count(rows, by_item, n_free)
     return constant + packed + rows.rounding * (abs(constant) + rows.cancelled + packed)
 
 
