@@ -12,6 +12,7 @@ _CHEAP_ENTRIES = 5e5
 
 # A small problem gets a first try: a whole stage among few sets, and otherwise a glance.
 _SMALL_ENTRIES = 1e5
+_SHRUNK_PART = 0.3
 FEW_SETS_DIGITS = 13
 GLANCE_PART = 0.03
 
@@ -34,11 +35,16 @@ class LagrangianBranching(ReducedMethod, Branching):
 
     def prove_if_small(self) -> None:
         core = self.core
-        if not self.bound.has_run or core.reduction.n_entries >= _SMALL_ENTRIES:
+        if not self.bound.has_run:
             return
-        if digits_of_sets(len(core.reduction.items), len(core.chosen)) < FEW_SETS_DIGITS:
+        n_items = len(core.reduction.items)
+        n_entries = core.reduction.n_entries
+        is_small = n_entries < _SMALL_ENTRIES
+        # The tree leaves out the items that the root has fixed.
+        has_shrunk = n_entries < _CHEAP_ENTRIES and self.bound.root.n_free < _SHRUNK_PART * n_items
+        if is_small and digits_of_sets(n_items, len(core.chosen)) < FEW_SETS_DIGITS:
             self.prove(self.stage_work, insist=True)
-        else:
+        elif is_small or has_shrunk:
             self.prove(GLANCE_PART * self.stage_work, insist=True)
             self.bound.root.tree = None  # With a better set, the root will fix more items.
 
