@@ -5,12 +5,19 @@ Work is counted and not timed, so that a call repeats exactly. A unit is about a
 
 import math
 
+from gpubsm._support.machine import thread_count
+
 WORK_PER_SECOND = 1e9
 SWEEPS_PER_RUN = 4  # A greedy run reads each row about this often, thanks to laziness.
 
 _LEAST_STAGE = 5e8  # Half a second is worth spending on any problem that is not yet proven.
 _MOST_RUNS = 10**9  # More guesses than this, or larger ones than triples, are pruned or refused.
 _LARGEST_GUESS = 3
+
+
+def work_within(seconds: float) -> float:
+    """Return the work that all threads together do in about this time."""
+    return seconds * WORK_PER_SECOND * thread_count()
 
 
 def stage_work(run_work: float) -> float:

@@ -13,7 +13,6 @@ from gpubsm._problem.context import Context
 from gpubsm._search.bound.lagrangian import LagrangianBound
 from gpubsm._search.reduce.core import Core
 from gpubsm._search.stage import Search, Stage, method_of, run_stages
-from gpubsm._support.machine import thread_count
 from gpubsm._support.tolerances import LEAST_VALUE, MOST_VALUE, USER_GAIN_ROUNDING
 from gpubsm._support.types import Floats, Ints
 
@@ -171,7 +170,7 @@ def _greedy_may_win(core: Core) -> bool:
     """Go by net values, since a distance problem's constant would flatter any answer."""
     state = core.state
     seconds = _COMPARISON_PART * state.clock.remaining
-    if effort.SWEEPS_PER_RUN * core.sweep_work >= seconds * effort.WORK_PER_SECOND * thread_count():
+    if effort.SWEEPS_PER_RUN * core.sweep_work >= effort.work_within(seconds):
         return False
     trusted = next(gap for most, gap in _TRUSTED_GAPS.items() if core.sweep_work < most)
     return state.leading_gap > trusted

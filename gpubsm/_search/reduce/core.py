@@ -21,7 +21,7 @@ from gpubsm._problem.state import LinearBound, SearchState
 from gpubsm._search.reduce.floors import NO_SHORTFALL
 from gpubsm._search.reduce.stand_ins import greedy_above
 from gpubsm._search.reduce.sum_floors import SumFloors
-from gpubsm._support.machine import require_memory, thread_count
+from gpubsm._support.machine import require_memory
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints
 
@@ -128,7 +128,7 @@ class Core:
             size = _CORE_PART * entries / entries_per_item
         clock = self.state.clock
         if clock.limited:
-            work = PASS_PART * clock.remaining * effort.WORK_PER_SECOND * thread_count()
+            work = effort.work_within(PASS_PART * clock.remaining)
             size = min(size, n_items * work / self.sweep_work)
         return min(n_items, int(max(size, ITEMS_PER_CHOSEN * n_chosen, LEAST_ITEMS)))
 

@@ -8,7 +8,6 @@ from gpubsm._problem import effort
 from gpubsm._search.reduce.core import BYTES_PER_ENTRY, PASS_PART, is_precise, likely_size
 from gpubsm._search.reduce.sum_floors import SumFloors
 from gpubsm._search.stage import Search, Stage
-from gpubsm._support.machine import thread_count
 from gpubsm._support.threads import ThreadPool
 
 
@@ -30,7 +29,7 @@ class SharePass(Stage):
         if not search.starts_from_floors or engine.shared is not None:
             return False
         work = len(engine.largest.candidates) * search.state.model.estimates.row_work
-        work_allowed = PASS_PART * search.clock.remaining * effort.WORK_PER_SECOND * thread_count()
+        work_allowed = effort.work_within(PASS_PART * search.clock.remaining)
         return search.problem is not engine.largest and work <= work_allowed
 
     def run(self, search: Search) -> None:

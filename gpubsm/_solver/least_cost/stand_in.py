@@ -8,6 +8,7 @@ from gpubsm._models.column_sum import column_sum
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._models.states import Workspace
+from gpubsm._problem.effort import work_within
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._search.filling import random_order
@@ -27,6 +28,7 @@ _FIRST_SIZE = 256  # Of the random set. It grows by a factor until it reaches th
 _GROWTH = 4
 _LOWERED_RANK = 3  # A floor that a set does not clear goes down to its entry of this rank.
 _MEMORY_FOR_LOWERING = 2  # A factor on the memory limit.
+_PASS_PART = 0.5  # Of the time left under a limit.
 _TRUSTED_ERRORS = 100  # A goal within so many errors of the highest value needs float64.
 
 
@@ -108,17 +110,19 @@ class Sizing:
         self._options = options
         self._clock = clock
         clock.begin("floors")
-        sweep_work = len(problem.candidates) * model.estimates.row_work
-        self._floors = self._new_floors(precise=is_precise(options, sweep_work))
+        self._sweep_work = len(problem.candidates) * model.estimates.row_work
+        self._floors = self._new_floors(precise=is_precise(options, self._sweep_work))
         if most - goal < _TRUSTED_ERRORS * _error(self._floors, model, goal):
             self._floors = self._new_floors(precise=True)
         self.random_set = self._random_set()  # It about reaches the goal.
 
     def stand_in(self) -> StandIn | None:
-        """Make the pass, and return the smaller of the two stand-ins, if that fits in memory."""
+        """Make the pass, and return the smaller of the two stand-ins, if time and memory allow."""
         model = self._model
         floors = self._floors
         memory = self._options.memory
+        if self._sweep_work > work_within(_PASS_PART * self._clock.remaining):
+            return None
         floors.estimate(self._problem.candidates, max(1, round(_SIZE_PART * len(self.random_set))))
         above_bytes = _bytes_to_hold(floors, self._problem)
         computed = [matrix for matrix in model.matrices if matrix.computed]
