@@ -16,10 +16,11 @@ from gpubsm._problem.gate import InternalError, check_feasible
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import Goal
-from gpubsm._solver.choice import compiles_search
-from gpubsm._solver.engine import CallEngine, open_engine
-from gpubsm._solver.least_cost.covers import as_full_cover, densest_first, weighted_cover
+from gpubsm._solver.choice import compiles_search, starts_from_floors
+from gpubsm._solver.engine import open_engine
+from gpubsm._solver.least_cost.covers import as_full_cover, weighted_cover
 from gpubsm._solver.least_cost.goals import Threshold, Wish, of_value, out_of_reach, threshold_of
+from gpubsm._solver.least_cost.large import LargeSearch
 from gpubsm._solver.least_cost.search import CostSearch
 from gpubsm._solver.maps import scene_of
 from gpubsm._solver.notes import below_caps
@@ -46,8 +47,9 @@ def cheapest_for(
     with closing(Clock(checked.time_limit, progress)) as clock:
         model = model_of(objective)
         problem = Problem(model, None, costs, include, exclude)
-        with open_engine(model, [problem], checked, clock, client, asks=True) as engine:
-            model = _built(model, engine, clock)
+        if any(isinstance(matrix, Deferred) and matrix.source for matrix in model.matrices):
+            _make_passes(model, problem, checked, clock, client)
+        model = _built(model, clock)
         threshold = clock.insist(partial(threshold_of, wish, model, problem, clock))
         if wish.distance is not None and not model.penalized:
             problem = _with_a_site(problem, model, threshold)
@@ -58,16 +60,22 @@ def cheapest_for(
         return clock.insist(partial(_result, search.best, model, problem, wish, threshold, search))
 
 
-def _built(model: Model, engine: CallEngine, clock: Clock) -> Model:
+def _make_passes(
+    model: Model, problem: Problem, options: Options, clock: Clock, client: Any
+) -> None:
+    """Build what takes a pass, on a cluster or a GPU if there is one. The model keeps it."""
+    with open_engine(model, [problem], options, clock, client, asks=True) as engine, clock.guard():
+        engine.move_to_gpu()
+        engine.build_deferred()
+
+
+def _built(model: Model, clock: Clock) -> Model:
     """Build once for all budgets, or if the clock stops that, take what scores without it."""
     if model.costly:  # Its memo has to see every call.
         model = model.prepared(Clock(), 0)
     if model.at_hand().stands_in:  # A set could reach the goal there, and miss it by far here.
         return clock.insist(partial(model.prepared, Clock(), 0))
     with clock.guard():
-        if any(isinstance(matrix, Deferred) for matrix in model.matrices):
-            engine.move_to_gpu()
-            engine.build_deferred()  # On a GPU or a cluster. The model keeps what is built.
         model = model.prepared(clock, 0)
     return model.at_hand()
 
@@ -89,18 +97,21 @@ def _new_search(
     client: Any,
 ) -> CostSearch:
     """Return the search, which works on a set cover if that is what the goal amounts to."""
-    goal = Goal(net_value=threshold.net_value)
-    most = threshold.most - model.offset
     if threshold.is_everything and clock.status is None:
         with clock.guard():
             pattern = as_full_cover(model, problem, clock)
             if pattern:
                 pattern, remainder = _presolved_if_it_pays(pattern, problem, options, clock)
-                model = weighted_cover(pattern, remainder)
-                problem = remainder
-                most = float(model.weights.sum())
-                goal = Goal(net_value=of_value(most, model, most).net_value, least_price=1.0)
-    return CostSearch(model, problem, goal, options, clock, client, most=most)
+                cover = weighted_cover(pattern, remainder)
+                total = float(cover.weights.sum())
+                goal = Goal(net_value=of_value(total, cover, total).net_value, least_price=1.0)
+                return CostSearch(cover, remainder, goal, options, clock, client)
+
+    goal = Goal(net_value=threshold.net_value)
+    if starts_from_floors(model, len(problem.candidates), options):
+        most = threshold.most - model.offset
+        return LargeSearch(model, problem, goal, options, clock, client, most=most)
+    return CostSearch(model, problem, goal, options, clock, client)
 
 
 def _presolved_if_it_pays(
@@ -119,7 +130,7 @@ def _in_order(found: Score, model: Model, problem: Problem, search: CostSearch) 
     """Put the densest items first, unless there is no time to score the set again."""
     items = found.items
     if search.can_score_again:
-        items = densest_first(search.quick_model if search.is_large else model, problem, items)
+        items = search.densest_first(model, problem, items)
     if search.model is model and np.array_equal(items, found.items):
         return found
     return model.score(items)

@@ -1,12 +1,9 @@
 """The search for the least cost that reaches a goal: ask the engine about one budget at a time.
 
-A budget whose upper bound falls short of the goal proves that the least cost lies above it. A large
-computed model is searched through a stored stand-in, so that the budgets share one pass.
+A budget whose upper bound falls short of the goal proves that the least cost lies above it.
 """
 
-import contextlib
 import itertools
-import math
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -23,14 +20,11 @@ from gpubsm._search.filling import FILLING_SECONDS, random_order, reaching, shor
 from gpubsm._search.pipeline import Pipeline, pipeline_to_goal, pipeline_to_price
 from gpubsm._solver.answers import Answer, BudgetLine
 from gpubsm._solver.budgets import Runner
-from gpubsm._solver.choice import starts_from_floors
-from gpubsm._solver.engine import open_engine
+from gpubsm._solver.least_cost.bracket import Bracket
 from gpubsm._solver.least_cost.covers import densest_first, ever_smaller
-from gpubsm._solver.least_cost.stand_in import Outgrown, Sizing, StandIn
 from gpubsm._solver.result import Result
 from gpubsm._support.clock import Clock
-from gpubsm._support.inputs import all_whole
-from gpubsm._support.tolerances import BUDGET_SLACK, COST_TIE, EXACT_INTEGERS, LINE_ROUNDING
+from gpubsm._support.tolerances import BUDGET_SLACK, COST_TIE, LINE_ROUNDING
 from gpubsm._support.types import NO_ITEMS, Ints
 
 # It asks quickly about some budgets, and then in full about the one just below its best cost.
@@ -51,8 +45,11 @@ _TOO_MANY_TO_PROVE = 300
 _NEAR = 0.01
 
 
-class CostSearch:
-    """Narrows the range between the cost of its `best` set and a bound, `least`."""
+class CostSearch(Bracket):
+    """Narrows the bracket from both sides."""
+
+    # Greedy would take many passes, so it does not complete the sets that fall short.
+    is_large = False
 
     def __init__(
         self,
@@ -62,49 +59,23 @@ class CostSearch:
         options: Options,
         clock: Clock,
         client: Any,
-        *,
-        most: float,
-        stand_in: StandIn | None = None,
+        error: float = 0.0,
     ) -> None:
-        """No set's net value is above `most`. With a `stand_in`, the model is that one's."""
+        """A set that truly reaches the goal can be worth up to `error` less in this model."""
+        super().__init__(problem)
         self.model = model
-        self.problem = problem
         self.goal = goal
         self.options = options
         self.clock = clock
         self.client = client
-        self.most = most
-        self.stand_in = stand_in
-        self.quick_model = model  # Its gains are about the same, and may be quicker to get.
-        self.best: Score | None = None
-        self.filled = NO_ITEMS  # Those of its items that were drawn without a search.
+        self.error = error
         self.unfinished = NO_ITEMS  # Greedy's last set that fell short of the goal.
         self.filling_seconds = 0.0  # What the last set without a search took.
-        self.included_cost = self._cost_of(problem.include)
-        self.least = self.included_cost
         net_value = clock.insist(lambda: model.score(problem.include).net_value)
-        if len(problem.candidates) and net_value < goal.net_value:
+        if len(problem.candidates) and net_value < self._needed:
             self.least += float(problem.costs[problem.candidates].min())
         self.first_least = self.least  # Before any budget has been ruled out.
-        self.step = _cost_step(problem)
-        # Then greedy takes many passes, so it does not complete the sets that fall short.
-        self.is_large = starts_from_floors(model, len(problem.candidates), options)
         self.results: list[Result] = []
-
-    @property
-    def cost(self) -> float:
-        """The best set's cost, or until there is one, that of all items."""
-        return float(self.problem.budget) if self.best is None else self._cost_of(self.best.items)
-
-    @property
-    def below(self) -> float:
-        """The largest budget that would be an improvement."""
-        return self.cost - self.step if self.step else self.cost * (1 - COST_TIE)
-
-    @property
-    def proven(self) -> bool:
-        """Whether no cheaper set reaches the goal."""
-        return self.below < self.least if self.step else self.below <= self.least
 
     @property
     def done(self) -> bool:
@@ -125,7 +96,7 @@ class CostSearch:
     @property
     def _needed(self) -> float:
         """The net value that a bound must fall short of, to rule out a budget."""
-        return self.goal.net_value - (self.stand_in.error if self.stand_in else 0.0)
+        return self.goal.net_value - self.error
 
     @property
     def can_score_again(self) -> bool:
@@ -144,7 +115,7 @@ class CostSearch:
                 if self.best is None:
                     return
             if clock.status is None:
-                self._search()
+                self.search()
         if self.best is None:
             clock.insist(lambda: self._fill(self.unfinished))
         elif len(self.filled) and len(self.unfinished) and self.can_score_again:
@@ -154,17 +125,18 @@ class CostSearch:
             with clock.overtime(FILLING_SECONDS):
                 self._offer(self.best, self.filled)
 
-    def _search(self) -> None:
-        """Reach the goal greedily, and then ask about smaller budgets."""
-        first_extra = None
-        if self.is_large and self.stand_in is None:
-            first_extra = self._search_stand_in()
-            if first_extra is None:
-                return
-        if self.best is None or not self.is_large:
-            with self.clock.overtime(_COMPLETING_SECONDS - self.clock.seconds):
-                self._complete(self.problem.include, first_extra)
-            self.clock.check()
+    def search(self) -> None:
+        """Reach the goal greedily, and then ask about smaller budgets. A stop raises `Stopped`."""
+        with self.clock.overtime(_COMPLETING_SECONDS - self.clock.seconds):
+            self._complete(self.problem.include)
+        self.clock.check()
+        self._narrow()
+
+    def densest_first(self, model: Model, problem: Problem, items: Ints) -> Ints:
+        """Return an answer in the order of a result, for the caller's own model and problem."""
+        return densest_first(model, problem, items)
+
+    def _narrow(self) -> None:
         if self.best is None:  # Rounding hid the last gains from greedy.
             self._fill(self.unfinished)
         if self.best is None:
@@ -183,56 +155,7 @@ class CostSearch:
 
     def _trim_best(self) -> None:
         if self.best is not None:
-            self._offer(self.model.score(self.best.items) if self.stand_in else self.best)
-
-    def _search_stand_in(self) -> float | None:
-        """Search a stored stand-in. If none fits in memory, return a guess at the cost."""
-        problem = self.problem
-        options = self.options
-        with open_engine(self.model, [problem], options, self.clock, self.client, True) as engine:
-            engine.move_to_gpu()
-            model = engine.model_at_hand()
-            sizing = Sizing(model, problem, self.goal.net_value, self.most, options, self.clock)
-            stand_in = sizing.stand_in()
-            if stand_in is not None:
-                with contextlib.suppress(Outgrown):
-                    self._search_within(stand_in)
-                    if self.best is None or len(self.filled):
-                        self._fill(self.unfinished)
-                        self._trim_best()
-                    return None
-        return self._cost_of(sizing.random_set) / 2
-
-    def _search_within(self, stand_in: StandIn) -> None:
-        goal = Goal(net_value=stand_in.goal)
-        inner = CostSearch(
-            stand_in.model,
-            self.problem,
-            goal,
-            self.options,
-            self.clock,
-            None,
-            most=math.inf,
-            stand_in=stand_in,
-        )
-        try:
-            inner._search()
-        finally:  # A stop keeps what it has found.
-            self.results += inner.results
-            self.least = max(self.least, inner.least)
-            self.unfinished = inner.unfinished
-            if inner.best is not None:
-                self.quick_model = inner.model
-                items = densest_first(inner.model, self.problem, inner.best.items)
-                self.clock.insist(lambda: self._adopt(items))
-
-    def _adopt(self, items: Ints) -> None:
-        """Take a stand-in's answer, which rounding can have left just short of the goal."""
-        score = self.model.score(items)
-        if score.net_value >= self.goal.net_value:
-            self._keep(score, NO_ITEMS)
-        else:
-            self.unfinished = items
+            self._offer(self.model.score(self.best.items))
 
     def _follow_prices(self) -> None:
         """Solve for a budget, and let its price tell the next one and a bound on the cost."""
@@ -248,7 +171,7 @@ class CostSearch:
             self._learn_from(answer)
             if answer.line is None:
                 return
-            aim = self._rounded(min(budget + missing / answer.line.price, self.below))
+            aim = self.rounded(min(budget + missing / answer.line.price, self.below))
             budget = max(aim, self.least)
 
     def _raise_least(self, line: BudgetLine, problem: Problem) -> None:
@@ -257,8 +180,7 @@ class CostSearch:
         if len(problem.candidates) < len(self.problem.candidates):  # The others are dearer.
             least = min(least, line.cost)
         least -= LINE_ROUNDING * max(line.cost, least)
-        if least > self.least:
-            self.least = self._rounded(least) + self.step
+        self.rule_out(least)
 
     def _ask_quickly(self) -> None:
         """Close in on the bound from below."""
@@ -270,7 +192,7 @@ class CostSearch:
             if self.done or low > high or narrow:
                 return
             part = _FIRST_STEP if low == self.first_least else 0.5
-            budget = self._rounded(high - part * (high - low))
+            budget = self.rounded(high - part * (high - low))
             if self._rules_out(budget, _QUICK_EFFORT):
                 low = self.least
             else:
@@ -296,7 +218,7 @@ class CostSearch:
         answer = self._solve(problem, self.options, pipeline)
         too_small = answer.net_bound < self._needed
         if too_small:
-            self.least = max(self.least, budget + self.step)
+            self.rule_out(budget)
         self._learn_from(answer)
         return too_small
 
@@ -313,7 +235,7 @@ class CostSearch:
     def _complete(self, items: Ints, extra: float | None = None) -> None:
         """Go on greedily from these items, with a budget that grows until the goal is reached."""
         costs = self.problem.costs[self.problem.candidates]
-        start = self._cost_of(items)
+        start = self.cost_of(items)
         if not extra:
             extra = _GROWTH * float(costs.mean()) if len(costs) else 0.0
         options = replace(self.options, algorithm="auto" if self.is_large else "greedy+", guesses=0)
@@ -331,7 +253,7 @@ class CostSearch:
             if len(answer.result.selected) > len(self.unfinished):
                 self.unfinished = answer.result.selected
             if len(items) == len(self.problem.include) and answer.net_bound < self._needed:
-                self.least = max(self.least, self._rounded(start + extra) + self.step)
+                self.rule_out(start + extra)
             self.clock.check()
             if start + extra >= self.cost:
                 return
@@ -349,7 +271,7 @@ class CostSearch:
             score = model.score(np.concatenate([problem.include, problem.candidates]))
         if score.net_value >= goal:
             score = shortest_prefix(model, problem, score, goal)
-            self._keep(score, np.setdiff1d(score.items, start.items))
+            self.keep(score, np.setdiff1d(score.items, start.items))
         self.filling_seconds = self.clock.seconds - started
 
     def _offer(self, score: Score, filled: Ints = NO_ITEMS) -> None:
@@ -359,28 +281,22 @@ class CostSearch:
             return
         smaller_sets = ever_smaller(self.model, self.problem, score, goal, self.clock)
         for smaller in itertools.chain([score], smaller_sets):
-            if self.stand_in and self.stand_in.corrects(smaller):
-                self._offer_again(self.stand_in, score.items)
+            if self._is_refuted(smaller):
+                self._resume_from(score.items)
                 return
-            self._keep(smaller, filled)
+            self.keep(smaller, filled)
             score = smaller
 
-    def _offer_again(self, stand_in: StandIn, items: Ints) -> None:
-        """Go on from a set once the stand-in has changed."""
-        self.model = stand_in.model
-        self.goal = Goal(net_value=stand_in.goal)
+    def _is_refuted(self, score: Score) -> bool:
+        """Say whether a set only seems to reach the goal. The model and the goal then change."""
+        return False
+
+    def _resume_from(self, items: Ints) -> None:
         score = self.model.score(items)
-        if score.net_value >= stand_in.goal:
+        if score.net_value >= self.goal.net_value:
             self._offer(score)
         else:
             self._complete(items)
-
-    def _keep(self, score: Score, filled: Ints) -> None:
-        """Keep a set that is no dearer or larger, so that a found one replaces a drawn one."""
-        rank = self._cost_of(score.items), len(score.items)
-        if self.best is None or rank <= (self.cost, len(self.best.items)):
-            self.best = score
-            self.filled = filled
 
     def _solve(self, problem: Problem, options: Options, pipeline: Pipeline) -> Answer:
         options = replace(options, gap=None)  # The caller's gap speaks of the cost.
@@ -390,20 +306,3 @@ class CostSearch:
 
     def _score_of(self, answer: Answer) -> Score:
         return self.model.score(answer.result.selected)
-
-    def _cost_of(self, items: Ints) -> float:
-        return math.fsum(self.problem.costs[items].tolist())
-
-    def _rounded(self, budget: float) -> float:
-        """Round a budget down to a cost that a set can have."""
-        if not self.step:
-            return budget
-        return self.included_cost + (budget - self.included_cost) // self.step * self.step
-
-
-def _cost_step(problem: Problem) -> float:
-    """Return what all sets' costs differ by a multiple of, or 0 if the costs are fractional."""
-    costs = problem.costs[problem.candidates]
-    if not all_whole(problem.costs) or problem.budget >= EXACT_INTEGERS or not costs.any():
-        return 0.0
-    return float(np.gcd.reduce(costs.astype(np.int64)))
