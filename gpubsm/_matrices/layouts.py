@@ -84,6 +84,7 @@ class Matrix(ABC):
     stands_in = False  # It scores answers in place of an unbuilt matrix, whose entries are lower.
     computed = False  # Its entries come from features, and are not stored.
     sparse = False  # It stores only some entries of each row.
+    thin = False  # It computes only the few entries that are above 0.
     cell_work = 0.25  # The work of reading one cell; see `Estimates`.
     many_rows = math.inf  # For more rows than this, `rises` is the quickest way to their maxima.
 

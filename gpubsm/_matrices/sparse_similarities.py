@@ -57,7 +57,7 @@ class SparseSimilarities(Similarities):
         return Similarities.side * min(max(stretch, 1), _MOST_STRETCH)
 
     @property
-    def thin(self) -> bool:
+    def thin(self) -> bool:  # type: ignore[override]
         """Whether so few entries are above 0 that the passes visit only those."""
         return isinstance(self.measure, ThinMeasure)
 

@@ -37,7 +37,7 @@ class SumFloors:
 
     @property
     def all_sparse(self) -> bool:
-        return all(floors.matrix.sparse for floors in self.each)
+        return all(floors.matrix.sparse or floors.matrix.thin for floors in self.each)
 
     def error(self, net_bound: float) -> float:
         """Return how far computed entries can move the net value of any set, given a bound on it.
