@@ -124,3 +124,14 @@ def test_cheapest_through_a_stand_in_equals_brute_force(monkeypatch):
             if algorithm == "exact":
                 assert (result.cost, result.status) == (pytest.approx(least), "optimal"), seed
     assert seen[True] > 3 < seen[False]
+
+
+def test_a_stand_in_does_not_round_stored_float32_entries():
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        stored = FacilityLocation(random.random((12, 20), np.float32) ** 4)
+        f = FacilityLocation.from_features(random.normal(size=(12, 3))) + stored
+        best = max(map(f.value, itertools.combinations(range(12), 4)))
+        with reducing(part=0.3):
+            result = gpubsm.cheapest(f, value=best, algorithm="exact", backend="cpu")
+        assert (result.cost, result.cost_bound) == (4, 4), seed

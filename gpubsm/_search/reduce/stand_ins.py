@@ -1,4 +1,4 @@
-"""Greedy on small stand-ins for a problem that is too large to run it on."""
+"""Small stored stand-ins for a problem that is too large for greedy, and greedy on them."""
 
 from dataclasses import replace
 from functools import partial
@@ -73,7 +73,8 @@ def greedy_order(floors: SumFloors, problem: Problem, items: Ints, clock: Clock)
 def _term_above(floors: Floors) -> FacilityModel:
     """Return facility location on what the held entries have above their floors."""
     held = floors.held
-    heights = np.empty_like(held.entries)
+    # Computed entries have an allowance that covers one more rounding, and stored ones have none.
+    heights = np.empty(held.n_cells, held.dtype if floors.matrix.computed else np.float64)
     for part in slices(held.n_cells, BLOCK_CELLS):
         heights[part] = np.maximum(held.entries[part] - floors.totals[held.targets[part]], 0)
     return FacilityModel(held.with_entries(heights), floors.model.weights, (None, None))
