@@ -33,6 +33,9 @@ def cheapest(
     The goal is `value`, or `share` of what all allowed items are worth together. By default it is
     all of that. No chosen item is redundant, unless the call was stopped.
 
+    With hundreds of items chosen, the default call ends once the cost is within 1% of its bound. A
+    `gap`, a `time_limit` or ``algorithm="exact"`` makes it go on.
+
     Parameters
     ----------
     objective : Objective

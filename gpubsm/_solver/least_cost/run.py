@@ -105,7 +105,9 @@ def _new_search(
                 cover = weighted_cover(pattern, remainder)
                 total = float(cover.weights.sum())
                 goal = Goal(net_value=of_value(total, cover, total).net_value, least_price=1.0)
-                return CostSearch(cover, remainder, goal, options, clock, client)
+                search = CostSearch(cover, remainder, goal, options, clock, client)
+                search.given_cost = search.cost_of(problem.include)
+                return search
 
     goal = Goal(net_value=threshold.net_value)
     if starts_from_floors(model, len(problem.candidates), options):

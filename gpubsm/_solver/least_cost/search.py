@@ -39,10 +39,11 @@ _NARROW = 1e-3  # A range of fractional budgets that quick questions leave to th
 # With many items, the value is nearly smooth in the budget. Newton's method then needs few steps.
 _MANY_ITEMS = 50
 _NEWTON_EFFORTS = (0.1, 0.3)
-# With so many items, a gap of this part of the cost is several items wide. Further questions would
-# prove nothing and save little, so only "exact" and a time limit go on.
-_TOO_MANY_TO_PROVE = 300
+# Within this part of the cost, further questions save little. They are worth asking only for a
+# proof, which needs few open items and a gap of less than a few of them.
 _NEAR = 0.01
+_TOO_MANY_TO_PROVE = 300
+_PROVABLE_GAP = 3
 
 
 class CostSearch(Bracket):
@@ -69,6 +70,7 @@ class CostSearch(Bracket):
         self.clock = clock
         self.client = client
         self.error = error
+        self.given_cost = self.included_cost  # Of the items that the caller has included.
         self.unfinished = NO_ITEMS  # Greedy's last set that fell short of the goal.
         self.filling_seconds = 0.0  # What the last set without a search took.
         net_value = clock.insist(lambda: model.score(problem.include).net_value)
@@ -89,9 +91,18 @@ class CostSearch(Bracket):
 
     @property
     def _is_near(self) -> bool:
-        if self._is_endless or self.best is None or len(self.best.items) < _TOO_MANY_TO_PROVE:
+        """Whether the default call may end, although the cost is not proven."""
+        if self._is_endless or self.options.gap is not None:
             return False
-        return self.cost <= (1 + _NEAR) * self.least
+        gap = self.cost - self.least
+        item_cost = (self.cost - self.included_cost) / max(1, self._n_chosen)
+        provable = self._n_chosen < _TOO_MANY_TO_PROVE and gap < _PROVABLE_GAP * item_cost
+        return not provable and gap <= _NEAR * (self.least - self.given_cost)
+
+    @property
+    def _n_chosen(self) -> int:
+        """The size of the best set, without the included items."""
+        return len(self.best.items) - len(self.problem.include) if self.best else 0
 
     @property
     def _needed(self) -> float:
@@ -142,7 +153,7 @@ class CostSearch(Bracket):
         if self.best is None:
             return
         if self.options.searches:
-            is_smooth = len(self.best.items) >= _MANY_ITEMS and not self.goal.least_price
+            is_smooth = self._n_chosen >= _MANY_ITEMS and not self.goal.least_price
             follows_prices = (is_smooth or self.is_large) and column_sum(self.model) is not None
             if follows_prices:
                 self._follow_prices()
