@@ -325,18 +325,25 @@ def _pack_within_count(rows: Rows, by_item: ItemWorkspace, n_free: int) -> float
         high = max(high, by_item.gains[by_item.free[at]])
     high_bound, high_excess = _pack(rows, by_item, n_free, high)
 
-    bound = high_bound
     for _ in range(_MOST_TOLLS):
         rise = low_bound - high_bound - high_excess * (high - low)
-        toll = min(max(low + rise / (low_excess - high_excess), low), high)
+        toll = low + rise / (low_excess - high_excess)
+        if not low < toll < high:
+            break
         bound, excess = _pack(rows, by_item, n_free, toll)
         by_item.figures[WORK] += _TOLL_WORK * n_free
-        if abs(excess) <= _COUNT_SLACK or not low < toll < high:
-            break
+        if abs(excess) <= _COUNT_SLACK:
+            return bound
         if excess > 0:
-            low, low_bound, low_excess = toll, bound, excess
+            low = toll
+            low_bound = bound
+            low_excess = excess
         else:
-            high, high_bound, high_excess = toll, bound, excess
+            high = toll
+            high_bound = bound
+            high_excess = excess
+    # The figures have to be those of the bound that is returned.
+    bound, _ = _pack(rows, by_item, n_free, low if low_bound < high_bound else high)
     return bound
 
 
