@@ -7,7 +7,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 import gpubsm
 from gpubsm._objectives.base import model_of
 from gpubsm._problem.problem import Problem
-from gpubsm._solver.least_cost import presolve
+from gpubsm._search.reduce import presolve
 from gpubsm._solver.least_cost.covers import as_full_cover
 from gpubsm._support.clock import Clock
 

@@ -121,7 +121,7 @@ def _presolved_if_it_pays(
 ) -> tuple[Sparse, Problem]:
     cover = weighted_cover(pattern, problem)
     if options.searches and compiles_search(cover, len(problem.candidates), options):
-        from gpubsm._solver.least_cost.presolve import presolved
+        from gpubsm._search.reduce.presolve import presolved
 
         with clock.share(_PRESOLVE_PART):
             return presolved(pattern, problem, clock)
