@@ -98,14 +98,14 @@ def test_cheapest_without_the_memory_for_a_stand_in(memory_limit):
 
 def test_cheapest_through_a_stand_in_equals_brute_force(monkeypatch):
     monkeypatch.setattr(search, "_MANY_ITEMS", 1)
-    seen, corrects = Counter(), stand_in.AboveFloors.corrects
+    seen, lower = Counter(), stand_in.AboveFloors.lower_if_flattering
 
     def noting(self, score):
-        changed = corrects(self, score)
+        changed = lower(self, score)
         seen[changed] += 1
         return changed
 
-    monkeypatch.setattr(stand_in.AboveFloors, "corrects", noting)
+    monkeypatch.setattr(stand_in.AboveFloors, "lower_if_flattering", noting)
     for seed in range(24):
         random = np.random.default_rng(seed)
         forms = [FORMS[seed % 4], *random.choice(FORMS, seed % 3)]

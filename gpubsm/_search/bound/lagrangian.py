@@ -218,8 +218,7 @@ class LagrangianBound(BoundMethod):
         return self._gains_above(one, items, sampled) / _ROUGH_PART
 
     def _gains_above(self, one: RelaxedTerm, items: Ints, counted: Mask) -> Floats:
-        core = self.core
-        floors = core.floors.each[core.objective.terms.index(one.term)]
+        floors = self.core.floors.of(one.term)
         return floors.gains_above(items, np.where(counted, one.relaxed.columns.state, np.inf))
 
     def _drop_root(self) -> None:

@@ -20,7 +20,7 @@ from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import LinearBound, SearchState
 from gpubsm._search.reduce.floors import NO_SHORTFALL
 from gpubsm._search.reduce.stand_ins import greedy_above
-from gpubsm._search.reduce.sum_floors import SumFloors
+from gpubsm._search.reduce.sum_floors import BYTES_PER_ENTRY, SumFloors
 from gpubsm._support.machine import require_memory
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints
@@ -33,7 +33,6 @@ SCORING_WORK = 5e7  # A set that takes more to score in full waits as a proposal
 ITEMS_PER_CHOSEN = 4  # The fewest items that a search should have for each chosen one.
 LEAST_ITEMS = 64
 
-BYTES_PER_ENTRY = 32
 _LEAST_ENTRIES = 1e5  # That any memory limit allows.
 # All items are held if they have at most so many entries, or so few beside the work of a sweep.
 _CHEAP_ENTRIES = 4e6
@@ -206,7 +205,7 @@ class Core:
     def hold_all(self) -> None:
         """Hold whatever a proof needs."""
         items = self.candidates[~self.ruled_out]
-        size = BYTES_PER_ENTRY * len(items) * self.floors.entries_per_item(items)
+        size = self.floors.bytes_to_hold(items)
         require_memory(size, "a proof", "pass a gap or a time_limit, or use the default algorithm")
         self.size = max(self.size, len(items))
         self.hold(items)

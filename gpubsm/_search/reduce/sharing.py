@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from gpubsm._models.column_sum import column_sum
 from gpubsm._problem import effort
-from gpubsm._search.reduce.core import BYTES_PER_ENTRY, PASS_PART, is_precise, likely_size
-from gpubsm._search.reduce.sum_floors import SumFloors
+from gpubsm._search.reduce.core import PASS_PART, is_precise, likely_size
+from gpubsm._search.reduce.sum_floors import BYTES_PER_ENTRY, SumFloors
 from gpubsm._search.stage import Search, Stage
 from gpubsm._support.threads import ThreadPool
 

@@ -3,12 +3,14 @@
 import numpy as np
 
 from gpubsm._matrices.similarities import Similarities
-from gpubsm._models.column_sum import ColumnSum
+from gpubsm._models.column_sum import ColumnSum, Term
 from gpubsm._models.curves import MAX
 from gpubsm._models.states import Workspace
 from gpubsm._search.reduce.floors import Floors, Shortfall
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import NO_ITEMS, Ints
+
+BYTES_PER_ENTRY = 32  # With the copies that the search makes.
 
 
 class SumFloors:
@@ -38,6 +40,9 @@ class SumFloors:
     @property
     def all_sparse(self) -> bool:
         return all(floors.matrix.sparse or floors.matrix.thin for floors in self.each)
+
+    def of(self, term: Term) -> Floors:
+        return next(floors for own, floors in self.by_term if own is term)
 
     def error(self, net_bound: float) -> float:
         """Return how far computed entries can move the net value of any set, given a bound on it.
@@ -101,6 +106,10 @@ class SumFloors:
         """An item's own value counts as an entry."""
         n_values = 1.0 if self.objective.modular else 0.0
         return n_values + sum(floors.entries_per_item(items) for floors in self.each)
+
+    def bytes_to_hold(self, items: Ints) -> float:
+        """Estimate the memory that a search on these items takes."""
+        return BYTES_PER_ENTRY * len(items) * self.entries_per_item(items)
 
     def hold(self, items: Ints) -> None:
         self.items = NO_ITEMS  # In case a stop comes between two terms.

@@ -40,6 +40,7 @@ class LargeSearch(CostSearch):
         self._quick_model = model  # Its gains are about the same, and may be quicker to get.
 
     def densest_first(self, model: Model, problem: Problem, items: Ints) -> Ints:
+        """Go by the stand-in, where `model` would take a product for each item."""
         return densest_first(self._quick_model, problem, items)
 
     def search(self) -> None:
@@ -93,8 +94,8 @@ class _StandInSearch(CostSearch):
         super().__init__(stand_in.model, problem, goal, options, clock, None, stand_in.error)
         self._stand_in = stand_in
 
-    def _is_refuted(self, score: Score) -> bool:
-        if not self._stand_in.corrects(score):
+    def _change_model_if_misled(self, score: Score) -> bool:
+        if not self._stand_in.lower_if_flattering(score):
             return False
         self.model = self._stand_in.model
         self.goal = Goal(net_value=self._stand_in.goal)

@@ -292,14 +292,14 @@ class CostSearch(Bracket):
             return
         smaller_sets = ever_smaller(self.model, self.problem, score, goal, self.clock)
         for smaller in itertools.chain([score], smaller_sets):
-            if self._is_refuted(smaller):
+            if self._change_model_if_misled(smaller):
                 self._resume_from(score.items)
                 return
             self.keep(smaller, filled)
             score = smaller
 
-    def _is_refuted(self, score: Score) -> bool:
-        """Say whether a set only seems to reach the goal. The model and the goal then change."""
+    def _change_model_if_misled(self, score: Score) -> bool:
+        """Change the model if a set only seems to reach the goal in it. Say whether it did."""
         return False
 
     def _resume_from(self, items: Ints) -> None:

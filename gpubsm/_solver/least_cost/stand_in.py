@@ -12,7 +12,7 @@ from gpubsm._problem.effort import work_within
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._search.filling import random_order
-from gpubsm._search.reduce.core import BYTES_PER_ENTRY, is_precise
+from gpubsm._search.reduce.core import is_precise
 from gpubsm._search.reduce.stand_ins import model_above, on_sampled_targets
 from gpubsm._search.reduce.sum_floors import SumFloors
 from gpubsm._support.clock import Clock
@@ -28,7 +28,7 @@ _FIRST_SIZE = 256  # Of the random set. It grows by a factor until it reaches th
 _GROWTH = 4
 _LOWERED_RANK = 3  # A floor that a set does not clear goes down to its entry of this rank.
 _MEMORY_FOR_LOWERING = 2  # A factor on the memory limit.
-_PASS_PART = 0.5  # Of the time left under a limit.
+_MOST_TIME_PART = 0.5  # Of the time left under a limit, for the pass.
 _TRUSTED_ERRORS = 100  # A goal within so many errors of the highest value needs float64.
 
 
@@ -44,8 +44,8 @@ class StandIn(ABC):
     error: float
 
     @abstractmethod
-    def corrects(self, score: Score) -> bool:
-        """Say whether a set only seems to reach the goal. If so, `model` and `goal` change."""
+    def lower_if_flattering(self, score: Score) -> bool:
+        """Change `model` and `goal` if a set only seems to reach the goal. Say whether it did."""
 
 
 class AllEntries(StandIn):
@@ -56,7 +56,7 @@ class AllEntries(StandIn):
         self.goal = goal
         self.error = self.model.estimates.absolute_error.base + model.input_error
 
-    def corrects(self, score: Score) -> bool:
+    def lower_if_flattering(self, score: Score) -> bool:
         return False
 
 
@@ -73,14 +73,14 @@ class AboveFloors(StandIn):
         self.error = _error(floors, model, goal)
         self._store()
 
-    def corrects(self, score: Score) -> bool:
+    def lower_if_flattering(self, score: Score) -> bool:
         floors = self._floors
         chosen = np.sort(score.items)
         shortfall = floors.shortfall(chosen)
         if score.net_value - shortfall.loss >= self.goal:
             return False
         floors.lower(shortfall.targets, chosen, _LOWERED_RANK)
-        if _bytes_to_hold(floors, self._problem) > _MEMORY_FOR_LOWERING * self._memory:
+        if floors.bytes_to_hold(self._problem.candidates) > _MEMORY_FOR_LOWERING * self._memory:
             raise Outgrown
         self._store()
         return True
@@ -121,10 +121,10 @@ class Sizing:
         model = self._model
         floors = self._floors
         memory = self._options.memory
-        if self._sweep_work > work_within(_PASS_PART * self._clock.remaining):
+        if self._sweep_work > work_within(_MOST_TIME_PART * self._clock.remaining):
             return None
         floors.estimate(self._problem.candidates, max(1, round(_SIZE_PART * len(self.random_set))))
-        above_bytes = _bytes_to_hold(floors, self._problem)
+        above_bytes = floors.bytes_to_hold(self._problem.candidates)
         computed = [matrix for matrix in model.matrices if matrix.computed]
         all_bytes = sum(matrix.n_cells * matrix.dtype.itemsize for matrix in computed)
         # All entries come in the features' own precision, which may be too little for a proof.
@@ -156,11 +156,6 @@ class Sizing:
             if n_needed <= len(gains) or size >= len(order):
                 return order[:n_needed]
             size *= _GROWTH
-
-
-def _bytes_to_hold(floors: SumFloors, problem: Problem) -> float:
-    items = problem.candidates
-    return BYTES_PER_ENTRY * len(items) * floors.entries_per_item(items)
 
 
 def _error(floors: SumFloors, model: Model, goal: float) -> float:
