@@ -102,9 +102,12 @@ class MixtureModel(Model):
         return sum(part.seconds_to_score(n_items) for part in self._parts)
 
     def prepared(self, clock: Clock, memory_limit: int) -> Model:
-        n_computed = sum(matrix.computed for matrix in self.matrices)  # Only those can be stored.
-        share = memory_limit // max(1, n_computed)
-        return MixtureModel([(factor, part.prepared(clock, share)) for factor, part in self._terms])
+        # Only computed matrices can be stored. Shared by size, the limit fits all if it can.
+        sizes = [bytes_to_store(part) for part in self._parts]
+        terms = []
+        for (factor, part), size in zip(self._terms, sizes, strict=True):
+            terms.append((factor, part.prepared(clock, memory_limit * size // max(1, sum(sizes)))))
+        return MixtureModel(terms)
 
     def at_hand(self) -> Model:
         return MixtureModel([(factor, part.at_hand()) for factor, part in self._terms])
@@ -145,6 +148,12 @@ class _MixedStates(States):
 
     def ceilings(self, items: Ints) -> Floats:
         return _weighted_sum(self.terms, lambda states: states.ceilings(items))
+
+
+def bytes_to_store(model: Model) -> int:
+    """Return what all of the model's computed entries would take."""
+    computed = [matrix for matrix in model.matrices if matrix.computed]
+    return sum(matrix.n_cells * matrix.dtype.itemsize for matrix in computed)
 
 
 def _weighted_sum(terms: Sequence[tuple[float, T]], of: Callable[[T], Any]) -> Any:

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gpubsm._models.column_sum import column_sum
+from gpubsm._models.mixture import bytes_to_store
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._models.states import Workspace
@@ -125,8 +126,7 @@ class Sizing:
             return None
         floors.estimate(self._problem.candidates, max(1, round(_SIZE_PART * len(self.random_set))))
         above_bytes = floors.bytes_to_hold(self._problem.candidates)
-        computed = [matrix for matrix in model.matrices if matrix.computed]
-        all_bytes = sum(matrix.n_cells * matrix.dtype.itemsize for matrix in computed)
+        all_bytes = bytes_to_store(model)
         # All entries come in the features' own precision, which may be too little for a proof.
         if all_bytes <= min(above_bytes, memory) and self._options.algorithm != "exact":
             return AllEntries(model, self._goal, self._clock, memory)
