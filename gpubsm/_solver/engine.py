@@ -76,7 +76,7 @@ class CallEngine:
             self._model = with_features_on_gpu(self._model)
 
     def build_deferred(self) -> None:
-        self._model = self._model.prepared(self.clock, 0)
+        self._model = self._model.changed(lambda matrix: matrix.prepared(self.clock, 0))
 
     def build(self) -> Model:
         return self._build_within(self.options.memory)

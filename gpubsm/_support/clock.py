@@ -112,6 +112,10 @@ class Clock:
             self.deadline -= seconds
             self.reserved += seconds
 
+    def allow(self, seconds: float) -> None:
+        """Move the deadline, if need be, so that at least this much time is left."""
+        self.deadline = max(self.deadline, time.perf_counter() + seconds)
+
     def reached(self, value: float, distance: float | None) -> None:
         """Note the best value so far, and in a distance problem its total distance."""
         self.value = value

@@ -134,9 +134,12 @@ def test_a_stop_before_the_build_still_gives_true_answers():
     assert result.value == mask[result.selected].any(axis=0).sum()
     most = np.flatnonzero(~mask[0] & ~mask[1])
     assert model_of(f).at_hand().value(most) == mask[most].any(axis=0).sum()
-    result = gpubsm.cheapest(f, time_limit=1e-9, backend="numpy")
+    result = gpubsm.cheapest(f, value=len(x), time_limit=1e-9, backend="numpy")
     assert mask[result.selected].any(axis=0).all()
     assert not model_of(f).matrix.is_built
+    result = gpubsm.cheapest(f, time_limit=1e-9, backend="numpy")  # The pass is the quickest way.
+    assert mask[result.selected].any(axis=0).all()
+    assert model_of(f).matrix.is_built
 
 
 def test_another_source_builds_it_for_both():

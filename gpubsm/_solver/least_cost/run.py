@@ -1,5 +1,6 @@
 """Set up the search for the least cost, and turn its outcome into a `Result`."""
 
+import math
 from contextlib import closing
 from fractions import Fraction
 from functools import partial
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._matrices.layouts import Deferred, Sparse
+from gpubsm._matrices.layouts import Deferred, Matrix, Sparse
 from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
@@ -29,6 +30,8 @@ from gpubsm._support.clock import Clock, ProgressOption
 from gpubsm._support.tolerances import COST_TIE, GATE_GOAL_ROUNDING
 
 _PRESOLVE_PART = 0.25  # Of the time left under a limit.
+_MOST_OF_THE_VALUE = 0.9
+_SECONDS_AFTER_PASS = 1.0  # So that a pass that outlasts the limit was not made for nothing.
 
 
 def cheapest_for(
@@ -47,8 +50,8 @@ def cheapest_for(
     with closing(Clock(checked.time_limit, progress)) as clock:
         model = model_of(objective)
         problem = Problem(model, None, costs, include, exclude)
-        if any(isinstance(matrix, Deferred) and matrix.source for matrix in model.matrices):
-            _make_passes(model, problem, checked, clock, client)
+        if any(_takes_a_pass(matrix) for matrix in model.matrices):
+            _make_passes(model, problem, wish, checked, clock, client)
         model = _built(model, clock)
         threshold = clock.insist(partial(threshold_of, wish, model, problem, clock))
         if wish.distance is not None and not model.penalized:
@@ -60,13 +63,22 @@ def cheapest_for(
         return clock.insist(partial(_result, search.best, model, problem, wish, threshold, search))
 
 
+def _takes_a_pass(matrix: Matrix) -> bool:
+    return isinstance(matrix, Deferred) and matrix.source is not None and not matrix.is_built
+
+
 def _make_passes(
-    model: Model, problem: Problem, options: Options, clock: Clock, client: Any
+    model: Model, problem: Problem, wish: Wish, options: Options, clock: Clock, client: Any
 ) -> None:
     """Build what takes a pass, on a cluster or a GPU if there is one. The model keeps it."""
-    with open_engine(model, [problem], options, clock, client, asks=True) as engine, clock.guard():
+    # Without the pass, nearly all of the value takes longer to reach at random than the pass does.
+    is_needed = wish.value is None and (wish.share is None or wish.share >= _MOST_OF_THE_VALUE)
+    guard = clock.overtime(math.inf) if is_needed else clock.guard()
+    with open_engine(model, [problem], options, clock, client, asks=True) as engine, guard:
         engine.move_to_gpu()
         engine.build_deferred()
+    if is_needed:
+        clock.allow(_SECONDS_AFTER_PASS)
 
 
 def _built(model: Model, clock: Clock) -> Model:
