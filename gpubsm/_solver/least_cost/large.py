@@ -22,6 +22,7 @@ class LargeSearch(CostSearch):
     """It searches a stored stand-in. If none fits, each budget makes a pass of its own."""
 
     is_large = True
+    reserved_part = 0.4  # A found set is half as large as a random one, and is scored only once.
 
     def __init__(
         self,

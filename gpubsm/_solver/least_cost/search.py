@@ -51,6 +51,7 @@ class CostSearch(Bracket):
 
     # Greedy would take many passes, so it does not complete the sets that fall short.
     is_large = False
+    reserved_part = 1.0  # Of the time that a set without a search takes, for the work after a stop.
 
     def __init__(
         self,
@@ -122,7 +123,7 @@ class CostSearch(Bracket):
         with clock.guard():
             if clock.limited and clock.status is None:  # So that a stop leaves little to do.
                 self._fill(NO_ITEMS)
-                clock.reserve(self.filling_seconds)
+                clock.reserve(self.reserved_part * self.filling_seconds)
                 if self.best is None:
                     return
             if clock.status is None:
