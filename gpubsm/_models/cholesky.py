@@ -152,7 +152,7 @@ def require_square(size: int) -> None:
     require_memory(
         _SQUARE_COPIES * 8.0 * size**2,
         f"the log-determinant of {size:,} items",
-        "use fewer, or give cheapest a value and a time_limit, so that it need not value them all",
+        "use fewer, or give cheapest a value, so that it need not value them all",
     )
 
 

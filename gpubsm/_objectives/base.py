@@ -18,7 +18,8 @@ class Objective:
     """A monotone submodular function f of sets of items, and the base class for your own.
 
     Every objective has `n_items`, `value` and `gains`. Objectives over the same items can be added
-    and multiplied by numbers from 0 up, as in ``2 * f + g``.
+    and multiplied by numbers from 0 up, as in ``2 * f + g``. Such a mixture is certified as tightly
+    as its terms are, unless one of them is a `GraphCut`, a `LogDeterminant` or your own objective.
 
     A subclass sets `n_items` and writes `empty_state`, `add`, `marginal_gains` and `state_values`.
     A state is an array that holds what f needs to know of a set, and the methods work on a batch of

@@ -202,8 +202,10 @@ def frontier(
 ) -> Frontier:
     """Solve for each of several budgets, to show what more money would buy.
 
-    Each budget gets `solve`'s answer, or a smaller budget's if that is better, so neither values
-    nor bounds fall as the budget grows. The budgets share the matrix and the first gains.
+    Each budget is solved as by `solve`, and gets a smaller budget's answer if that is better. So
+    neither values nor bounds fall as the budget grows. The budgets share the matrix and the first
+    gains. They also share one pass over computed similarities, except those that are so small that
+    their entries do not fit `memory_limit`.
 
     Parameters
     ----------

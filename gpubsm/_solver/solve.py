@@ -116,7 +116,8 @@ def solve(
     prune : bool, default True
         Skip the guesses that a bound shows cannot beat the best set so far.
     memory_limit : int or float, optional
-        The bytes of working memory. The default is 1 GiB, and on a GPU its free memory.
+        The bytes of working memory. The default is 1 GiB, and on a GPU its free memory. The entries
+        that the budgets of `frontier` or `cheapest` share come on top, and can take as much again.
     client : dask.distributed.Client, optional
         A cluster to run the passes over computed similarities, the guesses, and the search for
         objectives that have no compiled one.

@@ -1,4 +1,4 @@
-"""The compiled tree for graph cuts, determinants and mixtures. Importing this loads Numba."""
+"""The compiled tree for objectives with a cut or a determinant. Importing this loads Numba."""
 
 import math
 
