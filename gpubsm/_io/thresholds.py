@@ -49,7 +49,9 @@ def threshold_objective(data: Data, request: Request, weights: Any) -> gpubsm.Ob
     # The model keeps the values, to assign each target to its most similar item.
     model = model_of(objective)
     assert isinstance(model, CoverageModel)
-    model.likeness = Likeness(of_pairs=partial(_looked_up, values), own_targets=own_targets)
+    model.likeness = Likeness(
+        of_pairs=partial(_looked_up, values, _listed_pairs(values)), own_targets=own_targets
+    )
     return objective
 
 
@@ -99,15 +101,19 @@ def _sides_are_alike(data: Data, values: Any, columns: Ints, request: Request) -
     return is_symmetric(values if in_order else values[:, columns])
 
 
-def _looked_up(values: Any, items: Array, targets: Array) -> Floats:
+def _listed_pairs(values: Any) -> Any:
+    """Mark the pairs that a sparse matrix lists, since a listed 0 looks like a missing pair."""
+    if not is_sparse(values):
+        return None
+    return type(values)((np.ones(values.nnz, bool), values.indices, values.indptr), values.shape)
+
+
+def _looked_up(values: Any, listed: Any, items: Array, targets: Array) -> Floats:
     """Return the values of these pairs, and NaN where a pair is blank or not listed."""
     if not len(items):
         return np.empty(0)
     found = np.asarray(values[items, targets], np.float64).ravel()
     known = np.isfinite(found)
-    if is_sparse(values):
-        ones = type(values)(
-            (np.ones(values.nnz, bool), values.indices, values.indptr), values.shape
-        )
-        known &= np.asarray(ones[items, targets]).ravel()
+    if listed is not None:
+        known &= np.asarray(listed[items, targets]).ravel()
     return np.where(known, found, np.nan)
