@@ -135,3 +135,28 @@ def test_a_stand_in_does_not_round_stored_float32_entries():
         with reducing(part=0.3):
             result = gpubsm.cheapest(f, value=best, algorithm="exact", backend="cpu")
         assert (result.cost, result.cost_bound) == (4, 4), seed
+
+
+@pytest.mark.cuda_sim
+@pytest.mark.parametrize("on_device", [False, True])
+def test_a_mixtures_budgets_share_their_pass_on_a_gpu(gpu, passes, on_device):
+    x = X[:200]
+    stored = np.random.default_rng(0).random((200, 40), np.float32) ** 4
+
+    def objective(place):
+        f = FacilityLocation.from_features(place(x)) + FacilityLocation(place(stored))
+        return f + gpubsm.FeatureBased(place(stored)) + Modular(np.abs(x[:, 0]) / 100)
+
+    def answers(f, backend):
+        curve = gpubsm.frontier(f, [20, 30], include=[5], backend=backend)
+        return [*curve, gpubsm.cheapest(f, share=0.7, include=[5], backend=backend)]
+
+    expected = answers(objective(np.asarray), "cpu")
+    passes.clear()
+    found = answers(objective(gpu.asarray if on_device else np.asarray), "cuda")
+    assert not passes
+    for ours, theirs in zip(found, expected, strict=True):
+        assert ours.backend == "cuda"
+        assert ours.value == pytest.approx(objective(np.asarray).value(ours.selected))
+        assert ours.value == pytest.approx(theirs.value, rel=0.01)
+        assert ours.certified_ratio > 0.95
