@@ -143,6 +143,11 @@ def _from_coordinates(
         return _from_similar_features(data, request, weights)
     if name == "feature-based" and not on_map and weights is None:
         return _from_values(name, data, request, weights=None)
+    if name == "log-determinant" and data.layout == "features":
+        raise ValueError(
+            "log-determinant needs a kernel matrix here; pass that, or use "
+            "gpubsm.LogDeterminant.from_features in Python"
+        )
     raise ValueError(
         f"{name} does not apply to {data.layout}; pass --radius, or --objective p-median"
     )
