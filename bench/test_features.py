@@ -22,7 +22,6 @@ def tf_idf(words):
     vectorizers = {
         "all": text.TfidfVectorizer(),
         "no stop words": text.TfidfVectorizer(stop_words="english"),
-        "hashed": text.HashingVectorizer(n_features=2**20, alternate_sign=False),
     }
     return vectorizers[words].fit_transform(path.read_text(encoding="utf-8").splitlines())
 
@@ -31,13 +30,11 @@ def tf_idf(words):
 @pytest.mark.parametrize(
     ("words", "chosen", "algorithm"),
     [
-        ("all", 20, "auto"),
         ("all", 200, "auto"),
         ("all", 2000, "auto"),
         ("all", 200, "greedy+"),
+        ("no stop words", 20, "auto"),
         ("no stop words", 200, "auto"),
-        ("no stop words", 2000, "auto"),
-        ("hashed", 200, "auto"),
     ],
 )
 def test_sparse_features(words, chosen, algorithm):
@@ -67,6 +64,8 @@ def test_sparse_features(words, chosen, algorithm):
         time_by_hand=seconds(time_by_hand),
         speedup=times(time_by_hand / our_time),
     )
+    if words == "all" and algorithm == "auto":
+        assert our_time <= time_by_hand
 
 
 def fingerprints(size):

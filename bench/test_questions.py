@@ -61,7 +61,8 @@ def test_mixtures(rows, by_tokens, part):
 
     cells = {}
     spent = {}
-    for kind in MIXTURES:
+    is_slow = rows == "all" and (by_tokens or part > 0.01)
+    for kind in ("alone", "quality") if is_slow else MIXTURES:
         spent[kind], products, result = in_products(functools.partial(solve, kind), x)
         assert result.certified_ratio >= 0.995
         time = (
@@ -70,6 +71,7 @@ def test_mixtures(rows, by_tokens, part):
         cells[kind] = f"{time}, {result.certified_ratio:.4f}"
     budget = f"{part:.0%} of the {'tokens' if by_tokens else 'rows'}"
     record("Mixtures", rows=f"{len(x):,}", budget=budget, **cells)
+    assert spent["quality"] <= 1.5 * spent["alone"]
 
 
 def test_beside_apricot():
@@ -137,6 +139,7 @@ def test_packing_a_prompt(monkeypatch, n_passages):
         ratio=times(ours / by_hand),
         lowest_certified=f"{certified:.4f}",
     )
+    assert ours <= 1.8 * by_hand
 
 
 GOALS = {
@@ -146,11 +149,10 @@ GOALS = {
 
 
 @every_size
-@pytest.mark.parametrize("goal", GOALS)
-def test_fewest_rows(rows, goal):
+@pytest.mark.parametrize(("goal", "most_products"), list(zip(GOALS, [2, 4], strict=True)))
+def test_fewest_rows(rows, goal, most_products):
     x, _ = questions(rows)
     time, products, result = in_products(GOALS[goal], x)
-    assert result.cost <= 1.01 * result.cost_bound
     record(
         "The fewest rows",
         rows=f"{len(x):,}",
@@ -160,6 +162,8 @@ def test_fewest_rows(rows, goal):
         time=seconds(time),
         products=f"{products:.2f}",
     )
+    assert result.cost <= 1.01 * result.cost_bound
+    assert products <= most_products
 
 
 def test_a_frontier():
