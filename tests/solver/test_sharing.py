@@ -160,3 +160,12 @@ def test_a_mixtures_budgets_share_their_pass_on_a_gpu(gpu, passes, on_device):
         assert ours.value == pytest.approx(objective(np.asarray).value(ours.selected))
         assert ours.value == pytest.approx(theirs.value, rel=0.01)
         assert ours.certified_ratio > 0.95
+
+
+@pytest.mark.parametrize("metric", ["dot", "cosine"])
+def test_all_of_the_value_of_float32_duplicates(metric):
+    random = np.random.default_rng(0)
+    copies = random.integers(10, size=N)
+    x, costs = random.normal(size=(10, 32)).astype(np.float32)[copies], random.integers(1, 100, N)
+    result = gpubsm.cheapest(FacilityLocation.from_features(x, metric=metric), costs)
+    assert result.cost == result.cost_bound == sum(costs[copies == row].min() for row in range(10))

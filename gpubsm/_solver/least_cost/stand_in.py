@@ -113,7 +113,9 @@ class Sizing:
         clock.begin("floors")
         self._sweep_work = len(problem.candidates) * model.estimates.row_work
         self._floors = self._new_floors(precise=is_precise(options, self._sweep_work))
-        if most - goal < _TRUSTED_ERRORS * _error(self._floors, model, goal):
+        is_at_top = most - goal < _TRUSTED_ERRORS * _error(self._floors, model, goal)
+        self._needs_float64 = is_at_top or options.algorithm == "exact"
+        if is_at_top:
             self._floors = self._new_floors(precise=True)
         self.random_set = self._random_set()  # It about reaches the goal.
 
@@ -127,8 +129,8 @@ class Sizing:
         floors.estimate(self._problem.candidates, max(1, round(_SIZE_PART * len(self.random_set))))
         above_bytes = floors.bytes_to_hold(self._problem.candidates)
         all_bytes = bytes_to_store(model)
-        # All entries come in the features' own precision, which may be too little for a proof.
-        if all_bytes <= min(above_bytes, memory) and self._options.algorithm != "exact":
+        # All entries come in the features' own precision.
+        if all_bytes <= min(above_bytes, memory) and not self._needs_float64:
             return AllEntries(model, self._goal, self._clock, memory)
         if above_bytes > memory:
             return None
