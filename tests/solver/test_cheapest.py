@@ -8,6 +8,12 @@ import pytest
 
 import gpubsm
 from bench import cases
+from gpubsm._objectives.base import model_of
+from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Problem
+from gpubsm._problem.state import Goal
+from gpubsm._solver.least_cost.search import CostSearch
+from gpubsm._support.clock import Clock
 from tests.cases import COLUMNWISE, OTHERS, make_case
 
 
@@ -90,3 +96,11 @@ def test_exact_proves_a_cost_although_the_kernel_rounds():
     best_four = max(map(f.value, itertools.combinations(range(24), 4)))
     result = gpubsm.cheapest(f, value=1.01 * best_four, algorithm="exact")
     assert (result.cost, result.cost_bound, result.status) == (5, 5, "optimal")
+
+
+def test_completing_ends_if_free_items_fall_short_of_the_goal():
+    model = model_of(gpubsm.Modular([1, 1, 1]))
+    problem = Problem(model, None, [1, 0, 0], (), [0])
+    search = CostSearch(model, problem, Goal(net_value=2.5), Options(), Clock(), None)
+    search.run()
+    assert search.best is None

@@ -267,7 +267,7 @@ class CostSearch(Bracket):
             if len(items) == len(self.problem.include) and answer.net_bound < self._needed:
                 self.rule_out(start + extra)
             self.clock.check()
-            if start + extra >= self.cost:
+            if start + extra >= self.cost or not extra:  # Without it, all candidates are free.
                 return
             extra *= _GROWTH
 
