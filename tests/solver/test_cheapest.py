@@ -104,3 +104,13 @@ def test_completing_ends_if_free_items_fall_short_of_the_goal():
     search = CostSearch(model, problem, Goal(net_value=2.5), Options(), Clock(), None)
     search.run()
     assert search.best is None
+
+
+def test_a_cost_is_proven_on_float32_cosines():
+    random = np.random.default_rng(0)
+    x, costs = random.normal(size=(40, 6)).astype(np.float32), random.integers(1, 6, 40)
+    single, double = (
+        gpubsm.cheapest(gpubsm.FacilityLocation.from_features(rows), costs, share=0.85)
+        for rows in (x, x.astype(float))
+    )
+    assert single.cost == single.cost_bound == double.cost

@@ -225,7 +225,8 @@ class CostSearch(Bracket):
     def _rules_out(self, budget: float, effort: float, until_settled: bool = False) -> bool:
         """Solve for a budget, and say whether that proves it too small for the goal."""
         problem = self.problem.with_budget(Fraction(max(budget, self.included_cost)))
-        goal = replace(self.goal, net_value=self._needed)
+        # An answer's bound allows for the input's rounding, so the search must get that far below.
+        goal = replace(self.goal, net_value=self._needed - self.model.input_error)
         pipeline = pipeline_to_goal(self.options, goal, effort, until_settled)
         answer = self._solve(problem, self.options, pipeline)
         too_small = answer.net_bound < self._needed
