@@ -114,3 +114,8 @@ def test_a_cost_is_proven_on_float32_cosines():
         for rows in (x, x.astype(float))
     )
     assert single.cost == single.cost_bound == double.cost
+
+
+@pytest.mark.filterwarnings("error")
+def test_free_items_of_great_value():
+    assert gpubsm.cheapest(gpubsm.Modular([1e9, 3e9, 3e9]), [0, 0, 0], value=3.5e9).cost == 0

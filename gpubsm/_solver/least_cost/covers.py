@@ -38,7 +38,8 @@ def ever_smaller(
         if not len(open_items):
             return
         costs = problem.costs[open_items].astype(np.float64)
-        order = np.lexsort((-costs, np.maximum(losses, 0) / (costs + TINY)))
+        with np.errstate(over="ignore"):  # A free item goes last.
+            order = np.lexsort((-costs, np.maximum(losses, 0) / (costs + TINY)))
         open_items = open_items[order]
         count = max(1, int(np.searchsorted(losses[order].cumsum(), spare, "right")))
         while count:
