@@ -53,7 +53,7 @@ class FacilityModel(ColumnModel):
 
     @property
     def no_route_entries(self) -> Floats:
-        """For each target of a distance problem, the entry that stands for having no route."""
+        """Return the entry that stands for no route, at each target of a distance problem."""
         if self.penalties is None:
             return np.full(len(self.weights), -self.no_route)
         return -self.penalties

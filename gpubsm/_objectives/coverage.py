@@ -36,10 +36,10 @@ from gpubsm._support.types import (
     DistanceName,
     Ints,
     ItemsLike,
+    KernelName,
     MatrixLike,
     NetworkXGraph,
     SetsLike,
-    SimilarityName,
     VectorLike,
 )
 
@@ -271,7 +271,7 @@ class Coverage(BuiltIn):
         targets: MatrixLike | None = None,
         *,
         threshold: float,
-        metric: SimilarityName = "cosine",
+        metric: KernelName = "cosine",
         weights: VectorLike | None = None,
     ) -> Coverage:
         """Build coverage in which an item covers the targets that are at least so similar to it.
