@@ -120,7 +120,7 @@ def _add_problem_flags(command: argparse.ArgumentParser) -> None:
     add(
         "--metric",
         choices=list(feature_metrics()),
-        help="the similarity of features (default: cosine)",
+        help="the similarity of features (default: cosine, but dot for log-determinant)",
     )
     add("--neighbors", type=int, metavar="K", help="keep only each target's K most similar items")
     add("--concave", choices=list(concave_curves()), help="the curve of feature-based")

@@ -303,10 +303,10 @@ def _vectors_are_matrix(array: Floats, request: Request) -> bool:
         return False
     if request.format == "matrix":
         return True
-    if request.threshold is not None:
+    if request.threshold is not None or request.metric:
         return False
     if request.objective is not None:
         return request.objective not in ("facility-location", "p-median")
-    if request.metric or request.features:
+    if request.features:
         return False
     return bool(np.isin(array[:_SAMPLE_SIZE], (0, 1)).all())

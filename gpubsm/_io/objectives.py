@@ -14,7 +14,7 @@ from gpubsm._io.similarities import check_meaning
 from gpubsm._io.thresholds import threshold_objective
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._matrices.metrics import metric_named
-from gpubsm._support.types import ConcaveName, DistanceName, SimilarityName
+from gpubsm._support.types import ConcaveName, DistanceName, KernelName, SimilarityName
 
 # These objectives are sums over targets, which can have weights.
 WEIGHTED_OBJECTIVES = (
@@ -26,13 +26,14 @@ WEIGHTED_OBJECTIVES = (
     "saturated-coverage",
 )
 
+_BY_METRIC = ["facility-location", "log-determinant"]  # They compare feature vectors.
 _MOST_POINT_DIMENSIONS = 8  # P-median takes vectors with more dimensions as features, not points.
 
 
 def choose_objective(data: Data, request: Request) -> str:
     """Return the name of the objective, and refuse options that would do nothing with it."""
     name = request.objective or _default_objective(data, request)
-    by_metric = ["facility-location"] if request.threshold is None else ["coverage"]
+    by_metric = _BY_METRIC if request.threshold is None else ["coverage"]
     options = [
         ("--radius", request.radius, ["coverage"]),
         ("--threshold", request.threshold, ["coverage"]),
@@ -144,10 +145,7 @@ def _from_coordinates(
     if name == "feature-based" and not on_map and weights is None:
         return _from_values(name, data, request, weights=None)
     if name == "log-determinant" and data.layout == "features":
-        raise ValueError(
-            "log-determinant needs a kernel matrix here; pass that, or use "
-            "gpubsm.LogDeterminant.from_features in Python"
-        )
+        return _determinant_of_features(data, request)
     raise ValueError(
         f"{name} does not apply to {data.layout}; pass --radius, or --objective p-median"
     )
@@ -182,7 +180,7 @@ def _from_features_above(
     data: Data, threshold: float, metric: str | None, weights: Any
 ) -> tuple[gpubsm.Objective, str]:
     """Build the coverage of the feature vectors that are at least so similar."""
-    metric = cast(SimilarityName, metric or "cosine")
+    metric = cast(KernelName, metric or "cosine")
     if metric_named(metric).is_distance:
         raise ValueError(
             f"--metric {metric} is a distance, and --threshold a least similarity; for the rows "
@@ -192,6 +190,19 @@ def _from_features_above(
         data.array, data.target_array, threshold=threshold, metric=metric, weights=weights
     )
     return objective, f" at a {metric} similarity of at least {threshold:g}"
+
+
+def _determinant_of_features(data: Data, request: Request) -> tuple[gpubsm.Objective, str]:
+    if data.target_array is not None:
+        raise ValueError("log-determinant compares the items with each other; drop --targets")
+    metric = cast(KernelName, request.metric or "dot")
+    if metric_named(metric).is_distance:
+        raise ValueError(
+            f"--metric {metric} is a distance, and log-determinant needs a kernel; pass "
+            "--metric rbf, which falls with that distance"
+        )
+    objective = gpubsm.LogDeterminant.from_features(data.array, metric=metric)
+    return objective, f" of the features' {metric} kernel"
 
 
 def _from_values(
@@ -244,6 +255,11 @@ def _from_matrix(
     if name == "graph-cut":
         return gpubsm.GraphCut(_item_by_item(matrix, data))
     if name == "log-determinant":
+        if matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(
+                f"log-determinant needs a square kernel, and this is {matrix.shape[0]:,} by "
+                f"{matrix.shape[1]:,}; if its rows are features, pass --format features"
+            )
         return gpubsm.LogDeterminant(_item_by_item(matrix, data))
     if name == "modular":
         if matrix.shape[1] != 1:

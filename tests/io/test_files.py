@@ -127,6 +127,31 @@ def test_square_objectives_match_columns_by_name(run):
     assert result["value"] == pytest.approx(np.log(5))
 
 
+@pytest.mark.parametrize(
+    ("flags", "determinant"),
+    [("--format features", (1 + 9) * (1 + 1)), ("--metric cosine", (1 + 1) * (1 + 1))],
+)
+def test_a_determinant_of_features(run, flags, determinant):
+    table = "name,a,b\nlong,3,0\nopposite,-1,0\nacross,0,1\n"
+    flags = f"--budget 2 --objective log-determinant {flags}"
+    assert run(table, flags)["value"] == pytest.approx(np.log(determinant))
+    pd.DataFrame({"vector": [[3, 0], [-1, 0], [0, 1]]}).to_parquet("a.parquet")
+    assert run(None, flags, "a.parquet")["value"] == pytest.approx(np.log(determinant))
+
+
+@pytest.mark.parametrize(
+    ("flags", "way_out"),
+    [
+        ("", "--format features"),
+        ("--metric euclidean", "--metric rbf"),
+        ("--metric dot --targets a.npy", "drop --targets"),
+    ],
+)
+def test_a_determinant_names_the_way_out(run, flags, way_out):
+    np.save("a.npy", np.arange(12.0).reshape(4, 3))
+    assert way_out in run(None, f"--budget 2 --objective log-determinant {flags}", "a.npy")
+
+
 def test_modular_values_and_costs_are_columns(run):
     table = "name,worth,cost\na,3,1\nb,9,2\n"
     assert run(table, "--budget 2 --objective modular --costs cost")["value"] == 9
