@@ -203,12 +203,25 @@ class SearchState:
 
     def tighten_by_overestimate(self, overestimate: Overestimate) -> LinearBound:
         """Maximize an overestimate under the constraints, and take note of that bound."""
-        packing = self.problem.candidate_constraints.maximize(
-            overestimate.gains, self.problem.budget_left
-        )
-        linear = LinearBound(overestimate=overestimate, packing=packing)
+        linear = self._maximized(overestimate)
         if self.linear is None or linear.net_bound < self.linear.net_bound:
             self.linear = linear
+        self.tighten_net(linear.net_bound)
+        return linear
+
+    def tighten_by_toll(self, overestimate: Overestimate, toll: float) -> LinearBound:
+        """Do the same with a toll on each item, which is paid back for as many as can fit.
+
+        That holds only under this budget, so it is not kept as `linear`.
+        """
+        paid_back = toll * self.problem.most_items
+        # A distance's constant is negative, so the two can cancel, and their rounding does not.
+        rounding = SUM_ROUNDING * (abs(overestimate.constant) + paid_back)
+        with_toll = Overestimate(
+            constant=overestimate.constant + paid_back + rounding,
+            gains=np.maximum(overestimate.gains - toll, 0),
+        )
+        linear = self._maximized(with_toll)
         self.tighten_net(linear.net_bound)
         return linear
 
@@ -319,6 +332,11 @@ class SearchState:
                 least -= 2 * error_at(max(size, abs(self.net_value)))
         # Both stay inside a tie, so that a finished tree proves the set optimal.
         return Margin(unit=max(unit, TINY / 10), rate=max(self._tie / 2, rate), least=least)
+
+    def _maximized(self, overestimate: Overestimate) -> LinearBound:
+        constraints = self.problem.candidate_constraints
+        packing = constraints.maximize(overestimate.gains, self.problem.budget_left)
+        return LinearBound(overestimate=overestimate, packing=packing)
 
     def _is_enough(self, net_value: float) -> bool:
         if self._goal and not net_value < self._goal.net_value <= self.net_bound:

@@ -238,3 +238,20 @@ def test_exact_on_clusters_equals_brute_force(tree_alone):
             result = gpubsm.solve(f, budget, costs, algorithm="exact", backend="cpu")
         assert result.distance_bound <= least * (1 + 1e-13), seed
         assert (result.total_distance, result.status) == (pytest.approx(least), "optimal"), seed
+
+
+@pytest.mark.parametrize("kind", ["points", "cosine"])
+def test_a_core_bounds_by_the_number_of_items_that_fit(kind):
+    """The budget pays for nearly three items, and the bound must not count a part of the third."""
+    gaps = []
+    for seed in seeds(8):
+        random = np.random.default_rng(seed)
+        f = FACILITIES[kind](random.normal(size=(60, 2)))
+        costs = random.uniform(1, 1.05, 60)
+        with reducing(part=1.0, core=20):
+            result = gpubsm.solve(f, 2.9, costs, backend="cpu")
+        best = max(f.value(pair) for pair in itertools.combinations(range(60), 2))
+        assert best <= result.upper_bound * (1 + 1e-12), seed
+        net_value, bound = net_value_and_bound(result)
+        gaps.append((bound - net_value) / abs(net_value))
+    assert np.median(gaps) < 0.01

@@ -191,6 +191,8 @@ class LagrangianBound(BoundMethod):
             gains = relaxation.gains(terms, core.candidates, self._rough_gains)
         else:
             linear = self.bound_all_items()
+            if self.root.toll > 0:  # The multipliers were tuned to it, and are poor without it.
+                linear = state.tighten_by_toll(linear.overestimate, self.root.toll)
             core.rule_out(linear)
             gains = linear.overestimate.gains
         wanted = None if state.satisfied else self.core.wanted_items(gains, rough)

@@ -88,8 +88,12 @@ class Root:
     def price(self) -> float:
         """What one more unit of integer cost is worth to the bound, with its part of the toll."""
         rows = self.reduction.rows
-        figures = self._stack.figures
-        return float(figures[PRICE] + figures[TOLL] * rows.most_items / max(1, rows.budget))
+        return float(self._stack.figures[PRICE]) + self.toll * rows.most_items / max(1, rows.budget)
+
+    @property
+    def toll(self) -> float:
+        """What the bound charges for each item, beside the price of its cost."""
+        return float(self._stack.figures[TOLL])
 
     @property
     def converged(self) -> bool:
@@ -99,7 +103,7 @@ class Root:
         """Return the places of the items that are not fixed out, the densest in the bound first."""
         by_item = self._solver.by_item
         places = np.flatnonzero(self.fixings != OUT)
-        densities = (by_item.gains - self._stack.figures[TOLL]) * by_item.inverse_costs
+        densities = (by_item.gains - self.toll) * by_item.inverse_costs
         densities[self.fixings == IN] = np.inf
         return places[np.argsort(-densities[places], kind="stable")]
 
