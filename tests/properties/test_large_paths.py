@@ -15,6 +15,7 @@ from gpubsm import Coverage, FacilityLocation
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._matrices.measures import Measure
 from gpubsm._matrices.similarities import Similarities
+from gpubsm._models.columns import ColumnModel
 from gpubsm._objectives.base import model_of
 from gpubsm._problem import effort
 from gpubsm._search import filling
@@ -255,3 +256,14 @@ def test_a_core_bounds_by_the_number_of_items_that_fit(kind):
         net_value, bound = net_value_and_bound(result)
         gaps.append((bound - net_value) / abs(net_value))
     assert np.median(gaps) < 0.01
+
+
+def test_a_core_rules_out_a_budget_despite_the_rounding_of_its_sweeps(monkeypatch):
+    """The allowance is widened, so that it matters here as it does on a large float32 matrix."""
+    monkeypatch.setattr(ColumnModel, "_absolute_error", lambda _: 6.0)
+    for seed in range(6):
+        f = FACILITIES["stored"](np.random.default_rng(seed).normal(size=(300, 4)))
+        goal = 0.9999 * gpubsm.solve(f, 8, algorithm="greedy+").value
+        with reducing(part=1.0, core=30):
+            result = gpubsm.cheapest(f, value=goal, backend="cpu")
+        assert result.cost == result.cost_bound, seed

@@ -238,11 +238,13 @@ class LagrangianBound(BoundMethod):
         if multipliers is None:
             multipliers = reduction.first_multipliers(reduction.places(core.chosen))
             step_size = 1.0
+        # Only a sweep makes a core's bound hold, so a goal has to be missed by its rounding too.
+        error_at = core.error_at if core.complete else core.sweep_error_at
         return Root(
             reduction,
             multipliers,
             core.thread_pool,
-            margin=self.state.margin(core.error, core.error_at),
+            margin=self.state.margin(core.error, error_at),
             is_complete=core.complete,
             step_size=step_size,
         )

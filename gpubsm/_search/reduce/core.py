@@ -160,6 +160,12 @@ class Core:
         rounding = rows.rounding * (abs(net_value) + rows.cancelled)
         return self.error + rounding + self.floors.distance_error(net_value)
 
+    def sweep_error_at(self, net_value: float) -> float:
+        """Return how far a sweep's bound may lie above the reduced problem's, by rounding alone."""
+        estimates = self.model.estimates
+        widening = 2 * estimates.absolute_error.base + estimates.error.base * abs(net_value)
+        return self.error_at(net_value) + widening
+
     def rule_out(self, linear: LinearBound) -> None:
         """Mark the items that would take a set from this bound to below the leading one."""
         slack = linear.slack(self.state.leading_net_value - self.error)
