@@ -87,6 +87,9 @@ class Problem:
         """A limit on the size of a set that fits, beside the included items."""
         return self.candidate_constraints.most_items(self.budget_left)
 
+    def cost_of(self, items: Ints) -> float:
+        return math.fsum(self.costs[items].tolist())
+
     def labels_of(self, items: Ints) -> list[Hashable] | None:
         return None if self.labels is None else [self.labels[item] for item in items.tolist()]
 

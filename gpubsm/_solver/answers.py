@@ -127,7 +127,7 @@ def _budget_line(state: SearchState) -> BudgetLine | None:
     linear = state.linear
     if linear is None or not linear.packing.price > 0:
         return None
-    included_cost = math.fsum(problem.costs[problem.include].tolist())
+    included_cost = problem.cost_of(problem.include)
     with np.errstate(over="ignore"):
         price = float(np.ldexp(linear.packing.price, problem.cost_scale))
     if not LEAST_VALUE < price < MOST_VALUE:

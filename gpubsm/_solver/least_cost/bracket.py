@@ -1,7 +1,5 @@
 """What is known of the least cost: the cheapest set that reaches the goal, and a lower bound."""
 
-import math
-
 import numpy as np
 
 from gpubsm._models.scores import Score
@@ -18,14 +16,16 @@ class Bracket:
         self.problem = problem
         self.best: Score | None = None
         self.filled = NO_ITEMS  # Those of its items that were drawn without a search.
-        self.included_cost = self.cost_of(problem.include)
+        self.included_cost = problem.cost_of(problem.include)
         self.least = self.included_cost
         self.step = _cost_step(problem)
 
     @property
     def cost(self) -> float:
         """The best set's cost, or until there is one, that of all items."""
-        return float(self.problem.budget) if self.best is None else self.cost_of(self.best.items)
+        if self.best is None:
+            return float(self.problem.budget)
+        return self.problem.cost_of(self.best.items)
 
     @property
     def below(self) -> float:
@@ -43,13 +43,10 @@ class Bracket:
 
     def keep(self, score: Score, filled: Ints) -> None:
         """Keep a set that is no dearer or larger, so that a found one replaces a drawn one."""
-        rank = self.cost_of(score.items), len(score.items)
+        rank = self.problem.cost_of(score.items), len(score.items)
         if self.best is None or rank <= (self.cost, len(self.best.items)):
             self.best = score
             self.filled = filled
-
-    def cost_of(self, items: Ints) -> float:
-        return math.fsum(self.problem.costs[items].tolist())
 
     def rounded(self, budget: float) -> float:
         """Round a budget down to a cost that a set can have."""

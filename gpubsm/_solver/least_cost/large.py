@@ -58,7 +58,7 @@ class LargeSearch(CostSearch):
                     self._search_within(stand_in)
                     return
         if self.best is None:
-            self._complete(problem.include, _LIKELY_PART * self.cost_of(sizing.random_set))
+            self._complete(problem.include, _LIKELY_PART * problem.cost_of(sizing.random_set))
         self._narrow()
 
     def _search_within(self, stand_in: StandIn) -> None:

@@ -118,7 +118,7 @@ def _new_search(
                 total = float(cover.weights.sum())
                 goal = Goal(net_value=of_value(total, cover, total).net_value, least_price=1.0)
                 search = CostSearch(cover, remainder, goal, options, clock, client)
-                search.given_cost = search.cost_of(problem.include)
+                search.given_cost = problem.cost_of(problem.include)
                 return search
 
     goal = Goal(net_value=threshold.net_value)

@@ -248,7 +248,7 @@ class CostSearch(Bracket):
     def _complete(self, items: Ints, extra: float | None = None) -> None:
         """Go on greedily from these items, with a budget that grows until the goal is reached."""
         costs = self.problem.costs[self.problem.candidates]
-        start = self.cost_of(items)
+        start = self.problem.cost_of(items)
         if not extra:
             extra = _GROWTH * float(costs.mean()) if len(costs) else 0.0
         options = replace(self.options, algorithm="auto" if self.is_large else "greedy+", guesses=0)
