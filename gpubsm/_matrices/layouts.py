@@ -94,6 +94,11 @@ class Matrix(ABC):
         return self.shape[0] * self.shape[1]
 
     @property
+    def bytes_to_store(self) -> int:
+        """What its entries would take if they were stored, or 0 unless they are computed."""
+        return self.n_cells * self.dtype.itemsize if self.computed else 0
+
+    @property
     def row_cells(self) -> int:
         """The mean number of entries in a row, and at least 1."""
         return max(1, self.n_cells // max(1, self.shape[0]))

@@ -210,7 +210,7 @@ class Similarities(Matrix):
 
     def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
         """Return all entries as a stored matrix if they fit, and otherwise this one."""
-        size = self.n_cells * self.dtype.itemsize
+        size = self.bytes_to_store
         if size > memory_limit:
             return self
         require_memory(size, "keeping the similarities", "lower memory_limit to compute in tiles")

@@ -104,9 +104,11 @@ class MixtureModel(Model):
     def prepared(self, clock: Clock, memory_limit: int) -> Model:
         # Only computed matrices can be stored. Shared by size, the limit fits all if it can.
         sizes = [bytes_to_store(part) for part in self._parts]
+        total_size = max(1, sum(sizes))
         terms = []
         for (factor, part), size in zip(self._terms, sizes, strict=True):
-            terms.append((factor, part.prepared(clock, memory_limit * size // max(1, sum(sizes)))))
+            share = memory_limit * size // total_size
+            terms.append((factor, part.prepared(clock, share)))
         return MixtureModel(terms)
 
     def at_hand(self) -> Model:
@@ -152,8 +154,7 @@ class _MixedStates(States):
 
 def bytes_to_store(model: Model) -> int:
     """Return what all of the model's computed entries would take."""
-    computed = [matrix for matrix in model.matrices if matrix.computed]
-    return sum(matrix.n_cells * matrix.dtype.itemsize for matrix in computed)
+    return sum(matrix.bytes_to_store for matrix in model.matrices)
 
 
 def _weighted_sum(terms: Sequence[tuple[float, T]], of: Callable[[T], Any]) -> Any:

@@ -132,7 +132,7 @@ class DeviceSimilarities(Similarities):
         return super().has_kernels and self.measure.declaration.cuda_functor is not None
 
     def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
-        size = self.n_cells * self.dtype.itemsize
+        size = self.bytes_to_store
         if size > min(memory_limit, self.device.free_bytes() // _MATRICES_IN_MEMORY):
             return self
         clock.begin("building")
