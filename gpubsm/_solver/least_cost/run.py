@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpubsm._matrices.layouts import Deferred, Matrix, Sparse
+from gpubsm._models.coverage import CoverageModel
 from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
@@ -113,8 +114,7 @@ def _new_search(
         with clock.guard():
             pattern = as_full_cover(model, problem, clock)
             if pattern:
-                pattern, remainder = _presolved_if_it_pays(pattern, problem, options, clock)
-                cover = weighted_cover(pattern, remainder)
+                cover, remainder = _cover_to_search(pattern, problem, options, clock)
                 total = float(cover.weights.sum())
                 goal = Goal(net_value=of_value(total, cover, total).net_value, least_price=1.0)
                 search = CostSearch(cover, remainder, goal, options, clock, client)
@@ -128,16 +128,18 @@ def _new_search(
     return CostSearch(model, problem, goal, options, clock, client)
 
 
-def _presolved_if_it_pays(
+def _cover_to_search(
     pattern: Sparse, problem: Problem, options: Options, clock: Clock
-) -> tuple[Sparse, Problem]:
+) -> tuple[CoverageModel, Problem]:
+    """Return a pattern's cover and its problem, presolved if the search loads Numba anyway."""
     cover = weighted_cover(pattern, problem)
     if options.searches and compiles_search(cover, len(problem.candidates), options):
         from gpubsm._search.reduce.presolve import presolved
 
         with clock.share(_PRESOLVE_PART):
-            return presolved(pattern, problem, clock)
-    return pattern, problem
+            rest = presolved(pattern, problem, clock)
+            return weighted_cover(rest.pattern, rest.problem), rest.problem
+    return cover, problem
 
 
 def _in_order(found: Score, model: Model, problem: Problem, search: CostSearch) -> Score:
