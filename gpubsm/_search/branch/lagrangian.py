@@ -12,7 +12,7 @@ _CHEAP_ENTRIES = 5e5
 
 # A small problem gets a first try: a whole stage among few sets, and otherwise a glance.
 _SMALL_ENTRIES = 1e5
-_SHRUNK_PART = 0.3
+_SHRUNK_PART = 0.3  # A larger one gets a glance if less than this part of its items is free.
 FEW_SETS_DIGITS = 13
 GLANCE_PART = 0.03
 

@@ -31,7 +31,7 @@ from gpubsm._support.clock import Clock, ProgressOption
 from gpubsm._support.tolerances import COST_TIE, GATE_GOAL_ROUNDING
 
 _PRESOLVE_PART = 0.25  # Of the time left under a limit.
-_MOST_OF_THE_VALUE = 0.9
+_MOST_OF_THE_VALUE = 0.9  # From this share up, a pass is finished even after the time limit.
 _SECONDS_AFTER_PASS = 1.0  # So that a pass that outlasts the limit was not made for nothing.
 
 
