@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._models.constraints import Constraints
+from gpubsm._models.knapsack import Knapsack
 from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 NONE = -1  # Pads rows of items.
@@ -22,17 +22,17 @@ class Pool:
     """The items that a run may pick, in ascending order, with one entry each in every field."""
 
     items: Ints
-    constraints: Constraints
+    knapsack: Knapsack
     gains: Floats  # With only the included items taken, so they bound all later gains.
     reduced_costs: Floats  # What an item takes from the bound. A run pays them from its slack.
 
     @property
     def costs(self) -> Floats:
-        return self.constraints.costs
+        return self.knapsack.costs
 
     @property
     def integer_costs(self) -> Ints:
-        return self.constraints.integer_costs
+        return self.knapsack.integer_costs
 
     def __len__(self) -> int:
         return len(self.items)
@@ -40,7 +40,7 @@ class Pool:
     def __getitem__(self, kept: Any) -> Pool:
         return Pool(
             items=self.items[kept],
-            constraints=self.constraints[kept],
+            knapsack=self.knapsack[kept],
             gains=self.gains[kept],
             reduced_costs=self.reduced_costs[kept],
         )
@@ -54,7 +54,7 @@ class Pool:
 
     def most_items(self, budget_left: int) -> int:
         """Return a limit on the size of a set that fits."""
-        return self.constraints.most_items(budget_left)
+        return self.knapsack.most_items(budget_left)
 
 
 @dataclass(frozen=True)

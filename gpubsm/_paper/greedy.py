@@ -18,7 +18,7 @@ _BATCH_BYTES = 1 << 26  # Larger batches of array operations only fall out of th
 
 def algorithm_1(backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> Runs:
     """Run the pseudocode on tensors of shape (guesses, items). All other forms return the same."""
-    constraints = pool.constraints
+    knapsack = pool.knapsack
     budgets_left = starts.budgets_left.copy()
     free = starts.allowed(pool)
     runs = Runs.blank(pool, starts)
@@ -27,7 +27,7 @@ def algorithm_1(backend: Backend, pool: Pool, starts: Starts, policy: Policy) ->
         states, runs.values = backend.states_at(starts.items)  # S_0 is the guess.
         for step in range(runs.picks.shape[1]):
             # While some item outside S_i fits the budget, and adds anything:
-            fits = free & constraints.fits(budgets_left)
+            fits = free & knapsack.fits(budgets_left)
             if step == 0 and not starts.items.size:
                 gains = np.where(fits, pool.gains, 0.0)
             else:
@@ -51,7 +51,7 @@ def algorithm_1(backend: Backend, pool: Pool, starts: Starts, policy: Policy) ->
             densest = policy.keys(gains, pool.costs).argmax(axis=1)[going]
             runs.picks[going, step] = pool.items[densest]
             runs.values[going] += gains[going, densest]
-            budgets_left[going] = constraints.left_after(budgets_left[going], densest[:, None])
+            budgets_left[going] = knapsack.left_after(budgets_left[going], densest[:, None])
             free[going, densest] = False
             states.add(going, pool.items[densest])
             backend.count_step(len(going), len(pool), step + starts.items.shape[1])
@@ -76,7 +76,7 @@ def greedy(backend: Backend, algorithm: str, pool: Pool, starts: Starts, policy:
 
 def run_greedy(backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> Runs:
     """Run Algorithm 1 in its fastest form. If the clock stops it, return what it has reached."""
-    fused = backend.run(pool, starts, policy) if pool.constraints.only_budget else None
+    fused = backend.run(pool, starts, policy)
     if fused is not None:
         return fused
     runs = Runs.blank(pool, starts)
@@ -115,7 +115,7 @@ def _try_single_items(
 ) -> None:
     """Greedy's last line: answer with the best single item where that is worth more."""
     batch = starts[part]
-    fits = batch.allowed(pool) & pool.constraints.fits(batch.budgets_left)
+    fits = batch.allowed(pool) & pool.knapsack.fits(batch.budgets_left)
     values = pool.gains
     if batch.items.size:
         states, start_values = backend.states_at(batch.items)

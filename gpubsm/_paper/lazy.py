@@ -94,7 +94,7 @@ class LazyGreedy:
         self.result.picks[active, self.step] = pool.items[places]
         values[active] += self.bounds[active, places]
         left = self.budgets_left[active]
-        self.budgets_left[active] = pool.constraints.left_after(left, places[:, None])
+        self.budgets_left[active] = pool.knapsack.left_after(left, places[:, None])
         self.slacks[active] -= pool.reduced_costs[places]
         self.keys[active, places] = _OUT
         self.states.add(active, pool.items[places])
@@ -108,12 +108,12 @@ class LazyGreedy:
 
     def _retire(self, active: Ints) -> tuple[Ints, Ints]:
         """Take out what a run can no longer pick. Return the pairs that no longer fit."""
-        constraints = self.pool.constraints
+        knapsack = self.pool.knapsack
         runs = places = active[:0]
-        tight = active[~constraints.all_fit(self.budgets_left[active])]
+        tight = active[~knapsack.all_fit(self.budgets_left[active])]
         if len(tight):
             live = _rows(self.keys, tight)[:, : len(self.pool)] != _OUT
-            rows, places = _pairs(live & ~constraints.fits(self.budgets_left[tight]))
+            rows, places = _pairs(live & ~knapsack.fits(self.budgets_left[tight]))
             runs = tight[rows]
             self.keys[runs, places] = _OUT
         if self.has_slacks:

@@ -24,7 +24,7 @@ class Listing:
         # The pool's reduced costs belong to this bound, even if a tighter one is found later.
         self.linear = context.linear
         self.pool = context.priced_pool()
-        promise = self.pool.constraints.densities(self.linear.overestimate.gains)
+        promise = self.pool.knapsack.densities(self.linear.overestimate.gains)
         self.order = np.lexsort((-promise, self.pool.reduced_costs))
         self.costs = self.pool.integer_costs[self.order]
         self.reduced_costs = self.pool.reduced_costs[self.order]

@@ -44,7 +44,7 @@ def run_wave(algorithm: str, listing: Listing, guesses: Ints) -> float:
         rivals = _rivals(backend.model, state.items, pool.items[guesses[:, 0]])
         guesses = guesses[np.argsort(rivals, kind="stable")]
     items = np.where(guesses == NONE, NONE, pool.items[guesses])
-    starts = Starts.of(items, pool.constraints.left_after(listing.budget, guesses))
+    starts = Starts.of(items, pool.knapsack.left_after(listing.budget, guesses))
 
     margin = 4 * context.error * state.cutoff + 2 * context.absolute_error
     least_value = state.cutoff - state.base_value - margin

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpubsm._backends.protocol import Pool
-from gpubsm._models.constraints import Budget, Constraints
+from gpubsm._models.knapsack import Knapsack
 from gpubsm._models.model import Model
 from gpubsm._problem.integer_costs import common_step, to_integer_costs
 from gpubsm._support.inputs import (
@@ -36,10 +36,10 @@ class Problem:
     """All that one budget asks for, except the objective. It does not change once it is made."""
 
     budget: Fraction
-    constraints: Constraints  # Over all the items.
+    knapsack: Knapsack  # Over all the items.
     budget_left: int  # In integer costs, after the included items.
     candidates: Ints  # The items that may be chosen and that fit, without the included ones.
-    candidate_constraints: Constraints  # Over those alone.
+    candidate_knapsack: Knapsack  # Over those alone.
     cost_scale: int  # Integer costs are the costs times two to this power.
 
     def __init__(
@@ -80,12 +80,12 @@ class Problem:
 
     @property
     def integer_costs(self) -> Ints:
-        return self.constraints.integer_costs
+        return self.knapsack.integer_costs
 
     @property
     def most_items(self) -> int:
         """A limit on the size of a set that fits, beside the included items."""
-        return self.candidate_constraints.most_items(self.budget_left)
+        return self.candidate_knapsack.most_items(self.budget_left)
 
     def cost_of(self, items: Ints) -> float:
         return math.fsum(self.costs[items].tolist())
@@ -98,7 +98,7 @@ class Problem:
         are_all = items is self.candidates
         return Pool(
             items=items,
-            constraints=self.candidate_constraints if are_all else self.constraints[items],
+            knapsack=self.candidate_knapsack if are_all else self.knapsack[items],
             gains=gains,
             reduced_costs=np.zeros(len(items)),
         )
@@ -106,20 +106,20 @@ class Problem:
     def _set_budget(self, budget: Fraction) -> None:
         integer_costs, limit, self.cost_scale = to_integer_costs(self.costs, budget)
         self.budget = budget
-        self.constraints = Budget(self.costs, integer_costs, self.cost_scale)
+        self.knapsack = Knapsack(self.costs, integer_costs, self.cost_scale)
         self.budget_left = limit - sum(integer_costs[self.include].tolist())
         if self.budget_left < 0:
             raise ValueError(
                 f"include costs {sum(self.costs[self.include].tolist()):.12g}, more than the "
                 f"budget of {float(budget):.12g}; include less or raise the budget"
             )
-        eligible = self.constraints.fits(np.array([self.budget_left]))[0]
+        eligible = self.knapsack.fits(np.array([self.budget_left]))[0]
         eligible[self.include] = False
         eligible[self.exclude] = False
         self.candidates = np.flatnonzero(eligible)
-        self.candidate_constraints = self.constraints[self.candidates]
+        self.candidate_knapsack = self.knapsack[self.candidates]
         # With costs of 2, a budget of 5 is one of 4. That tightens the bounds.
-        self.budget_left -= self.budget_left % common_step(self.candidate_constraints.integer_costs)
+        self.budget_left -= self.budget_left % common_step(self.candidate_knapsack.integer_costs)
 
 
 def _checked_costs(costs: Any, model: Model) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubsm._backends.base import Backend
-from gpubsm._models.constraints import Packing
+from gpubsm._models.knapsack import Packing
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._problem.gate import check_bound, check_feasible
@@ -202,7 +202,7 @@ class SearchState:
             check_bound(self.net_value, self.net_bound)
 
     def tighten_by_overestimate(self, overestimate: Overestimate) -> LinearBound:
-        """Maximize an overestimate under the constraints, and take note of that bound."""
+        """Maximize an overestimate within the budget, and take note of that bound."""
         linear = self._maximized(overestimate)
         if self.linear is None or linear.net_bound < self.linear.net_bound:
             self.linear = linear
@@ -242,7 +242,7 @@ class SearchState:
 
     def tighten_by_guarantee(self, ratio: float, most_value: float) -> None:
         """Take note that a run with this worst-case ratio has reached at most `most_value`."""
-        if ratio and self.problem.constraints.keeps_guarantee:
+        if ratio:
             self.guarantee = max(self.guarantee, ratio)
             self.tighten(most_value / ratio)
 
@@ -255,7 +255,7 @@ class SearchState:
 
     def reduced_costs(self, linear: LinearBound) -> Floats:
         """Return how far below a bound each candidate takes any set that holds it."""
-        return self.problem.candidate_constraints.reduced_costs(
+        return self.problem.candidate_knapsack.reduced_costs(
             linear.overestimate.gains, linear.packing
         )
 
@@ -334,8 +334,8 @@ class SearchState:
         return Margin(unit=max(unit, TINY / 10), rate=max(self._tie / 2, rate), least=least)
 
     def _maximized(self, overestimate: Overestimate) -> LinearBound:
-        constraints = self.problem.candidate_constraints
-        packing = constraints.maximize(overestimate.gains, self.problem.budget_left)
+        knapsack = self.problem.candidate_knapsack
+        packing = knapsack.maximize(overestimate.gains, self.problem.budget_left)
         return LinearBound(overestimate=overestimate, packing=packing)
 
     def _is_enough(self, net_value: float) -> bool:

@@ -113,7 +113,7 @@ def filled(
     deadline = None
     score = _without_useless(score, problem)
     while score.value < model.ceiling:
-        added = problem.constraints.first_that_fit(_budget_left(score, problem), order, most)
+        added = problem.knapsack.first_that_fit(_budget_left(score, problem), order, most)
         if not len(added):
             break
         score = _without_useless(score.extended(added), problem)
@@ -166,4 +166,4 @@ def _without_useless(score: Score, problem: Problem) -> Score:
 
 def _budget_left(score: Score, problem: Problem) -> int:
     chosen = score.items[None, len(problem.include) :]
-    return int(problem.constraints.left_after(problem.budget_left, chosen)[0])
+    return int(problem.knapsack.left_after(problem.budget_left, chosen)[0])

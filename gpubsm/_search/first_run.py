@@ -116,7 +116,7 @@ def first_run(search: Search, backend: Backend) -> None:
     if clock.status is not None:
         clock.check()
 
-    if pool.constraints.all_fit_together(problem.budget_left) or not pool.gains.any():
+    if pool.knapsack.all_fit_together(problem.budget_left) or not pool.gains.any():
         state.tighten_by_set(state.net_value_of(pool.items))
     context.earn(guarantees.ratio(options.first_algorithm, 0, options.epsilon, problem.equal_costs))
     search.context = context

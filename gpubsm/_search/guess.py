@@ -47,7 +47,7 @@ class EarnGuarantee(Stage):
 
     def supports(self, search: Search) -> bool:
         context = search.context
-        if not context or not search.problem.constraints.keeps_guarantee:
+        if not context:
             return False
         # With so much rounding, no bound could certify or prune, nor would the theorem hold.
         blurred = context.absolute_error > _BLURRED * search.state.value

@@ -32,7 +32,7 @@ class Sample:
         gains = self._draw(backend, _GAINS_PART * seconds)
         ascending = np.argsort(self.order[: self.size])
         pool = problem.pool(self.order[ascending], np.maximum(gains[ascending], 0))
-        self.order[: self.size] = pool.items[np.argsort(-pool.constraints.densities(pool.gains))]
+        self.order[: self.size] = pool.items[np.argsort(-pool.knapsack.densities(pool.gains))]
         if self.size and not self.whole:  # Otherwise the real run is just as quick.
             clock = backend.clock
             with clock.share(min(1.0, seconds / max(clock.remaining, TINY))):

@@ -114,9 +114,7 @@ class Search:
 
     @property
     def compiles(self) -> bool:
-        if self.arrays_only or not self.problem.constraints.only_budget:
-            return False
-        return self.engine.compiles(self.problem)
+        return not self.arrays_only and self.engine.compiles(self.problem)
 
     @property
     def full_work(self) -> float:

@@ -102,8 +102,6 @@ class CallEngine:
         return choice.compiles_search(self.model_at_hand(), len(problem.candidates), self.options)
 
     def starts_from_floors(self, problem: Problem) -> bool:
-        if not problem.constraints.only_budget:
-            return False
         return choice.starts_from_floors(self._model, len(problem.candidates), self.options)
 
     def _build_within(self, memory: int) -> Model:

@@ -13,8 +13,8 @@ from gpubsm._backends.protocol import Policy, Pool, Starts
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
-from gpubsm._models.constraints import Budget
 from gpubsm._models.curves import CAP, CHANCE, COVER, MAX, RULES
+from gpubsm._models.knapsack import Knapsack
 from gpubsm._models.rules import Rule
 from gpubsm._models.states import Columns, Workspace
 from gpubsm._paper.greedy import run_greedy
@@ -172,10 +172,8 @@ def _outcomes(
 def _pool_of(items: Ints, first_gains: Floats) -> Pool:
     """Return a pool of all the items, with uneven costs."""
     integer_costs = _LEAST_COST + items % _N_COSTS
-    budget = Budget(integer_costs.astype(np.float64), integer_costs)
-    return Pool(
-        items=items, constraints=budget, gains=first_gains, reduced_costs=np.zeros(len(items))
-    )
+    budget = Knapsack(integer_costs.astype(np.float64), integer_costs)
+    return Pool(items=items, knapsack=budget, gains=first_gains, reduced_costs=np.zeros(len(items)))
 
 
 def _random_similarities(

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpubsm._backends.protocol import Pool
 from gpubsm._models.column_sum import column_sum
-from gpubsm._models.constraints import Packing, largest
+from gpubsm._models.knapsack import Packing, largest
 from gpubsm._search.bound.method import FullProblemBound
 from gpubsm._search.bound.relaxations import MOMENTUM
 from gpubsm._search.bound.sum_relaxation import RelaxedTerm, SumRelaxation
@@ -108,7 +108,7 @@ class ArrayDescent(FullProblemBound):
         return self.backend.sweep(states, items)
 
     def _densest(self, gains: Floats, count: int) -> Ints:
-        return largest(self.pool.constraints.densities(gains), count + _SPARE_ITEMS)
+        return largest(self.pool.knapsack.densities(gains), count + _SPARE_ITEMS)
 
     def _evaluate(
         self, multipliers: Floats, working: Pool
@@ -117,7 +117,7 @@ class ArrayDescent(FullProblemBound):
         terms = self.relaxation.at(multipliers)
         constant = self.relaxation.rough_constant(terms, self._sweep)
         gains = self.relaxation.gains(terms, working.items, self._sweep)
-        packing = working.constraints.maximize(gains, self.state.problem.budget_left)
+        packing = working.knapsack.maximize(gains, self.state.problem.budget_left)
         return constant + packing.value, terms, packing
 
     def _adapt_step_size(self, bound: float) -> None:

@@ -103,7 +103,7 @@ class ArrayTree:
             budgets_left = batch.budgets_left[parents]
             self._expand(
                 sets=np.column_stack([batch.sets[parents], self.pool.items[places]]),
-                budgets_left=self.pool.constraints.left_after(budgets_left, places[:, None]),
+                budgets_left=self.pool.knapsack.left_after(budgets_left, places[:, None]),
                 allowed=ranks > own_ranks[:, None],
                 limits=bounds,
             )
@@ -119,14 +119,14 @@ class ArrayTree:
         pool = self.pool
         states, values = self.backend.states_at(sets)
         values = (values + self.state.base_value)[:, None]
-        fits = allowed & pool.constraints.fits(budgets_left)
+        fits = allowed & pool.knapsack.fits(budgets_left)
         gains = fitting_gains(self.backend, states, pool, fits)
         self._watch(gains)
         gains = np.maximum(gains, 0)
         self._offer_near_best(sets, np.where(fits, self._widened(values + gains), -np.inf))
 
         # From here on, each node's items are in descending order of density.
-        densities = np.where(fits, pool.constraints.densities(gains), -1)
+        densities = np.where(fits, pool.knapsack.densities(gains), -1)
         order = np.argsort(-densities, axis=1, kind="stable")
         gains = np.take_along_axis(gains, order, 1)
         densities = np.take_along_axis(densities, order, 1)
@@ -171,10 +171,7 @@ class ArrayTree:
 def _knapsacks_from_each_place(
     gains: Floats, densities: Floats, costs: Ints, budgets_left: Ints
 ) -> Floats:
-    """Return the fractional knapsack on each row's items from each place on.
-
-    Any constraints include the budget, so these bound what they allow.
-    """
+    """Return the fractional knapsack on each row's items from each place on."""
     in_front = [(0, 0), (1, 0)]
     spent = np.pad(np.where(gains > 0, costs, 0).cumsum(axis=1, dtype=np.float64), in_front)
     earned = np.pad(gains.cumsum(axis=1), in_front)

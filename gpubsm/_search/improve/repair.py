@@ -12,7 +12,7 @@ import numpy as np
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import NONE, Policy, Pool, Starts
 from gpubsm._models.cholesky import CholeskyModel, Narrowed, add_work
-from gpubsm._models.constraints import largest
+from gpubsm._models.knapsack import largest
 from gpubsm._models.mixture import MixtureModel
 from gpubsm._models.model import Model
 from gpubsm._paper.greedy import run_greedy
@@ -157,7 +157,7 @@ class RuinAndRepair(LocalSearch):
         pool = context.priced_pool()
         affordable = min(_CANDIDATES, int(_CANDIDATES_WORK / context.backend.row_work))
         size = max(breadth * affordable, ITEMS_PER_CHOSEN * len(self.state.items), LEAST_ITEMS)
-        densities = pool.constraints.densities(context.linear.overestimate.gains)
+        densities = pool.knapsack.densities(context.linear.overestimate.gains)
         noise = random.uniform(1, 1 + _NOISE, len(pool))
         kept = np.zeros(len(pool), bool)
         kept[largest(densities * noise, size)] = True
@@ -250,7 +250,7 @@ def _batch_size(backend: Backend, chain: _Chain, most_moves: int) -> int:
 def _ruined(chain: _Chain, items: Ints, count: int, random: np.random.Generator) -> Starts:
     """Return copies of `items`, each without a few of them, which its repair may not take back."""
     pool = chain.pool
-    constraints = pool.constraints
+    knapsack = pool.knapsack
     drawn = random.integers(len(pool), size=count)
     joins = (random.random(count) < _NEWCOMER_CHANCE) & ~np.isin(pool.items[drawn], items)
     newcomers = np.where(joins, drawn, NONE)[:, None]
@@ -259,15 +259,15 @@ def _ruined(chain: _Chain, items: Ints, count: int, random: np.random.Generator)
     # A newcomer pushes out items by its cost, so fewer are dropped for it.
     n_dropped = random.integers(1, _MOST_DROPPED + 1, count)
     n_kept = len(items) - np.where(joins, n_dropped // 2, n_dropped)
-    beside_newcomers = constraints.left_after(chain.budget, newcomers)
+    beside_newcomers = knapsack.left_after(chain.budget, newcomers)
     kept = np.arange(len(items)) < n_kept[:, None]
-    kept &= constraints.prefixes_fit(beside_newcomers, shuffled)
+    kept &= knapsack.prefixes_fit(beside_newcomers, shuffled)
 
     places = np.hstack([np.where(kept, shuffled, NONE), newcomers])
     barred = np.hstack([shuffled, newcomers])
     return Starts(
         items=np.where(places == NONE, NONE, pool.items[places]),
         barred=np.where(barred == NONE, NONE, pool.items[barred]),
-        budgets_left=constraints.left_after(chain.budget, places),
+        budgets_left=knapsack.left_after(chain.budget, places),
         slacks=np.full(count, np.inf),
     )

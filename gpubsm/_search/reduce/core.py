@@ -13,7 +13,7 @@ import numpy as np
 
 from gpubsm._backends.base import Backend
 from gpubsm._models.column_sum import column_sum
-from gpubsm._models.constraints import largest
+from gpubsm._models.knapsack import largest
 from gpubsm._problem import effort
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
@@ -91,7 +91,7 @@ class Core:
         """Choose the floors and the items. If greedy has not run, also find a first set."""
         state = self.state
         floors = self.floors
-        constraints = state.problem.candidate_constraints
+        knapsack = state.problem.candidate_knapsack
         state.clock.begin("floors")
         self._narrow()
         n_chosen = len(self.chosen) or likely_size(state.problem)
@@ -105,11 +105,11 @@ class Core:
 
         if state.linear:
             self.rule_out(state.linear)
-            self.hold(self._densest(constraints.densities(state.linear.overestimate.gains)))
+            self.hold(self._densest(knapsack.densities(state.linear.overestimate.gains)))
             return
         # This draws each item with a chance in inverse proportion to its cost.
         gains = 1 / self.random.exponential(size=len(self.candidates))
-        self.hold(self._densest(constraints.densities(gains)))
+        self.hold(self._densest(knapsack.densities(gains)))
         for _ in range(_FIRST_LOWERINGS):
             self.adopt(greedy_above(floors, state.problem, state.clock))
             negligible = self.shortfall.loss < _NEGLIGIBLE_LOSS * abs(state.leading_net_value)
@@ -198,7 +198,7 @@ class Core:
         if (~self.ruled_out).sum() <= self.size:
             return self.candidates[~self.ruled_out]
         density = np.where(
-            self.ruled_out, 0, self.state.problem.candidate_constraints.densities(gains)
+            self.ruled_out, 0, self.state.problem.candidate_knapsack.densities(gains)
         )
         held = np.isin(self.candidates, self.floors.items)
         wanted = largest(density, self.size if rough else math.ceil(self.size / 2))
@@ -264,7 +264,7 @@ def is_precise(options: Options, sweep_work: float) -> bool:
 
 def likely_size(problem: Problem) -> int:
     """Guess the size of the answer, before there is one. Good sets lean towards cheap items."""
-    costs = problem.candidate_constraints.integer_costs
+    costs = problem.candidate_knapsack.integer_costs
     at_median_cost = problem.budget_left / max(1.0, float(np.median(costs)))
     at_median_cost = min(max(at_median_cost, 1), len(costs))
     return max(1, round(math.sqrt(problem.most_items * at_median_cost)))

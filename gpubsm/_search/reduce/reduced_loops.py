@@ -1,4 +1,4 @@
-"""The reduced problem as compiled loops see it, and its constraints in their terms.
+"""The reduced problem as compiled loops see it, and its budget in their terms.
 
 A set is worth a constant, its items' own values, each of the first targets' best entry, and a curve
 of each other target's sum. The loops take an argument `curves`, which is None if there are no such
@@ -68,7 +68,7 @@ def inverse_costs(integer_costs: Ints) -> Floats:
 
 @helper
 def fits(integer_cost: int, budget_left: int) -> bool:
-    """Say whether an item can join a set. This is `Budget.fits` for compiled loops."""
+    """Say whether an item can join a set. This is `Knapsack.fits` for compiled loops."""
     return integer_cost <= budget_left
 
 

@@ -109,8 +109,8 @@ class Reduction:
         only_covers = all(part.term.model.curve is COVER for part in best)
         self.most_fall = 1.0 if only_covers else _MOST_FALL
 
-        constraints = problem.constraints[self.items]
-        most_items = max(1, constraints.most_items(problem.budget_left))
+        knapsack = problem.knapsack[self.items]
+        most_items = max(1, knapsack.most_items(problem.budget_left))
         self.rows = Rows(
             n_items=len(self.items),
             best=_side_by_side(best, len(self.items)),
@@ -118,7 +118,7 @@ class Reduction:
             values=objective.values[self.items],
             constant=objective.constant(problem.include),
             cancelled=2 * objective.offset,  # The offset, and as much in distances.
-            integer_costs=constraints.integer_costs,
+            integer_costs=knapsack.integer_costs,
             budget=problem.budget_left,
             most_items=most_items,
             least_price=state.least_price,

@@ -1,8 +1,7 @@
-"""Which sets are feasible, and the linear subproblem that turns an overestimate into a bound."""
+"""Which sets fit the budget, and the linear problem that turns an overestimate into a bound."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -23,80 +22,13 @@ class Packing:
     fractions: Floats  # How much of each.
 
 
-class Constraints(ABC):
-    """The rules that a set of some items must obey. Items go by their place among those.
+class Knapsack:
+    """The costs of some items, which go by their place among those.
 
-    Every problem has a budget, so all constraints have costs. A set that is being built is known
-    by the budget that it has left, and most methods take one of those for each of several runs.
-    A rule that needs more of the set, such as a quota, will have to widen that record.
+    A set fits if its integer costs add up to at most the budget. Integer sums are exact and the
+    same in any order, so every backend agrees on that. A set that is being built is known by the
+    budget that it has left, and most methods take one of those for each of several runs.
     """
-
-    integer_costs: Ints
-
-    # Whether the paper's worst-case ratios hold. Only then may one be turned into a bound.
-    keeps_guarantee = False
-    # Whether a set is feasible once its integer costs fit. Compiled loops know no other rule.
-    only_budget = False
-
-    @property
-    @abstractmethod
-    def costs(self) -> Floats:
-        """The costs on the scale of the integer ones, but not rounded. Greedy divides by them."""
-
-    @abstractmethod
-    def __getitem__(self, kept: Any) -> Constraints:
-        """Return the same rules for some of the items."""
-
-    @abstractmethod
-    def fits(self, budgets_left: Ints) -> Mask:
-        """Mark, as (runs, items), the items that can join each run's set."""
-
-    @abstractmethod
-    def all_fit(self, budgets_left: Ints) -> Mask:
-        """Mark the runs that any one item can join. It is quicker than `fits`."""
-
-    @abstractmethod
-    def left_after(self, budgets_left: Ints | int, sets: Ints) -> Ints:
-        """Return what each run has left once its row of `sets` has joined. -1 pads the rows."""
-
-    @abstractmethod
-    def prefixes_fit(self, budgets_left: Ints, sets: Ints) -> Mask:
-        """Mark the items in each row of `sets` that fit together with all those before them."""
-
-    @abstractmethod
-    def first_that_fit(self, budget_left: int, order: Ints, most: int) -> Ints:
-        """Go through `order`, and take up to `most` items that fit together."""
-
-    @abstractmethod
-    def most_items(self, budget_left: int) -> int:
-        """Return a limit on the size of a set that fits."""
-
-    @abstractmethod
-    def all_fit_together(self, budget_left: int) -> bool:
-        """Say whether the set of all the items is feasible."""
-
-    @abstractmethod
-    def maximize(self, gains: Floats, budget_left: int) -> Packing:
-        """Solve the linear relaxation of choosing the feasible set with the largest gains."""
-
-    @abstractmethod
-    def reduced_costs(self, gains: Floats, packing: Packing) -> Floats:
-        """Return how far below `packing.value` each item takes any set that holds it."""
-
-    def densities(self, gains: Floats) -> Floats:
-        """Return each item's gain for a unit of integer cost, or 0 if it gains nothing."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(gains > 0, gains / self.integer_costs, 0.0)
-
-
-class Budget(Constraints):
-    """A set is feasible if its integer costs add up to at most the budget.
-
-    Integer sums are exact and the same in any order, so every backend agrees on what fits.
-    """
-
-    keeps_guarantee = True
-    only_budget = True
 
     def __init__(self, costs: Array, integer_costs: Ints, scale: int = 0) -> None:
         """The integer costs stand for `costs` times two to the power of `scale`."""
@@ -106,25 +38,31 @@ class Budget(Constraints):
 
     @property
     def costs(self) -> Floats:
+        """The costs on the scale of the integer ones, but not rounded. Greedy divides by them."""
         return self._scaled(self._costs)
 
-    def __getitem__(self, kept: Any) -> Budget:
+    def __getitem__(self, kept: Any) -> Knapsack:
         return type(self)(self._scaled(self._costs[kept]), self.integer_costs[kept])
 
     def fits(self, budgets_left: Ints) -> Mask:
+        """Mark, as (runs, items), the items that can join each run's set."""
         return self.integer_costs <= budgets_left[:, None]
 
     def all_fit(self, budgets_left: Ints) -> Mask:
+        """Mark the runs that any one item can join. It is quicker than `fits`."""
         return budgets_left >= self._dearest
 
     def left_after(self, budgets_left: Ints | int, sets: Ints) -> Ints:
+        """Return what each run has left once its row of `sets` has joined. -1 pads the rows."""
         spent = np.where(sets < 0, 0, self.integer_costs[sets])
         return budgets_left - spent.sum(axis=1)
 
     def prefixes_fit(self, budgets_left: Ints, sets: Ints) -> Mask:
+        """Mark the items in each row of `sets` that fit together with all those before them."""
         return self.integer_costs[sets].cumsum(axis=1) <= budgets_left[:, None]
 
     def first_that_fit(self, budget_left: int, order: Ints, most: int) -> Ints:
+        """Go through `order`, and take up to `most` items that fit together."""
         order = order[self.integer_costs[order] <= budget_left]
         costs = self.integer_costs[order]
         cheapest = int(costs.min(initial=budget_left))
@@ -138,10 +76,12 @@ class Budget(Constraints):
         return np.array(taken, np.int64)
 
     def most_items(self, budget_left: int) -> int:
+        """Return how many items a set that fits can have at most."""
         limit = budget_left * (1 + RUNNING_SUM_ROUNDING)
         return int(np.searchsorted(self._cheapest_totals, limit, "right"))
 
     def all_fit_together(self, budget_left: int) -> bool:
+        """Say whether the set of all the items fits."""
         if self.most_items(budget_left) < len(self.integer_costs):
             return False
         return sum(self.integer_costs.tolist()) <= budget_left
@@ -168,7 +108,13 @@ class Budget(Constraints):
         return Packing(value=value, price=price, places=densest[: n_whole + 1], fractions=fractions)
 
     def reduced_costs(self, gains: Floats, packing: Packing) -> Floats:
+        """Return how far below `packing.value` each item takes any set that holds it."""
         return np.maximum(packing.price * self.integer_costs - gains, 0)
+
+    def densities(self, gains: Floats) -> Floats:
+        """Return each item's gain for a unit of integer cost, or 0 if it gains nothing."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(gains > 0, gains / self.integer_costs, 0.0)
 
     def _scaled(self, costs: Array) -> Floats:
         costs = costs.astype(np.float64, copy=False)
