@@ -28,13 +28,38 @@ _CROWDED = 8  # From so many pairs a target on, finding its nearest site is quic
 
 def within_radius(places: Places, radius: float) -> Deferred:
     """Return the pattern of the pairs at most `radius` apart, to be built at first use."""
-    radius = checked_number(radius, "radius")
-    if places.on_earth:
-        radius = 2 * math.sin(min(radius / EARTH_RADIUS_KM, math.pi) / 2)  # The chord.
+    radius = _in_a_line(places, checked_number(radius, "radius"))
     sites, targets = places.embedded()
     kind = _TreeReach if sites.shape[1] <= TREE_WIDTH else _ProductReach
     reach = kind(sites, targets, radius)
     return Deferred(reach.build, reach)
+
+
+def closer_than(places: Places, distance: float) -> Ints:
+    """Return the pairs of sites that are closer than a distance, as rows of two positions.
+
+    A distance that differs from it only by rounding is not closer.
+    """
+    if not distance or len(places.sites) < 2:
+        return np.empty((0, 2), np.int64)
+    near = within_radius(places, distance).prepared(Clock(), 0)
+    assert isinstance(near, Sparse)
+    firsts = np.repeat(np.arange(near.shape[0]), np.diff(near.offsets))
+    pairs = np.column_stack([firsts, near.targets])[firsts < near.targets]
+
+    sites, _ = places.embedded()
+    lengths = np.sqrt(squared_distances(sites, sites, pairs[:, 0], pairs[:, 1]))
+    slack = COORDINATE_SLACK * np.abs(sites).max(axis=1, initial=0)[pairs].max(axis=1)
+    is_closer = lengths < _in_a_line(places, distance) * (1 - RADIUS_SLACK) - slack
+    is_beyond_all = places.on_earth and distance > math.pi * EARTH_RADIUS_KM
+    return pairs[is_closer | (lengths == 0) | is_beyond_all]
+
+
+def _in_a_line(places: Places, distance: float) -> float:
+    """Return a distance as it is between embedded places. On the Earth, that is the chord."""
+    if not places.on_earth:
+        return distance
+    return 2 * math.sin(min(distance / EARTH_RADIUS_KM, math.pi) / 2)
 
 
 class _Reach(LazyPattern):

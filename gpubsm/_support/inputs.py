@@ -242,12 +242,16 @@ def aligned(data: Any, name: str, labels: Labels, noun: str) -> Any:
         values = data.to_numpy()
     else:
         return data
+    return values[order_by_labels(keys, name, labels, noun)]
 
+
+def order_by_labels(keys: list[Hashable], name: str, labels: Labels, noun: str) -> Any:
+    """Return the index that puts data with these keys in the order of `labels`."""
     if labels is None:
         _check_not_shuffled(keys, name, noun)
-        return values
+        return slice(None)
     if keys == list(labels):
-        return values
+        return slice(None)
 
     _check_unique(keys, name)
     _check_unique(labels, f"the objective's {noun}s")
@@ -257,7 +261,15 @@ def aligned(data: Any, name: str, labels: Labels, noun: str) -> Any:
             raise ValueError(
                 f"{name} has no entry for the {noun} {label!r}; add one, or pass a plain array"
             )
-    return values[[position_of[label] for label in labels]]
+    return [position_of[label] for label in labels]
+
+
+def series_labels(data: Any, name: str) -> Labels:
+    """Return the labels that a Series gives to items that have none. Other data gives None."""
+    if not is_pandas(data, "Series"):
+        return None
+    _check_not_shuffled(list(data.index), name, "item")
+    return index_labels(data.index)
 
 
 def _check_not_shuffled(index: list[Hashable], name: str, noun: str) -> None:

@@ -138,6 +138,9 @@ BUDGET_SLACK = 1e-12
 # budget, and the search's slack grows by that for each item.
 INTEGER_COST_ROUNDING = 2.0**-59
 
+# A quota's fractional amounts get the same slack. Each is rounded to the safe side, by up to 2**-61
+# of its group's total. The slack covers that for millions of items.
+
 # `cheapest` takes fractional costs this close as equal. It is far above the budget's slack, so that
 # a budget just below the best cost does not buy the best set again.
 COST_TIE = 1e-9
@@ -174,6 +177,7 @@ LOSS_ROUNDING = 1e-12  # Of the value. Losses only pick which items to try to dr
 # The gate. It catches faults and proves nothing, so it is looser than what it checks.
 
 GATE_BOUND_ROUNDING = 1e-11  # A value may exceed its bound by a tie, and this is over two of them.
+GATE_AMOUNT_SLACK = BUDGET_SLACK + 4 * EPSILON  # A quota's slack, and the rounding of applying it.
 GATE_GOAL_ROUNDING = 1e-9  # Between a net value as the search saw it and as the result counts it.
 
 # Objectives that users write. Their arithmetic is unknown, so only a clear excess is a fault.

@@ -6,7 +6,7 @@ Optional packages are described by protocols, so that no annotation has to impor
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import IO, Any, Literal, Protocol, TypeAlias
+from typing import IO, Any, Literal, Protocol, SupportsFloat, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -62,6 +62,9 @@ MatrixLike: TypeAlias = DenseLike | SparseMatrix
 
 # One number per item or target: in their order, or by name in a mapping or a Series.
 VectorLike: TypeAlias = DenseLike | Mapping[Any, Any]
+
+# One number for all groups, or one for each by its name in a mapping or a Series.
+BoundLike: TypeAlias = SupportsFloat | Mapping[Any, Any] | ArrayLike
 
 # Some of the items: positions, a mask, labels that are strings, or `by_label(...)`.
 ItemsLike: TypeAlias = DenseLike | Iterable[Hashable] | ByLabel

@@ -1,0 +1,1 @@
+"""The public constraints, and their translation into limits on one objective's items."""
