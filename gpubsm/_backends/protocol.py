@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from gpubsm._models.knapsack import Knapsack
+from gpubsm._models.limits import Limits
+from gpubsm._models.rooms import Rooms
+from gpubsm._support.tolerances import TINY
 from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 NONE = -1  # Pads rows of items.
@@ -25,6 +28,7 @@ class Pool:
     knapsack: Knapsack
     gains: Floats  # With only the included items taken, so they bound all later gains.
     reduced_costs: Floats  # What an item takes from the bound. A run pays them from its slack.
+    limits: Limits | None = None  # No fused loop knows them. With them, it holds all start sets.
 
     @property
     def costs(self) -> Floats:
@@ -43,6 +47,7 @@ class Pool:
             knapsack=self.knapsack[kept],
             gains=self.gains[kept],
             reduced_costs=self.reduced_costs[kept],
+            limits=self.limits.among(kept) if self.limits else None,
         )
 
     def places(self, items: Ints) -> Ints:
@@ -53,8 +58,18 @@ class Pool:
         return np.where(self.items[places] == items, places, NONE)
 
     def most_items(self, budget_left: int) -> int:
-        """Return a limit on the size of a set that fits."""
-        return self.knapsack.most_items(budget_left)
+        """Return how many items a set that fits can have at most."""
+        most = self.knapsack.most_items(budget_left)
+        return min(most, self.limits.most_items) if self.limits else most
+
+    def rooms(self, sets: Ints, for_needs: bool = False) -> Rooms | None:
+        """Return what each padded row of items leaves of the limits, if there are any."""
+        return Rooms(self.limits, self.places(sets), for_needs) if self.limits else None
+
+    def fits(self, budgets_left: Ints, rooms: Rooms | None) -> Mask:
+        """Mark, as (runs, pool), the items that can join each run's set."""
+        fits = self.knapsack.fits(budgets_left)
+        return fits & rooms.fits if rooms else fits
 
 
 @dataclass(frozen=True)
@@ -112,9 +127,12 @@ class Policy:
     epsilon: float = 0.0  # Above 0, densities are rounded down to thresholds.
     least_value: float = -math.inf  # A run that cannot reach this value may end early.
     tolerance: float = math.inf  # A gain that rises or is negative by more is a fault.
+    for_needs: bool = False  # Pick only items that add to an unmet need, even if they gain nothing.
 
     def keys(self, gains: Floats, costs: Floats) -> Floats:
         """Return the densities as they are ranked, and NONE for an item that adds nothing."""
+        if self.for_needs:
+            gains = np.maximum(gains, TINY)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             densities = gains / costs
         if self.epsilon:

@@ -112,9 +112,9 @@ class Knapsack:
         return np.maximum(packing.price * self.integer_costs - gains, 0)
 
     def densities(self, gains: Floats) -> Floats:
-        """Return each item's gain for a unit of integer cost, or 0 if it gains nothing."""
+        """Return each item's gain for a unit of integer cost. One that loses ranks by its loss."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(gains > 0, gains / self.integer_costs, 0.0)
+            return np.where(gains > 0, gains / self.integer_costs, gains)
 
     def _scaled(self, costs: Array) -> Floats:
         costs = costs.astype(np.float64, copy=False)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpubsm._backends.base import Backend
-from gpubsm._backends.protocol import ROUND_WORK, Policy, Pool, Runs, Starts, unpadded
+from gpubsm._backends.protocol import NONE, ROUND_WORK, Policy, Pool, Runs, Starts, unpadded
 from gpubsm._models.states import States
 from gpubsm._paper.lazy import LazyGreedy
 from gpubsm._support.machine import slices
@@ -20,6 +20,7 @@ def algorithm_1(backend: Backend, pool: Pool, starts: Starts, policy: Policy) ->
     """Run the pseudocode on tensors of shape (guesses, items). All other forms return the same."""
     knapsack = pool.knapsack
     budgets_left = starts.budgets_left.copy()
+    rooms = pool.rooms(starts.items)
     free = starts.allowed(pool)
     runs = Runs.blank(pool, starts)
     augmented = Runs.blank(pool, starts)  # Greedy+'s best S_i + v so far.
@@ -27,7 +28,7 @@ def algorithm_1(backend: Backend, pool: Pool, starts: Starts, policy: Policy) ->
         states, runs.values = backend.states_at(starts.items)  # S_0 is the guess.
         for step in range(runs.picks.shape[1]):
             # While some item outside S_i fits the budget, and adds anything:
-            fits = free & knapsack.fits(budgets_left)
+            fits = free & pool.fits(budgets_left, rooms)
             if step == 0 and not starts.items.size:
                 gains = np.where(fits, pool.gains, 0.0)
             else:
@@ -52,6 +53,8 @@ def algorithm_1(backend: Backend, pool: Pool, starts: Starts, policy: Policy) ->
             runs.picks[going, step] = pool.items[densest]
             runs.values[going] += gains[going, densest]
             budgets_left[going] = knapsack.left_after(budgets_left[going], densest[:, None])
+            if rooms:
+                rooms.add(going, densest)
             free[going, densest] = False
             states.add(going, pool.items[densest])
             backend.count_step(len(going), len(pool), step + starts.items.shape[1])
@@ -76,16 +79,10 @@ def greedy(backend: Backend, algorithm: str, pool: Pool, starts: Starts, policy:
 
 def run_greedy(backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> Runs:
     """Run Algorithm 1 in its fastest form. If the clock stops it, return what it has reached."""
-    fused = backend.run(pool, starts, policy)
-    if fused is not None:
-        return fused
-    runs = Runs.blank(pool, starts)
-    for part in _batches(backend, pool, starts, runs):
-        if policy.keeps_bounds:
-            runs.put(part, LazyGreedy(backend, pool, starts[part], policy).run())
-        else:
-            runs.put(part, algorithm_1(backend, pool, starts[part], policy))
-    return runs
+    if pool.limits and pool.limits.has_needs:
+        return _needs_first(backend, pool, starts, policy)
+    fused = None if pool.limits else backend.run(pool, starts, policy)
+    return fused or _run_in_batches(backend, pool, starts, policy)
 
 
 def greedy_set(backend: Backend, pool: Pool, budget_left: int, augment: bool = False) -> Ints:
@@ -110,12 +107,44 @@ def fitting_gains(backend: Backend, states: States, pool: Pool, fits: Mask) -> F
     return gains
 
 
+def _run_in_batches(backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> Runs:
+    runs = Runs.blank(pool, starts)
+    for part in _batches(backend, pool, starts, runs):
+        if policy.keeps_bounds:
+            runs.put(part, LazyGreedy(backend, pool, starts[part], policy).run())
+        else:
+            runs.put(part, algorithm_1(backend, pool, starts[part], policy))
+    return runs
+
+
+def _needs_first(backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> Runs:
+    """Pick items for the unmet needs, and then any others. A run can still end short of a need."""
+    for_needs = replace(policy, augment=False, lazy=True, for_needs=True)
+    runs = _run_in_batches(backend, pool, starts, for_needs)
+    if backend.clock.status is not None:
+        return runs
+    needed = runs.picks[:, (runs.picks != NONE).any(axis=0)]
+    later_starts = Starts(
+        items=np.hstack([starts.items, needed]),
+        barred=np.hstack([starts.barred, needed]),
+        budgets_left=pool.knapsack.left_after(starts.budgets_left, pool.places(needed)),
+        slacks=starts.slacks,
+    )
+    later = _run_in_batches(backend, pool, later_starts, policy)
+    return Runs(
+        values=np.maximum(runs.values, later.values),
+        picks=np.hstack([needed, later.picks]),
+        path=np.append(runs.path, later.path),
+        last_gains=np.minimum(runs.last_gains, later.last_gains),
+    )
+
+
 def _try_single_items(
     backend: Backend, pool: Pool, starts: Starts, runs: Runs, part: slice
 ) -> None:
     """Greedy's last line: answer with the best single item where that is worth more."""
     batch = starts[part]
-    fits = batch.allowed(pool) & pool.knapsack.fits(batch.budgets_left)
+    fits = batch.allowed(pool) & pool.fits(batch.budgets_left, pool.rooms(batch.items))
     values = pool.gains
     if batch.items.size:
         states, start_values = backend.states_at(batch.items)
@@ -132,6 +161,8 @@ def _batches(backend: Backend, pool: Pool, starts: Starts, runs: Runs) -> Iterat
     most_items = runs.picks.shape[1] + starts.items.shape[1]
     state_bytes = backend.model.estimates.state_bytes.at(most_items)
     run_bytes = 1 + _BYTES_PER_PAIR * len(pool) + 2 * state_bytes
+    if pool.limits:
+        run_bytes += pool.limits.capacities.nbytes
     size = int(min(backend.memory_limit, _BATCH_BYTES) / run_bytes)
     for part in slices(len(starts), size):
         if backend.clock.status is None:

@@ -24,7 +24,7 @@ class _Step(NamedTuple):
     """What Greedy+ needs to know of one step."""
 
     values_before: Floats
-    runs: Ints  # With `places`, the pairs that the step's pick made unaffordable.
+    runs: Ints  # With `places`, the pairs that the step's pick shut out.
     places: Ints
 
 
@@ -40,6 +40,7 @@ class LazyGreedy:
         self.budgets_left = starts.budgets_left.copy()
         self.slacks = starts.slacks.copy()
         self.has_slacks = bool(np.isfinite(self.slacks).any())
+        self.rooms = pool.rooms(starts.items, policy.for_needs)
         self.step = 0
         self.history: list[_Step] = []
         self.recent_counts = [0] * _REMEMBERED_STEPS
@@ -96,6 +97,8 @@ class LazyGreedy:
         left = self.budgets_left[active]
         self.budgets_left[active] = pool.knapsack.left_after(left, places[:, None])
         self.slacks[active] -= pool.reduced_costs[places]
+        if self.rooms:
+            self.rooms.add(active, places)
         self.keys[active, places] = _OUT
         self.states.add(active, pool.items[places])
 
@@ -110,10 +113,13 @@ class LazyGreedy:
         """Take out what a run can no longer pick. Return the pairs that no longer fit."""
         knapsack = self.pool.knapsack
         runs = places = active[:0]
-        tight = active[~knapsack.all_fit(self.budgets_left[active])]
+        tight = active if self.rooms else active[~knapsack.all_fit(self.budgets_left[active])]
         if len(tight):
             live = _rows(self.keys, tight)[:, : len(self.pool)] != _OUT
-            rows, places = _pairs(live & ~knapsack.fits(self.budgets_left[tight]))
+            fits = knapsack.fits(self.budgets_left[tight])
+            if self.rooms:
+                fits &= self.rooms.fits[tight]
+            rows, places = _pairs(live & ~fits)
             runs = tight[rows]
             self.keys[runs, places] = _OUT
         if self.has_slacks:

@@ -10,6 +10,7 @@ from gpubsm._matrices.layouts import Dense
 from gpubsm._models.columns import column_model
 from gpubsm._models.curves import MAX
 from gpubsm._models.model import Model
+from gpubsm._models.rooms import Rooms
 from gpubsm._paper.greedy import greedy
 from gpubsm._paper.listing import Listing, row_totals
 from gpubsm._support.threads import ThreadPool
@@ -40,6 +41,10 @@ def run_wave(algorithm: str, listing: Listing, guesses: Ints) -> float:
     state = context.state
     backend = context.backend
     pool = listing.pool
+    if pool.limits:
+        guesses = guesses[Rooms(pool.limits, guesses).feasible]
+        if not len(guesses):
+            return 0.0
     if len(guesses) > _SORTED_FROM and backend.model.home is None:
         rivals = _rivals(backend.model, state.items, pool.items[guesses[:, 0]])
         guesses = guesses[np.argsort(rivals, kind="stable")]
@@ -111,7 +116,7 @@ def _screened(backend: Backend, task: _Task) -> Starts:
     pool = task.pool
     starts = task.starts
     useful = pool.reduced_costs <= max(starts.slacks.max(), pool.reduced_costs.min())
-    if 2 * useful.sum() <= len(pool):
+    if 2 * useful.sum() <= len(pool) and not pool.limits:  # Those need the start sets in the pool.
         runs = greedy(backend, task.algorithm, pool[useful], starts, task.policy)
         passed = list(_values_reaching(backend, task, starts, runs))
         starts = starts[np.array(passed, np.int64)]
