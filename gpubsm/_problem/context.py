@@ -1,7 +1,7 @@
 """What the first greedy run leaves for the stages that run greedy again, or compute gains."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -55,6 +55,7 @@ class Context:
     policy: Policy
     run_work: float  # What the first run took.
     tally: Tally
+    overestimates: list[Overestimate] = field(default_factory=list)  # Those that the run left.
 
     @property
     def problem(self) -> Problem:

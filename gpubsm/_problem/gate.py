@@ -34,6 +34,9 @@ def check_feasible(chosen: Ints, problem: Problem) -> None:
     if not has_included or not items.isdisjoint(problem.exclude.tolist()):
         raise InternalError("a set that disobeys include or exclude")
     _check_cost(chosen, problem.costs, problem.budget)
+    for constraint in problem.constraints:
+        if breach := constraint.excess(chosen) or constraint.shortage(chosen):
+            raise InternalError(f"a set with {breach}")
 
 
 def check_bound(value: float, bound: float) -> None:

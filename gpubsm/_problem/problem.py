@@ -1,20 +1,23 @@
-"""Costs, a budget, `include` and `exclude`, checked and in the form that the search uses."""
+"""Costs, a budget and the other rules for a set, checked and in the form that the search uses."""
 
 from __future__ import annotations
 
 import copy
 import math
 import numbers
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from gpubsm._backends.protocol import Pool
+from gpubsm._constraints.base import AlignedConstraint
 from gpubsm._models.knapsack import Knapsack
+from gpubsm._models.limits import Limits
 from gpubsm._models.model import Model
 from gpubsm._problem.integer_costs import common_step, to_integer_costs
+from gpubsm._problem.limiting import aligned_constraints, limits_beside
 from gpubsm._support.inputs import (
     checked_number,
     checked_vector,
@@ -23,7 +26,7 @@ from gpubsm._support.inputs import (
     positions,
 )
 from gpubsm._support.tolerances import RUNNING_SUM_ROUNDING
-from gpubsm._support.types import Array, Floats, Ints
+from gpubsm._support.types import NO_ITEMS, Array, Floats, Ints
 
 
 def exact_budget(budget: Any, name: str = "budget") -> Fraction:
@@ -41,9 +44,18 @@ class Problem:
     candidates: Ints  # The items that may be chosen and that fit, without the included ones.
     candidate_knapsack: Knapsack  # Over those alone.
     cost_scale: int  # Integer costs are the costs times two to this power.
+    limits: Limits | None  # Over all the items: what the constraints leave beside the included.
+    candidate_limits: Limits | None  # The same ones, over the candidates alone.
+    witness: Ints  # Candidates that meet the needs, once `feasibility.py` has found some.
 
     def __init__(
-        self, model: Model, budget: Fraction | None, costs: Any, include: Any, exclude: Any
+        self,
+        model: Model,
+        budget: Fraction | None,
+        costs: Any,
+        include: Any,
+        exclude: Any,
+        constraints: Any = (),
     ) -> None:
         """Check the arguments. Without a budget, all items fit."""
         labels = model.labels
@@ -51,6 +63,7 @@ class Problem:
         self.equal_costs = bool((self.costs == self.costs[:1]).all())
         if labels is None and is_pandas(costs, "Series"):
             labels = index_labels(costs.index)
+        self.constraints, labels = aligned_constraints(constraints, model.n_items, labels)
         self.labels = None if isinstance(labels, range) else labels
 
         self.include = positions(include, "include", model.n_items, labels, warn=True)
@@ -59,6 +72,9 @@ class Problem:
         if len(both):
             name = both[0] if self.labels is None else repr(self.labels[both[0]])
             raise ValueError(f"item {name} is in both include and exclude; drop it from one")
+        for constraint in self.constraints:
+            if excess := constraint.excess(self.include):
+                raise ValueError(f"include has {excess}; include less or loosen that constraint")
         self._set_budget(_enough_for_all(self.costs) if budget is None else budget)
 
     def with_budget(self, budget: Fraction) -> Problem:
@@ -78,14 +94,39 @@ class Problem:
         other.exclude = np.union1d(self.exclude, unneeded)
         return other.holding(include, self.budget)
 
+    def under(self, constraints: Sequence[AlignedConstraint], budget: Fraction | None) -> Problem:
+        """Return the problem with only some of its constraints, and with a budget or none."""
+        other = copy.copy(self)
+        other.constraints = list(constraints)
+        return other.with_budget(_enough_for_all(self.costs) if budget is None else budget)
+
+    def witnessed_by(self, items: Ints) -> Problem:
+        """Return the problem with a set of candidates that is known to be feasible."""
+        other = copy.copy(self)
+        other.witness = items
+        return other
+
     @property
     def integer_costs(self) -> Ints:
         return self.knapsack.integer_costs
 
     @property
     def most_items(self) -> int:
-        """A limit on the size of a set that fits, beside the included items."""
-        return self.candidate_knapsack.most_items(self.budget_left)
+        """How many items a feasible set can have at most, beside the included ones."""
+        most = self.candidate_knapsack.most_items(self.budget_left)
+        return min(most, self.candidate_limits.most_items) if self.candidate_limits else most
+
+    @property
+    def has_needs(self) -> bool:
+        """Whether the included items alone miss some lower bound."""
+        return self.limits is not None and self.limits.has_needs
+
+    def limits_among(self, items: Ints) -> Limits | None:
+        return self.limits.among(items) if self.limits else None
+
+    def within_limits(self, items: Ints) -> bool:
+        """Say whether these items, with the included ones, obey every limit."""
+        return self.limits is None or self.limits.allow(items)
 
     def cost_of(self, items: Ints) -> float:
         return math.fsum(self.costs[items].tolist())
@@ -99,6 +140,7 @@ class Problem:
         return Pool(
             items=items,
             knapsack=self.candidate_knapsack if are_all else self.knapsack[items],
+            limits=self.candidate_limits if are_all else self.limits_among(items),
             gains=gains,
             reduced_costs=np.zeros(len(items)),
         )
@@ -116,7 +158,10 @@ class Problem:
         eligible = self.knapsack.fits(np.array([self.budget_left]))[0]
         eligible[self.include] = False
         eligible[self.exclude] = False
+        self.limits, eligible = limits_beside(self.include, self.constraints, eligible)
         self.candidates = np.flatnonzero(eligible)
+        self.candidate_limits = self.limits_among(self.candidates)
+        self.witness = NO_ITEMS
         self.candidate_knapsack = self.knapsack[self.candidates]
         # With costs of 2, a budget of 5 is one of 4. That tightens the bounds.
         self.budget_left -= self.budget_left % common_step(self.candidate_knapsack.integer_costs)

@@ -35,15 +35,16 @@ class Goal:
 
 @dataclass(frozen=True, kw_only=True)
 class Overestimate:
-    """No set's net value is above `constant` plus the `gains` of its candidates."""
+    """No feasible set's net value is above `constant` plus the `gains` of its candidates."""
 
     constant: float
     gains: Floats  # One for each of the problem's candidates.
+    multipliers: Floats | None = None  # Of the problem's limits, if the gains are charged for them.
 
 
 @dataclass(frozen=True, kw_only=True)
 class LinearBound:
-    """An overestimate, and its highest value over the feasible sets."""
+    """An overestimate, and its highest value over the sets that fit the budget."""
 
     overestimate: Overestimate
     packing: Packing
@@ -85,6 +86,9 @@ class SearchState:
     Sets are compared by their net value, which is their value less `offset`. In a distance problem
     that is the total distance negated, and the offset is the large constant that would swallow it.
     Elsewhere the offset is 0.
+
+    The first set is that of the included items. It may miss a need, but no feasible set is worth
+    less, so it can stand for one until one is offered.
     """
 
     def __init__(
@@ -118,6 +122,11 @@ class SearchState:
     def value(self) -> float:
         return self.net_value + self.offset
 
+    @property
+    def is_feasible(self) -> bool:
+        """Whether the best set may be returned."""
+        return len(self.items) > 0 or not self.problem.has_needs
+
     def with_included(self, items: Ints) -> Ints:
         return np.concatenate([self.problem.include, items])
 
@@ -136,7 +145,7 @@ class SearchState:
         check_feasible(score.items, self.problem)
         items = score.items[len(self.problem.include) :]
         replaces_nothing = len(items) and not len(self.items) and score.net_value == self.net_value
-        if score.net_value > self.net_value or replaces_nothing:
+        if score.net_value > self.net_value or replaces_nothing or not self.is_feasible:
             self.items = items
             self.score = score
             self.net_value = score.net_value
@@ -209,6 +218,15 @@ class SearchState:
         self.tighten_net(linear.net_bound)
         return linear
 
+    def charged(self, overestimate: Overestimate, multipliers: Floats) -> Overestimate:
+        """Return an overestimate that heeds the limits too, given a multiplier for each."""
+        limits = self.problem.candidate_limits
+        if limits is None:
+            return overestimate
+        multipliers = np.maximum(multipliers, 0)
+        constant, gains = limits.charged(overestimate.constant, overestimate.gains, multipliers)
+        return Overestimate(constant=constant, gains=gains, multipliers=multipliers)
+
     def tighten_by_toll(self, overestimate: Overestimate, toll: float) -> LinearBound:
         """Do the same with a toll on each item, which is paid back for as many as can fit.
 
@@ -242,7 +260,7 @@ class SearchState:
 
     def tighten_by_guarantee(self, ratio: float, most_value: float) -> None:
         """Take note that a run with this worst-case ratio has reached at most `most_value`."""
-        if ratio:
+        if ratio and self.problem.limits is None:  # The paper proves it for a budget alone.
             self.guarantee = max(self.guarantee, ratio)
             self.tighten(most_value / ratio)
 

@@ -1,0 +1,107 @@
+"""Make a set larger, or make it feasible, without a look at the objective."""
+
+import numpy as np
+
+from gpubsm._models.rooms import Rooms
+from gpubsm._problem.problem import Problem
+from gpubsm._support.machine import slices
+from gpubsm._support.tolerances import TINY
+from gpubsm._support.types import NO_ITEMS, Ints
+
+_ITEMS_AT_ONCE = 1024  # Of an order, from which those that no longer fit are dropped together.
+_MOST_HALVINGS = 8  # In the search for the longest prefix that can be completed.
+
+
+def further_items(problem: Problem, items: Ints, order: Ints, most: int) -> Ints:
+    """Go through `order`, and take up to `most` candidates that can join `items` together.
+
+    Those that add to an unmet need come first. `order` must hold none of `items`.
+    """
+    if problem.limits is None:
+        return problem.knapsack.first_that_fit(_budget_left(problem, items), order, most)
+    needed = NO_ITEMS
+    if problem.has_needs:
+        needed = _first_within_limits(problem, items, order, most, for_needs=True)
+    items = np.append(items, needed)
+    order = order[~np.isin(order, needed)]
+    others = _first_within_limits(problem, items, order, most - len(needed), for_needs=False)
+    return np.append(needed, others)
+
+
+def completed(problem: Problem, items: Ints, order: Ints) -> Ints | None:
+    """Add items of `order` to a set until it meets its needs. Return None if that fails."""
+    order = order[~np.isin(order, items)]
+    needed = _first_within_limits(problem, items, order, len(order), for_needs=True)
+    found = np.append(items, needed)
+    return found if problem.within_limits(found) else None
+
+
+def made_feasible(problem: Problem, items: Ints, choices: Ints | None = None) -> Ints:
+    """Return a feasible set with as many of the first of `items` as can be kept.
+
+    Those must obey the budget and the upper bounds. The others come from `choices`, which are all
+    the candidates by default, or else the set is the problem's witness.
+    """
+    if problem.within_limits(items):
+        return items
+    order = by_thrift(problem, problem.candidates if choices is None else choices)
+    found = completed(problem, items, order)
+    if found is not None:
+        return found
+
+    best = problem.witness
+    short_enough = 0
+    too_long = len(items)
+    for _ in range(_MOST_HALVINGS):
+        length = (short_enough + too_long) // 2
+        if length == short_enough:
+            break
+        found = completed(problem, items[:length], order)
+        if found is None:
+            too_long = length
+        else:
+            short_enough = length
+            best = found
+    return best
+
+
+def by_thrift(problem: Problem, items: Ints, by_cost_alone: bool = False) -> Ints:
+    """Return the items that add to a need. Those that use least of the rest for it come first."""
+    limits = problem.limits
+    assert limits is not None
+    amounts = limits.amounts[items]
+    capacities = limits.capacities[amounts.indices]
+    parts = np.minimum(amounts.data / capacities, 1)  # Of a need or of an upper bound.
+    owners = np.repeat(np.arange(len(items)), np.diff(amounts.indptr))
+    helps = np.bincount(owners, parts * (capacities < 0), len(items))
+    burdens = problem.integer_costs[items] / max(problem.budget_left, 1)
+    if not by_cost_alone:
+        burdens += np.bincount(owners, parts * (capacities > 0), len(items))
+    order = np.argsort(burdens / np.maximum(helps, TINY), kind="stable")
+    return items[order[helps[order] > 0]]
+
+
+def _budget_left(problem: Problem, items: Ints) -> int:
+    return int(problem.knapsack.left_after(problem.budget_left, items[None])[0])
+
+
+def _first_within_limits(
+    problem: Problem, items: Ints, order: Ints, most: int, for_needs: bool
+) -> Ints:
+    assert problem.limits is not None
+    rooms = Rooms(problem.limits, items[None], for_needs)
+    (fits,) = rooms.fits
+    costs = problem.integer_costs
+    budget_left = _budget_left(problem, items)
+    run = np.zeros(1, np.int64)
+    taken: list[int] = []
+    for part in slices(len(order), _ITEMS_AT_ONCE):
+        some = order[part]
+        for item in some[fits[some] & (costs[some] <= budget_left)].tolist():
+            if len(taken) == most:
+                return np.array(taken, np.int64)
+            if fits[item] and costs[item] <= budget_left:
+                taken.append(item)
+                budget_left -= int(costs[item])
+                rooms.add(run, np.array([item]))
+    return np.array(taken, np.int64)

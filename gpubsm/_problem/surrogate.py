@@ -1,0 +1,50 @@
+"""One knapsack that stands for the budget and all upper bounds together (Glover, 1968).
+
+Its costs are a weighted sum of theirs, so every feasible set fits it. Greedy picks better by its
+densities, and the trees bound by it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpubsm._models.knapsack import Knapsack
+from gpubsm._problem.state import SearchState
+from gpubsm._support.tolerances import RUNNING_SUM_ROUNDING
+from gpubsm._support.types import Ints
+
+_CAPACITY = 2**50  # In integer costs, which floats then hold exactly.
+# The multipliers suit the root, and may leave some items free. So the budget and the number of
+# items each get this weight beside them.
+_EVEN_PART = 0.05
+
+
+class Surrogate(NamedTuple):
+    knapsack: Knapsack
+    budget: int
+
+
+def surrogate_for(state: SearchState, items: Ints) -> Surrogate:
+    """Return the knapsack of some candidates, weighted by the tightest linear bound's prices."""
+    problem = state.problem
+    limits = problem.limits
+    knapsack = problem.knapsack[items]
+    if limits is None:
+        return Surrogate(knapsack=knapsack, budget=problem.budget_left)
+
+    # Each weighting is a part of its own capacity, which is 1.
+    by_cost = knapsack.integer_costs / max(problem.budget_left, 1)
+    parts = _EVEN_PART * (by_cost + 1 / problem.most_items)
+    capacity = 2 * _EVEN_PART
+    linear = state.linear
+    if linear and linear.overestimate.multipliers is not None:
+        multipliers = np.where(limits.is_need, 0, linear.overestimate.multipliers)
+        budget_worth = linear.packing.price * problem.budget_left
+        total_worth = budget_worth + multipliers @ limits.sizes
+        if 0 < total_worth < np.inf:
+            parts += (budget_worth * by_cost + limits.weights[items] @ multipliers) / total_worth
+            capacity += 1
+
+    costs = parts / capacity * _CAPACITY
+    integer_costs = (costs * (1 - RUNNING_SUM_ROUNDING)).astype(np.int64)
+    return Surrogate(knapsack=Knapsack(costs, integer_costs), budget=_CAPACITY)
