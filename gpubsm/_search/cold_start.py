@@ -41,9 +41,11 @@ class SearchWhileCold(Stage):
         if not (search.clock.limited and search.greedy_finished and Reduce().supports(search)):
             return False
         from gpubsm._search.bound.node_loops import EXPLORE
+        from gpubsm._search.reduce.reduced_loops import Variant
 
         objective = column_sum(search.state.model)
-        return objective is not None and EXPLORE[objective.has_curves].cold
+        assert objective is not None
+        return EXPLORE[Variant(objective.has_curves, search.problem.limits is not None)].cold
 
     def run(self, search: Search) -> None:
         search.arrays_only = True

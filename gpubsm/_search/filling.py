@@ -12,11 +12,12 @@ import numpy as np
 
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
+from gpubsm._problem.completion import further_items, made_feasible
 from gpubsm._problem.problem import Problem
 from gpubsm._search.sample import Sample
 from gpubsm._search.stage import Search, Stage
 from gpubsm._support.clock import Clock
-from gpubsm._support.types import Floats, Ints, Mask
+from gpubsm._support.types import Ints, Mask
 
 FILLING_SECONDS = 0.3  # After a stop, for replacing filled items that turn out to add nothing.
 
@@ -113,7 +114,7 @@ def filled(
     deadline = None
     score = _without_useless(score, problem)
     while score.value < model.ceiling:
-        added = problem.knapsack.first_that_fit(_budget_left(score, problem), order, most)
+        added = further_items(problem, score.items[len(problem.include) :], order, most)
         if not len(added):
             break
         score = _without_useless(score.extended(added), problem)
@@ -123,23 +124,31 @@ def filled(
             deadline = clock.seconds + seconds
         elif clock.seconds >= deadline:
             break
-    return score
+    return _feasible(model, problem, score)
 
 
 def reaching(model: Model, problem: Problem, score: Score, order: Ints, goal: float) -> Score:
-    """Add the items of `order` that gain something, until they end or reach `goal`."""
+    """Add the items of `order` that gain something, until they end or reach `goal`.
+
+    Under limits the set is feasible, but it can miss a goal that another set reaches.
+    """
     order = order[~np.isin(order, score.items)]
     least = 1 if model.costly else _LEAST_BATCH
     size = least
     while score.net_value < goal and len(order):
         before = score.net_value
-        score = _without_useless(score.extended(order[:size]), problem)
-        order = order[size:]
+        added = order[:size]
+        if problem.limits:
+            added = further_items(problem, score.items[len(problem.include) :], order, size)
+            if not len(added):
+                break
+        score = _without_useless(score.extended(added), problem)
+        order = order[~np.isin(order, added)] if problem.limits else order[size:]
         rate = (score.net_value - before) / size
         missing = _BATCH_MARGIN * (goal - score.net_value)
         most = 2 * size + len(score.items)
         size = max(least, math.ceil(missing / rate)) if 0 < missing < rate * most else most
-    return score
+    return _feasible(model, problem, score)
 
 
 def shortest_prefix(model: Model, problem: Problem, score: Score, goal: float) -> Score:
@@ -148,22 +157,29 @@ def shortest_prefix(model: Model, problem: Problem, score: Score, goal: float) -
     surplus = int(np.searchsorted(gains[::-1].cumsum(), score.net_value - goal, "right"))
     if not surplus:
         return score
-    prefix = model.score(score.items[:-surplus])
+    is_spare = np.arange(len(score.items)) >= len(score.items) - surplus
+    prefix = model.score(score.items[kept_items(score.items, is_spare, problem)])
     return prefix if prefix.net_value >= goal else score
 
 
-def useful_items(gains: Floats, problem: Problem) -> Mask:
-    """Mark the items of a set that gained something, and the included ones at its front."""
-    useful = gains > 0
-    useful[: len(problem.include)] = True
-    return useful
+def kept_items(items: Ints, is_spare: Mask, problem: Problem) -> Mask:
+    """Mark the items of a set that stay: all but the spare ones, unless included or needed."""
+    n_included = len(problem.include)
+    kept = ~is_spare
+    kept[:n_included] = True
+    if problem.limits:
+        last_first = np.flatnonzero(~kept)[::-1]
+        kept[last_first] = problem.limits.needed(items[n_included:], items[last_first])
+    return kept
 
 
 def _without_useless(score: Score, problem: Problem) -> Score:
-    useful = useful_items(score.gains, problem)
+    useful = kept_items(score.items, ~(score.gains > 0), problem)
     return score if useful.all() else score.only(useful)
 
 
-def _budget_left(score: Score, problem: Problem) -> int:
-    chosen = score.items[None, len(problem.include) :]
-    return int(problem.knapsack.left_after(problem.budget_left, chosen)[0])
+def _feasible(model: Model, problem: Problem, score: Score) -> Score:
+    items = score.items[len(problem.include) :]
+    if problem.within_limits(items):
+        return score
+    return model.score(np.append(problem.include, made_feasible(problem, items)))

@@ -9,6 +9,7 @@ from gpubsm._backends.protocol import Policy, Pool, Starts
 from gpubsm._paper import guarantees
 from gpubsm._paper.greedy import greedy
 from gpubsm._problem import effort
+from gpubsm._problem.completion import made_feasible
 from gpubsm._problem.context import Context
 from gpubsm._search.bound.lagrangian import LagrangianBound
 from gpubsm._search.reduce.core import Core
@@ -102,7 +103,7 @@ def first_run(search: Search, backend: Backend) -> None:
         run_work=(len(pool) + backend.evaluations - before) * backend.row_work,
         tally=search.tally,
     )
-    solution = runs.solution(starts, 0)
+    solution = made_feasible(problem, runs.solution(starts, 0))
     net_value = state.offer(solution)
 
     # The gains at the start and at the end of plain greedy's path each give a bound.
@@ -110,9 +111,11 @@ def first_run(search: Search, backend: Backend) -> None:
         net_value = state.net_value_of(runs.path)
     last_gains = runs.last_gains.copy()
     last_gains[pool.places(runs.path)] = 0
-    state.tighten_by_overestimate(context.overestimate_at(state.base_value, 0, pool.gains))
+    at_start = context.overestimate_at(state.base_value, 0, pool.gains)
+    state.tighten_by_overestimate(at_start)
     at_end = context.overestimate_at(net_value + state.offset, len(runs.path), last_gains)
     state.tighten_by_overestimate(at_end)
+    context.overestimates.extend([at_start, at_end])
     if clock.status is not None:
         clock.check()
 

@@ -39,7 +39,13 @@ class Guess(Stage):
             return bool(options.gap) and search.state.satisfied
 
         probe = partial(_probe, search)
-        k_guess(search.greedy_context(), options.algorithm, options.guesses, within_gap, probe)
+        problem = search.problem
+        # Under limits, a smaller set may be part of no feasible guess, so it is guessed itself.
+        largest = min(options.guesses, problem.most_items)
+        sizes = range(1, largest + 1) if problem.limits else [options.guesses]
+        for size in sizes:
+            if size == sizes[0] or not within_gap():
+                k_guess(search.greedy_context(), options.algorithm, size, within_gap, probe)
 
 
 class EarnGuarantee(Stage):
@@ -47,7 +53,7 @@ class EarnGuarantee(Stage):
 
     def supports(self, search: Search) -> bool:
         context = search.context
-        if not context:
+        if not context or search.problem.limits:
             return False
         # With so much rounding, no bound could certify or prune, nor would the theorem hold.
         blurred = context.absolute_error > _BLURRED * search.state.value
@@ -66,6 +72,8 @@ class NoteGuarantee(Stage):
     """Report the ratio 1 - 1/e as the guarantee, if the certificate has earned it."""
 
     def supports(self, search: Search) -> bool:
+        if not search.options.searches and not search.problem.limits:
+            return False  # A named algorithm has its own.
         return search.state.seems_within(ALPHA) or search.state.optimal
 
     def run(self, search: Search) -> None:
@@ -99,7 +107,7 @@ def _bound_work(search: Search) -> float:
 def _probe(search: Search, listing: Listing, work_per_guess: float) -> None:
     """Rule out pairs of items, where that costs less than their guesses would."""
     objective = column_sum(search.state.model)
-    if listing.size == 1 or not listing.pruning or not objective:
+    if listing.size == 1 or not listing.pruning or not objective or search.problem.limits:
         return
     items = listing.pool.items[listing.alive]
     n_cells = len(items) * sum(matrix.row_cells for matrix in search.state.model.matrices)

@@ -1,5 +1,7 @@
 """Put an answer in greedy's order, so that its first items are a good smaller answer."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpubsm._paper.greedy import greedy_set
@@ -23,7 +25,7 @@ class OrderByGreedy(Stage):
         context = search.greedy_context()
         state = search.state
         state.score_proposal()
-        pool = context.pool[np.isin(context.pool.items, state.items)]
+        pool = replace(context.pool, limits=None)[np.isin(context.pool.items, state.items)]
         with search.clock.overtime(_SECONDS):
             backend = context.backend.on_host(pool.items)
             state.reorder(greedy_set(backend, pool, search.problem.budget_left))

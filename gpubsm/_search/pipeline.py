@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from gpubsm._problem.options import Options
 from gpubsm._problem.state import Goal
-from gpubsm._search.bound.stages import Bound, BoundOtherBudgets
+from gpubsm._search.bound.stages import Bound, BoundOtherBudgets, ChargeLimits
 from gpubsm._search.branch.stages import Prove, ProveIfSmall
 from gpubsm._search.cold_start import GreedyOnNumpy, SearchWhileCold
 from gpubsm._search.filling import FillBudget, ReserveTime
@@ -42,6 +42,7 @@ OPENING = (
 )
 
 COUNTED_SEARCH = (
+    ChargeLimits(),  # For the methods that work on the full problem.
     ProveIfSmall(),  # By a tree that needs no multipliers.
     Bound(),
     ProveIfSmall(),  # By one that does, or now that the bound has ruled out items.
@@ -65,7 +66,12 @@ DEFAULT = Pipeline(
     after_stop=(FillBudget(),),
 )
 
-NAMED = Pipeline(opening=OPENING, search=(Guess(),), after_stop=(FillBudget(),))
+NAMED = Pipeline(
+    opening=OPENING,
+    search=(ChargeLimits(), Guess()),
+    closing=(NoteGuarantee(),),
+    after_stop=(FillBudget(),),
+)
 
 
 def pipeline_for(options: Options) -> Pipeline:
@@ -78,7 +84,7 @@ def pipeline_to_goal(options: Options, goal: Goal, effort: float, until_settled:
 
     It needs no guarantee, and `cheapest` has its own way of finishing after a stop.
     """
-    search: list[Stage] = [Guess()]
+    search: list[Stage] = [ChargeLimits(), Guess()]
     if options.searches:
         search = [SearchWhileCold(COUNTED_SEARCH), Reduce(), *COUNTED_SEARCH]
         if until_settled:

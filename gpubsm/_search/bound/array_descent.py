@@ -4,12 +4,14 @@ It serves the NumPy backend and the pruning of guesses, which must not wait for 
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gpubsm._backends.protocol import Pool
 from gpubsm._models.column_sum import column_sum
 from gpubsm._models.knapsack import Packing, largest
+from gpubsm._search.bound.limit_descent import LimitDescent
 from gpubsm._search.bound.method import FullProblemBound
 from gpubsm._search.bound.relaxations import MOMENTUM
 from gpubsm._search.bound.sum_relaxation import RelaxedTerm, SumRelaxation
@@ -35,6 +37,23 @@ _BLOCK_CELLS = 1 << 18
 _STEP_WORK = 2e5
 _TARGET_WORK = 40
 _READINGS_PER_USE = 8
+_LIMIT_ENTRY_WORK = 10
+
+
+class _Point(NamedTuple):
+    """The multipliers of the targets and of the limits."""
+
+    targets: Floats
+    limits: Floats
+
+
+class _Evaluation(NamedTuple):
+    """The bound on the working set alone, with what it is made of."""
+
+    bound: float
+    terms: list[RelaxedTerm]
+    packing: Packing
+    packed_gain: float  # Before any charges for the limits.
 
 
 class ArrayDescent(FullProblemBound):
@@ -57,12 +76,17 @@ class ArrayDescent(FullProblemBound):
         self.relaxation = SumRelaxation(objective, search.problem.include)
         self.multipliers = self.relaxation.start(self.state.with_included(self.state.items))
         self.direction = np.zeros_like(self.multipliers)
+        self.limit_descent = LimitDescent(self.pool.limits)
         self.step_size = 1.0
         self.n_stalled = 0
         self.lowest_seen = np.inf
         self.work = 0.0
         sweep_is_cheap = len(self.pool) * self.backend.row_work < 2 * _STEP_WORK
         self.is_working = np.full(len(self.pool), sweep_is_cheap)
+
+    @property
+    def _point(self) -> _Point:
+        return _Point(targets=self.multipliers, limits=self.limit_descent.multipliers)
 
     def _work_on_bound(self, work: float) -> None:
         self.work = 0.0
@@ -72,10 +96,10 @@ class ArrayDescent(FullProblemBound):
         n_variables = len(self.pool) + len(self.multipliers)
         most_steps = min(_MOST_STEPS, _FEW_STEPS + _STEPS_PER_VARIABLE * n_variables)
         working = self.pool[self.is_working]
-        best_multipliers = self.multipliers
+        best_point = self._point
         n_steps = 0
         while True:
-            gains, packing = self._certify(best_multipliers)
+            gains, packing = self._certify(best_point)
             spent = self.work > work or n_steps >= most_steps
             if self.state.satisfied or spent or self.step_size < _LEAST_STEP_SIZE:
                 return
@@ -83,23 +107,26 @@ class ArrayDescent(FullProblemBound):
                 self.is_working[self._densest(gains, 2 * len(packing.places))] = True
                 working = self.pool[self.is_working]
                 if n_steps:  # The working set's optimum has risen, so progress starts anew.
-                    bound, _, _ = self._evaluate(best_multipliers, working)
+                    bound = self._evaluate(best_point, working).bound
                     self.lowest_seen = max(self.lowest_seen, bound)
 
             lowest = np.inf
             for _ in range(_STEPS_PER_SWEEP):
                 self.clock.check(max(self.work / work, n_steps / most_steps))
                 n_steps += 1
-                bound, terms, packing = self._evaluate(self.multipliers, working)
+                bound, terms, packing, packed_gain = self._evaluate(self._point, working)
                 if bound < lowest:
                     lowest = bound
-                    best_multipliers = self.multipliers
+                    best_point = self._point
                 if bound < self.state.net_cutoff:
                     break
                 self._adapt_step_size(bound)
                 packed = working.items[packing.places]
                 uses = [self._uses(term, packed, packing.fractions) for term in terms]
-                self._move(bound, np.concatenate(uses))
+                gap = bound - self.state.net_value
+                worth = (packed_gain + gap) / max(1.0, packing.fractions.sum())
+                limits_descent = self.limit_descent.turn(working.limits, packing, worth)
+                self._move(gap, np.concatenate(uses), limits_descent)
 
     def _sweep(self, one: RelaxedTerm, items: Ints) -> Floats:
         model = one.term.model
@@ -110,15 +137,17 @@ class ArrayDescent(FullProblemBound):
     def _densest(self, gains: Floats, count: int) -> Ints:
         return largest(self.pool.knapsack.densities(gains), count + _SPARE_ITEMS)
 
-    def _evaluate(
-        self, multipliers: Floats, working: Pool
-    ) -> tuple[float, list[RelaxedTerm], Packing]:
-        """Return the bound on the working set alone, with what it is made of."""
-        terms = self.relaxation.at(multipliers)
+    def _evaluate(self, point: _Point, working: Pool) -> _Evaluation:
+        terms = self.relaxation.at(point.targets)
         constant = self.relaxation.rough_constant(terms, self._sweep)
         gains = self.relaxation.gains(terms, working.items, self._sweep)
-        packing = working.knapsack.maximize(gains, self.state.problem.budget_left)
-        return constant + packing.value, terms, packing
+        charged = gains
+        if limits := working.limits:
+            constant, charged = limits.charged(constant, gains, point.limits[limits.numbers])
+            self.work += _STEP_WORK + _LIMIT_ENTRY_WORK * limits.amounts.nnz
+        packing = working.knapsack.maximize(charged, self.state.problem.budget_left)
+        packed_gain = float(gains[packing.places] @ packing.fractions)
+        return _Evaluation(constant + packing.value, terms, packing, packed_gain)
 
     def _adapt_step_size(self, bound: float) -> None:
         gap = bound - self.state.net_value
@@ -143,7 +172,7 @@ class ArrayDescent(FullProblemBound):
         self.work += _STEP_WORK + _TARGET_WORK * len(state) + _READINGS_PER_USE * reading_work
         return uses
 
-    def _move(self, bound: float, uses: Floats) -> None:
+    def _move(self, gap: float, uses: Floats, limits_descent: float) -> None:
         """Raise overused targets' multipliers and lower the others, by Polyak's step (1969)."""
         relaxation = self.relaxation
         multipliers = self.multipliers
@@ -153,21 +182,23 @@ class ArrayDescent(FullProblemBound):
         self.direction = np.where(np.where(direction < 0, can_fall, can_rise), direction, 0.0)
 
         strides = relaxation.strides(multipliers)
-        descent = float((strides.descents * self.direction * self.direction).sum())
+        descent = limits_descent + float((strides.descents * self.direction * self.direction).sum())
         if not descent > 0:
             self.step_size /= 2
             return
-        fall = self.step_size * (bound - self.state.net_value)
+        fall = self.step_size * gap
         length = min(fall / descent, relaxation.longest_step)
         moved = multipliers + length * strides.lengths * self.direction
         self.multipliers = np.clip(moved, relaxation.lowest, relaxation.highest)
+        self.limit_descent.move(length)
 
-    def _certify(self, multipliers: Floats) -> tuple[Floats, Packing]:
+    def _certify(self, point: _Point) -> tuple[Floats, Packing]:
         """Sweep all items for a valid bound, and return its gains and its packing."""
         state = self.state
         items = self.pool.items
-        terms = self.relaxation.at(multipliers)
-        overestimate = self.relaxation.overestimate(terms, items, self._sweep)
+        terms = self.relaxation.at(point.targets)
+        uncharged = self.relaxation.overestimate(terms, items, self._sweep)
+        overestimate = state.charged(uncharged, point.limits)
         linear = state.tighten_by_overestimate(overestimate)
 
         error = self.backend.model.estimates.error.base
@@ -176,10 +207,10 @@ class ArrayDescent(FullProblemBound):
         if single and without_margin < state.cutoff:
             # Only float32's margin stands in the way of a proof, so redo what matters in float64.
             near = self._densest(overestimate.gains, 4 * len(linear.packing.places))
-            gains = overestimate.gains.copy()
+            gains = uncharged.gains.copy()
             precise = self.relaxation.gains(terms, items[near], _sweep_in_float64)
             gains[near] = precise * (1 + FLOAT64_ROUNDING)
-            overestimate = replace(overestimate, gains=gains)
+            overestimate = state.charged(replace(uncharged, gains=gains), point.limits)
             state.tighten_by_overestimate(overestimate)
         return overestimate.gains, linear.packing
 

@@ -21,6 +21,7 @@ from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 if TYPE_CHECKING:
     from gpubsm._search.bound.root import Root
+    from gpubsm._search.reduce.reduction import Multipliers
 
 NEAR = 0.003  # A gap that is not worth much more work on a large problem.
 MOST_STEPS = 1500  # Of one descent.
@@ -62,7 +63,7 @@ class LagrangianBound(BoundMethod):
         self.has_run = False
         self._n_sweeps = 0
         self._root: Root | None = None
-        self._last_multipliers: Floats | None = None
+        self._last_multipliers: Multipliers | None = None
 
     @property
     def stage_work(self) -> float:
@@ -87,12 +88,25 @@ class LagrangianBound(BoundMethod):
         return max(self.root.price, _LEAST_PRICE_PART * mean_density, TINY)
 
     @property
-    def gap_in_items(self) -> float:
-        """The root's gap, in units of what a chosen item's cost is worth."""
-        costs = self.state.problem.integer_costs[self.core.chosen]
+    def item_worth(self) -> float:
+        """What the bound charges a typical chosen item, for its cost and the limits."""
+        problem = self.state.problem
+        chosen = self.core.chosen
+        costs = problem.integer_costs[chosen]
         typical_cost = max(1.0, float(costs.mean())) if len(costs) else 1.0
+        if problem.limits is None or not len(chosen):
+            return self.price * typical_cost
+        # The set may use only a part of the budget, so the figures are per item.
+        charges = problem.limits.weights[chosen] @ self.root.multipliers.limits
+        worth = self.root.budget_price * typical_cost + self.root.toll + float(charges.mean())
+        mean_gain = (self.core.value - self.core.reduction.value(NO_ITEMS)) / len(chosen)
+        return max(worth, _LEAST_PRICE_PART * mean_gain, TINY)
+
+    @property
+    def gap_in_items(self) -> float:
+        """The root's gap, in units of what a chosen item is worth."""
         gap = self.root.bound - self.root.margin.cutoff(self.core.value)
-        return max(0.0, gap) / (self.price * typical_cost)
+        return max(0.0, gap) / self.item_worth
 
     def tighten(self, work: float) -> None:
         """Descend at the root. A core's multipliers then bound all items, if a sweep pays."""
@@ -136,9 +150,11 @@ class LagrangianBound(BoundMethod):
     def bound_all_items(self) -> LinearBound:
         """Turn the root's multipliers into an overestimate, which holds under any budget."""
         relaxation = SumRelaxation(self.core.objective, self.state.problem.include)
-        terms = relaxation.at(self.root.multipliers)
+        multipliers = self.root.multipliers
+        terms = relaxation.at(multipliers.targets)
         overestimate = relaxation.overestimate(terms, self.core.candidates, self._gains)
-        return self.state.tighten_by_overestimate(overestimate)
+        charged = self.state.charged(overestimate, multipliers.limits)
+        return self.state.tighten_by_overestimate(charged)
 
     def restart_from_best(self) -> None:
         """Start over from a better set that another stage has found."""
@@ -187,8 +203,11 @@ class LagrangianBound(BoundMethod):
         rough = state.linear is None and self._n_sweeps == 1
         if rough:
             relaxation = SumRelaxation(core.objective, state.problem.include)
-            terms = relaxation.at(self.root.multipliers)
+            multipliers = self.root.multipliers
+            terms = relaxation.at(multipliers.targets)
             gains = relaxation.gains(terms, core.candidates, self._rough_gains)
+            if limits := state.problem.candidate_limits:
+                gains -= limits.weights @ multipliers.limits
         else:
             linear = self.bound_all_items()
             if self.root.toll > 0:  # The multipliers were tuned to it, and are poor without it.
@@ -225,7 +244,7 @@ class LagrangianBound(BoundMethod):
 
     def _drop_root(self) -> None:
         """Free the root's memory for the next reduced problem, and keep its multipliers."""
-        self._last_multipliers = self.root.multipliers.copy()
+        self._last_multipliers = self.root.multipliers
         self._root = None
 
     def _new_root(self) -> Root:

@@ -12,6 +12,7 @@ import numpy as np
 from gpubsm._models.feature_determinant import FeatureDeterminantModel
 from gpubsm._models.states import FIRST_RUN, States
 from gpubsm._problem.state import Overestimate
+from gpubsm._search.bound.charges import tighten_within_limits
 from gpubsm._search.bound.method import FullProblemBound
 from gpubsm._search.stage import Search
 from gpubsm._support.tolerances import TINY
@@ -39,8 +40,8 @@ class PrefixBound(FullProblemBound):
         context = self.context
         state = self.state
         items = state.items
-        at_start = context.overestimate_at(state.base_value, 0, context.pool.gains)
-        overestimates = [context.linear.overestimate, at_start]
+        at_start, at_end = context.overestimates
+        overestimates = [at_end if state.problem.limits else context.linear.overestimate, at_start]
         states = context.backend.model.states(context.backend, 1)
         sizes = set(np.linspace(0, len(items), _PREFIXES + 1).round().astype(int).tolist())
         for size in range(1, len(items) + 1):
@@ -54,7 +55,10 @@ class PrefixBound(FullProblemBound):
         del states  # A tangent needs their memory.
         if len(items) and state.sound and not state.satisfied:
             overestimates += self._better_tangent(items, overestimates[-1])
-        self._mix(overestimates)
+        if not state.problem.limits:
+            self._mix(overestimates)
+        elif not state.satisfied and not tighten_within_limits(state, overestimates):
+            self._mix([*overestimates, context.linear.overestimate])
 
     def _better_tangent(self, items: Ints, at_items: Overestimate) -> list[Overestimate]:
         """Put each determinant's tangent in place of its gains. Return that, if it is tightest.

@@ -17,9 +17,9 @@ from gpubsm._search.bound.stack_loops import (
     WORK,
     start_counting,
 )
-from gpubsm._search.reduce.reduction import Reduction
+from gpubsm._search.reduce.reduction import Multipliers, Reduction
 from gpubsm._support.threads import ThreadPool
-from gpubsm._support.types import Array, Floats, Ints
+from gpubsm._support.types import Array, Ints
 
 _LEAST_STEP_SIZE = 2e-3
 _REVIVED_STEP_SIZE = 32 * _LEAST_STEP_SIZE  # For another descent after one has converged.
@@ -44,7 +44,7 @@ class Root:
     def __init__(
         self,
         reduction: Reduction,
-        multipliers: Floats,
+        multipliers: Multipliers,
         thread_pool: ThreadPool,
         *,
         margin: Margin,
@@ -58,13 +58,12 @@ class Root:
         self.closed = False  # No set reaches the cutoff.
         self.work = 0.0
         self.tree: Any = None  # The tree below it, which has to go when the root does.
-        rows = reduction.rows
-        targets = reduction.targets
-        self._solver = NodeSolver(rows, targets, reduction.curves, 2, thread_pool.clock)
+        self._solver = NodeSolver(reduction.reduced, 2, thread_pool.clock)
         self._stack = self._solver.stack
         self._stack.bounds[0] = math.inf
         self._stack.fixings[0] = FREE
-        self._stack.hints[0] = np.minimum(multipliers, targets.highest_multipliers)
+        highest = reduction.reduced.targets.highest_multipliers
+        self._stack.hints[0] = np.minimum(multipliers.as_hints(reduction.limits), highest)
         self._stack.figures[STEP_SIZE] = step_size
 
     @property
@@ -80,15 +79,25 @@ class Root:
         return int((self.fixings == FREE).sum())
 
     @property
-    def multipliers(self) -> Floats:
-        """Those of the best bound."""
-        return self._stack.hints[0]
+    def multipliers(self) -> Multipliers:
+        """A copy of those of the best bound."""
+        reduction = self.reduction
+        of_targets, of_own_limits = np.split(self._stack.hints[0], [reduction.targets.n_targets])
+        of_limits = np.zeros(reduction.n_problem_limits)
+        if reduction.limits:
+            of_limits[reduction.limits.numbers] = of_own_limits
+        return Multipliers(targets=of_targets.copy(), limits=of_limits)
+
+    @property
+    def budget_price(self) -> float:
+        """The density at which the bound's knapsack fills."""
+        return float(self._stack.figures[PRICE])
 
     @property
     def price(self) -> float:
         """What one more unit of integer cost is worth to the bound, with its part of the toll."""
         rows = self.reduction.rows
-        return float(self._stack.figures[PRICE]) + self.toll * rows.most_items / max(1, rows.budget)
+        return self.budget_price + self.toll * rows.most_items / max(1, rows.budget)
 
     @property
     def toll(self) -> float:

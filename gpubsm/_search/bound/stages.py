@@ -1,6 +1,7 @@
 """The stage that bounds the optimum, and the choice of its method."""
 
 from gpubsm._search.bound.array_descent import ArrayDescent
+from gpubsm._search.bound.charges import tighten_within_limits
 from gpubsm._search.bound.lagrangian import LagrangianBound
 from gpubsm._search.bound.method import BoundMethod
 from gpubsm._search.bound.prefixes import PrefixBound
@@ -11,6 +12,19 @@ METHODS: tuple[type[BoundMethod], ...] = (LagrangianBound, ArrayDescent, PrefixB
 
 def bound_method(search: Search) -> BoundMethod:
     return first_supported(METHODS, search)
+
+
+class ChargeLimits(Stage):
+    """Make greedy's bounds heed the limits, and so learn what each limit is worth."""
+
+    def supports(self, search: Search) -> bool:
+        if not (search.problem.limits and search.greedy_finished and search.is_open):
+            return False
+        return not LagrangianBound.supports(search)  # That finds its own multipliers.
+
+    def run(self, search: Search) -> None:
+        search.clock.begin("bound")
+        tighten_within_limits(search.state, search.greedy_context().overestimates)
 
 
 class Bound(Stage):

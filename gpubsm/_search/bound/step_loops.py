@@ -6,26 +6,30 @@ once. In the loops over entries, conditions are used as numbers, because branche
 """
 
 import math
-from typing import NamedTuple
-
-import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import from_index, helper, routine, summing
-from gpubsm._backends.cpu.records import Bytes, Indices
 from gpubsm._models.curves import CAP
+from gpubsm._search.bound.charge_loops import charge
 from gpubsm._search.bound.relaxations import MOMENTUM
-from gpubsm._search.bound.stack_loops import PRICE, TIED_FRACTION, TOLL, WORK, Stack
+from gpubsm._search.bound.stack_loops import PRICE, TIED_FRACTION, TOLL, WORK
+from gpubsm._search.bound.workspace_loops import (
+    ItemWorkspace,
+    TargetWorkspace,
+    density,
+    packed_fraction,
+    profit,
+)
 from gpubsm._search.reduce.curve_loops import curve_curvature, curve_slope, curve_value
+from gpubsm._search.reduce.limit_loops import LimitRows
 from gpubsm._search.reduce.reduced_loops import (
     SUM_BLOCK,
     Curves,
     Rows,
     Targets,
     height_at,
-    inverse_costs,
     knapsack_price,
 )
-from gpubsm._support.types import Floats, Ints
+from gpubsm._support.types import Floats
 
 _CAP = CAP.code
 
@@ -44,73 +48,6 @@ _TANGENT_WORK = 40
 _USE_WORK = 3
 _MOVE_WORK = 4
 _STEP_WORK = 200
-
-
-class ItemWorkspace(NamedTuple):
-    """A thread's working memory for the items of one node."""
-
-    figures: Floats  # Those of its stack.
-    budget_left: Ints  # One number: what the items that are fixed in leave.
-    items_left: Ints  # One number: how many more than those can fit at most.
-    fixed_value: Floats  # One number: the constant, and those items' own values.
-    free: Ints  # The free items that fit, at the front.
-    gains: Floats
-    inverse_costs: Floats
-    shares: Floats  # A running mean of each item's fraction in the knapsack.
-    promising: Bytes  # Whether it has ever come near the knapsack.
-    starts: Ints  # Each item's row in the two arrays below.
-    ends: Ints
-    targets: Indices  # These are copies of just those of `Rows.best` that can gain.
-    entries: Floats
-    densities: Floats  # Scratch for the knapsack, as are the next two.
-    costs: Floats
-    taken: Ints
-
-
-class TargetWorkspace(NamedTuple):
-    """A thread's working memory for the targets of one node."""
-
-    totals: Floats  # Of the items that are fixed in.
-    multipliers: Floats
-    lowest: Floats  # A multiplier may not go below this.
-    direction: Floats
-    scratch: Floats
-    strides: Floats  # How far a multiplier moves in a full step.
-    descents: Floats  # How far that lowers the bound.
-    # Only for a curve:
-    heights: Floats  # The weighted tangent's height at the total.
-    slopes: Floats
-    touches: Floats  # How far beyond the total the tangent touches the curve.
-
-
-def new_item_workspace(rows: Rows, stack: Stack) -> ItemWorkspace:
-    n_items = rows.n_items
-    return ItemWorkspace(
-        figures=stack.figures,
-        budget_left=np.zeros(1, np.int64),
-        items_left=np.zeros(1, np.int64),
-        fixed_value=np.zeros(1),
-        free=np.empty(n_items, np.int64),
-        gains=np.zeros(n_items),
-        inverse_costs=inverse_costs(rows.integer_costs),
-        shares=np.zeros(n_items),
-        promising=np.zeros(n_items, np.uint8),
-        starts=np.empty(n_items, np.int64),
-        ends=np.empty(n_items, np.int64),
-        targets=np.empty_like(rows.best.targets),
-        entries=np.empty_like(rows.best.entries),
-        densities=np.zeros(n_items),
-        costs=np.zeros(n_items),
-        taken=np.empty(n_items, np.int64),
-    )
-
-
-def new_target_workspace(targets: Targets) -> TargetWorkspace:
-    arrays = {name: np.zeros(targets.n_targets) for name in TargetWorkspace._fields}
-    # These are final for a best entry. A curve's follow its tangent.
-    arrays["strides"][:] = targets.scales
-    arrays["descents"][:] = targets.scales
-    return TargetWorkspace(**arrays)
 
 
 @routine
@@ -142,18 +79,6 @@ def sum_of(values: Floats, count: int) -> float:
             subtotal += block[at]
         total += subtotal
     return total
-
-
-@helper
-def density(by_item: ItemWorkspace, item: int) -> float:
-    return (by_item.gains[item] - by_item.figures[TOLL]) * by_item.inverse_costs[item]
-
-
-@helper
-def profit(rows: Rows, by_item: ItemWorkspace, item: int) -> float:
-    """Return what an item gains beyond the toll and the price of its cost."""
-    charge = by_item.figures[TOLL] + by_item.figures[PRICE] * rows.integer_costs[item]
-    return by_item.gains[item] - charge
 
 
 @routine
@@ -352,6 +277,7 @@ def evaluate(
     rows: Rows,
     targets: Targets,
     curves: Curves | None,
+    limits: LimitRows | None,
     by_item: ItemWorkspace,
     by_target: TargetWorkspace,
     n_free: int,
@@ -365,8 +291,12 @@ def evaluate(
         by_item.figures[WORK] += _TANGENT_WORK * n_curves
         constant += sum_of(from_index(by_target.heights, targets.n_best), n_curves)
         _sweep_curves(rows, curves, by_item, by_target, n_free)
+    rooms_worth = 0.0
+    if limits is not None:
+        rooms_worth = charge(rows, targets, limits, by_item, by_target, n_free)
     packed = _pack_within_count(rows, by_item, n_free)
-    return constant + packed + rows.rounding * (abs(constant) + rows.cancelled + packed)
+    rounding = rows.rounding * (abs(constant) + rows.cancelled + packed)
+    return constant + rooms_worth + packed + rounding
 
 
 @routine
@@ -378,14 +308,9 @@ def add_uses(
     n_free: int,
 ) -> None:
     """Add to the direction how much of each target the knapsack uses."""
-    price = by_item.figures[PRICE]
     for at in range(n_free):
         item = by_item.free[at]
-        fraction = 0.0
-        if density(by_item, item) > price:
-            fraction = 1.0
-        elif density(by_item, item) == price:
-            fraction = by_item.figures[TIED_FRACTION]
+        fraction = packed_fraction(by_item, item)
         by_item.shares[item] += _SHARE_MEMORY * (fraction - by_item.shares[item])
         if fraction > 0:
             for place in range(by_item.starts[item], by_item.ends[item]):
@@ -410,7 +335,7 @@ def move(targets: Targets, by_target: TargetWorkspace, figures: Floats, fall: fl
     Returns False if none can move.
     """
     descent = 0.0
-    for target in range(targets.n_targets):
+    for target in range(targets.n_multipliers):
         multiplier = by_target.multipliers[target]
         way = by_target.direction[target] - 1
         can_fall = (multiplier > by_target.lowest[target]) & (way < 0)
@@ -420,10 +345,10 @@ def move(targets: Targets, by_target: TargetWorkspace, figures: Floats, fall: fl
         descent += by_target.descents[target] * way * way
 
     length = min(fall / descent, 1.0) if descent > 0 else 0.0
-    for target in range(targets.n_targets):
+    for target in range(targets.n_multipliers):
         change = length * by_target.strides[target] * by_target.direction[target]
         moved = min(by_target.multipliers[target] + change, targets.highest_multipliers[target])
         by_target.multipliers[target] = max(moved, by_target.lowest[target])
         by_target.direction[target] *= MOMENTUM
-    figures[WORK] += _STEP_WORK + _MOVE_WORK * targets.n_targets
+    figures[WORK] += _STEP_WORK + _MOVE_WORK * targets.n_multipliers
     return length > 0

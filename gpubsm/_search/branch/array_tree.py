@@ -11,6 +11,7 @@ import numpy as np
 
 from gpubsm._paper.greedy import fitting_gains
 from gpubsm._problem.context import Context
+from gpubsm._problem.surrogate import surrogate_for
 from gpubsm._support.tolerances import EPSILON
 from gpubsm._support.types import Array, Floats, Ints, Mask
 
@@ -52,6 +53,8 @@ class ArrayTree:
         self.state = context.state
         self.backend = context.backend
         self.pool = context.pool[context.pool.places(items)]
+        self.surrogate = surrogate_for(self.state, items)
+        self.has_needs = context.problem.has_needs
         self.margin = self.state.margin(0.0)
         self.work = 0.0
         self.stack: list[_Children] = []
@@ -119,27 +122,34 @@ class ArrayTree:
         pool = self.pool
         states, values = self.backend.states_at(sets)
         values = (values + self.state.base_value)[:, None]
-        fits = allowed & pool.knapsack.fits(budgets_left)
+        rooms = pool.rooms(sets)
+        fits = allowed & pool.fits(budgets_left, rooms)
+        if rooms and self.has_needs:
+            fits &= rooms.can_meet_needs(fits)[:, None]
         gains = fitting_gains(self.backend, states, pool, fits)
         self._watch(gains)
         gains = np.maximum(gains, 0)
-        self._offer_near_best(sets, np.where(fits, self._widened(values + gains), -np.inf))
+        ends_feasibly = fits & rooms.meets_needs() if rooms and self.has_needs else fits
+        self._offer_near_best(sets, np.where(ends_feasibly, self._widened(values + gains), -np.inf))
 
         # From here on, each node's items are in descending order of density.
-        densities = np.where(fits, pool.knapsack.densities(gains), -1)
+        knapsack, capacity = self.surrogate
+        densities = np.where(fits, knapsack.densities(gains), -1)
         order = np.argsort(-densities, axis=1, kind="stable")
         gains = np.take_along_axis(gains, order, 1)
         densities = np.take_along_axis(densities, order, 1)
         fits = np.take_along_axis(fits, order, 1)
-        costs = pool.integer_costs[order]
-        packed = _knapsacks_from_each_place(gains, densities, costs, budgets_left)
+        capacities = knapsack.left_after(capacity, pool.places(sets))
+        packed = _knapsacks_from_each_place(
+            gains, densities, knapsack.integer_costs[order], capacities
+        )
         bounds = np.minimum(self._widened(values + packed), limits[:, None])
 
-        # With an absolute error, a gain of 0 may hide a real one.
-        useful = fits if self._widening else fits & (gains > 0)
+        # With an absolute error, a gain of 0 may hide a real one. A need may call for one too.
+        useful = fits if self._widening or self.has_needs else fits & (gains > 0)
         ranks = np.empty(order.shape, np.int32)
         np.put_along_axis(ranks, order, np.where(useful, np.arange(len(pool)), _UNRANKED), 1)
-        can_grow = budgets_left[:, None] - costs >= pool.integer_costs.min()
+        can_grow = budgets_left[:, None] - pool.integer_costs[order] >= pool.integer_costs.min()
         parents, at = np.nonzero(useful & can_grow & (bounds >= self.cutoff))
         if len(parents):
             rising = np.lexsort((-at, bounds[parents, at]))

@@ -17,22 +17,20 @@ class LagrangianTree(Tree[NodeSolver]):
     def __init__(self, root: Root, value: float, memory: int) -> None:
         reduction = root.reduction
         places = np.flatnonzero(root.fixings != OUT)
-        self.rows = reduction.rows_of(places)
-        self.targets = reduction.targets
-        self.curves = reduction.curves
+        self.reduced, limits = reduction.on_fewer_items(places)
+        hints = root.multipliers.as_hints(limits)
         super().__init__(
-            Node(bound=root.bound, fixings=root.fixings[places], hints=root.multipliers.copy()),
+            Node(bound=root.bound, fixings=root.fixings[places], hints=hints),
             items=reduction.items[places],
             value=value,
             margin=root.margin,
-            stop=self.rows.stop,
+            stop=self.reduced.rows.stop,
             thread_pool=root.thread_pool,
             memory=memory,
         )
 
     def new_workspace(self) -> tuple[Stack, NodeSolver]:
-        clock = self.thread_pool.clock
-        solver = NodeSolver(self.rows, self.targets, self.curves, self.depth, clock)
+        solver = NodeSolver(self.reduced, self.depth, self.thread_pool.clock)
         return solver.stack, solver
 
     def explore(self, stack: Stack, workspace: NodeSolver, work: float) -> int:

@@ -47,16 +47,16 @@ def partners(context: Context, objective: ColumnSum, items: Ints) -> Mask:
         value=state.net_value, unit=_NO_MARGIN.unit, rate=_NO_MARGIN.rate, work=math.inf, fixes=True
     )
     places = reduction.places(items)
+    hints = root.multipliers.as_hints(reduction.limits)
     solvers: dict[int, NodeSolver] = {}
     together = np.ones((len(items), len(items)), bool)
 
     def serve(thread: int, index: int) -> None:
         if thread not in solvers:
-            problem = reduction.rows, reduction.targets, reduction.curves
-            solvers[thread] = NodeSolver(*problem, 2, context.clock)
+            solvers[thread] = NodeSolver(reduction.reduced, 2, context.clock)
         stack = solvers[thread].stack
         stack.bounds[0] = math.inf
-        stack.hints[0] = root.multipliers
+        stack.hints[0] = hints
         stack.fixings[0] = FREE
         stack.fixings[0, places[index]] = IN
         start_counting(stack, cutoff=cutoff, found=-math.inf)

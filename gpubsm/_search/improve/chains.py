@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from gpubsm._search.bound.lagrangian import LagrangianBound
 from gpubsm._search.improve.member_loops import best_set, new_members, new_service
+from gpubsm._search.improve.penalty_loops import new_penalties
 from gpubsm._search.improve.swap_loops import ANNEAL, Chain, Schedule
 from gpubsm._search.reduce.core import Core
 from gpubsm._search.reduce.reduction import Reduction
@@ -22,33 +24,38 @@ def run_chains(
     starts: list[Ints],
     *,
     candidates: Ints,
-    price: float,
+    bound: LagrangianBound,
     temperature: float,
     work: float,
 ) -> list[Ints]:
     """Return the best set of one chain from each start. All sets are places in the reduction."""
     reduction = core.reduction
     rows = reduction.rows
-    anneal = ANNEAL[reduction.curves is not None].load(core.thread_pool.clock)
+    anneal = ANNEAL[reduction.reduced.variant].load(core.thread_pool.clock)
     size = len(starts[0])
     start_costs = rows.integer_costs[starts[0]]
     typical_cost = max(1.0, float(start_costs.mean()))
+    worth = bound.item_worth
+    most_members = 2 * (rows.most_items + 1)  # A chain may spend twice the budget.
     uneven = bool((rows.integer_costs[candidates] != start_costs[0]).any())
-    first_temperature = temperature * (price * typical_cost)
+    first_temperature = temperature * worth
     if uneven:
         first_temperature *= _UNEVEN_TEMPERATURE
     schedule = Schedule(
         work=work,
         most_moves=_MOVES_PER_PAIR * len(candidates) * (size + _SPARE_MEMBERS),
+        most_members=most_members,
         enough=core.state.enough,
         first_temperature=first_temperature,
         last_temperature=_COOLING * first_temperature,
-        price=price if uneven else 0.0,
+        price=bound.price if uneven else 0.0,
         stiffness=_STIFFNESS / typical_cost / size**0.5,
     )
-    n_links = _most_links(reduction)
+    n_links = _most_links(reduction, most_members)
     seeds = core.random.integers(_SEEDS, size=len(starts)).tolist()
     found = list(starts)
+    limit_rows = reduction.reduced.limits
+    multipliers = bound.root.multipliers.limits
 
     def serve(thread: int, index: int) -> None:
         members = new_members(rows, seeds[index])
@@ -60,14 +67,18 @@ def run_chains(
             n_candidates=len(candidates),
             refunds=np.zeros(rows.n_items + 1),
         )
-        anneal(rows, reduction.targets, reduction.curves, members, service, chain, schedule)
+        penalties = None
+        if reduction.limits and limit_rows:
+            penalties = new_penalties(reduction.limits, limit_rows, multipliers, worth)
+        anneal(
+            rows, reduction.targets, reduction.curves, penalties, members, service, chain, schedule
+        )
         found[index] = best_set(members)
 
     core.thread_pool.run_compiled(serve, len(starts), work, rows.stop)
     return found
 
 
-def _most_links(reduction: Reduction) -> int:
-    """Return the most entries that a chain's members can have. It may spend twice the budget."""
-    most_members = 2 * (reduction.rows.most_items + 1)
+def _most_links(reduction: Reduction, most_members: int) -> int:
+    """Return the most entries that a chain's members can have."""
     return int(np.sort(np.diff(reduction.rows.best.offsets))[-most_members:].sum())

@@ -12,14 +12,16 @@ import numpy as np
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import NONE, Policy, Pool, Starts
 from gpubsm._models.cholesky import CholeskyModel, Narrowed, add_work
-from gpubsm._models.knapsack import largest
+from gpubsm._models.knapsack import Knapsack, largest
+from gpubsm._models.limits import Limits, entries_of
 from gpubsm._models.mixture import MixtureModel
 from gpubsm._models.model import Model
 from gpubsm._paper.greedy import run_greedy
+from gpubsm._problem.surrogate import surrogate_for
 from gpubsm._search.improve.method import CHAINS, LocalSearch, Round, extra_part
 from gpubsm._search.reduce.core import ITEMS_PER_CHOSEN, LEAST_ITEMS
 from gpubsm._search.stage import Search
-from gpubsm._support.types import Ints
+from gpubsm._support.types import Ints, Mask
 
 _EXTRA_TEMPERATURES = (0.03, 0.01, 0.06)
 _EXTRA_BREADTHS = (1, 2, 4, 8)
@@ -165,7 +167,11 @@ class RuinAndRepair(LocalSearch):
         if self.state.sound:
             kept &= pool.reduced_costs <= context.slack
         kept[pool.places(self.state.items)] = True
-        return pool[kept]
+        pool = pool[kept]
+        if pool.limits:  # Greedy divides by the surrogate's costs, but still spends the real ones.
+            costs = surrogate_for(self.state, pool.items).knapsack.costs
+            pool = replace(pool, knapsack=Knapsack(costs, pool.integer_costs))
+        return pool
 
 
 def _run_chain(backend: Backend, chain: _Chain) -> Ints:
@@ -218,6 +224,8 @@ def _anneal(backend: Backend, chain: _Chain) -> Ints:
             starts = _ruined(chain, current, batch_size, random)
             runs = run_greedy(backend, chain.pool, starts, Policy(augment=True))
             clock.check()
+            if rooms := chain.pool.rooms(np.hstack([starts.items, runs.picks])):
+                runs.values[~rooms.feasible] = -np.inf
             top = int(runs.values.argmax())
             if runs.values[top] > best_value:
                 best = runs.solution(starts, top)
@@ -261,6 +269,9 @@ def _ruined(chain: _Chain, items: Ints, count: int, random: np.random.Generator)
     n_kept = len(items) - np.where(joins, n_dropped // 2, n_dropped)
     beside_newcomers = knapsack.left_after(chain.budget, newcomers)
     kept = np.arange(len(items)) < n_kept[:, None]
+    if pool.limits:
+        for run in np.flatnonzero(joins).tolist():
+            kept[run] &= ~_pushed_out(pool.limits, shuffled[run], kept[run], drawn[run])
     kept &= knapsack.prefixes_fit(beside_newcomers, shuffled)
 
     places = np.hstack([np.where(kept, shuffled, NONE), newcomers])
@@ -271,3 +282,17 @@ def _ruined(chain: _Chain, items: Ints, count: int, random: np.random.Generator)
         budgets_left=knapsack.left_after(chain.budget, places),
         slacks=np.full(count, np.inf),
     )
+
+
+def _pushed_out(limits: Limits, places: Ints, kept: Mask, newcomer: int) -> Mask:
+    """Mark the last of a set's kept items in each upper bound that has no room for a newcomer."""
+    rooms = limits.rooms_after(np.append(places[kept], newcomer))
+    owners, entries = entries_of(limits.amounts, places)
+    numbers = limits.amounts.indices[entries]
+    amounts = limits.amounts.data[entries]
+    pushed_out = np.zeros(len(places), bool)
+    for limit in np.flatnonzero((rooms < 0) & ~limits.is_need).tolist():
+        users = np.flatnonzero((numbers == limit) & kept[owners])[::-1]
+        freed_before = amounts[users].cumsum() - amounts[users]
+        pushed_out[owners[users[freed_before < -rooms[limit]]]] = True
+    return pushed_out

@@ -73,7 +73,7 @@ class SwapSearch(ReducedMethod, LocalSearch):
             core,
             starts,
             candidates=np.union1d(self._promising(plan.breadth), starts[0]),
-            price=self.bound.price,
+            bound=self.bound,
             temperature=plan.temperature,
             work=plan.part * self.stage_work / slowdown,
         )

@@ -197,14 +197,13 @@ class Core:
         """
         if (~self.ruled_out).sum() <= self.size:
             return self.candidates[~self.ruled_out]
-        density = np.where(
-            self.ruled_out, 0, self.state.problem.candidate_knapsack.densities(gains)
-        )
+        density = self.state.problem.candidate_knapsack.densities(gains)
+        density[self.ruled_out] = -np.inf
         held = np.isin(self.candidates, self.floors.items)
         wanted = largest(density, self.size if rough else math.ceil(self.size / 2))
         if held[wanted].all() or not (gains > 0).any():
             return None
-        density[~held] = -1
+        density[~held] = -np.inf
         density[wanted] = np.inf
         return self._densest(density)
 
@@ -223,12 +222,13 @@ class Core:
         self.hold(self.floors.items)
 
     def hold(self, items: Ints) -> None:
-        """Make the reduced problem of these items, and of those in the chosen and leading sets."""
+        """Make the reduced problem of these items, and of those in the sets that it knows."""
         from gpubsm._search.reduce.reduction import Reduction
 
         if len(self.floors.items):
             del self.reduction  # Its memory is needed.
-        self.floors.hold(np.union1d(items, np.append(self.chosen, self.state.leading_items)))
+        known_sets = [self.chosen, self.state.leading_items, self.state.problem.witness]
+        self.floors.hold(np.union1d(items, np.concatenate(known_sets)))
         self.backend.evaluations += len(items)
         self.reduction = Reduction(self.floors, self.state)
         self.value = -math.inf
@@ -267,4 +267,6 @@ def likely_size(problem: Problem) -> int:
     costs = problem.candidate_knapsack.integer_costs
     at_median_cost = problem.budget_left / max(1.0, float(np.median(costs)))
     at_median_cost = min(max(at_median_cost, 1), len(costs))
+    if problem.candidate_limits:
+        at_median_cost = min(at_median_cost, problem.candidate_limits.most_items)
     return max(1, round(math.sqrt(problem.most_items * at_median_cost)))

@@ -5,13 +5,16 @@ of each other target's sum. The loops take an argument `curves`, which is None i
 other targets. That lets the compiler drop their code.
 """
 
-from typing import NamedTuple
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import helper, summing
+from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.records import Indices
 from gpubsm._search.reduce.curve_loops import curve_value
+from gpubsm._search.reduce.limit_loops import LimitRows
 from gpubsm._support.types import Floats, Ints
 
 SUM_BLOCK = 512  # Long sums are added in blocks of this size, to limit their rounding.
@@ -48,8 +51,9 @@ class Targets(NamedTuple):
 
     n_targets: int
     n_best: int  # So many of the first are worth their best entry.
+    n_multipliers: int  # One for each target, and then one for each limit.
     bases: Floats  # Its floor, or the total of the included items.
-    highest_multipliers: Floats  # A higher multiplier is of no use.
+    highest_multipliers: Floats  # For each multiplier, the height beyond which it is of no use.
     scales: Floats  # How far its multiplier should move, relative to the others.
 
 
@@ -59,6 +63,40 @@ class Curves(NamedTuple):
     codes: Ints
     weights: Floats
     caps: Floats
+
+
+class Reduced(NamedTuple):
+    """The first arguments of every loop on the reduced problem."""
+
+    rows: Rows
+    targets: Targets
+    curves: Curves | None
+    limits: LimitRows | None
+
+    @property
+    def variant(self) -> "Variant":
+        return Variant(has_curves=self.curves is not None, has_limits=self.limits is not None)
+
+
+class Variant(NamedTuple):
+    """Which parts of a loop are compiled."""
+
+    has_curves: bool
+    has_limits: bool
+
+
+def compiled_variants(function: Any, limits_argument: str) -> dict[Variant, Compiled]:
+    """Return the forms of a loop. Each is compiled only once some problem calls for it."""
+    variants = {}
+    for has_curves, has_limits in itertools.product([False, True], repeat=2):
+        name = "sums" if has_curves else "best"
+        absent = {} if has_curves else {"curves": type(None)}
+        if has_limits:
+            name += "_limits"
+        else:
+            absent[limits_argument] = type(None)
+        variants[Variant(has_curves, has_limits)] = Compiled(function, name, **absent)
+    return variants
 
 
 def inverse_costs(integer_costs: Ints) -> Floats:

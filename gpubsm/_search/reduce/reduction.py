@@ -8,9 +8,11 @@ from gpubsm._matrices.layouts import Sparse
 from gpubsm._models.column_sum import Term
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import COVER
+from gpubsm._models.limits import Limits
 from gpubsm._problem.state import SearchState
 from gpubsm._search.reduce.floors import Floors
-from gpubsm._search.reduce.reduced_loops import SUM_BLOCK, Curves, Entries, Rows, Targets
+from gpubsm._search.reduce.limit_loops import limit_rows
+from gpubsm._search.reduce.reduced_loops import SUM_BLOCK, Curves, Entries, Reduced, Rows, Targets
 from gpubsm._search.reduce.sum_floors import SumFloors
 from gpubsm._support.machine import slices
 from gpubsm._support.tolerances import CURVE_OPERATIONS, EPSILON, EXTRA_OPERATIONS
@@ -42,6 +44,17 @@ def folded_totals(model: ColumnModel, totals: Floats) -> Floats:
     if not curve.adds:
         return model.weights * totals
     return np.minimum(totals, curve.lift.ample_total) if curve.lift else totals
+
+
+class Multipliers(NamedTuple):
+    """Those of all the targets, and of all the problem's limits."""
+
+    targets: Floats
+    limits: Floats
+
+    def as_hints(self, limits: Limits | None) -> Floats:
+        """Return them as a node holds them, in a problem with only some of the limits."""
+        return np.append(self.targets, self.limits[limits.numbers] if limits else [])
 
 
 class _Part(NamedTuple):
@@ -110,7 +123,10 @@ class Reduction:
         self.most_fall = 1.0 if only_covers else _MOST_FALL
 
         knapsack = problem.knapsack[self.items]
-        most_items = max(1, knapsack.most_items(problem.budget_left))
+        self.limits = problem.limits_among(self.items)
+        self.n_problem_limits = problem.limits.n_limits if problem.limits else 0
+        most_items = knapsack.most_items(problem.budget_left)
+        most_items = max(1, min(most_items, self.limits.most_items if self.limits else most_items))
         self.rows = Rows(
             n_items=len(self.items),
             best=_side_by_side(best, len(self.items)),
@@ -125,6 +141,7 @@ class Reduction:
             rounding=self._rounding(most_items),
             stop=np.zeros(1, np.int64),
         )
+        self.reduced = self._reduced(self.rows, self.limits)
 
     @property
     def n_entries(self) -> int:
@@ -135,27 +152,40 @@ class Reduction:
     def places(self, items: Ints) -> Ints:
         return np.searchsorted(self.items, items)
 
-    def rows_of(self, places: Ints) -> Rows:
-        """Return the rows of fewer items, which are numbered anew."""
-        return self.rows._replace(
+    def on_fewer_items(self, places: Ints) -> tuple[Reduced, Limits | None]:
+        """Return the problem of fewer items, which are numbered anew, and the limits on those."""
+        rows = self.rows._replace(
             n_items=len(places),
             best=_some_rows(self.rows.best, places),
             sums=_some_rows(self.rows.sums, places),
             values=self.rows.values[places],
             integer_costs=self.rows.integer_costs[places],
         )
+        limits = self.limits.among(places) if self.limits else None
+        return self._reduced(rows, limits), limits
 
     def value(self, places: Ints) -> float:
         own_values = self.rows.constant + float(self.rows.values[places].sum())
         return own_values + sum(part.value(places) for part in self._parts)
 
-    def first_multipliers(self, places: Ints) -> Floats:
+    def first_multipliers(self, places: Ints) -> Multipliers:
         """Return multipliers from which the descent is short, given a good set."""
         multipliers = np.empty(self.targets.n_targets)
         for part in self._parts:
             targets = part.term.targets
             multipliers[targets] = part.first_multipliers(places, self.targets.scales[targets])
-        return multipliers
+        return Multipliers(targets=multipliers, limits=np.zeros(self.n_problem_limits))
+
+    def _reduced(self, rows: Rows, limits: Limits | None) -> Reduced:
+        targets = self.targets
+        if limits:
+            targets = targets._replace(
+                n_multipliers=targets.n_targets + limits.n_limits,
+                highest_multipliers=np.append(
+                    targets.highest_multipliers, np.full(limits.n_limits, np.inf)
+                ),
+            )
+        return Reduced(rows=rows, targets=targets, curves=self.curves, limits=limit_rows(limits))
 
     def _describe_targets(self) -> Targets:
         n_targets = self.objective.n_targets
@@ -168,6 +198,7 @@ class Reduction:
             highest[targets], scales[targets] = part.ranges()
         return Targets(
             n_targets=n_targets,
+            n_multipliers=n_targets,
             n_best=self.objective.n_best,
             bases=bases,
             highest_multipliers=highest,

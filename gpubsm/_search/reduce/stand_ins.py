@@ -11,6 +11,7 @@ from gpubsm._models.facility import FacilityModel
 from gpubsm._models.mixture import MixtureModel
 from gpubsm._models.model import Model
 from gpubsm._paper.greedy import greedy_set
+from gpubsm._problem.completion import made_feasible
 from gpubsm._problem.problem import Problem
 from gpubsm._search.reduce.floors import Floors
 from gpubsm._search.reduce.sum_floors import SumFloors
@@ -45,7 +46,8 @@ def greedy_above(floors: SumFloors, problem: Problem, clock: Clock) -> Ints:
     clock.begin("greedy")
     model = model_above(floors, problem.include)
     every_item = np.arange(model.n_items)
-    return _greedy(model, every_item, floors.items, problem, clock, augment=True)
+    found = _greedy(model, every_item, floors.items, problem, clock, is_for_order=False)
+    return made_feasible(problem, found, floors.items)
 
 
 def on_sampled_targets(floors: SumFloors, rows: Ints) -> Model:
@@ -67,7 +69,7 @@ def greedy_order(floors: SumFloors, problem: Problem, items: Ints, clock: Clock)
     """Return a set in greedy's order, as judged by a sample of the targets."""
     rows = np.union1d(items, problem.include)
     model = on_sampled_targets(floors, rows)
-    return _greedy(model, rows, np.sort(items), problem, clock, augment=False)
+    return _greedy(model, rows, np.sort(items), problem, clock, is_for_order=True)
 
 
 def _term_above(floors: Floors) -> FacilityModel:
@@ -99,7 +101,7 @@ def _only_rows(rows: Ints, matrix: Matrix) -> Matrix:
 
 
 def _greedy(
-    model: Model, rows: Ints, items: Ints, problem: Problem, clock: Clock, augment: bool
+    model: Model, rows: Ints, items: Ints, problem: Problem, clock: Clock, is_for_order: bool
 ) -> Ints:
     """Run greedy among these items. `rows` has the item that each row of `model` stands for."""
     from gpubsm._backends.cpu.backend import CpuBackend
@@ -109,4 +111,6 @@ def _greedy(
     backend = CpuBackend(model, given, clock, DEFAULT_MEMORY_LIMIT)
     gains = backend.sweep(model.states(backend, 1), places)
     pool = replace(problem.pool(items, gains), items=places)
-    return rows[greedy_set(backend, pool, problem.budget_left, augment)]
+    if is_for_order:  # The items are a feasible set, so no limit should decide their order.
+        pool = replace(pool, limits=None)
+    return rows[greedy_set(backend, pool, problem.budget_left, augment=not is_for_order)]

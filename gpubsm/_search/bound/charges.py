@@ -1,0 +1,111 @@
+"""Find the limits' multipliers for some overestimates, as the duals of a linear program.
+
+The program maximizes the lowest of the overestimates over the fractional sets. Its duals also say
+how to mix those. Any duals give a valid bound, so nothing rests on HiGHS's accuracy.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpubsm._models.knapsack import largest
+from gpubsm._problem.state import Overestimate, SearchState
+from gpubsm._support import highs
+from gpubsm._support.tolerances import TINY
+from gpubsm._support.types import Floats, Ints
+
+# The program starts with so many items for each chosen one. Each round brings in as many more.
+_ITEMS_PER_CHOSEN = 4
+_SPARE_ITEMS = 200
+_MOST_ROUNDS = 8
+_MOST_ENTRIES = 2e5  # A larger program would take longer than the search.
+_MOST_SECONDS = 60.0
+_DUAL_TOLERANCE = 1e-7  # HiGHS's own, as a part of the largest gain.
+
+
+class _Duals(NamedTuple):
+    shares: Floats  # Of the overestimates. They add up to 1.
+    price: float
+    multipliers: Floats
+
+
+def tighten_within_limits(state: SearchState, overestimates: list[Overestimate]) -> bool:
+    """Bound by the best mixture of some overestimates, charged for the limits.
+
+    Returns False if the program could not be solved.
+    """
+    problem = state.problem
+    limits = problem.candidate_limits
+    assert limits is not None
+    constants = np.array([one.constant for one in overestimates])
+    gains = np.array([one.gains for one in overestimates])
+    n_newcomers = _ITEMS_PER_CHOSEN * len(state.items) + _SPARE_ITEMS
+    knapsack = problem.candidate_knapsack
+
+    # The best set makes the program feasible.
+    places = np.searchsorted(problem.candidates, state.items)
+    promise = knapsack.densities(gains.mean(axis=0))
+    for _ in range(_MOST_ROUNDS):
+        places = np.union1d(places, largest(promise, n_newcomers))
+        duals = _solve(state, constants, gains[:, places], places)
+        if duals is None:
+            return False
+        mixed = Overestimate(constant=float(duals.shares @ constants), gains=duals.shares @ gains)
+        charged = state.charged(mixed, duals.multipliers)
+        state.tighten_by_overestimate(charged)
+
+        promise = charged.gains - duals.price * knapsack.integer_costs
+        promise[places] = -np.inf
+        if state.satisfied or promise.max() <= _DUAL_TOLERANCE * np.abs(mixed.gains).max():
+            break
+    return True
+
+
+def _solve(state: SearchState, constants: Floats, gains: Floats, places: Ints) -> _Duals | None:
+    """Solve the program on the candidates at these places, unless it is too large or fails."""
+    from scipy.optimize import linprog
+    from scipy.sparse import block_array, csr_array
+
+    problem = state.problem
+    state.clock.check()
+    assert problem.candidate_limits is not None
+    limits = problem.candidate_limits.among(places)
+    if gains.size + (limits.amounts.nnz if limits else 0) > _MOST_ENTRIES:
+        return None
+
+    # The last variable is the lowest overestimate. The largest gain and the budget count as 1.
+    scale = max(float(np.abs(gains).max()), TINY)
+    budget = max(problem.budget_left, 1)
+    costs = problem.candidate_knapsack.integer_costs[places] / budget
+    blocks: list[list[Any]] = [
+        [csr_array(-gains / scale), np.ones((len(gains), 1))],
+        [csr_array(costs[None]), None],
+    ]
+    with np.errstate(over="ignore"):  # An overestimate this far above the lowest cannot matter.
+        heights = np.minimum((constants - constants.min()) / scale, 2 * len(places))
+    capacities = [heights, [problem.budget_left / budget]]
+    if limits:
+        blocks.append([limits.weights.T, None])
+        capacities.append(limits.sizes)
+    solution = highs.interruptibly(
+        partial(
+            linprog,
+            np.append(np.zeros(len(places)), -1),
+            A_ub=block_array(blocks),
+            b_ub=np.concatenate(capacities),
+            bounds=[(0, 1)] * len(places) + [(None, None)],
+            options={"time_limit": min(max(state.clock.remaining, 0), _MOST_SECONDS)},
+        )
+    )
+    if solution.status != highs.SOLVED:
+        return None
+
+    duals = np.maximum(-solution.ineqlin.marginals, 0)
+    shares, (price,), own_multipliers = np.split(duals, [len(gains), len(gains) + 1])
+    multipliers = np.zeros(problem.candidate_limits.n_limits)
+    if limits:
+        multipliers[limits.numbers] = scale * own_multipliers
+    return _Duals(
+        shares=shares / shares.sum(), price=scale * price / budget, multipliers=multipliers
+    )
