@@ -2,7 +2,7 @@
 
 Build an objective, such as `Coverage` or `FacilityLocation`, and pass it to `solve` for the best
 items within a budget, to `frontier` for several budgets, or to `cheapest` for the least cost of a
-goal.
+goal. `Quota` and `Conflicts` add rules beside the budget.
 
 The names in `__all__`, `gpubsm.theory` and `gpubsm.sklearn` are public. Everything else is private.
 
@@ -18,6 +18,8 @@ value 5, proven optimal
 import importlib as _importlib
 import sys as _sys
 
+from gpubsm._constraints.conflicts import Conflicts
+from gpubsm._constraints.quota import Quota
 from gpubsm._objectives.base import Objective
 from gpubsm._objectives.check import ObjectiveCheck, check_objective
 from gpubsm._objectives.concave import (
@@ -40,6 +42,7 @@ from gpubsm._support.pickles import _empty_instance  # noqa: F401  (Stored pickl
 __version__ = "0.1.0"
 
 __all__ = [
+    "Conflicts",
     "Coverage",
     "FacilityLocation",
     "FeatureBased",
@@ -51,6 +54,7 @@ __all__ = [
     "ObjectiveCheck",
     "ProbabilisticCoverage",
     "Progress",
+    "Quota",
     "Result",
     "SaturatedCoverage",
     "SetFunction",

@@ -9,7 +9,7 @@ from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import SearchState
-from gpubsm._search.filling import useful_items
+from gpubsm._search.filling import kept_items
 from gpubsm._search.stage import Search
 from gpubsm._solver.maps import scene_of
 from gpubsm._solver.notes import nothing_affordable, unbuilt_graph
@@ -179,8 +179,8 @@ def _of_distance(state: SearchState, score: FacilityScore) -> _Certificate:
 def _without_useless(
     selected: Ints, gains: Floats, problem: Problem, model: Model
 ) -> tuple[Ints, Floats]:
-    """Drop the items that add nothing, which a guess or a repair can leave."""
-    useful = useful_items(gains, problem)
+    """Drop the items that add nothing and meet no need, which a guess or a repair can leave."""
+    useful = kept_items(selected, ~(gains > 0), problem)
     if model.distance and not useful.any():  # Any site is nearer than none.
         useful[:1] = True
     return selected[useful], gains[useful]

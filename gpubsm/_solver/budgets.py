@@ -19,6 +19,7 @@ from gpubsm._search.sample import Sample
 from gpubsm._search.stage import Search, run_stages
 from gpubsm._solver.answers import Answer, answer_of
 from gpubsm._solver.engine import open_engine
+from gpubsm._solver.impossible import checked_problem
 from gpubsm._solver.result import Result
 from gpubsm._support.clock import Clock, ProgressOption
 
@@ -35,14 +36,17 @@ def solve_budgets(
     costs: Any,
     include: Any,
     exclude: Any,
+    constraints: Any,
     options: Options,
     client: Any,
     progress: ProgressOption,
 ) -> list[Result]:
     """Return one result for each of the ascending budgets, all within one time limit."""
     with closing(Clock(options.time_limit, progress)) as clock:
-        first = Problem(model, budgets[0], costs, include, exclude)
-        problems = [first, *map(first.with_budget, budgets[1:])]
+        first = Problem(model, budgets[0], costs, include, exclude, constraints)
+        first = checked_problem(first, options, clock)
+        larger = [first.with_budget(budget).witnessed_by(first.witness) for budget in budgets[1:]]
+        problems = [first, *larger]
         answers = Runner(pipeline_for(options), options, clock, client).solve(model, problems)
         return [answer.result for answer in answers]
 
@@ -151,6 +155,8 @@ class Runner:
         """Leave an answer that uses its budget, and is no worse than `smaller`'s."""
         state = search.state
         self._after_stop(search)
+        if not state.is_feasible:
+            state.offer(search.problem.witness)
         if state.model.distance and not len(state.score.items):
             state.offer(search.problem.candidates[:1])  # Any site is nearer than none.
         if smaller and smaller.state.net_value > state.net_value:

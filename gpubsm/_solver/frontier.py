@@ -9,6 +9,7 @@ from typing import Any, SupportsFloat, Unpack
 
 import numpy as np
 
+from gpubsm._constraints.base import ConstraintsLike
 from gpubsm._objectives.base import Objective, model_of
 from gpubsm._problem.problem import exact_budget
 from gpubsm._solver.budgets import solve_budgets
@@ -196,6 +197,7 @@ def frontier(
     *,
     include: ItemsLike | None = (),
     exclude: ItemsLike | None = (),
+    constraints: ConstraintsLike = (),
     client: DaskClient | None = None,
     progress: ProgressOption = None,
     **options: Unpack[SolveOptions],
@@ -218,6 +220,8 @@ def frontier(
         names.
     include, exclude : array-like or iterable, optional
         Items that must be chosen and that must not, as in `solve`. They hold for every budget.
+    constraints : list of Quota or Conflicts, optional
+        Further rules, as in `solve`. The smallest budget must be enough to meet them.
     client : dask.distributed.Client, optional
         A cluster to spread the work over, as in `solve`.
     progress : bool or callable, optional
@@ -254,7 +258,9 @@ def frontier(
     ascending = sorted(set(wanted))
     checked = checked_options(**options)
     model = model_of(objective)
-    results = solve_budgets(model, ascending, costs, include, exclude, checked, client, progress)
+    results = solve_budgets(
+        model, ascending, costs, include, exclude, constraints, checked, client, progress
+    )
     result_for = dict(zip(ascending, results, strict=True))
     return Frontier(results=tuple(result_for[budget] for budget in wanted))
 

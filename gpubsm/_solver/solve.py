@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, SupportsFloat, TypedDict
 
+from gpubsm._constraints.base import ConstraintsLike
 from gpubsm._objectives.base import Objective, model_of
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import exact_budget
@@ -53,6 +54,7 @@ def solve(
     epsilon: float = 0.0,
     include: ItemsLike | None = (),
     exclude: ItemsLike | None = (),
+    constraints: ConstraintsLike = (),
     time_limit: float | None = None,
     gap: float | None = None,
     seed: int = 0,
@@ -96,6 +98,10 @@ def solve(
     exclude : array-like or iterable, optional
         Items that must not be chosen, in the same forms. Bounds refer to the sets that obey both
         `include` and `exclude`.
+    constraints : list of Quota or Conflicts, optional
+        Further rules that the set must obey. Bounds refer to the sets that obey them all. The
+        paper's ratios do not hold under them, so `guarantee` is only what the certificate shows. A
+        named algorithm passes over items that would break an upper bound, and takes no lower one.
     time_limit : float, optional
         The seconds to take. "auto" uses them all unless it proves the optimum or reaches `gap`.
         A run that the limit or Ctrl-C stops returns its best set, and spends the rest of its
@@ -133,10 +139,12 @@ def solve(
     Raises
     ------
     ValueError
-        If an argument is out of range, or the included items cost more than the budget. A job too
-        large for memory is refused with an error that is also a `MemoryError`.
+        If an argument is out of range, or the included items cost more than the budget. Also if
+        the constraints are impossible to meet, or no set that meets them is found within the time
+        limit, which for this is 30 seconds by default. A job too large for memory is refused with
+        an error that is also a `MemoryError`.
     TypeError
-        If `objective` is not an `Objective`.
+        If `objective` is not an `Objective`, or a constraint is neither of the two kinds.
 
     Warns
     -----
@@ -158,7 +166,8 @@ def solve(
         "greedy"        0.427                           1/2       1 - 1/e
         "greedy+"       1/2                             0.6174    1 - 1/e
 
-    Ties go to the lowest row. An item that adds nothing is never bought, and free items come first.
+    Ties go to the lowest row. Free items come first. An item that adds nothing is bought only for
+    a lower bound.
 
     References
     ----------
@@ -197,5 +206,7 @@ def solve(
     )
     model = model_of(objective)
     budgets = [exact_budget(budget)]
-    results = solve_budgets(model, budgets, costs, include, exclude, options, client, progress)
+    results = solve_budgets(
+        model, budgets, costs, include, exclude, constraints, options, client, progress
+    )
     return results[0]
