@@ -15,6 +15,8 @@ import numpy as np
 from gpubsm._support.tolerances import EPSILON, SUM_ROUNDING
 from gpubsm._support.types import Floats, Ints, Mask
 
+_STRIDE = 4.0  # For a limit on one item, whose items are in no other limit.
+
 
 @dataclass(frozen=True, kw_only=True)
 class Limits:
@@ -148,6 +150,18 @@ class Limits:
     def sizes(self) -> Floats:
         """The capacities in units."""
         return self.capacities / self.units
+
+    @cached_property
+    def strides(self) -> Floats:
+        """How far a descent's full step moves each multiplier, as a part of an item's worth.
+
+        Limits that overlap move the same items' charges, so they share a stride between them.
+        """
+        limits = self.amounts.indices
+        degrees = np.diff(self.amounts.indptr)
+        n_items = np.bincount(limits, minlength=self.n_limits)
+        total_degrees = np.bincount(limits, np.repeat(degrees, degrees), self.n_limits)
+        return _STRIDE * n_items / np.maximum(total_degrees, 1)
 
     @cached_property
     def rounding(self) -> float:

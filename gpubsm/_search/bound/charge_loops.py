@@ -7,7 +7,6 @@ what they use, and pays back the room that is left. `Limits.charged` does the sa
 import math
 
 from gpubsm._backends.cpu.intrinsics import from_index, routine
-from gpubsm._search.bound.relaxations import LIMIT_STRIDE
 from gpubsm._search.bound.stack_loops import WORK
 from gpubsm._search.bound.workspace_loops import ItemWorkspace, TargetWorkspace, packed_fraction
 from gpubsm._search.reduce.limit_loops import LimitRows, can_meet_needs, n_amounts
@@ -103,7 +102,8 @@ def add_excesses(
     for limit in range(limits.n_limits):
         room = by_item.rooms[limit] * limits.inverse_units[limit]
         direction[limit] += 1 - room  # `move` takes away the 1 that a target has room for.
-        stride = LIMIT_STRIDE * worth / max(abs(room), 1.0)
+        multiplier = by_target.multipliers[targets.n_targets + limit]
+        stride = limits.strides[limit] * (worth + multiplier) / max(abs(room), 1.0)
         by_target.strides[targets.n_targets + limit] = stride
         by_target.descents[targets.n_targets + limit] = stride
     by_item.figures[WORK] += _LIMIT_WORK * limits.n_limits

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpubsm._models.knapsack import Packing
 from gpubsm._models.limits import Limits
-from gpubsm._search.bound.relaxations import LIMIT_STRIDE, MOMENTUM
+from gpubsm._search.bound.relaxations import MOMENTUM
 
 
 class LimitDescent:
@@ -12,6 +12,7 @@ class LimitDescent:
 
     def __init__(self, limits: Limits | None) -> None:
         self._sizes = limits.sizes if limits else np.empty(0)
+        self._stride_parts = limits.strides / np.maximum(np.abs(limits.sizes), 1) if limits else 0.0
         self.multipliers = np.zeros(len(self._sizes))
         self._direction = np.zeros(len(self._sizes))
         self._strides = np.zeros(len(self._sizes))
@@ -27,7 +28,7 @@ class LimitDescent:
             excess[limits.numbers] = uses - limits.sizes
         direction = excess + MOMENTUM * self._direction
         self._direction = np.where((direction > 0) | (self.multipliers > 0), direction, 0.0)
-        self._strides = LIMIT_STRIDE * worth / np.maximum(np.abs(self._sizes), 1)
+        self._strides = self._stride_parts * (worth + self.multipliers)
         return float(self._strides @ self._direction**2)
 
     def move(self, length: float) -> None:

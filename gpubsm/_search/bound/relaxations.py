@@ -23,9 +23,6 @@ from gpubsm._support.tolerances import CURVE_OPERATIONS, EPSILON, FLOAT64_ROUNDI
 from gpubsm._support.types import NO_ITEMS, Array, Floats, Ints
 
 MOMENTUM = 0.7  # The part of a descent's last direction that its next step keeps.
-# A full step moves a limit's multiplier by this part of an item's gain, for each item too many, and
-# divided by the number of items that the limit is for.
-LIMIT_STRIDE = 0.3
 
 _SCALE_PART = 0.1  # Of the mean multiplier: the least stride of a tangent.
 

@@ -24,6 +24,7 @@ class LimitRows(NamedTuple):
     weights: Floats  # The amounts in units.
     capacities: Ints
     inverse_units: Floats
+    strides: Floats
     rounding: float  # The relative error of an item's charge.
 
 
@@ -39,6 +40,7 @@ def limit_rows(limits: Limits | None) -> LimitRows | None:
         weights=amounts.data / limits.units[amounts.indices],
         capacities=np.ascontiguousarray(limits.capacities),
         inverse_units=1 / limits.units,
+        strides=limits.strides,
         rounding=limits.rounding,
     )
 
