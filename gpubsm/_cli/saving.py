@@ -15,7 +15,7 @@ from gpubsm._models.coverage import CoverageModel
 from gpubsm._models.facility import FacilityModel
 from gpubsm._objectives.base import model_of
 from gpubsm._solver.frontier import frontier_table
-from gpubsm._solver.result import names_of, result_table
+from gpubsm._solver.result import full_table, names_of
 from gpubsm._support.machine import optional_module
 
 
@@ -88,7 +88,7 @@ def _output_text(results: gpubsm.Frontier, job: Job, suffix: str) -> str:
 def _answer_table(results: gpubsm.Frontier) -> dict[str, Any]:
     """Return a table with a row for each chosen item, or with several budgets for each budget."""
     if len(results) == 1:
-        return result_table(results[0])
+        return full_table(results[0])
     table = frontier_table(results)
     for title in ("total_distance", "distance_bound"):
         if title in table:  # A budget that opens no site gets an empty cell.
@@ -133,7 +133,10 @@ def _geojson(results: gpubsm.Frontier, job: Job) -> dict[str, Any]:
     sites = Places(job.data.array, None, "haversine").sites
     features = []
     for result, budget in zip(results, results.budgets.tolist(), strict=True):
-        table = {title: np.asarray(cells).tolist() for title, cells in result_table(result).items()}
+        table = {
+            title: [_json_cell(cell) for cell in cells]
+            for title, cells in full_table(result).items()
+        }
         for row, item in enumerate(table["item"]):
             latitude, longitude = sites[item].tolist()
             geometry = {"type": "Point", "coordinates": [longitude, latitude]}
@@ -141,3 +144,7 @@ def _geojson(results: gpubsm.Frontier, job: Job) -> dict[str, Any]:
             properties["budget"] = budget
             features.append({"type": "Feature", "geometry": geometry, "properties": properties})
     return {"type": "FeatureCollection", "features": features}
+
+
+def _json_cell(cell: Any) -> Any:
+    return cell.item() if isinstance(cell, np.generic) else cell

@@ -14,6 +14,7 @@ from gpubsm._search.stage import Search
 from gpubsm._solver.maps import scene_of
 from gpubsm._solver.notes import nothing_affordable, unbuilt_graph
 from gpubsm._solver.result import Result, Stats
+from gpubsm._solver.uses import reports_on
 from gpubsm._support.machine import warn_caller
 from gpubsm._support.tolerances import (
     LEAST_VALUE,
@@ -115,6 +116,7 @@ def answer_of(search: Search, model: Model) -> Answer:
         unreached=certificate.unreached,
         _scene=scene_of(model, selected),
         _filled=int(np.isin(selected, search.filled).sum()),
+        _constraints=reports_on(problem, selected),
         _notes=nothing_affordable(problem) + unbuilt_graph(model),
     )
     line = _budget_line(state) if fault is None else None

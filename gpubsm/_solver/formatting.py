@@ -1,7 +1,9 @@
-"""Numbers and tables as text, for summaries."""
+"""Numbers and tables as text, for summaries, and labels for JSON."""
 
 import math
 from typing import Any
+
+import numpy as np
 
 # From here up a number gets two decimals, as six significant digits would soon need an exponent.
 _FIXED_POINT_FROM = 1e4
@@ -52,6 +54,17 @@ def percent_rounded_up(part: float) -> str:
     decimals = 1 if part >= _SMALL_EXCESS else 2
     percentage = math.ceil(part * 10 ** (decimals + 2)) / 10**decimals
     return f"{percentage:,.{decimals}f}%"
+
+
+def for_json(label: Any) -> Any:
+    """Return a label as JSON can hold it: a string, a finite number, or a list of such."""
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, tuple):
+        return [for_json(part) for part in label]
+    if isinstance(label, str | int) or (isinstance(label, float) and math.isfinite(label)):
+        return label
+    return str(label)
 
 
 def text_table(columns: dict[str, Any]) -> str:

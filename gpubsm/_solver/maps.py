@@ -1,6 +1,7 @@
 """The map of a result on points: who is served, and from where."""
 
 import math
+from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,17 @@ BLUE = "#1f5fa8"
 RED = "#c2452d"
 GREY = "#a8a8a8"
 _PALE_BLUE = "#6fa8dc"
+# These stand out from the targets' colours and from each other.
+_GROUP_COLOURS = (
+    "#1b7f3b",
+    "#e69f00",
+    "#6a3d9a",
+    "#0b2f6b",
+    "#e7298a",
+    "#8c510a",
+    "#00a5a5",
+    "#7f7f00",
+)
 LEGEND_BELOW = {"frameon": False, "loc": "upper center", "bbox_to_anchor": (0.5, -0.12)}
 
 # More names than this would hide the map.
@@ -54,6 +66,7 @@ class Map(NamedTuple):
     labels: list[Any] | None  # The names of the selected sites.
     cost: float
     scene: dict[str, Any]  # See `scene_of`.
+    groups: list[Any] | None  # Those of the selected sites.
 
     @property
     def on_earth(self) -> bool:
@@ -106,7 +119,7 @@ def draw_map(axes: Any, site_map: Map) -> None:
             _draw_circles(axes, sites, scene["radius"], site_map.on_earth)
         elif "weights" in scene and len(targets) <= _MOST_LINES:
             _draw_lines(axes, targets, sites[_nearest_sites(site_map)], site_map.on_earth)
-    _draw_sites(axes, sites)
+    _draw_sites(axes, sites, site_map.groups)
 
     _set_up_axes(axes, targets, site_map.on_earth)
     title = f"{counted(len(sites), 'site')}, cost {site_map.cost:,.10g}"
@@ -194,19 +207,21 @@ def _draw_lines(axes: Any, targets: Floats, their_sites: Floats, on_earth: bool)
     axes.add_collection(collection)
 
 
-def _draw_sites(axes: Any, sites: Floats) -> None:
-    x, y = sites.T
-    axes.scatter(
-        x,
-        y,
-        s=18 if len(sites) > _MOST_LARGE_MARKERS else 60,
-        label="chosen sites",
-        color="black",
-        edgecolors="white",
-        linewidths=0.6,
-        marker="^",
-        zorder=3,
-    )
+def _draw_sites(axes: Any, sites: Floats, groups: list[Any] | None) -> None:
+    """Draw the chosen sites. The groups with the most of them each get a colour."""
+    area = 18 if len(sites) > _MOST_LARGE_MARKERS else 60
+    style = {"s": area, "edgecolors": "white", "linewidths": 0.6, "marker": "^", "zorder": 3}
+    is_plain = np.ones(len(sites), bool)
+    counts = Counter(group for group in groups or () if group is not None)
+    for (group, count), colour in zip(counts.most_common(), _GROUP_COLOURS, strict=False):
+        members = np.array([own == group for own in groups or ()])
+        is_plain &= ~members
+        # Matplotlib would take text between dollar signs for a formula.
+        label = f"{printable(group)} ({count})".replace("$", r"\$").lstrip("_")
+        axes.scatter(*sites[members].T, label=label, color=colour, **style)
+    if is_plain.any() or not counts:
+        label = "other chosen sites" if counts else "chosen sites"
+        axes.scatter(*sites[is_plain].T, label=label, color="black", **style)
 
 
 def _set_up_axes(axes: Any, targets: Floats, on_earth: bool) -> None:

@@ -26,6 +26,8 @@ def nothing_affordable(problem: Problem) -> tuple[str, ...]:
     allowed_costs = np.delete(problem.costs, problem.exclude)
     if len(problem.candidates) or len(problem.include) or not len(allowed_costs):
         return ()
+    if problem.constraints and allowed_costs.min() <= problem.budget:
+        return ("no item is both affordable and allowed by the constraints",)
     note = f"no item is affordable, as the cheapest costs {grouped(float(allowed_costs.min()))}"
     budget = float(problem.budget)
     if 0 < budget < 1:  # It may have been meant as a share.

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._solver.formatting import grouped, number, percent, percent_rounded_up
+from gpubsm._solver.formatting import for_json, grouped, number, percent, percent_rounded_up
 from gpubsm._solver.maps import Map
 from gpubsm._solver.plot import DISTANCE, Curve, plot_result
+from gpubsm._solver.uses import group_names, limit_lines, reports_for_json, with_quota_columns
 from gpubsm._support.machine import optional_module, printable
 from gpubsm._support.pickles import PickledByPublicName
 from gpubsm._support.types import FileLike, Floats, Ints
@@ -90,7 +91,8 @@ class Result(PickledByPublicName):
         ``value / upper_bound``, the share of the optimum that the set is proven to reach. From
         `cheapest`, it is ``cost_bound / cost``.
     guarantee : float
-        The worst-case ratio of the work that really finished. From `cheapest`, it is 0.
+        The worst-case ratio of the work that really finished. Under constraints it is 1 - 1/e if
+        the certificate shows that much, and otherwise 0. From `cheapest`, it is 0.
     status : {"optimal", "finished", "time-limit", "interrupted"}
         "optimal" if no set is better by more than a tie. Otherwise, whether the algorithm ran to
         its end, or the time limit or Ctrl-C stopped it.
@@ -144,6 +146,7 @@ class Result(PickledByPublicName):
     _filled: int = 0  # How many items were added without a search after a stop.
     _notes: tuple[str, ...] = ()  # Further lines of the summary.
     _distance_goal: float | None = None  # The goal, if it was given as a total distance.
+    _constraints: tuple[dict[str, Any], ...] = ()  # See `uses.py`.
 
     def __repr__(self) -> str:
         names = names_of(self)
@@ -163,8 +166,9 @@ class Result(PickledByPublicName):
         dict
             The attributes that apply, "budget" and "format_version". An infinite figure, such as
             "upper_bound" without a certificate, is None. A result of `cheapest` also has "goal",
-            and "filled" counts any items that were added without a search after a stop. Later
-            releases may add keys.
+            and "filled" counts any items that were added without a search after a stop. Under
+            constraints, "constraints" has a dict for each. That of a quota lists its "groups", each
+            with its "use", its bounds and whether it is "at_limit". Later releases may add keys.
 
         Examples
         --------
@@ -173,7 +177,7 @@ class Result(PickledByPublicName):
         >>> data["selected"], data["value"], data["budget"]
         ([1, 2], 8.0, 2.0)
         """
-        labels = None if self.labels is None else [_for_json(label) for label in self.labels]
+        labels = None if self.labels is None else [for_json(label) for label in self.labels]
         data = {
             "format_version": FORMAT_VERSION,
             "selected": self.selected.tolist(),
@@ -201,6 +205,8 @@ class Result(PickledByPublicName):
         for key, figure in optional.items():
             if figure is not None:
                 data[key] = _finite_or_none(figure)
+        if self._constraints:
+            data["constraints"] = reports_for_json(self._constraints)
         return data
 
     def to_frame(self) -> Any:
@@ -210,7 +216,8 @@ class Result(PickledByPublicName):
         -------
         pandas.DataFrame
             The columns are item (the position), name, cost and gain, and the running total_cost
-            and total_value.
+            and total_value. Each quota adds the item's group and amount, where it has those, and
+            the running total of that group. They are named after the quota's Series.
 
         Examples
         --------
@@ -220,13 +227,14 @@ class Result(PickledByPublicName):
         0     1    b   1.0   5.0         1.0          5.0
         1     2    c   1.0   3.0         2.0          8.0
         """
-        return optional_module("pandas", "tables").DataFrame(result_table(self))
+        return optional_module("pandas", "tables").DataFrame(full_table(self))
 
     def plot(self, path: FileLike | None = None) -> Any:
         """Draw the value against the spend as the items are taken. It needs matplotlib.
 
         A distance problem under a budget shows the total distance instead. For points with two
-        coordinates, a map of the chosen sites stands beside the curve.
+        coordinates, a map of the chosen sites stands beside the curve. Their colours show the
+        groups of the first quota.
 
         Parameters
         ----------
@@ -260,6 +268,7 @@ class Result(PickledByPublicName):
             labels=self.labels,
             cost=self.cost,
             scene=_scene(self),
+            groups=_first_groups(self),
         )
 
 
@@ -271,6 +280,12 @@ def summed_stats(results: Sequence[Result], seconds: float) -> Stats:
         guesses_skipped=sum(result.stats.guesses_skipped for result in results),
         seconds=seconds,
     )
+
+
+def _first_groups(result: Result) -> list[Any] | None:
+    """Return each chosen item's group in the first quota that has groups."""
+    with_groups = [report for report in result._constraints if report.get("groups_title")]
+    return group_names(with_groups[0]) if with_groups else None
 
 
 def _scene(result: Result) -> dict[str, Any]:
@@ -300,6 +315,11 @@ def result_table(result: Result) -> dict[str, Any]:
     }
 
 
+def full_table(result: Result) -> dict[str, Any]:
+    """Return the same table, with the columns of any quotas."""
+    return with_quota_columns(result_table(result), result._constraints)
+
+
 def distances_in_order(result: Result) -> Floats:
     """Return the total distance once each item has joined, or NaN while later ones reach more."""
     assert result.total_distance is not None
@@ -312,17 +332,6 @@ def distances_in_order(result: Result) -> Floats:
 
 def _finite_or_none(value: float) -> float | None:
     return value if math.isfinite(value) else None
-
-
-def _for_json(label: Any) -> Any:
-    """Return a label as JSON can hold it: a string, a finite number, or a list of such."""
-    if isinstance(label, np.generic):
-        label = label.item()
-    if isinstance(label, tuple):
-        return [_for_json(part) for part in label]
-    if isinstance(label, str | int) or (isinstance(label, float) and math.isfinite(label)):
-        return label
-    return str(label)
 
 
 # The lines of a summary.
@@ -411,7 +420,7 @@ def covered(result: Result) -> str | None:
 
 def notes_of(result: Result) -> list[str]:
     """Return what else a reader must know, beside the verdict and the spending."""
-    notes = list(result._notes)
+    notes = [*limit_lines(result._constraints), *result._notes]
     if result._filled:
         purpose = "spend the rest of the budget" if result._goal is None else "reach the goal"
         verb = "was" if result._filled == 1 else "were"
