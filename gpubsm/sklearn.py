@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 import gpubsm
+from gpubsm._constraints.base import ConstraintsLike, listed_constraints
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._objectives.base import model_of, name_items
 from gpubsm._solver.strata import Strata
@@ -148,6 +149,7 @@ class SubsetSelector(BaseEstimator):
         y: DenseLike | None = None,
         sample_cost: VectorLike | None = None,
         include: ItemsLike | None = (),
+        constraints: ConstraintsLike = (),
     ) -> SubsetSelector:
         """Choose the rows.
 
@@ -163,6 +165,9 @@ class SubsetSelector(BaseEstimator):
             Rows that must be chosen, such as those that are labelled already: positions, a mask,
             labels that are strings, or ``by_label(labels)``. They come first, and use budget
             unless their `sample_cost` is 0.
+        constraints : list of Quota or Conflicts, optional
+            Further rules that the chosen rows must obey, as in `gpubsm.solve`. They do not combine
+            with `stratify`.
 
         Returns
         -------
@@ -172,8 +177,8 @@ class SubsetSelector(BaseEstimator):
         Raises
         ------
         ValueError
-            If a parameter is out of range, the included rows cost more than the budget, or
-            `stratify` is set and there is no flat `y`.
+            If a parameter is out of range, the included rows cost more than the budget, the
+            constraints cannot be met, or `stratify` is set and there is no flat `y`.
 
         Examples
         --------
@@ -192,12 +197,19 @@ class SubsetSelector(BaseEstimator):
         options = self._solve_options()
 
         if self.stratify:
+            if listed_constraints(constraints):
+                raise ValueError(
+                    "stratify=True solves each class alone, so it cannot keep to constraints; set "
+                    "it to False, and bound the classes with a gpubsm.Quota on y"
+                )
             strata = Strata(y, labels, budget, sample_cost, include)
             self.result_ = strata.solve(partial(self._class_objective, data), options)
         else:
             objective = self._objective(data)
             name_items(objective, labels or model_of(objective).labels)
-            self.result_ = gpubsm.solve(objective, budget, sample_cost, include=include, **options)
+            self.result_ = gpubsm.solve(
+                objective, budget, sample_cost, include=include, constraints=constraints, **options
+            )
         self.indices_ = self.result_.selected
         self.gains_ = self.result_.gains
         self._n_samples = n_samples
@@ -209,6 +221,7 @@ class SubsetSelector(BaseEstimator):
         y: DenseLike | None = None,
         sample_cost: VectorLike | None = None,
         include: ItemsLike | None = (),
+        constraints: ConstraintsLike = (),
     ) -> tuple[Any, Any]:
         """Choose the rows, and return them in the order taken.
 
@@ -222,6 +235,8 @@ class SubsetSelector(BaseEstimator):
             The cost of each row, as in `fit`.
         include : array-like or iterable, optional
             Rows that must be chosen, as in `fit`.
+        constraints : list of Quota or Conflicts, optional
+            Further rules, as in `fit`.
 
         Returns
         -------
@@ -238,7 +253,7 @@ class SubsetSelector(BaseEstimator):
         >>> X_chosen.tolist(), y_chosen.tolist()
         ([[1.0, 0.1], [0.0, 1.0]], [0, 1])
         """
-        self.fit(X, y, sample_cost, include)
+        self.fit(X, y, sample_cost, include, constraints)
         X_chosen = _take_rows(X, self.indices_)
         y_chosen = None if y is None else _take_rows(y, self.indices_)
         return X_chosen, y_chosen
