@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Unpack
 
+from gpubsm._constraints.base import ConstraintsLike
 from gpubsm._objectives.base import Objective
 from gpubsm._solver.least_cost.goals import Wish
 from gpubsm._solver.least_cost.run import cheapest_for
@@ -22,6 +23,7 @@ def cheapest(
     value: float | None = None,
     include: ItemsLike | None = (),
     exclude: ItemsLike | None = (),
+    constraints: ConstraintsLike = (),
     client: DaskClient | None = None,
     progress: ProgressOption = None,
     **options: Unpack[SolveOptions],
@@ -50,6 +52,9 @@ def cheapest(
         The goal as a value. Pass at most one of `share` and `value`.
     include, exclude : array-like or iterable, optional
         Items that must be chosen and that must not, as in `solve`.
+    constraints : list of Quota or Conflicts, optional
+        Further rules, as in `solve`. A share is still of all the items that may be chosen, so the
+        constraints can put it out of reach.
     client : dask.distributed.Client, optional
         A cluster to spread the work over, as in `solve`.
     progress : bool or callable, optional
@@ -59,7 +64,7 @@ def cheapest(
         and `memory_limit`, as in `solve`, with these differences. A named `algorithm` gives a quick
         answer with a weak bound. `gap` ends the search once the cost is within a factor 1 + gap of
         its bound. A call that `time_limit` stops still reaches the goal, if need be with items in
-        a random order.
+        a random order, unless the constraints stand in the way.
 
     Returns
     -------
@@ -71,8 +76,9 @@ def cheapest(
     Raises
     ------
     ValueError
-        If the goal is out of reach, with a message that says how much can be reached; if both
-        `share` and `value` are given; or for the reasons that `solve` has.
+        If the goal is out of reach, with a message that says how much can be reached; if no set
+        within the constraints is found that reaches it; if both `share` and `value` are given; or
+        for the reasons that `solve` has.
 
     See Also
     --------
@@ -100,6 +106,7 @@ def cheapest(
         costs,
         include=include,
         exclude=exclude,
+        constraints=constraints,
         client=client,
         progress=progress,
         **options,

@@ -25,8 +25,8 @@ def checked_problem(problem: Problem, options: Options, clock: Clock) -> Problem
         raise ValueError(f"{_OPENING}: {_cause(problem)}") from None
     except Undecided:
         raise ValueError(
-            f"no set was found in time that meets {_listing(problem.constraints)}, though that is "
-            "not proven impossible; pass a longer time_limit, or loosen a constraint"
+            f"no set was found in time that meets {listing(problem.constraints)}, though one may "
+            "exist; pass a longer time_limit, or loosen a constraint"
         ) from None
 
 
@@ -56,7 +56,7 @@ def _cause(problem: Problem) -> str:
         if clock.remaining > 0 and _is_impossible(problem.under(others, budget), clock):
             blamed = others
 
-    subject = _listing(blamed)
+    subject = listing(blamed)
     if len(problem.include):
         subject += ", with the included items,"
     if blames_budget:
@@ -89,5 +89,5 @@ def _price(problem: Problem, n_constraints: int, clock: Clock) -> str:
     return f"{verb} {problem.cost_of(items):,.12g}"
 
 
-def _listing(constraints: Sequence[AlignedConstraint]) -> str:
+def listing(constraints: Sequence[AlignedConstraint]) -> str:
     return " and ".join(constraint.description for constraint in constraints)

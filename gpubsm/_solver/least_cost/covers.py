@@ -25,7 +25,8 @@ def ever_smaller(
 ) -> Iterator[Score]:
     """Drop items while the rest reach the net value `goal`, and yield each smaller set.
 
-    Those that save most for the least loss go first. The last set has no redundant item.
+    Those that save most for the least loss go first. The last set has no redundant item, unless
+    a need calls for it.
     """
     # Losses only grow as the set shrinks, so an item that is needed once stays so.
     open_items = score.items[len(problem.include) :]
@@ -43,7 +44,10 @@ def ever_smaller(
         open_items = open_items[order]
         count = max(1, int(np.searchsorted(losses[order].cumsum(), spare, "right")))
         while count:
-            smaller = model.score(score.items[~np.isin(score.items, open_items[:count])])
+            dropped = open_items[:count]
+            if problem.limits:
+                dropped = dropped[~problem.limits.needed(score.items, dropped)]
+            smaller = model.score(score.items[~np.isin(score.items, dropped)])
             if smaller.net_value >= goal:
                 score = smaller
                 yield score

@@ -69,6 +69,7 @@ class LargeSearch(CostSearch):
             self.results += inner.results
             self.least = max(self.least, inner.least)
             self.unfinished = inner.unfinished
+            self.is_out_of_reach = inner.is_out_of_reach
             self._quick_model = inner.model
             if inner.best is not None:
                 items = inner.best.items

@@ -20,6 +20,8 @@ from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import Goal
 from gpubsm._solver.choice import compiles_search, starts_from_floors
 from gpubsm._solver.engine import open_engine
+from gpubsm._solver.formatting import grouped
+from gpubsm._solver.impossible import checked_problem, listing
 from gpubsm._solver.least_cost.covers import as_full_cover, weighted_cover
 from gpubsm._solver.least_cost.goals import Threshold, Wish, of_value, out_of_reach, threshold_of
 from gpubsm._solver.least_cost.large import LargeSearch
@@ -27,6 +29,7 @@ from gpubsm._solver.least_cost.search import CostSearch
 from gpubsm._solver.maps import scene_of
 from gpubsm._solver.notes import below_caps
 from gpubsm._solver.result import Result, summed_stats
+from gpubsm._solver.uses import reports_on
 from gpubsm._support.clock import Clock, ProgressOption
 from gpubsm._support.tolerances import COST_TIE, GATE_GOAL_ROUNDING
 
@@ -42,6 +45,7 @@ def cheapest_for(
     *,
     include: Any = (),
     exclude: Any = (),
+    constraints: Any = (),
     client: Any = None,
     progress: ProgressOption = None,
     **options: Any,
@@ -50,7 +54,8 @@ def cheapest_for(
     checked = Options(**options)
     with closing(Clock(checked.time_limit, progress)) as clock:
         model = model_of(objective)
-        problem = Problem(model, None, costs, include, exclude)
+        problem = Problem(model, None, costs, include, exclude, constraints)
+        problem = checked_problem(problem, checked, clock)
         if any(_takes_a_pass(matrix) for matrix in model.matrices):
             _make_passes(model, problem, wish, checked, clock, client)
         model = _built(model, clock)
@@ -59,9 +64,39 @@ def cheapest_for(
             problem = _with_a_site(problem, model, threshold)
         search = _new_search(model, problem, threshold, checked, clock, client)
         search.run()
+        if search.best is None and problem.limits:
+            raise _beyond_constraints(wish, threshold, model, problem, search)
         if search.best is None:
             raise out_of_reach(wish, model.score(np.union1d(problem.include, problem.candidates)))
         return clock.insist(partial(_result, search.best, model, problem, wish, threshold, search))
+
+
+def _beyond_constraints(
+    wish: Wish, threshold: Threshold, model: Model, problem: Problem, search: CostSearch
+) -> ValueError:
+    """Return the error for a goal that no known set within the constraints reaches."""
+    items = search.unfinished
+    if not len(items):
+        items = np.append(problem.include, problem.witness)
+    score = model.score(items)
+    if wish.distance is None:
+        goal = f"a value of {grouped(threshold.value)}"
+        known = f"is worth {grouped(score.value)}"
+    else:
+        assert isinstance(score, FacilityScore)
+        goal = f"a total distance of {grouped(wish.distance)}"
+        known = f"leaves {grouped(score.total_distance)}"
+    rules = listing(problem.constraints)
+    if search.is_out_of_reach:
+        return ValueError(
+            f"{goal} is impossible to reach with {rules}; one set that obeys them {known}, so ask "
+            "for less or loosen a constraint"
+        )
+    return ValueError(
+        f"no set was found in time that reaches {goal} with {rules}, though one may "
+        f"exist; one that obeys them {known}, so ask for less, or pass a longer time_limit or "
+        'algorithm="exact"'
+    )
 
 
 def _takes_a_pass(matrix: Matrix) -> bool:
@@ -95,7 +130,8 @@ def _built(model: Model, clock: Clock) -> Model:
 
 def _with_a_site(problem: Problem, model: Model, threshold: Threshold) -> Problem:
     """Include the cheapest site if the empty set would do, since that has no total distance."""
-    if len(problem.include) or not len(problem.candidates) or threshold.net_value > -model.offset:
+    has_a_site = len(problem.include) or problem.has_needs
+    if has_a_site or not len(problem.candidates) or threshold.net_value > -model.offset:
         return problem
     site = problem.candidates[[problem.costs[problem.candidates].argmin()]]
     return problem.holding(site, Fraction(problem.budget))
@@ -133,7 +169,9 @@ def _cover_to_search(
 ) -> tuple[CoverageModel, Problem]:
     """Return a pattern's cover and its problem, presolved if the search loads Numba anyway."""
     cover = weighted_cover(pattern, problem)
-    if options.searches and compiles_search(cover, len(problem.candidates), options):
+    # Under limits, no item can stand in for another.
+    may_presolve = options.searches and not problem.limits
+    if may_presolve and compiles_search(cover, len(problem.candidates), options):
         from gpubsm._search.reduce.presolve import presolved
 
         with clock.share(_PRESOLVE_PART):
@@ -198,5 +236,6 @@ def _result(
         _distance_goal=wish.distance,
         _scene=scene_of(model, selected),
         _filled=0 if search.proven else int(np.isin(selected, search.filled).sum()),
+        _constraints=reports_on(problem, selected),
         _notes=below_caps(model, selected),
     )

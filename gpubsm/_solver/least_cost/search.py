@@ -13,6 +13,7 @@ import numpy as np
 from gpubsm._models.column_sum import column_sum
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
+from gpubsm._problem.feasibility import Impossible, Undecided, with_witness
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import Goal
@@ -31,6 +32,8 @@ from gpubsm._support.types import NO_ITEMS, Ints
 _QUICK_BUDGETS = 10
 _QUICK_EFFORT = 0.1  # A factor on the counted work.
 _FULL_BUDGETS = 8
+_REACHING_EFFORTS = (1.0, 4.0)  # For a first set, where limits keep greedy from the goal.
+_WITNESS_SECONDS = 2.0  # For showing that a budget can meet the needs or not, by default.
 _COMPLETING_SECONDS = 0.5  # From the start, for a greedy answer even under a shorter limit.
 _GROWTH = 4  # Of the budget from one greedy run to the next, and the first one's number of items.
 _FIRST_STEP = 0.1  # Of the way down from the best cost, while no budget has been ruled out.
@@ -73,6 +76,7 @@ class CostSearch(Bracket):
         self.error = error
         self.given_cost = self.included_cost  # Of the items that the caller has included.
         self.unfinished = NO_ITEMS  # Greedy's last set that fell short of the goal.
+        self.is_out_of_reach = False  # Whether the limits are proven to keep every set below it.
         self.filling_seconds = 0.0  # What the last set without a search took.
         net_value = clock.insist(lambda: model.score(problem.include).net_value)
         if len(problem.candidates) and net_value < self._needed:
@@ -118,13 +122,16 @@ class CostSearch(Bracket):
         return self.filling_seconds < max(left, FILLING_SECONDS)
 
     def run(self) -> None:
-        """Search until it is done or stopped. `best` stays None only if all items miss the goal."""
+        """Search until it is done or stopped.
+
+        `best` stays None only if all items miss the goal, or the limits stand in the way.
+        """
         clock = self.clock
         with clock.guard():
             if clock.limited and clock.status is None:  # So that a stop leaves little to do.
                 self._fill(NO_ITEMS)
                 clock.reserve(self.reserved_part * self.filling_seconds)
-                if self.best is None:
+                if self.best is None and not self.problem.limits:
                     return
             if clock.status is None:
                 self.search()
@@ -151,6 +158,8 @@ class CostSearch(Bracket):
     def _narrow(self) -> None:
         if self.best is None:  # Rounding hid the last gains from greedy.
             self._fill(self.unfinished)
+        if self.best is None and self.problem.limits:
+            self._reach_within_limits()
         if self.best is None:
             return
         if self.options.searches:
@@ -165,6 +174,15 @@ class CostSearch(Bracket):
         if len(self.filled):
             self._trim_best()
 
+    def _reach_within_limits(self) -> None:
+        """Search without a budget for any set that reaches the goal, since greedy has failed."""
+        for effort in _REACHING_EFFORTS:
+            model = None
+            while self.best is None and not self.is_out_of_reach and model is not self.model:
+                model = self.model
+                budget = float(self.problem.budget)
+                self.is_out_of_reach = self._rules_out(budget, effort, self._is_endless)
+
     def _trim_best(self) -> None:
         if self.best is not None:
             self._offer(self.model.score(self.best.items))
@@ -177,6 +195,8 @@ class CostSearch(Bracket):
                 return
             problem = self.problem.with_budget(Fraction(budget))
             answer = self._solve(problem, self.options, pipeline_to_price(effort))
+            if answer is None:
+                return
             missing = self.goal.net_value - answer.net_value
             if answer.line is not None:
                 self._raise_least(answer.line, problem)
@@ -227,8 +247,12 @@ class CostSearch(Bracket):
         problem = self.problem.with_budget(Fraction(max(budget, self.included_cost)))
         # An answer's bound allows for the input's rounding, so the search must get that far below.
         goal = replace(self.goal, net_value=self._needed - self.model.input_error)
+        if self.best is None:  # A least price suits only budgets near the best.
+            goal = replace(goal, least_price=0.0)
         pipeline = pipeline_to_goal(self.options, goal, effort, until_settled)
         answer = self._solve(problem, self.options, pipeline)
+        if answer is None:
+            return self.least >= budget
         too_small = answer.net_bound < self._needed
         if too_small:
             self.rule_out(budget)
@@ -251,6 +275,8 @@ class CostSearch(Bracket):
         start = self.problem.cost_of(items)
         if not extra:
             extra = _GROWTH * float(costs.mean()) if len(costs) else 0.0
+        if len(items) == len(self.problem.include):
+            extra = max(extra, self.problem.cost_of(self.problem.witness))
         options = replace(self.options, algorithm="auto" if self.is_large else "greedy+", guesses=0)
         # A least price suits only budgets near the best.
         goal = Goal(net_value=self.goal.net_value)
@@ -259,6 +285,8 @@ class CostSearch(Bracket):
             budget = min((start + extra) * (1 + BUDGET_SLACK), float(self.problem.budget))
             problem = self.problem.holding(items, Fraction(budget))
             answer = self._solve(problem, options, pipeline)
+            if answer is None:
+                return
             if answer.net_value >= self.goal.net_value:
                 score = self._score_of(answer)
                 self._offer(shortest_prefix(self.model, self.problem, score, self.goal.net_value))
@@ -280,7 +308,7 @@ class CostSearch(Bracket):
         started = self.clock.seconds
         start = model.score(items if len(items) else problem.include)
         score = reaching(model, problem, start, random_order(problem, self.options.seed), goal)
-        if score.net_value < goal:  # Gains that round to 0 can still add up.
+        if score.net_value < goal and not problem.limits:  # Gains that round to 0 can still add up.
             score = model.score(np.concatenate([problem.include, problem.candidates]))
         if score.net_value >= goal:
             score = shortest_prefix(model, problem, score, goal)
@@ -311,11 +339,29 @@ class CostSearch(Bracket):
         else:
             self._complete(items)
 
-    def _solve(self, problem: Problem, options: Options, pipeline: Pipeline) -> Answer:
+    def _solve(self, problem: Problem, options: Options, pipeline: Pipeline) -> Answer | None:
+        """Return a budget's answer, or None if no set is known that meets the needs within it."""
+        try:
+            problem = self._with_witness(problem)
+        except Impossible:
+            self.rule_out(float(problem.budget))
+            return None
+        except Undecided:
+            self.clock.check()
+            return None
         options = replace(options, gap=None)  # The caller's gap speaks of the cost.
         (answer,) = Runner(pipeline, options, self.clock, self.client).solve(self.model, [problem])
         self.results.append(answer.result)
         return answer
+
+    def _with_witness(self, problem: Problem) -> Problem:
+        if not problem.has_needs:
+            return problem
+        witness = self.problem.witness
+        if sum(problem.integer_costs[witness].tolist()) <= problem.budget_left:
+            return problem.witnessed_by(witness)
+        self.clock.check()
+        return with_witness(problem, self.clock if self._is_endless else Clock(_WITNESS_SECONDS))
 
     def _score_of(self, answer: Answer) -> Score:
         return self.model.score(answer.result.selected)
