@@ -47,6 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="a table, matrix, edge list, GIS layer or benchmark file; - is standard input",
     )
     _add_problem_flags(solve)
+    _add_constraint_flags(solve)
     _add_reading_flags(solve)
     _add_solving_flags(solve)
     _add_output_flags(solve)
@@ -125,6 +126,32 @@ def _add_problem_flags(command: argparse.ArgumentParser) -> None:
     add("--neighbors", type=int, metavar="K", help="keep only each target's K most similar items")
     add("--concave", choices=list(concave_curves()), help="the curve of feature-based")
     add("--caps", type=float, metavar="C", help="each target's limit in saturated-coverage")
+
+
+def _add_constraint_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("further constraints").add_argument
+    for flag, bound in [("--min-per", "least"), ("--max-per", "most")]:
+        add(
+            flag,
+            action="append",
+            default=[],
+            metavar="COLUMN=N",
+            help=f"choose at {bound} N items from each group in a column; N may be a column too",
+        )
+    add(
+        "--limit",
+        action="append",
+        default=[],
+        metavar="COLUMN=N",
+        help="a second budget: the column's total is at most N, or in a range such as 10..40",
+    )
+    add("--count", metavar="K", help="choose exactly K items, or a range such as 5..10 or ..10")
+    add(
+        "--min-distance",
+        type=float,
+        metavar="D",
+        help="keep the chosen sites this far apart; km for latitude and longitude",
+    )
 
 
 def _add_reading_flags(command: argparse.ArgumentParser) -> None:

@@ -49,7 +49,9 @@ def _read_job(options: Namespace, clock: Clock) -> Job:
 def _input_paths(options: Namespace) -> list[Path]:
     """Return every file that the command may read, with the main one first."""
     paths = [options.file]
-    for source in (options.costs, options.weights, options.penalty, options.targets):
+    sources = [options.costs, options.weights, options.penalty, options.targets]
+    rules = Request(min_per=options.min_per, max_per=options.max_per, limit=options.limit)
+    for source in sources + rules.constraint_sources:
         if isinstance(source, str) and source:  # It may be FILE or FILE:COLUMN.
             paths.append(Path(source))
             paths.append(Path(source.rsplit(":", 1)[0]))
@@ -81,6 +83,7 @@ def solve_and_report(
     saving.check_job_has_outputs(options, job, len(budgets))
     settings["include"] = parse_items(options.include, "--include", job.objective)
     settings["exclude"] = parse_items(options.exclude, "--exclude", job.objective)
+    settings["constraints"] = job.constraints
     if goal and goal.value is not None and model_of(job.objective).distance:
         goal = Wish(distance=goal.value)
 

@@ -8,7 +8,8 @@
 2. Interpret. `layouts.interpret` asks `detection` for the table's layout, and has `pairs`,
    `points` or `grids` turn it into `Data`: an array, with the names of its items and targets.
    `symmetry` and `triangles` complete a symmetric table of which half is listed.
-3. Join. `joins` adds the targets, costs and weights that other columns or files hold.
+3. Join. `joins` adds the targets, costs and weights that other columns or files hold, and
+   `constraints` the groups and amounts of quotas.
 4. Build. `objectives` makes the objective, with `distances` and `thresholds`, once
    `similarities` has checked that the values are of the kind that the flags take. `load` returns
    it in a `Job`, with the costs and a description of how the file was read.

@@ -87,8 +87,9 @@ def chosen_column(table: Table, name: str | None, flag: str, *defaults: str) -> 
 
 
 def reserved_columns(table: Table, request: Request) -> set[int]:
-    """Return the columns that hold costs, even if none are asked for, weights or penalties."""
+    """Return the columns that hold costs, even if none are asked for, or that a flag reads."""
     names = [request.costs, request.weights, request.penalty_source, "cost", "costs"]
+    names += request.constraint_sources
     found = [table.find([name]) for name in names if name]
     return {column for column in found if column is not None}
 

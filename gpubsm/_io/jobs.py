@@ -1,10 +1,14 @@
 """From a file and the options about it to an objective with its costs."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import gpubsm
+from gpubsm._constraints.base import Constraint
+from gpubsm._io.constraints import read_constraints
 from gpubsm._io.data import Data
 from gpubsm._io.files import Content, errors_about, open_file
 from gpubsm._io.ground import on_the_ground
@@ -27,9 +31,10 @@ class Job:
 
     objective: gpubsm.Objective
     costs: Any  # If this is None, every item costs 1.
-    budget: float | None  # The budget that the file states, if it has one.
+    budget: float | None  # For a command without --budget, if the file or the flags imply one.
     description: str  # One line on how the file was read, and one on the objective.
     data: Data | None = None  # The demo has no file, and so no data.
+    constraints: Sequence[Constraint] = ()
 
 
 def load(path: Path, request: Request) -> Job:
@@ -52,6 +57,9 @@ def load(path: Path, request: Request) -> Job:
             costs = read_costs(request.costs, data, request)
         if request.weights:
             weights = read_weights(request.weights, data, request)
+        constraints = read_constraints(data, request)
+        if budget is None and (request.count or request.limit):  # Those can stand for a budget.
+            budget = data.items.size if costs is None else math.fsum(costs)
 
         name = choose_objective(data, request)
         if request.penalty_source is not None:
@@ -68,6 +76,7 @@ def load(path: Path, request: Request) -> Job:
         budget=budget,
         description=f"{reading}.\n{name.capitalize()}{detail}: {problem}.",
         data=data,
+        constraints=constraints,
     )
 
 

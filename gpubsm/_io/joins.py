@@ -1,4 +1,4 @@
-"""What other files add: targets, and costs, weights and penalties, which may also be columns."""
+"""What other files add: targets, and figures such as costs, which may also be columns."""
 
 from collections import Counter
 from dataclasses import replace
@@ -13,17 +13,23 @@ from gpubsm._io.layouts import interpret
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table, as_text
 from gpubsm._support.inputs import checked_vector
-from gpubsm._support.types import Array, Floats
+from gpubsm._support.types import Array
 
 
 class _Amounts(NamedTuple):
-    """Which numbers are looked for: the items' costs, or the targets' weights or penalties."""
+    """What is looked for, such as the items' costs or groups, or the targets' weights."""
 
-    kind: str  # "cost", "weight" or "penalty".
+    kind: str  # Such as "cost".
     plural: str
     flag: str
     owner: str  # "item" or "target".
     axis: Axis
+    are_names: bool = False  # Otherwise they are numbers.
+
+    def cells(self, table: Table, column: int) -> Array:
+        if self.are_names:
+            return np.array(table.names(column), object)
+        return table.numbers(column)
 
 
 def add_targets(data: Data, request: Request) -> None:
@@ -65,6 +71,20 @@ def read_penalties(source: str, data: Data, request: Request) -> Array:
         kind="penalty", plural="penalties", flag="--penalty", owner="target", axis=data.targets
     )
     return _read_amounts(source, wanted, data, request)
+
+
+def read_item_amounts(source: str, flag: str, data: Data, request: Request) -> Array:
+    """Return a number for each item, from the source that a constraint's flag names."""
+    wanted = _Amounts(kind="amount", plural="amounts", flag=flag, owner="item", axis=data.items)
+    return _read_amounts(source, wanted, data, request)
+
+
+def read_groups(source: str, flag: str, data: Data, request: Request) -> list[str]:
+    """Return the name of each item's group, from the source that a constraint's flag names."""
+    wanted = _Amounts(
+        kind="group", plural="groups", flag=flag, owner="item", axis=data.items, are_names=True
+    )
+    return list(_read_amounts(source, wanted, data, request))
 
 
 def _read_targets(path: Path, request: Request) -> Data:
@@ -118,15 +138,15 @@ def _read_amounts(source: str, wanted: _Amounts, data: Data, request: Request) -
         return _by_position(content, wanted)
 
 
-def _from_column(table: Table, column: int, wanted: _Amounts) -> Floats:
+def _from_column(table: Table, column: int, wanted: _Amounts) -> Array:
     """Read the amounts from the data's own table, where all rows of one owner must agree."""
-    kind, plural, _, owner, axis = wanted
+    kind, plural, _, owner, axis, _ = wanted
     if axis.row_indices is None:
         raise ValueError(
             f"the rows are not {owner}s here, so a column cannot hold their {plural}; "
             f"pass a file of names and {plural}"
         )
-    values = table.numbers(column)
+    values = wanted.cells(table, column)
     _, first_rows = np.unique(axis.row_indices, return_index=True)
     amounts = values[first_rows]
     disagreeing = np.flatnonzero(values != amounts[axis.row_indices])
@@ -135,27 +155,35 @@ def _from_column(table: Table, column: int, wanted: _Amounts) -> Floats:
         row = int(disagreeing[0])
         index = axis.row_indices[row]
         raise ValueError(
-            f"{axis.names[index]!r} has the {kind} {amounts[index]:g} on line "
-            f"{table.lines[first_rows[index]]} but {values[row]:g} on line {table.lines[row]}; "
-            f"give each {owner} one {kind}"
+            f"{axis.names[index]!r} has the {kind} {_shown(amounts[index])} on line "
+            f"{table.lines[first_rows[index]]} but {_shown(values[row])} on line "
+            f"{table.lines[row]}; give each {owner} one {kind}"
         )
     return amounts
 
 
+def _shown(value: str | float) -> str:
+    return repr(value) if isinstance(value, str) else f"{value:g}"
+
+
 def _by_position(content: Unnamed | Table, wanted: _Amounts) -> Array:
     """Read a bare list of amounts, which serves only if their owners have no names either."""
-    kind, plural, _, owner, axis = wanted
+    kind, plural, _, owner, axis, _ = wanted
     if axis.names is not None:
         raise ValueError(
             f"has no names to match the {owner}s by; give it a name and a {kind} column"
         )
-    values = content.array if isinstance(content, Unnamed) else content.numbers(0)
-    return checked_vector(values, plural, axis.size, None, owner)
+    values = content.array if isinstance(content, Unnamed) else wanted.cells(content, 0)
+    if not wanted.are_names:
+        return checked_vector(values, plural, axis.size, None, owner)
+    if values.shape != (axis.size,):
+        raise ValueError(f"has {values.size} {plural} for {axis.size} {owner}s; give each one")
+    return np.array([as_text(value) for value in values], object)
 
 
-def _joined_by_name(table: Table, title: str | None, wanted: _Amounts, notes: list[str]) -> Floats:
+def _joined_by_name(table: Table, title: str | None, wanted: _Amounts, notes: list[str]) -> Array:
     """Look up each owner's amount in another table. Owners without names go by their positions."""
-    kind, plural, _, owner, axis = wanted
+    kind, plural, _, owner, axis, _ = wanted
     names = axis.names or [str(position) for position in range(axis.size)]
     distinct_names = set(names)
     if len(distinct_names) < len(names):
@@ -169,7 +197,7 @@ def _joined_by_name(table: Table, title: str | None, wanted: _Amounts, notes: li
     missing = [name for name in names if name not in row_of]
     if missing:
         raise ValueError(f"the {owner} {missing[0]!r} is missing; add a row with its {kind}")
-    values = table.numbers(amount_column)
+    values = wanted.cells(table, amount_column)
 
     extra = [name for name in row_of if name not in distinct_names]
     if extra:
@@ -196,7 +224,7 @@ def _join_columns(
         return name_column, amount_column
 
     others.remove(name_column)
-    if len(others) > 1:
+    if len(others) > 1 and not wanted.are_names:
         others = [column for column in others if table.is_numeric(column)]
     if len(others) != 1:
         raise ValueError(

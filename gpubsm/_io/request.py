@@ -1,7 +1,9 @@
 """The command line's options about input."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from gpubsm._io.numbers import is_numeric
 from gpubsm._support.clock import Clock
 
 
@@ -46,6 +48,13 @@ class Request:
     concave: str | None = None
     caps: float | None = None
 
+    # The constraints. The first three are lists of SOURCE=BOUND, with a source as for the costs.
+    min_per: Sequence[str] = ()
+    max_per: Sequence[str] = ()
+    limit: Sequence[str] = ()
+    count: str | None = None
+    min_distance: float | None = None
+
     clock: Clock = field(default_factory=Clock)  # Reading counts against the time limit.
 
     @property
@@ -69,8 +78,17 @@ class Request:
         return self.penalty if isinstance(self.penalty, str) else None
 
     @property
+    def constraint_sources(self) -> list[str]:
+        """Return the columns or files that the constraints' flags name."""
+        sources = []
+        for text in [*self.min_per, *self.max_per, *self.limit]:
+            source, _, bound = text.rpartition("=")
+            sources += [source] if is_numeric(bound) else [source, bound]
+        return [source.strip() for source in sources if source]
+
+    @property
     def titles(self) -> list[str]:
         """Return the column titles that the flags mention. A number may be just a position."""
         named = [self.item, self.target, self.value, self.lat, self.lon]
-        named += [self.costs, self.weights, self.penalty_source]
+        named += [self.costs, self.weights, self.penalty_source, *self.constraint_sources]
         return [name for name in named if name and not name.isdecimal()]
