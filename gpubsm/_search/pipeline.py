@@ -10,7 +10,7 @@ from gpubsm._search.cold_start import GreedyOnNumpy, SearchWhileCold
 from gpubsm._search.filling import FillBudget, ReserveTime
 from gpubsm._search.first_run import BuildModel, CompareWithGreedy, Greedy
 from gpubsm._search.guess import EarnGuarantee, Guess, NoteGuarantee
-from gpubsm._search.improve.stages import Improve
+from gpubsm._search.improve.stages import Improve, Recombine
 from gpubsm._search.keep_searching import KeepSearching
 from gpubsm._search.order import OrderByGreedy, OrderOnSample
 from gpubsm._search.reduce.sharing import SharePass
@@ -50,6 +50,7 @@ COUNTED_SEARCH = (
     Prove(work=1.2),  # In stages. Many easy problems end here, and skip the longer rounds.
     Improve(rounds=slice(1, None)),  # The others, while they pay.
     Prove(work=6.0),  # It gives up long before that, unless its gap is closing.
+    Recombine(),  # Under limits, unless the problem is large.
 )
 
 DEFAULT = Pipeline(

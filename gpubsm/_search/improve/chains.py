@@ -4,6 +4,7 @@ import numpy as np
 
 from gpubsm._search.bound.lagrangian import LagrangianBound
 from gpubsm._search.improve.member_loops import best_set, new_members, new_service
+from gpubsm._search.improve.method import Round
 from gpubsm._search.improve.penalty_loops import new_penalties
 from gpubsm._search.improve.swap_loops import ANNEAL, Chain, Schedule
 from gpubsm._search.reduce.core import Core
@@ -16,6 +17,7 @@ _STIFFNESS = 5.0  # The price's rise for overspending by the usual spread of the
 # A chain on a small problem ends after so many moves for each pair of a candidate and a member.
 _MOVES_PER_PAIR = 200
 _SPARE_MEMBERS = 4
+_EXPLORED_FROM = 0.5  # By this progress, a chain has left its start behind.
 _SEEDS = 2**62
 
 
@@ -25,7 +27,7 @@ def run_chains(
     *,
     candidates: Ints,
     bound: LagrangianBound,
-    temperature: float,
+    plan: Round,
     work: float,
 ) -> list[Ints]:
     """Return the best set of one chain from each start. All sets are places in the reduction."""
@@ -38,13 +40,14 @@ def run_chains(
     worth = bound.item_worth
     most_members = 2 * (rows.most_items + 1)  # A chain may spend twice the budget.
     uneven = bool((rows.integer_costs[candidates] != start_costs[0]).any())
-    first_temperature = temperature * worth
+    first_temperature = plan.temperature * worth
     if uneven:
         first_temperature *= _UNEVEN_TEMPERATURE
     schedule = Schedule(
         work=work,
         most_moves=_MOVES_PER_PAIR * len(candidates) * (size + _SPARE_MEMBERS),
         most_members=most_members,
+        counted_from=_EXPLORED_FROM if plan.explores else 0.0,
         enough=core.state.enough,
         first_temperature=first_temperature,
         last_temperature=_COOLING * first_temperature,

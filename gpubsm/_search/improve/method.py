@@ -17,6 +17,7 @@ class Round(NamedTuple):
     part: float  # Of a stage's work.
     breadth: int  # A factor on the number of items that it tries.
     temperature: float  # At first, as a part of what a chosen item is worth.
+    explores: bool = False  # A chain answers with what it finds, even if its start was better.
 
 
 class LocalSearch(Method):

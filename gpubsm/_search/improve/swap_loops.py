@@ -74,6 +74,7 @@ class Schedule(NamedTuple):
     work: float
     most_moves: int
     most_members: int
+    counted_from: float  # The progress before which no set counts as the best.
     enough: float  # A value at which to stop.
     first_temperature: float
     last_temperature: float
@@ -267,13 +268,16 @@ def _anneal(
     counters = members.counters
     costs = rows.integer_costs
     value, budget_left = _start(rows, targets, curves, penalties, members, service, chain)
+    mark_as_best(members)
     best_value = -math.inf
+    progress = 0.0
     base_price = schedule.price
     temperature = schedule.first_temperature
     weakest = chain.start[0]
     for move in range(schedule.most_moves):
         within_limits = penalties is None or is_feasible(penalties)
-        if budget_left >= 0 and within_limits and value > best_value:
+        counts = budget_left >= 0 and within_limits and progress >= schedule.counted_from
+        if counts and value > best_value:
             mark_as_best(members)
             best_value = value
         if move % _MOVES_PER_LOOK == 0:

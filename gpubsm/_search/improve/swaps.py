@@ -1,5 +1,7 @@
 """Local search by compiled swaps in the reduced problem, among the items that the bound favours."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpubsm._search.bound.lagrangian import NEAR, ReducedMethod
@@ -10,6 +12,11 @@ from gpubsm._support.types import NO_ITEMS, Ints
 
 _EXTRA_TEMPERATURES = (0.2, 0.1, 0.4)
 _EXTRA_BREADTHS = (1, 2, 4)
+
+# A generation of `recombine` has so many chains of each of these two rounds.
+_CHAINS_PER_GENERATION = 6
+_SAMPLING = Round(part=0.2, breadth=1, temperature=0.2, explores=True)
+_RECOMBINING = Round(part=0.3, breadth=1, temperature=0.2, explores=True)
 
 # The first rounds pay unless a large problem is near its bound. Later ones have to earn it.
 _FIRST_ROUNDS = 3
@@ -40,11 +47,13 @@ class SwapSearch(ReducedMethod, LocalSearch):
         Round(part=1.0, breadth=1, temperature=0.1),
     )
 
+    _survivors: Sequence[Ints] = ()  # The sets of the last generation of `recombine`.
+
     def round_pays(self, index: int, closed: float) -> bool:
         gap = self.state.leading_gap
         n_entries = self.core.reduction.n_entries
         if index < _FIRST_ROUNDS:
-            return index == 0 or gap > NEAR or n_entries < _LARGE_ENTRIES
+            return index == 0 or gap > NEAR or not self._is_large
         if index == _FIRST_ROUNDS and gap > _WEAK_BOUND and n_entries < _SMALL_ENTRIES:
             return True
         return closed > _CLOSED_ENOUGH and gap > NEAR
@@ -59,28 +68,52 @@ class SwapSearch(ReducedMethod, LocalSearch):
             temperature=_EXTRA_TEMPERATURES[index % len(_EXTRA_TEMPERATURES)],
         )
         self._run(plan, thread_count() if self.clock.limited else CHAINS)
+        if self.recombining_pays and index % len(_EXTRA_BREADTHS) == 0:
+            self.recombine()
 
-    def _run(self, plan: Round, n_chains: int) -> None:
+    @property
+    def recombining_pays(self) -> bool:
+        """Limits make moves slow and trap chains, so each gets only parts of the answer right."""
+        return self.state.problem.limits is not None and not self._is_large
+
+    def recombine(self) -> None:
+        """Find several good sets, and anneal among just their items to join their best parts."""
+        samples = self._run(_SAMPLING, _CHAINS_PER_GENERATION)
+        items = np.concatenate([self.core.chosen, *samples, *self._survivors])
+        self._survivors = self._run(_RECOMBINING, _CHAINS_PER_GENERATION, items)
+
+    @property
+    def _is_large(self) -> bool:
+        return self.core.reduction.n_entries >= _LARGE_ENTRIES
+
+    def _run(self, plan: Round, n_chains: int, items: Ints | None = None) -> list[Ints]:
+        """Run chains among some items, or the promising ones. Return the best set of each."""
         from gpubsm._search.improve.chains import run_chains
 
         core = self.core
         if self.state.satisfied or not len(core.chosen):
-            return
+            return []
         self.clock.begin("improvement")
         starts = self._starts(n_chains)
         slowdown = min(max(1.0, core.floors.n_targets / _TARGETS_IN_CACHE), _MOST_SLOWDOWN)
+        if items is None:
+            candidates = self._promising(plan.breadth)
+        else:
+            candidates = np.flatnonzero(np.isin(core.reduction.items, items))
         found = run_chains(
             core,
             starts,
-            candidates=np.union1d(self._promising(plan.breadth), starts[0]),
+            candidates=np.union1d(candidates, starts[0]),
             bound=self.bound,
-            temperature=plan.temperature,
+            plan=plan,
             work=plan.part * self.stage_work / slowdown,
         )
-        for places in found:
-            core.adopt(core.reduction.items[places])
+        sets = [core.reduction.items[places] for places in found]
+        for chosen in sets:
+            core.adopt(chosen)
         self.clock.check()
         self.bound.correct_floors(self.bound.root.bound)
+        return sets
 
     def _starts(self, n_chains: int) -> list[Ints]:
         """Start from the chosen set, and once from the bound's best knapsack set."""
