@@ -33,8 +33,8 @@ def surrogate_for(state: SearchState, items: Ints) -> Surrogate:
         return Surrogate(knapsack=knapsack, budget=problem.budget_left)
 
     # Each weighting is a part of its own capacity, which is 1.
-    by_cost = knapsack.integer_costs / max(problem.budget_left, 1)
-    parts = _EVEN_PART * (by_cost + 1 / problem.most_items)
+    by_cost = np.minimum(knapsack.integer_costs / max(problem.budget_left, 1), 1)
+    parts = _EVEN_PART * (by_cost + 1 / max(problem.most_items, 1))
     capacity = 2 * _EVEN_PART
     linear = state.linear
     if linear and linear.overestimate.multipliers is not None:

@@ -33,7 +33,7 @@ _POLL_SECONDS = 0.2  # Between two looks at the cache, which move the progress b
 
 def everything() -> list[Compiled]:
     """Return all compiled functions that a solve may need, with the slowest to compile first."""
-    functions = [*EXPLORE.values(), *ANNEAL.values(), EXPLORE_MARGINAL]
+    functions = [*EXPLORE.values(), *ANNEAL.values(), *EXPLORE_MARGINAL.values()]
 
     functions += [LAZY_GREEDY, LOCKSTEP_GREEDY, DROP_NESTED]
     for rule in RULES.values():

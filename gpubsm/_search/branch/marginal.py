@@ -35,7 +35,7 @@ class MarginalBranching(Branching):
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         self.context = search.greedy_context()
-        self.compiles = search.compiles and not search.problem.limits
+        self.compiles = search.compiles
         self.most_digits = _COMPILED_DIGITS if self.compiles else _ARRAY_DIGITS
         self._tree: _Tree | None = None
         self._finished = False

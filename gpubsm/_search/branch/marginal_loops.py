@@ -13,6 +13,7 @@ from gpubsm._backends.cpu.intrinsics import atomic_read, from_index, helper, rou
 from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.records import Indices
 from gpubsm._backends.protocol import NONE
+from gpubsm._problem.surrogate import Surrogate
 from gpubsm._search.bound.stack_loops import (
     CUTOFF,
     FOUND,
@@ -25,6 +26,15 @@ from gpubsm._search.bound.stack_loops import (
     split_top,
 )
 from gpubsm._search.reduce.curve_loops import curve_value
+from gpubsm._search.reduce.limit_loops import (
+    LimitRows,
+    adds_to_need,
+    can_meet_needs,
+    copy_rooms,
+    has_room,
+    obeys_all,
+    take_room,
+)
 from gpubsm._search.reduce.reduced_loops import fits, inverse_costs, knapsack_price
 from gpubsm._support.types import Floats, Ints
 
@@ -36,6 +46,7 @@ _ENTRY_WORK = 3
 _LOGARITHM_WORK = 20
 _ITEM_WORK = 2
 _FREE_ITEM_WORK = 12
+_LIMIT_WORK = 3
 
 
 class Terms(NamedTuple):
@@ -72,13 +83,18 @@ class Path(NamedTuple):
     budgets_left: Ints
     node_sizes: Ints  # For each node on the stack, how many items it has fixed in.
     integer_costs: Ints
+    rooms: Ints  # (sizes, limits)
+    spare_rooms: Ints  # Scratch.
+    # Bounds go by the surrogate knapsack, which without limits is the budget's own.
+    bound_budgets_left: Ints
+    bound_costs: Ints
     inverse_costs: Floats
     free: Ints  # Scratch for the knapsack, as are the next two.
     densities: Floats
     costs: Floats
 
 
-class Limits(NamedTuple):
+class Aim(NamedTuple):
     """When a search ends, and what it counts as a better set."""
 
     work: float
@@ -87,17 +103,29 @@ class Limits(NamedTuple):
     rate: float
 
 
-def new_path(start: Floats, integer_costs: Ints, budget: int, most_items: int, depth: int) -> Path:
-    n_items = len(integer_costs)
+def new_path(
+    start: Floats,
+    budget: Surrogate,
+    surrogate: Surrogate,
+    limits: LimitRows | None,
+    most_items: int,
+    depth: int,
+) -> Path:
+    n_items = len(budget.knapsack.integer_costs)
+    capacities = limits.capacities if limits else np.empty(0, np.int64)
     states = np.empty((most_items + 1, len(start)))
     states[0] = start
     return Path(
         states=states,
         values=np.zeros(most_items + 1),
-        budgets_left=np.full(most_items + 1, budget),
+        budgets_left=np.full(most_items + 1, budget.budget),
         node_sizes=np.empty(depth, np.int64),
-        integer_costs=integer_costs,
-        inverse_costs=inverse_costs(integer_costs),
+        integer_costs=budget.knapsack.integer_costs,
+        rooms=np.tile(capacities, (most_items + 1, 1)),
+        spare_rooms=capacities.copy(),
+        bound_budgets_left=np.full(most_items + 1, surrogate.budget),
+        bound_costs=surrogate.knapsack.integer_costs,
+        inverse_costs=inverse_costs(surrogate.knapsack.integer_costs),
         free=np.empty(n_items, np.int64),
         densities=np.empty(n_items),
         costs=np.empty(n_items),
@@ -108,6 +136,23 @@ def new_path(start: Floats, integer_costs: Ints, budget: int, most_items: int, d
 def _variances_at(terms: Terms, kernel: int) -> int:
     """Return where a kernel's variances lie in a state. Its row follows them."""
     return terms.n_targets + (1 + 2 * kernel) * terms.n_items
+
+
+@helper
+def _rooms_at(limits: LimitRows, path: Path, size: int) -> Ints:
+    rooms: Ints = from_index(path.rooms, size * limits.n_limits)
+    return rooms
+
+
+@helper
+def _can_help(limits: LimitRows | None, path: Path, size: int, item: int, gain: float) -> bool:
+    """Say whether an item can join the path's set of this size, and could be of use in it."""
+    if not fits(path.integer_costs[item], path.budgets_left[size]):
+        return False
+    if limits is None:
+        return gain > 0
+    rooms = _rooms_at(limits, path, size)
+    return has_room(limits, rooms, item) and (gain > 0 or adds_to_need(limits, rooms, item))
 
 
 @routine
@@ -137,11 +182,18 @@ def _gain(terms: Terms, stack: Stack, path: Path, size: int, item: int) -> float
 
 
 @routine
-def _add(terms: Terms, stack: Stack, path: Path, size: int, item: int) -> None:
+def _add(
+    terms: Terms, limits: LimitRows | None, stack: Stack, path: Path, size: int, item: int
+) -> None:
     """Make the path's next set from the one of this size and an item."""
     n_items = terms.n_items
     path.values[size + 1] = path.values[size] + _gain(terms, stack, path, size, item)
     path.budgets_left[size + 1] = path.budgets_left[size] - path.integer_costs[item]
+    path.bound_budgets_left[size + 1] = path.bound_budgets_left[size] - path.bound_costs[item]
+    if limits is not None:
+        copy_rooms(limits, _rooms_at(limits, path, size), _rooms_at(limits, path, size + 1))
+        take_room(limits, _rooms_at(limits, path, size + 1), item)
+        stack.figures[WORK] += _LIMIT_WORK * limits.n_limits
     before = from_index(path.states, size * terms.state_size)
     state = from_index(before, terms.state_size)
     for at in range(terms.state_size):
@@ -182,28 +234,33 @@ def _add_cholesky_row(terms: Terms, path: Path, size: int, item: int, kernel: in
 
 
 @routine
-def _prune(terms: Terms, stack: Stack, path: Path, top: int) -> int:
+def _prune(terms: Terms, limits: LimitRows | None, stack: Stack, path: Path, top: int) -> int:
     """Bound a node by its hints, and fix items out. Return the densest one left, or NONE."""
     size = path.node_sizes[top]
-    budget_left = path.budgets_left[size]
+    budget_left = path.bound_budgets_left[size]
     fixings = from_index(stack.fixings, top * terms.n_items)
     gains = from_index(stack.hints, top * terms.n_items)
     n_free = 0
     for item in range(terms.n_items):
-        cost = path.integer_costs[item]
-        if fixings[item] == FREE and (not fits(cost, budget_left) or gains[item] <= 0):
+        if fixings[item] == FREE and not _can_help(limits, path, size, item, gains[item]):
             fixings[item] = OUT
         # These stay only if the item is counted, which needs no branch.
         path.free[n_free] = item
         path.densities[n_free] = gains[item] * path.inverse_costs[item]
-        path.costs[n_free] = cost
+        path.costs[n_free] = path.bound_costs[item]
         n_free += fixings[item] == FREE
 
-    price = knapsack_price(path.densities, path.costs, n_free, float(budget_left))
+    if limits is not None:
+        rooms = _rooms_at(limits, path, size)
+        stack.figures[WORK] += _LIMIT_WORK * (limits.n_limits + limits.offsets[terms.n_items])
+        if not can_meet_needs(limits, rooms, path.free, n_free, path.spare_rooms):
+            return NONE
+
+    price = max(knapsack_price(path.densities, path.costs, n_free, float(budget_left)), 0.0)
     bound = path.values[size] + price * budget_left
     for at in range(n_free):
         item = path.free[at]
-        bound += max(gains[item] - price * path.integer_costs[item], 0.0)
+        bound += max(gains[item] - price * path.bound_costs[item], 0.0)
     stack.bounds[top] = min(bound, stack.bounds[top])
     stack.figures[WORK] += _ITEM_WORK * terms.n_items + _FREE_ITEM_WORK * n_free
     if not stack.bounds[top] >= stack.figures[CUTOFF]:
@@ -211,11 +268,11 @@ def _prune(terms: Terms, stack: Stack, path: Path, top: int) -> int:
 
     slack = bound - stack.figures[CUTOFF]
     choice = NONE
-    highest_density = -1.0
+    highest_density = -math.inf
     for at in range(n_free):
         item = path.free[at]
         density = gains[item] * path.inverse_costs[item]
-        if price * path.integer_costs[item] - gains[item] > slack:
+        if price * path.bound_costs[item] - gains[item] > slack:
             fixings[item] = OUT
         elif density > highest_density:
             choice = item
@@ -224,25 +281,30 @@ def _prune(terms: Terms, stack: Stack, path: Path, top: int) -> int:
 
 
 @helper
-def _enter(terms: Terms, stack: Stack, path: Path, limits: Limits, top: int) -> None:
+def _enter(
+    terms: Terms, limits: LimitRows | None, stack: Stack, path: Path, aim: Aim, top: int
+) -> None:
     """At a new set, note its value and renew the gains of the items that could still help."""
     n_items = terms.n_items
     size = path.node_sizes[top]
     fixings = from_index(stack.fixings, top * n_items)
-    if path.values[size] > stack.figures[FOUND]:
-        note_better_set(stack, fixings, n_items, path.values[size], limits.unit, limits.rate)
-    if _prune(terms, stack, path, top) != NONE:
+    is_better = path.values[size] > stack.figures[FOUND]
+    if limits is not None:
+        is_better = is_better and obeys_all(limits, _rooms_at(limits, path, size))
+    if is_better:
+        note_better_set(stack, fixings, n_items, path.values[size], aim.unit, aim.rate)
+    if _prune(terms, limits, stack, path, top) != NONE:
         for item in range(n_items):
             if fixings[item] == FREE:
                 stack.hints[top * n_items + item] = _gain(terms, stack, path, size, item)
 
 
-def _explore(terms: Terms, stack: Stack, path: Path, limits: Limits) -> int:
+def _explore(terms: Terms, limits: LimitRows, stack: Stack, path: Path, aim: Aim) -> int:
     """Search depth first, fixing items in before out. Return how many nodes are left open."""
     size = np.int64(0)
     for item in range(terms.n_items):
         if stack.fixings[item] == IN:
-            _add(terms, stack, path, size, item)
+            _add(terms, limits, stack, path, size, item)
             size += 1
     path.node_sizes[0] = size
 
@@ -251,23 +313,27 @@ def _explore(terms: Terms, stack: Stack, path: Path, limits: Limits) -> int:
     while n_open:
         top = n_open - 1
         if is_new:
-            _enter(terms, stack, path, limits, top)
+            _enter(terms, limits, stack, path, aim, top)
         is_new = False
-        item = _prune(terms, stack, path, top)
+        item = _prune(terms, limits, stack, path, top)
         if item == NONE:
             n_open = top
             continue
         # It branches at least once, so that every call makes progress.
-        if n_open > 1 and (stack.figures[WORK] > limits.work or atomic_read(limits.stop, 0)):
+        if n_open > 1 and (stack.figures[WORK] > aim.work or atomic_read(aim.stop, 0)):
             break
         if n_open == stack.capacity:
             break
         split_top(stack, top, item, terms.n_items, terms.n_items)
         path.node_sizes[top + 1] = path.node_sizes[top] + 1
-        _add(terms, stack, path, path.node_sizes[top], item)
+        _add(terms, limits, stack, path, path.node_sizes[top], item)
         n_open += 1
         is_new = True
     return n_open
 
 
-EXPLORE_MARGINAL = Compiled(_explore)
+# By whether there are limits.
+EXPLORE_MARGINAL = {
+    False: Compiled(_explore, limits=type(None)),
+    True: Compiled(_explore, "limits"),
+}

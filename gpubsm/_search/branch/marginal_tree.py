@@ -10,19 +10,22 @@ from gpubsm._matrices.layouts import Matrix
 from gpubsm._models.cholesky import CholeskyModel
 from gpubsm._models.columns import ColumnModel, column_model
 from gpubsm._models.graph_cut import CutModel
+from gpubsm._models.knapsack import Knapsack
 from gpubsm._models.model import Model
 from gpubsm._problem.state import SearchState
+from gpubsm._problem.surrogate import Surrogate, surrogate_for
 from gpubsm._search.bound.stack_loops import FREE, IN, Stack, new_stack
 from gpubsm._search.branch.marginal_loops import (
     BEST_ENTRY,
     EXPLORE_MARGINAL,
-    Limits,
+    Aim,
     Path,
     Terms,
     new_path,
 )
 from gpubsm._search.branch.tree import Node, Tree
 from gpubsm._search.reduce.floors import Floors
+from gpubsm._search.reduce.limit_loops import limit_rows
 from gpubsm._search.reduce.reduction import folded_entries, folded_totals
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.tolerances import (
@@ -32,7 +35,7 @@ from gpubsm._support.tolerances import (
     OFFSET_ROUNDING,
     RUNNING_SUM_ROUNDING,
 )
-from gpubsm._support.types import NO_ITEMS, Floats, Ints
+from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 _BYTES_PER_ENTRY = 40  # With the copies that are made on the way.
 _BYTES_PER_NUMBER = 32  # Of a state or a square matrix, likewise.
@@ -60,7 +63,9 @@ class MarginalTree(Tree[Path]):
         items = np.union1d(candidates, problem.include)
         included = np.isin(items, problem.include)
         self.state = state
-        self.integer_costs = np.where(included, 0, problem.integer_costs[items])
+        self.budget = _free_for(included, Surrogate(problem.knapsack[items], problem.budget_left))
+        self.surrogate = _free_for(included, surrogate_for(state, items))
+        self.limits = limit_rows(problem.limits_among(items))  # Included items have no amounts.
         self.most_items = min(len(items), problem.most_items + len(problem.include))
 
         builder = _TermBuilder(items, self.most_items, thread_pool)
@@ -77,7 +82,7 @@ class MarginalTree(Tree[Path]):
         gains[~included] = state.model.gains(problem.include, items[~included]) * generous
         gains[~included] += RUNNING_SUM_ROUNDING * state.net_value
         fixings = np.where(included, IN, FREE).astype(np.uint8)
-        self.compiled = EXPLORE_MARGINAL.load(state.clock)
+        self.compiled = EXPLORE_MARGINAL[self.limits is not None].load(state.clock)
         super().__init__(
             Node(bound=state.net_bound * generous, fixings=fixings, hints=gains),
             items=items,
@@ -90,13 +95,14 @@ class MarginalTree(Tree[Path]):
 
     def new_workspace(self) -> tuple[Stack, Path]:
         n_items = len(self.items)
-        budget = self.state.problem.budget_left
-        path = new_path(self.first_state, self.integer_costs, budget, self.most_items, self.depth)
+        path = new_path(
+            self.first_state, self.budget, self.surrogate, self.limits, self.most_items, self.depth
+        )
         return new_stack(self.depth, n_items, n_items), path
 
     def explore(self, stack: Stack, workspace: Path, work: float) -> int:
-        limits = Limits(work=work, stop=self.stop, unit=self.margin.unit, rate=self.margin.rate)
-        return int(self.compiled(self.terms, stack, workspace, limits))
+        aim = Aim(work=work, stop=self.stop, unit=self.margin.unit, rate=self.margin.rate)
+        return int(self.compiled(self.terms, self.limits, stack, workspace, aim))
 
     def prove(self, work: float, insist: bool) -> bool:
         """Go on, telling the state what is found and proven. Return True once no node is left."""
@@ -119,6 +125,12 @@ class MarginalTree(Tree[Path]):
     def _error_at(self, value: float) -> float:
         """Return how far the tree's arithmetic may be off for sets of about this value."""
         return self.absolute_error + self.error * value
+
+
+def _free_for(included: Mask, priced: Surrogate) -> Surrogate:
+    """Return the same knapsack, in which the included items cost nothing."""
+    costs = np.where(included, 0, priced.knapsack.integer_costs)
+    return Surrogate(knapsack=Knapsack(costs, costs), budget=priced.budget)
 
 
 class _TermBuilder:

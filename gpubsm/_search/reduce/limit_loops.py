@@ -60,6 +60,15 @@ def has_room(limits: LimitRows, rooms: Ints, item: int) -> bool:
 
 
 @routine
+def adds_to_need(limits: LimitRows, rooms: Ints, item: int) -> bool:
+    """Say whether an item adds to a need that a set has not met."""
+    n_unmet = 0
+    for place in range(limits.offsets[item], limits.offsets[item + 1]):
+        n_unmet += rooms[limits.numbers[place]] < 0
+    return n_unmet > 0
+
+
+@routine
 def take_room(limits: LimitRows, rooms: Ints, item: int) -> None:
     for place in range(limits.offsets[item], limits.offsets[item + 1]):
         rooms[limits.numbers[place]] -= limits.amounts[place]
