@@ -124,9 +124,7 @@ class Limits:
         by_limit = self.by_limit
         limits = np.repeat(np.arange(self.n_limits), np.diff(by_limit.indptr))
         ascending = by_limit.data[np.lexsort((by_limit.data, limits))]
-        # The running total over all limits may wrap around, but its differences are still exact.
-        running = np.append(0, ascending.cumsum())
-        totals = running[1:] - running[by_limit.indptr[limits]]
+        totals = running_totals(ascending, limits)
         counts = np.bincount(limits[totals <= self.capacities[limits]], minlength=self.n_limits)
 
         most = self.n_items
@@ -190,6 +188,13 @@ def entries_of(matrix: Any, rows: Ints) -> tuple[Ints, Ints]:
     owners = np.repeat(np.arange(len(rows)), lengths)
     shifts = firsts - (lengths.cumsum() - lengths)
     return owners, np.arange(len(owners)) + shifts[owners]
+
+
+def running_totals(amounts: Ints, limits: Ints) -> Ints:
+    """Return each amount's sum with those before it in the same limit. The limits ascend."""
+    # The total over all limits may wrap around, but its differences are still exact.
+    running = np.append(0, amounts.cumsum())
+    return running[1:] - running[np.searchsorted(limits, limits)]
 
 
 def _can_break(amounts: Any, capacities: Ints) -> Mask:

@@ -4,20 +4,22 @@ That is as hard as any integer program. Thrifty items nearly always do it, and H
 """
 
 import time
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from gpubsm._models.limits import entries_of, running_totals
 from gpubsm._problem.completion import by_thrift, completed
 from gpubsm._problem.problem import Problem
 from gpubsm._support import highs
 from gpubsm._support.clock import Clock
+from gpubsm._support.tolerances import COST_TIE, SUM_ROUNDING
 from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 _DEFAULT_SECONDS = 30.0  # For HiGHS, unless the call has a time limit.
 _LEAST_SECONDS = 1.0  # Even under a shorter limit, since there is no answer without a first set.
 _MOST_CUTS = 50  # Of sets that only HiGHS's tolerance lets pass.
+_MOST_PRESOLVED = 2000  # With more items, the dense rows make HiGHS's presolve take minutes.
 _ANY_GAP = 1.0  # No cost is negative, so the first set is within this gap.
 # HiGHS takes a smaller coefficient for 0, which could make it call a need impossible.
 _LEAST_COEFFICIENT = 1e-8
@@ -35,9 +37,12 @@ def with_witness(problem: Problem, clock: Clock) -> Problem:
     """Return the problem with a feasible set. Raises `Impossible` or `Undecided`."""
     if not problem.has_needs:
         return problem
+    ones = np.ones(len(problem.costs), np.int64)
+    too_dear = _least_total(problem, problem.integer_costs) > problem.budget_left
+    if too_dear or _least_total(problem, ones) > problem.most_items:
+        raise Impossible
     for by_cost_alone in False, True:
-        order = by_thrift(problem, problem.candidates, by_cost_alone)
-        found = completed(problem, NO_ITEMS, order)
+        found = completed(problem, NO_ITEMS, by_thrift(problem, problem.candidates, by_cost_alone))
         if found is not None:
             return problem.witnessed_by(found)
     return problem.witnessed_by(_Program(problem).feasible_set(clock, _ANY_GAP))
@@ -45,7 +50,32 @@ def with_witness(problem: Problem, clock: Clock) -> Problem:
 
 def cheapest_witness(problem: Problem, clock: Clock) -> Ints:
     """Return the feasible set of least cost. Raises `Impossible` or `Undecided`."""
+    found = completed(problem, NO_ITEMS, by_thrift(problem, problem.candidates, by_cost_alone=True))
+    least_cost = _least_total(problem, problem.integer_costs)
+    if found is not None and problem.integer_costs[found].sum() <= least_cost * (1 + COST_TIE):
+        return found
     return _Program(problem).feasible_set(clock, gap=0.0)
+
+
+def _least_total(problem: Problem, costs: Ints) -> float:
+    """Return a lower bound on what meeting the needs takes of some costs, one constraint at a time.
+
+    Each need is a fractional knapsack. An item that is in several splits its cost between them.
+    """
+    limits = problem.limits
+    assert limits is not None
+    least = 0.0
+    for source in np.unique(limits.sources[limits.is_need]):
+        numbers = np.flatnonzero((limits.sources == source) & limits.is_need)
+        owners, entries = entries_of(limits.by_limit, numbers)
+        items = limits.by_limit.indices[entries]
+        amounts = -limits.by_limit.data[entries]
+        prices = costs[items] / np.bincount(items)[items] / amounts
+        order = np.lexsort((prices, owners))
+        before = running_totals(amounts[order], owners) - amounts[order]
+        taken = np.clip(-limits.capacities[numbers][owners] - before, 0, amounts[order])
+        least = max(least, float((prices[order] * taken).sum()))
+    return least * (1 - SUM_ROUNDING)
 
 
 class _Program:
@@ -75,17 +105,17 @@ class _Program:
         rows = [LinearConstraint(*self._scaled())]
         costs = self.costs / max(1.0, float(np.median(self.costs)))
         for _ in range(_MOST_CUTS):
-            options = {"time_limit": max(deadline - time.perf_counter(), 0), "mip_rel_gap": gap}
-            solution = highs.interruptibly(
-                partial(
-                    milp,
-                    costs,
-                    constraints=rows,
-                    integrality=1,
-                    bounds=Bounds(0, 1),
-                    options=options,
-                )
+            solution = highs.solved_within(
+                deadline - time.perf_counter(),
+                milp,
+                costs,
+                constraints=rows,
+                integrality=1,
+                bounds=Bounds(0, 1),
+                options={"mip_rel_gap": gap, "presolve": len(costs) <= _MOST_PRESOLVED},
             )
+            if solution is None:
+                break
             if solution.status == highs.INFEASIBLE:
                 raise Impossible
             if solution.x is None or (gap < _ANY_GAP and solution.status != highs.SOLVED):

@@ -4,7 +4,6 @@ The program maximizes the lowest of the overestimates over the fractional sets. 
 how to mix those. Any duals give a valid bound, so nothing rests on HiGHS's accuracy.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,17 +87,16 @@ def _solve(state: SearchState, constants: Floats, gains: Floats, places: Ints) -
     if limits:
         blocks.append([limits.weights.T, None])
         capacities.append(limits.sizes)
-    solution = highs.interruptibly(
-        partial(
-            linprog,
-            np.append(np.zeros(len(places)), -1),
-            A_ub=block_array(blocks),
-            b_ub=np.concatenate(capacities),
-            bounds=[(0, 1)] * len(places) + [(None, None)],
-            options={"time_limit": min(max(state.clock.remaining, 0), _MOST_SECONDS)},
-        )
+    solution = highs.solved_within(
+        min(state.clock.remaining, _MOST_SECONDS),
+        linprog,
+        np.append(np.zeros(len(places)), -1),
+        A_ub=block_array(blocks),
+        b_ub=np.concatenate(capacities),
+        bounds=[(0, 1)] * len(places) + [(None, None)],
+        options={"presolve": False},  # With dense rows, it takes longer than the solving.
     )
-    if solution.status != highs.SOLVED:
+    if solution is None or solution.status != highs.SOLVED:
         return None
 
     duals = np.maximum(-solution.ineqlin.marginals, 0)
