@@ -11,8 +11,12 @@ import numpy as np
 from gpubsm._support.types import Ints
 
 # Beyond these, pairs stay as they are. Work is counted in the items of the sets that are compared.
-_MOST_PAIRS = 1_000_000
+_MOST_PAIRS = 400_000
 _MOST_WORK = 2e7
+_CLIQUE_WORK = 400  # Beside those, for each clique.
+# So do many pairs that are spread too thinly to form many cliques.
+_FEW_PAIRS = 20_000
+_LEAST_PAIRS_PER_ITEM = 2
 
 
 def clique_cover(pairs: Ints, n_items: int) -> Any:
@@ -20,7 +24,8 @@ def clique_cover(pairs: Ints, n_items: int) -> Any:
     from scipy.sparse import csc_array
 
     cliques: list[list[int]] = []
-    if len(pairs) <= _MOST_PAIRS:
+    is_thin = _FEW_PAIRS < len(pairs) < _LEAST_PAIRS_PER_ITEM * len(np.unique(pairs))
+    if len(pairs) <= _MOST_PAIRS and not is_thin:
         cliques, pairs = _grown_cliques(pairs)
     sizes = np.append([len(clique) for clique in cliques], np.full(len(pairs), 2)).astype(np.int64)
     in_cliques = np.array([item for clique in cliques for item in clique], np.int64)
@@ -50,7 +55,7 @@ def _grown_cliques(pairs: Ints) -> tuple[list[list[int]], Ints]:
                 common = common & neighbours[newcomer]
             for member in clique:
                 uncovered[member].difference_update(clique)
-            work += len(clique) ** 2
+            work += _CLIQUE_WORK + len(clique) ** 2
             cliques.append(clique)
 
     left = [(item, other) for item, others in uncovered.items() for other in others if item < other]

@@ -4,19 +4,23 @@ Its costs are a weighted sum of theirs, so every feasible set fits it. Greedy pi
 densities, and the trees bound by it.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from gpubsm._backends.protocol import Pool
 from gpubsm._models.knapsack import Knapsack
 from gpubsm._problem.state import SearchState
 from gpubsm._support.tolerances import RUNNING_SUM_ROUNDING
-from gpubsm._support.types import Ints
+from gpubsm._support.types import Floats, Ints
 
 _CAPACITY = 2**50  # In integer costs, which floats then hold exactly.
 # The multipliers suit the root, and may leave some items free. So the budget and the number of
 # items each get this weight beside them.
 _EVEN_PART = 0.05
+_BALANCING_STEPS = 12
+_MOST_SHIFT = 2.0  # The factor by which one of those steps can change a weight.
 
 
 class Surrogate(NamedTuple):
@@ -48,3 +52,35 @@ def surrogate_for(state: SearchState, items: Ints) -> Surrogate:
     costs = parts / capacity * _CAPACITY
     integer_costs = (costs * (1 - RUNNING_SUM_ROUNDING)).astype(np.int64)
     return Surrogate(knapsack=Knapsack(costs, integer_costs), budget=_CAPACITY)
+
+
+def ranked_by(pool: Pool, costs: Floats) -> Pool:
+    """Return a pool in which greedy divides by these costs, and still spends the real ones."""
+    return replace(pool, knapsack=Knapsack(costs, pool.integer_costs))
+
+
+def balanced(pool: Pool, budget_left: int) -> Pool:
+    """Return the pool ranked by surrogate costs, for a first run that has no multipliers to go by.
+
+    Each constraint counts as a whole. Its weight grows while the items of the highest first gains
+    would use more of it than of the others.
+    """
+    limits = pool.limits
+    if limits is None:
+        return pool
+    # Each row holds the items' parts of one capacity.
+    rows = [pool.integer_costs / max(budget_left, 1)]
+    for source in np.unique(limits.sources[~limits.is_need]):
+        own = (limits.sources == source) & ~limits.is_need
+        rows.append(limits.weights @ own / limits.sizes[own].sum())
+    parts = np.array(rows)
+
+    weights = np.full(len(parts), 1 / len(parts))
+    for step in range(_BALANCING_STEPS):
+        costs = weights @ parts * _CAPACITY
+        packing = Knapsack(costs, costs.astype(np.int64)).maximize(pool.gains, _CAPACITY)
+        uses = parts[:, packing.places] @ packing.fractions
+        most_shift = _MOST_SHIFT ** (1 - step / _BALANCING_STEPS)
+        weights *= np.clip(uses**2, 1 / most_shift, most_shift)
+        weights /= weights.sum()
+    return ranked_by(pool, weights @ parts * _CAPACITY)

@@ -11,6 +11,7 @@ from gpubsm._paper.greedy import greedy
 from gpubsm._problem import effort
 from gpubsm._problem.completion import made_feasible
 from gpubsm._problem.context import Context
+from gpubsm._problem.surrogate import balanced
 from gpubsm._search.bound.lagrangian import LagrangianBound
 from gpubsm._search.reduce.core import Core
 from gpubsm._search.stage import Search, Stage, method_of, run_stages
@@ -92,7 +93,8 @@ def first_run(search: Search, backend: Backend) -> None:
     policy = Policy(lazy=options.lazy, epsilon=options.epsilon, tolerance=tolerance)
     starts = Starts.empty(problem.budget_left)
     before = backend.evaluations
-    runs = greedy(backend, options.first_algorithm, pool, starts, policy)
+    ranked = balanced(pool, problem.budget_left) if options.searches else pool
+    runs = greedy(backend, options.first_algorithm, ranked, starts, policy)
     context = Context(
         state=state,
         options=options,

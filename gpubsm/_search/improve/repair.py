@@ -12,12 +12,12 @@ import numpy as np
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import NONE, Policy, Pool, Starts
 from gpubsm._models.cholesky import CholeskyModel, Narrowed, add_work
-from gpubsm._models.knapsack import Knapsack, largest
+from gpubsm._models.knapsack import largest
 from gpubsm._models.limits import Limits, entries_of
 from gpubsm._models.mixture import MixtureModel
 from gpubsm._models.model import Model
 from gpubsm._paper.greedy import run_greedy
-from gpubsm._problem.surrogate import surrogate_for
+from gpubsm._problem.surrogate import ranked_by, surrogate_for
 from gpubsm._search.improve.method import CHAINS, LocalSearch, Round, extra_part
 from gpubsm._search.reduce.core import ITEMS_PER_CHOSEN, LEAST_ITEMS
 from gpubsm._search.stage import Search
@@ -168,9 +168,8 @@ class RuinAndRepair(LocalSearch):
             kept &= pool.reduced_costs <= context.slack
         kept[pool.places(self.state.items)] = True
         pool = pool[kept]
-        if pool.limits:  # Greedy divides by the surrogate's costs, but still spends the real ones.
-            costs = surrogate_for(self.state, pool.items).knapsack.costs
-            pool = replace(pool, knapsack=Knapsack(costs, pool.integer_costs))
+        if pool.limits:
+            pool = ranked_by(pool, surrogate_for(self.state, pool.items).knapsack.costs)
         return pool
 
 

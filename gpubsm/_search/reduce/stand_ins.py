@@ -13,6 +13,7 @@ from gpubsm._models.model import Model
 from gpubsm._paper.greedy import greedy_set
 from gpubsm._problem.completion import made_feasible
 from gpubsm._problem.problem import Problem
+from gpubsm._problem.surrogate import balanced
 from gpubsm._search.reduce.floors import Floors
 from gpubsm._search.reduce.sum_floors import SumFloors
 from gpubsm._support.clock import Clock
@@ -113,4 +114,5 @@ def _greedy(
     pool = replace(problem.pool(items, gains), items=places)
     if is_for_order:  # The items are a feasible set, so no limit should decide their order.
         pool = replace(pool, limits=None)
+    pool = balanced(pool, problem.budget_left)
     return rows[greedy_set(backend, pool, problem.budget_left, augment=not is_for_order)]
