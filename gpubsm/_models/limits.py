@@ -93,10 +93,14 @@ class Limits:
 
     def rooms_after(self, places: Ints) -> Ints:
         """Return the room that a set leaves in each limit. It is negative where it breaks one."""
-        _, entries = entries_of(self.amounts, places)
         rooms = self.capacities.copy()
-        np.subtract.at(rooms, self.amounts.indices[entries], self.amounts.data[entries])
+        self.take(rooms, places)
         return rooms
+
+    def take(self, rooms: Ints, places: Ints) -> None:
+        """Take some items' amounts from the rooms."""
+        _, entries = entries_of(self.amounts, places)
+        np.subtract.at(rooms, self.amounts.indices[entries], self.amounts.data[entries])
 
     def allow(self, places: Ints) -> bool:
         """Say whether a set obeys every limit."""

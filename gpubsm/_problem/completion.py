@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gpubsm._models.rooms import Rooms
+from gpubsm._models.limits import Limits, entries_of, running_totals
 from gpubsm._problem.problem import Problem
 from gpubsm._support.machine import slices
 from gpubsm._support.tolerances import TINY
-from gpubsm._support.types import NO_ITEMS, Ints
+from gpubsm._support.types import NO_ITEMS, Ints, Mask
 
-_ITEMS_AT_ONCE = 1024  # Of an order, from which those that no longer fit are dropped together.
+_ITEMS_AT_ONCE = 1024  # Of an order.
 _MOST_HALVINGS = 8  # In the search for the longest prefix that can be completed.
 
 
@@ -88,20 +88,43 @@ def _budget_left(problem: Problem, items: Ints) -> int:
 def _first_within_limits(
     problem: Problem, items: Ints, order: Ints, most: int, for_needs: bool
 ) -> Ints:
-    assert problem.limits is not None
-    rooms = Rooms(problem.limits, items[None], for_needs)
-    (fits,) = rooms.fits
-    costs = problem.integer_costs
+    """Take items of `order` that fit, a batch at a time. `for_needs` takes only needed ones."""
+    limits = problem.limits
+    assert limits is not None
+    rooms = limits.rooms_after(items)
     budget_left = _budget_left(problem, items)
-    run = np.zeros(1, np.int64)
-    taken: list[int] = []
+    taken = [NO_ITEMS]
     for part in slices(len(order), _ITEMS_AT_ONCE):
-        some = order[part]
-        for item in some[fits[some] & (costs[some] <= budget_left)].tolist():
-            if len(taken) == most:
-                return np.array(taken, np.int64)
-            if fits[item] and costs[item] <= budget_left:
-                taken.append(item)
-                budget_left -= int(costs[item])
-                rooms.add(run, np.array([item]))
-    return np.array(taken, np.int64)
+        waiting = order[part]
+        while most and len(waiting):
+            is_affordable = problem.integer_costs[waiting] <= budget_left
+            waiting = waiting[
+                is_affordable & _fit(limits, rooms, waiting, for_needs, together=False)
+            ]
+            joining = waiting[_fit(limits, rooms, waiting, for_needs, together=True)][:most]
+            # The running cost passes the budget before it can overflow.
+            is_paid_for = problem.integer_costs[joining].cumsum() <= budget_left
+            joining = joining[np.logical_and.accumulate(is_paid_for)]
+
+            taken.append(joining)
+            most -= len(joining)
+            budget_left -= int(problem.integer_costs[joining].sum())
+            limits.take(rooms, joining)
+            waiting = waiting[~np.isin(waiting, joining)]
+    return np.concatenate(taken)
+
+
+def _fit(limits: Limits, rooms: Ints, items: Ints, for_needs: bool, together: bool) -> Mask:
+    """Mark the items that the rooms take: each alone, or `together` with all those before it."""
+    owners, entries = entries_of(limits.amounts, items)
+    numbers = limits.amounts.indices[entries]
+    amounts = limits.amounts.data[entries]
+    rooms_before = rooms[numbers]
+    if together:
+        order = np.argsort(numbers, kind="stable")
+        rooms_before[order] -= running_totals(amounts[order], numbers[order]) - amounts[order]
+
+    fit = np.full(len(items), not for_needs)
+    fit[owners[(amounts < 0) & (rooms_before < 0)]] = True
+    fit[owners[(amounts > 0) & (amounts > rooms_before)]] = False
+    return fit

@@ -37,14 +37,14 @@ def with_witness(problem: Problem, clock: Clock) -> Problem:
     """Return the problem with a feasible set. Raises `Impossible` or `Undecided`."""
     if not problem.has_needs:
         return problem
-    ones = np.ones(len(problem.costs), np.int64)
-    too_dear = _least_total(problem, problem.integer_costs) > problem.budget_left
-    if too_dear or _least_total(problem, ones) > problem.most_items:
-        raise Impossible
     for by_cost_alone in False, True:
         found = completed(problem, NO_ITEMS, by_thrift(problem, problem.candidates, by_cost_alone))
         if found is not None:
             return problem.witnessed_by(found)
+    ones = np.ones(len(problem.costs), np.int64)
+    too_dear = _least_total(problem, problem.integer_costs) > problem.budget_left
+    if too_dear or _least_total(problem, ones) > problem.most_items:
+        raise Impossible
     return problem.witnessed_by(_Program(problem).feasible_set(clock, _ANY_GAP))
 
 

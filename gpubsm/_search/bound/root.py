@@ -33,6 +33,10 @@ _MOST_HALVINGS = 12
 # The work of a step, for guessing whether a descent is long enough to need watching.
 _ENTRY_WORK = 2.0
 _ITEM_WORK = 40.0
+# Limits count for more, since screening saves less of their work.
+_AMOUNT_WORK = 8.0
+_LIMIT_WORK = 50.0
+_MOST_SLOWDOWN = 6.0
 
 
 class Root:
@@ -108,6 +112,20 @@ class Root:
     def converged(self) -> bool:
         return bool(self.closed or self._stack.figures[STEP_SIZE] < _LEAST_STEP_SIZE)
 
+    @property
+    def _slowdown(self) -> float:
+        """How much dearer the limits make a step. A descent still needs as many of them."""
+        reduction = self.reduction
+        limits = reduction.limits
+        if limits is None:
+            return 1.0
+        limits_work = _AMOUNT_WORK * limits.amounts.nnz + _LIMIT_WORK * limits.n_limits
+        return min(1 + limits_work / self._step_work, _MOST_SLOWDOWN)
+
+    @property
+    def _step_work(self) -> float:
+        return _ENTRY_WORK * self.reduction.n_entries + _ITEM_WORK * len(self.reduction.items)
+
     def by_promise(self) -> Ints:
         """Return the places of the items that are not fixed out, the densest in the bound first."""
         by_item = self._solver.by_item
@@ -131,6 +149,7 @@ class Root:
             screens=True,
             resumes=self.work > 0 and not self.converged,
         )
+        work *= self._slowdown
         margin = self.margin
         aim = Aim(
             value=value, unit=margin.unit, rate=margin.rate, work=work, fixes=self.is_complete
@@ -140,8 +159,7 @@ class Root:
         def serve(thread: int, task: int) -> None:
             self.closed = self._solver.explore(steps, aim) == 0
 
-        step_work = _ENTRY_WORK * reduction.n_entries + _ITEM_WORK * len(reduction.items)
-        likely_work = min(work, most_steps * step_work)
+        likely_work = min(work, most_steps * self._step_work * self._slowdown)
         stop = reduction.rows.stop
         self.thread_pool.run_compiled(serve, 1, likely_work, stop, lambda: figures[WORK] / work)
         self.work += figures[WORK]
