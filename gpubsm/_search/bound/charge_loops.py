@@ -13,6 +13,12 @@ from gpubsm._search.reduce.limit_loops import LimitRows, can_meet_needs, n_amoun
 from gpubsm._search.reduce.reduced_loops import Rows, Targets
 from gpubsm._support.tolerances import EPSILON
 
+# A limit's stride shrinks by one factor when its multiplier overshoots, and grows back by another.
+# In a limit on few items, the direction also turns by chance, so that is not damped.
+_DAMPING = 0.6
+_RECOVERY = 1.2
+_UNDAMPED_SIZE = 4.0
+
 # Counted work.
 _AMOUNT_WORK = 2
 _LIMIT_WORK = 4
@@ -86,6 +92,9 @@ def add_excesses(
 ) -> None:
     """Add to the direction how far the knapsack overuses each limit, and set the strides."""
     direction = from_index(by_target.direction, targets.n_targets)
+    excesses = by_item.excesses
+    for limit in range(limits.n_limits):
+        excesses[limit] = -by_item.rooms[limit] * limits.inverse_units[limit]
     n_packed = 0.0
     packed_gain = 0.0
     for at in range(n_free):
@@ -95,15 +104,23 @@ def add_excesses(
             n_packed += fraction
             packed_gain += fraction * (by_item.gains[item] + by_item.charges[item])
             for place in range(limits.offsets[item], limits.offsets[item + 1]):
-                direction[limits.numbers[place]] += fraction * limits.weights[place]
+                excesses[limits.numbers[place]] += fraction * limits.weights[place]
 
     # The gap keeps the strides above 0 where no item gains anything.
     worth = max(packed_gain + gap, 0.0) / max(n_packed, 1.0)
     for limit in range(limits.n_limits):
-        room = by_item.rooms[limit] * limits.inverse_units[limit]
-        direction[limit] += 1 - room  # `move` takes away the 1 that a target has room for.
+        size = max(abs(by_item.rooms[limit] * limits.inverse_units[limit]), 1.0)
+        turn = excesses[limit] * direction[limit]
+        if turn < 0:
+            least = min(_UNDAMPED_SIZE / size, 1.0) ** 2
+            by_item.dampings[limit] = max(_DAMPING * by_item.dampings[limit], least)
+        elif turn > 0:
+            by_item.dampings[limit] = min(_RECOVERY * by_item.dampings[limit], 1.0)
+        direction[limit] += excesses[limit] + 1  # `move` takes away the 1 that a target may use.
+
         multiplier = by_target.multipliers[targets.n_targets + limit]
-        stride = limits.strides[limit] * (worth + multiplier) / max(abs(room), 1.0)
+        part = limits.strides[limit] * by_item.dampings[limit]
+        stride = part * (worth + multiplier) / size
         by_target.strides[targets.n_targets + limit] = stride
         by_target.descents[targets.n_targets + limit] = stride
     by_item.figures[WORK] += _LIMIT_WORK * limits.n_limits

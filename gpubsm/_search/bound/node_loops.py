@@ -312,6 +312,9 @@ def _descend(
         for target in range(targets.n_multipliers):
             by_target.multipliers[target] = best_multipliers[target]
             by_target.direction[target] = 0.0
+        if limits is not None:
+            for limit in range(limits.n_limits):
+                by_item.dampings[limit] = 1.0
 
     figures[STEP_SIZE] = steps.first_size
     lowest_valid = math.inf  # Only a step that sees all the free items gives a bound.

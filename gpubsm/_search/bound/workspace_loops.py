@@ -33,6 +33,8 @@ class ItemWorkspace(NamedTuple):
     # Only under limits:
     rooms: Ints  # What the items that are fixed in leave of each.
     spare_rooms: Ints  # Scratch.
+    excesses: Floats  # How far the last knapsack overused each, in units.
+    dampings: Floats  # A factor on each one's stride.
     charges: Floats  # What has been taken from each item's gain.
 
 
@@ -73,6 +75,8 @@ def new_item_workspace(rows: Rows, stack: Stack, n_limits: int) -> ItemWorkspace
         taken=np.empty(n_items, np.int64),
         rooms=np.empty(n_limits, np.int64),
         spare_rooms=np.empty(n_limits, np.int64),
+        excesses=np.zeros(n_limits),
+        dampings=np.ones(n_limits),
         charges=np.zeros(n_items),
     )
 
