@@ -110,7 +110,7 @@ class Conflicts(Constraint):
         if self._by_label:
             items = ByLabel(names=tuple(items))
         found = positions(items, "pairs", n_items, labels, warn=True)
-        return AlignedConflicts(found[numbers].reshape(-1, 2), n_items, labels, "the conflicts")
+        return AlignedConflicts(found[numbers].reshape(-1, 2), n_items, labels)
 
 
 class _Spacing(Conflicts):
@@ -146,12 +146,13 @@ class _Spacing(Conflicts):
 class AlignedConflicts(AlignedConstraint):
     """Its pairs are distinct, and each has the lower position first."""
 
-    def __init__(self, pairs: Ints, n_items: int, labels: Labels, description: str) -> None:
+    def __init__(self, pairs: Ints, n_items: int, labels: Labels, description: str = "") -> None:
         keys = np.unique(pairs.min(axis=1) * n_items + pairs.max(axis=1))
         self.pairs = np.column_stack(np.divmod(keys, max(1, n_items)))
         self.n_items = n_items
         self.labels = labels
-        self.description = description
+        count = "1 pair" if len(keys) == 1 else f"{len(keys):,} pairs"
+        self.description = description or f"no conflict in {count}"
         cliques = clique_cover(self.pairs, n_items)
         self.inequalities = Inequalities(
             amounts=cliques, capacities=np.ones(cliques.shape[1], np.int64)
@@ -162,7 +163,7 @@ class AlignedConflicts(AlignedConstraint):
         if not len(broken):
             return None
         first, second = (item_name(item, self.labels) for item in broken[0].tolist())
-        return f"the items {first} and {second}, against {self.description}"
+        return f"the items {first} and {second}, where there must be {self.description}"
 
     def report(self, selected: Ints, others: Ints) -> dict[str, Any]:
         opponents = self.pairs[:, ::-1][self._ends_among(selected)]

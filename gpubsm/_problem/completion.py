@@ -4,7 +4,6 @@ import numpy as np
 
 from gpubsm._models.limits import Limits, entries_of, running_totals
 from gpubsm._problem.problem import Problem
-from gpubsm._support.machine import slices
 from gpubsm._support.tolerances import TINY
 from gpubsm._support.types import NO_ITEMS, Ints, Mask
 
@@ -69,6 +68,7 @@ def by_thrift(problem: Problem, items: Ints, by_cost_alone: bool = False) -> Int
     """Return the items that add to a need. Those that use least of the rest for it come first."""
     limits = problem.limits
     assert limits is not None
+    items = np.random.default_rng(0).permutation(items)  # Neighbouring rows are often alike.
     amounts = limits.amounts[items]
     capacities = limits.capacities[amounts.indices]
     parts = np.minimum(amounts.data / capacities, 1)  # Of a need or of an upper bound.
@@ -94,23 +94,23 @@ def _first_within_limits(
     rooms = limits.rooms_after(items)
     budget_left = _budget_left(problem, items)
     taken = [NO_ITEMS]
-    for part in slices(len(order), _ITEMS_AT_ONCE):
-        waiting = order[part]
-        while most and len(waiting):
-            is_affordable = problem.integer_costs[waiting] <= budget_left
-            waiting = waiting[
-                is_affordable & _fit(limits, rooms, waiting, for_needs, together=False)
-            ]
-            joining = waiting[_fit(limits, rooms, waiting, for_needs, together=True)][:most]
-            # The running cost passes the budget before it can overflow.
-            is_paid_for = problem.integer_costs[joining].cumsum() <= budget_left
-            joining = joining[np.logical_and.accumulate(is_paid_for)]
+    size = _ITEMS_AT_ONCE
+    while most and len(order) and not (for_needs and (rooms >= 0).all()):
+        batch, order = np.split(order, [size])
+        batch = batch[problem.integer_costs[batch] <= budget_left]
+        batch = batch[_fit(limits, rooms, batch, for_needs, together=False)]
+        size = _ITEMS_AT_ONCE if len(batch) else 2 * size  # To pass quickly over what is shut out.
+        joining = batch[_fit(limits, rooms, batch, for_needs, together=True)][:most]
+        # The running cost passes the budget before it can overflow.
+        is_paid_for = problem.integer_costs[joining].cumsum() <= budget_left
+        joining = joining[np.logical_and.accumulate(is_paid_for)]
 
-            taken.append(joining)
-            most -= len(joining)
-            budget_left -= int(problem.integer_costs[joining].sum())
-            limits.take(rooms, joining)
-            waiting = waiting[~np.isin(waiting, joining)]
+        taken.append(joining)
+        most -= len(joining)
+        budget_left -= int(problem.integer_costs[joining].sum())
+        limits.take(rooms, joining)
+        if len(joining) < len(batch):  # The others get another try.
+            order = np.append(batch[~np.isin(batch, joining)], order)
     return np.concatenate(taken)
 
 
