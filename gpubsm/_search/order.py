@@ -19,7 +19,9 @@ class OrderByGreedy(Stage):
     def supports(self, search: Search) -> bool:
         if not search.greedy_finished or search.starts_from_floors or search.state.model.costly:
             return False
-        return search.state.leading_items is not search.first_items
+        # Under limits, the first run did not go by the gain for the cost.
+        has_changed = search.state.leading_items is not search.first_items
+        return has_changed or search.problem.limits is not None
 
     def run(self, search: Search) -> None:
         context = search.greedy_context()
