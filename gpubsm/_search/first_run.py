@@ -7,7 +7,7 @@ import numpy as np
 from gpubsm._backends.base import Backend
 from gpubsm._backends.protocol import Policy, Pool, Starts
 from gpubsm._paper import guarantees
-from gpubsm._paper.greedy import greedy
+from gpubsm._paper.greedy import greedy, greedy_set
 from gpubsm._problem import effort
 from gpubsm._problem.completion import made_feasible
 from gpubsm._problem.context import Context
@@ -107,6 +107,10 @@ def first_run(search: Search, backend: Backend) -> None:
     )
     solution = made_feasible(problem, runs.solution(starts, 0))
     net_value = state.offer(solution)
+    if ranked is not pool and backend.model.costly:  # No local search will make up for a bad rank.
+        state.offer(
+            made_feasible(problem, greedy_set(backend, pool, problem.budget_left, augment=True))
+        )
 
     # The gains at the start and at the end of plain greedy's path each give a bound.
     if not np.array_equal(solution, runs.path):
