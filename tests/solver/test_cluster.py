@@ -56,6 +56,18 @@ def test_the_value_equals_the_local_one(client, kind, prune):
     assert not any(client.run(residents).values())
 
 
+@pytest.mark.parametrize("options", [{}, {"algorithm": "greedy+", "guesses": 1, "prune": False}])
+def test_workers_keep_to_the_constraints(client, options):
+    f = make_case(("logdet", False, "float64"), 0, n=80, width=30).objective
+    groups = np.arange(80) % 8
+    call = options | {"constraints": [gpubsm.Quota(groups, at_most=2)]}
+    before = tasks_done(client)
+    remote = gpubsm.solve(f, 14, client=client, **call)
+    assert tasks_done(client) != before
+    assert np.bincount(groups[remote.selected]).max() == 2
+    assert remote.value == pytest.approx(gpubsm.solve(f, 14, **call).value, rel=0.01)
+
+
 def test_a_stalled_worker_holds_up_only_the_tasks_in_its_hands(client):
     (stalled, free), go, results = list(client.nthreads()), Event(client=client), {}
 
