@@ -12,6 +12,7 @@ PAGES = [
     "README.md",
     "docs/examples.md",
     "docs/python.md",
+    "docs/constraints.md",
     "docs/custom-objectives.md",
     "docs/submodlib.md",
 ]
