@@ -8,6 +8,7 @@ import numpy as np
 from gpubsm._backends.protocol import NONE, ROUND_WORK, Policy, Pool, Runs, Starts
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._models.columns import column_model, column_terms
+from gpubsm._models.limits import Limits
 from gpubsm._models.model import Model
 from gpubsm._models.states import FIRST_RUN, Columns, States, Workspace
 from gpubsm._support.clock import Clock
@@ -37,15 +38,14 @@ class Backend(Workspace):
         self.fault: str | None = None  # Evidence against monotonicity or submodularity.
 
     @property
-    def cold(self) -> bool:
-        """Whether its first use has to wait for a compiler."""
-        return False
-
-    @property
     def work(self) -> float:
         """All work so far. It is counted, not timed, so it is the same on every run."""
         slowdown = self.slowdown if self.stored_columns() else 1
         return self.evaluations * self.row_work * slowdown + self.array_work
+
+    def is_cold(self, limits: Limits | None) -> bool:
+        """Say whether its first run under these limits has to wait for a compiler."""
+        return False
 
     def run(self, pool: Pool, starts: Starts, policy: Policy) -> Runs | None:
         """Run Algorithm 1 as a fused loop, if there is one. A stopped one returns what it has."""

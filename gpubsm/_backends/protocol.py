@@ -28,7 +28,7 @@ class Pool:
     knapsack: Knapsack
     gains: Floats  # With only the included items taken, so they bound all later gains.
     reduced_costs: Floats  # What an item takes from the bound. A run pays them from its slack.
-    limits: Limits | None = None  # No fused loop knows them. With them, it holds all start sets.
+    limits: Limits | None = None  # With them, the pool has to hold all the start sets.
 
     @property
     def costs(self) -> Floats:

@@ -81,8 +81,7 @@ def run_greedy(backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> 
     """Run Algorithm 1 in its fastest form. If the clock stops it, return what it has reached."""
     if pool.limits and pool.limits.has_needs:
         return _needs_first(backend, pool, starts, policy)
-    fused = None if pool.limits else backend.run(pool, starts, policy)
-    return fused or _run_in_batches(backend, pool, starts, policy)
+    return _one_phase(backend, pool, starts, policy)
 
 
 def greedy_set(backend: Backend, pool: Pool, budget_left: int, augment: bool = False) -> Ints:
@@ -107,7 +106,10 @@ def fitting_gains(backend: Backend, states: States, pool: Pool, fits: Mask) -> F
     return gains
 
 
-def _run_in_batches(backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> Runs:
+def _one_phase(backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> Runs:
+    fused = backend.run(pool, starts, policy)
+    if fused is not None:
+        return fused
     runs = Runs.blank(pool, starts)
     for part in _batches(backend, pool, starts, runs):
         if policy.keeps_bounds:
@@ -120,7 +122,7 @@ def _run_in_batches(backend: Backend, pool: Pool, starts: Starts, policy: Policy
 def _needs_first(backend: Backend, pool: Pool, starts: Starts, policy: Policy) -> Runs:
     """Pick items for the unmet needs, and then any others. A run can still end short of a need."""
     for_needs = replace(policy, augment=False, lazy=True, for_needs=True)
-    runs = _run_in_batches(backend, pool, starts, for_needs)
+    runs = _one_phase(backend, pool, starts, for_needs)
     if backend.clock.status is not None:
         return runs
     needed = runs.picks[:, (runs.picks != NONE).any(axis=0)]
@@ -130,7 +132,7 @@ def _needs_first(backend: Backend, pool: Pool, starts: Starts, policy: Policy) -
         budgets_left=pool.knapsack.left_after(starts.budgets_left, pool.places(needed)),
         slacks=starts.slacks,
     )
-    later = _run_in_batches(backend, pool, later_starts, policy)
+    later = _one_phase(backend, pool, later_starts, policy)
     return Runs(
         values=np.maximum(runs.values, later.values),
         picks=np.hstack([needed, later.picks]),

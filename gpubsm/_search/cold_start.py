@@ -22,7 +22,7 @@ class GreedyOnNumpy(Stage):
             return False
         engine = search.engine
         quicker_than_loading = sample.whole and not engine.is_loaded(search.problem)
-        return quicker_than_loading or engine.backend(search.problem).cold
+        return quicker_than_loading or engine.backend(search.problem).is_cold(search.problem.limits)
 
     def run(self, search: Search) -> None:
         backend = search.engine.numpy_backend()

@@ -140,7 +140,8 @@ def _run_on_fastest_backend(search: Search) -> None:
             first_run(search, backend)
             engine.note_loaded(search.problem)
     finally:
-        if not engine.used or not backend.cold:  # One that is still compiling has done nothing.
+        # One that is still compiling has done nothing.
+        if not engine.used or not backend.is_cold(search.problem.limits):
             engine.used.append(backend)
 
 

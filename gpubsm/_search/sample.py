@@ -95,7 +95,8 @@ class SampleMore(Stage):
         larger = Sample(search.problem, backend, seconds, search.options.seed)
         if smaller and larger.size and len(larger.picks) >= len(smaller.picks):
             search.keep(larger)
-        if not backend.cold:  # Its gains count, even if no time is left for the next stage.
+        # Its gains count, even if no time is left for the next stage.
+        if not backend.is_cold(search.problem.limits):
             search.engine.used.append(backend)
 
 

@@ -35,7 +35,7 @@ def everything() -> list[Compiled]:
     """Return all compiled functions that a solve may need, with the slowest to compile first."""
     functions = [*EXPLORE.values(), *ANNEAL.values(), *EXPLORE_MARGINAL.values()]
 
-    functions += [LAZY_GREEDY, LOCKSTEP_GREEDY, DROP_NESTED]
+    functions += [*LAZY_GREEDY.values(), LOCKSTEP_GREEDY, DROP_NESTED]
     for rule in RULES.values():
         for variant in _variants(rule):
             functions += _kernels(variant)

@@ -261,3 +261,21 @@ def test_the_bound_is_as_tight_as_the_linear_relaxation(host, with_targets, monk
         assert by_highs(*model) * (1 - 1e-9) <= result.upper_bound <= 1.003 * relaxation, seed
         n_binding += by_highs(*model[:3], model[3][-1:], whole=False) > 1.02 * relaxation
     assert n_binding >= 5
+
+
+@pytest.mark.parametrize("kind", ["coverage", "sqrt"])
+def test_compiled_greedy_picks_what_the_arrays_do(kind, monkeypatch):
+    search_with(monkeypatch)
+    n_with_needs = 0
+    for seed in seeds(30):
+        case = make_case((kind, True, "float64"), 3 * seed, n=60, width=25)
+        rules = draw_rules(seed, 60, share=0.2)
+        call = {"constraints": rules.constraints}
+        if not is_subset_sum(rules):
+            with contextlib.suppress(ValueError):  # Some of the rules cannot be met.
+                by_arrays = gpubsm.solve(case.objective, 25, case.costs, backend="numpy", **call)
+                compiled = gpubsm.solve(case.objective, 25, case.costs, backend="cpu", **call)
+                assert compiled.value == pytest.approx(by_arrays.value), seed
+                assert compiled.cost == pytest.approx(by_arrays.cost), seed
+                n_with_needs += not rules.allow([])
+    assert n_with_needs > 5

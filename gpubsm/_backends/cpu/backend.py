@@ -18,6 +18,7 @@ from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.computed import TileStates
 from gpubsm._models.curves import MAX
+from gpubsm._models.limits import Limits
 from gpubsm._models.states import Columns, States
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Floats, Ints
@@ -35,9 +36,8 @@ class CpuBackend(Backend):
     name = "cpu"
     _prefix_gains: PrefixGains | None = None
 
-    @property
-    def cold(self) -> bool:
-        return any(function.cold for function in self._first_functions())
+    def is_cold(self, limits: Limits | None) -> bool:
+        return any(function.cold for function in self._first_functions(limits))
 
     def first_gains(self, items: Ints) -> Floats:
         matrix = self._matrix_to_scan()
@@ -79,11 +79,11 @@ class CpuBackend(Backend):
         stored = [part for part in self.column_parts() if isinstance(part.matrix, Dense | Sparse)]
         return len(stored) == len(self.model.terms)
 
-    def _first_functions(self) -> list[Compiled]:
+    def _first_functions(self, limits: Limits | None) -> list[Compiled]:
         """Return the compiled functions that a first run of greedy needs."""
         functions = []
         if self._is_stored():
-            functions.append(LAZY_GREEDY)
+            functions.append(LAZY_GREEDY[limits is not None])
         for columns in self.column_parts():
             matrix = columns.matrix
             if not isinstance(matrix, Similarities):
@@ -122,6 +122,7 @@ class CpuBackend(Backend):
         work = len(starts) * len(pool) * self.row_work
         return (
             columns is not None
+            and pool.limits is None
             and starts.items.size > 0
             and len(starts) >= _LEAST_LOCKSTEP_RUNS
             and columns.matrix.row_cells >= _LEAST_LOCKSTEP_CELLS

@@ -24,6 +24,7 @@ from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.computed import TileStates
 from gpubsm._models.curves import MAX
+from gpubsm._models.limits import Limits
 from gpubsm._models.states import Columns, States, Workspace
 from gpubsm._support.machine import TooLargeError, format_bytes
 from gpubsm._support.threads import ThreadPool
@@ -74,8 +75,7 @@ class CudaBackend(Backend):
         share = USABLE * self.device.free_bytes() / n_threads
         return min(share, self.memory_limit) if self.capped else share
 
-    @property
-    def cold(self) -> bool:
+    def is_cold(self, limits: Limits | None) -> bool:
         return not all(self.device.has_compiled(variant_of(part)) for part in self.column_parts())
 
     def passing(self, matrix: Matrix) -> Matrix:
@@ -97,7 +97,7 @@ class CudaBackend(Backend):
 
     def run(self, pool: Pool, starts: Starts, policy: Policy) -> Runs | None:
         columns = self.stored_columns()
-        if columns is None:
+        if columns is None or pool.limits:  # The kernels know only the budget.
             return None
         runs = Runs.blank(pool, starts)
         rows = StoredRows(columns, self, self.device)

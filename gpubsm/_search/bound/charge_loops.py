@@ -7,9 +7,9 @@ what they use, and pays back the room that is left. `Limits.charged` does the sa
 import math
 
 from gpubsm._backends.cpu.intrinsics import from_index, routine
+from gpubsm._backends.cpu.limits import LimitRows, can_meet_needs, n_amounts
 from gpubsm._search.bound.stack_loops import WORK
 from gpubsm._search.bound.workspace_loops import ItemWorkspace, TargetWorkspace, packed_fraction
-from gpubsm._search.reduce.limit_loops import LimitRows, can_meet_needs, n_amounts
 from gpubsm._search.reduce.reduced_loops import Rows, Targets
 from gpubsm._support.tolerances import EPSILON
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import atomic_read, from_index, helper, routine
+from gpubsm._backends.cpu.limits import LimitRows, copy_rooms, has_room, obeys_all, take_room
 from gpubsm._backends.cpu.records import Bytes, packed
 from gpubsm._backends.protocol import NONE
 from gpubsm._search.bound.charge_loops import add_excesses, review_limits
@@ -44,7 +45,6 @@ from gpubsm._search.bound.workspace_loops import (
     new_target_workspace,
     profit,
 )
-from gpubsm._search.reduce.limit_loops import LimitRows, copy_rooms, has_room, obeys_all, take_room
 from gpubsm._search.reduce.reduced_loops import (
     Curves,
     Reduced,

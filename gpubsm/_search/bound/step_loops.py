@@ -8,6 +8,7 @@ once. In the loops over entries, conditions are used as numbers, because branche
 import math
 
 from gpubsm._backends.cpu.intrinsics import from_index, helper, routine, summing
+from gpubsm._backends.cpu.limits import LimitRows
 from gpubsm._models.curves import CAP
 from gpubsm._search.bound.charge_loops import charge
 from gpubsm._search.bound.relaxations import MOMENTUM
@@ -20,7 +21,6 @@ from gpubsm._search.bound.workspace_loops import (
     profit,
 )
 from gpubsm._search.reduce.curve_loops import curve_curvature, curve_slope, curve_value
-from gpubsm._search.reduce.limit_loops import LimitRows
 from gpubsm._search.reduce.reduced_loops import (
     SUM_BLOCK,
     Curves,

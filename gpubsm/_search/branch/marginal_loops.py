@@ -10,6 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import atomic_read, from_index, helper, routine
+from gpubsm._backends.cpu.limits import (
+    LimitRows,
+    adds_to_need,
+    can_meet_needs,
+    copy_rooms,
+    has_room,
+    obeys_all,
+    take_room,
+)
 from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.records import Indices
 from gpubsm._backends.protocol import NONE
@@ -26,15 +35,6 @@ from gpubsm._search.bound.stack_loops import (
     split_top,
 )
 from gpubsm._search.reduce.curve_loops import curve_value
-from gpubsm._search.reduce.limit_loops import (
-    LimitRows,
-    adds_to_need,
-    can_meet_needs,
-    copy_rooms,
-    has_room,
-    obeys_all,
-    take_room,
-)
 from gpubsm._search.reduce.reduced_loops import fits, inverse_costs, knapsack_price
 from gpubsm._support.types import Floats, Ints
 

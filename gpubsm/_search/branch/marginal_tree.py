@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
+from gpubsm._backends.cpu.limits import limit_rows
 from gpubsm._matrices.blocks import SparseBlock
 from gpubsm._matrices.layouts import Matrix
 from gpubsm._models.cholesky import CholeskyModel
@@ -25,7 +26,6 @@ from gpubsm._search.branch.marginal_loops import (
 )
 from gpubsm._search.branch.tree import Node, Tree
 from gpubsm._search.reduce.floors import Floors
-from gpubsm._search.reduce.limit_loops import limit_rows
 from gpubsm._search.reduce.reduction import folded_entries, folded_totals
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.tolerances import (

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import helper, routine
+from gpubsm._backends.cpu.limits import LimitRows
 from gpubsm._models.limits import Limits
-from gpubsm._search.reduce.limit_loops import LimitRows
 from gpubsm._support.types import Floats, Ints
 
 # The signs of a move.

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import atomic_read, from_index, helper, routine
+from gpubsm._backends.cpu.limits import n_amounts
 from gpubsm._backends.protocol import NONE
 from gpubsm._search.improve.member_loops import (
     SIZE,
@@ -34,7 +35,6 @@ from gpubsm._search.improve.penalty_loops import (
     shift_rooms,
 )
 from gpubsm._search.improve.random_loops import below, uniform
-from gpubsm._search.reduce.limit_loops import n_amounts
 from gpubsm._search.reduce.reduced_loops import (
     Curves,
     Rows,

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpubsm._backends.cpu.intrinsics import helper, summing
+from gpubsm._backends.cpu.limits import LimitRows
 from gpubsm._backends.cpu.native import Compiled
 from gpubsm._backends.cpu.records import Indices
 from gpubsm._search.reduce.curve_loops import curve_value
-from gpubsm._search.reduce.limit_loops import LimitRows
 from gpubsm._support.types import Floats, Ints
 
 SUM_BLOCK = 512  # Long sums are added in blocks of this size, to limit their rounding.

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpubsm._backends.cpu.limits import limit_rows
 from gpubsm._matrices.layouts import Sparse
 from gpubsm._models.column_sum import Term
 from gpubsm._models.columns import ColumnModel
@@ -11,7 +12,6 @@ from gpubsm._models.curves import COVER
 from gpubsm._models.limits import Limits
 from gpubsm._problem.state import SearchState
 from gpubsm._search.reduce.floors import Floors
-from gpubsm._search.reduce.limit_loops import limit_rows
 from gpubsm._search.reduce.reduced_loops import SUM_BLOCK, Curves, Entries, Reduced, Rows, Targets
 from gpubsm._search.reduce.sum_floors import SumFloors
 from gpubsm._support.machine import slices

@@ -6,6 +6,7 @@ which pays for one term with many start sets and long rows. `driver.py` calls ei
     request.py       what both loops are given, and the rules for what fits and what comes first
     terms.py         the terms of the objective, as a request holds them
     scratch.py       one thread's working memory
+    limited.py       what a run of `lazy.py` has left of the limits. Only that loop knows them
     evaluation.py    calls of the gain kernels, and how helper threads share them
     augment.py       the last line of Greedy+
     heap.py          the priority queue of `lazy.py`

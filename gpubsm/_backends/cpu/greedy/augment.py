@@ -8,13 +8,14 @@ Most items are ruled out by it, and the run is replayed only as far as the other
 import numpy as np
 
 from gpubsm._backends.cpu.greedy.evaluation import add_item, evaluate, restart
+from gpubsm._backends.cpu.greedy.limited import Limited, admits, undo_pick
 from gpubsm._backends.cpu.greedy.request import GreedyRequest, costs_at, fits
 from gpubsm._backends.cpu.greedy.scratch import Scratch, prepend
 from gpubsm._backends.cpu.intrinsics import from_index, helper, routine
 from gpubsm._backends.protocol import NONE
 
 _ROWS_AT_ONCE = 32  # Enough to prefetch, and few enough that a better set soon rules out the rest.
-_ANY_SLACK = np.inf  # An item's last step depends on the budget alone.
+_ANY_SLACK = np.inf  # An item's last step does not depend on it.
 
 
 @helper
@@ -45,8 +46,39 @@ def _list_by_last_step(
                 prepend(scratch.by_last_step, step, place)
 
 
+@helper
+def _list_within_limits(
+    request: GreedyRequest, scratch: Scratch, limited: Limited, n_steps: int, best_value: float
+) -> None:
+    """Do the same under limits, by undoing the picks. Few items stay in the running for long."""
+    history = scratch.history
+    waiting = scratch.pending.places
+    n_waiting = request.pool.size
+    for place in range(n_waiting):
+        waiting[place] = place
+    for step in range(n_steps, -1, -1):
+        if step < n_steps:
+            undo_pick(limited, step)
+            scratch.by_last_step.heads[step] = NONE
+        n_kept = 0
+        for at in range(n_waiting):
+            place = waiting[at]
+            bound = scratch.bounds[place]
+            costs = costs_at(request.pool, place)
+            if not (bound > 0 and history.values[step] + bound > best_value):
+                continue
+            if not (fits(costs, history.budgets_left[step], _ANY_SLACK) and admits(limited, place)):
+                waiting[n_kept] = place
+                n_kept += 1
+            elif step < n_steps and fits(costs, history.budgets_left[step], history.slacks[step]):
+                prepend(scratch.by_last_step, step, place)
+        n_waiting = n_kept
+
+
 @routine
-def augment(request: GreedyRequest, scratch: Scratch, run: int, n_steps: int) -> int:
+def augment(
+    request: GreedyRequest, scratch: Scratch, limited: Limited | None, run: int, n_steps: int
+) -> int:
     """Replace a finished run's picks by the best S_i + v, if that is better.
 
     `scratch` must hold the run's bounds and history. Return the number of evaluations.
@@ -57,7 +89,10 @@ def augment(request: GreedyRequest, scratch: Scratch, run: int, n_steps: int) ->
     best_value = max(runs.values[run], request.policy.least_value)
     best_step = NONE
     best_place = NONE
-    _list_by_last_step(request, scratch, n_steps, best_value)
+    if limited is None:
+        _list_by_last_step(request, scratch, n_steps, best_value)
+    else:
+        _list_within_limits(request, scratch, limited, n_steps, best_value)
 
     evaluations = 0
     restarted = False

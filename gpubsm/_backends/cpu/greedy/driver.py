@@ -7,6 +7,7 @@ import numpy as np
 from gpubsm._backends.base import Backend
 from gpubsm._backends.cpu.greedy.lane_kernels import LaneStates, lane_kernels_for, new_lane_states
 from gpubsm._backends.cpu.greedy.lazy import LAZY_GREEDY
+from gpubsm._backends.cpu.greedy.limited import new_limited
 from gpubsm._backends.cpu.greedy.lockstep import (
     GROUP_BYTES_PER_ITEM,
     LOCKSTEP_GREEDY,
@@ -28,6 +29,7 @@ from gpubsm._backends.cpu.greedy.request import (
 from gpubsm._backends.cpu.greedy.scratch import SCRATCH_BYTES_PER_ITEM, new_scratch
 from gpubsm._backends.cpu.greedy.terms import KernelTerms
 from gpubsm._backends.cpu.kernels import KernelMatrix
+from gpubsm._backends.cpu.limits import limit_rows
 from gpubsm._backends.cpu.target import N_LANES
 from gpubsm._backends.protocol import Policy, Pool, Runs, Starts
 from gpubsm._models.states import Columns
@@ -74,12 +76,14 @@ class GreedyDriver:
             n_helpers = min(self.backend.threads - 1, _MOST_HELPER_THREADS)
         request = self._request(with_helpers=n_helpers > 0)
         scratches = [new_scratch(request) for _ in range(n_runners)]
-        loop = LAZY_GREEDY.load(self.clock)
+        limits = limit_rows(self.pool.limits)
+        loop = LAZY_GREEDY[limits is not None].load(self.clock)
 
         def serve(thread: int, task: int) -> None:
             is_helper = task >= n_runners
             scratch = scratches[0] if is_helper else scratches[task]
-            loop(request, scratch, is_helper)
+            limited = new_limited(limits, self.pool, self.starts, self.policy) if limits else None
+            loop(request, scratch, limited, is_helper)
 
         def progress() -> float | None:
             return self.starts.progress(request.signals[BUDGET_LEFT])

@@ -13,6 +13,13 @@ import numpy as np
 from gpubsm._backends.cpu.greedy.augment import augment
 from gpubsm._backends.cpu.greedy.evaluation import add_item, claim_rows, evaluate, restart
 from gpubsm._backends.cpu.greedy.heap import push, sift_down
+from gpubsm._backends.cpu.greedy.limited import (
+    Limited,
+    admits,
+    counted_gain,
+    note_pick,
+    start_rooms,
+)
 from gpubsm._backends.cpu.greedy.request import (
     BUDGET_LEFT,
     EVALUATIONS,
@@ -44,7 +51,12 @@ def _bucket_of(key: int, top_key: int) -> int:
 
 @helper
 def _fill_buckets(
-    request: GreedyRequest, scratch: Scratch, run: int, start_size: int, top_key: int
+    request: GreedyRequest,
+    scratch: Scratch,
+    limited: Limited | None,
+    run: int,
+    start_size: int,
+    top_key: int,
 ) -> None:
     """Reset the bounds to the first gains, and put the run's candidates into their buckets."""
     pool = request.pool
@@ -53,7 +65,7 @@ def _fill_buckets(
 
     evaluated_at = NEVER if start_size else 0  # The first gains are fresh only at the empty set.
     for place in range(pool.size):
-        bounds[place] = pool.first_gains[place]
+        bounds[place] = counted_gain(limited, pool.first_gains[place])
         scratch.evaluated_at[place] = evaluated_at
     for column in range(starts.n_barred):
         place = starts.barred_places[run * starts.n_barred + column]
@@ -72,7 +84,13 @@ def _fill_buckets(
 
 @helper
 def _open_bucket(
-    request: GreedyRequest, scratch: Scratch, bucket: int, step: int, budget_left: int, slack: float
+    request: GreedyRequest,
+    scratch: Scratch,
+    limited: Limited | None,
+    bucket: int,
+    step: int,
+    budget_left: int,
+    slack: float,
 ) -> tuple[int, int]:
     """Move a bucket's fresh items to the empty heap, and its stale ones to the pending rows.
 
@@ -84,7 +102,7 @@ def _open_bucket(
     n_stale = 0
     place = np.int64(scratch.buckets.heads[bucket])
     while place >= 0:
-        if fits(costs_at(pool, place), budget_left, slack):
+        if fits(costs_at(pool, place), budget_left, slack) and admits(limited, place):
             if scratch.evaluated_at[place] == step:
                 key = density_key(request.policy, scratch.bounds[place], pool.costs[place])
                 scratch.heap.keys[n_fresh] = key
@@ -100,7 +118,13 @@ def _open_bucket(
 
 @helper
 def _refresh_bound(
-    request: GreedyRequest, scratch: Scratch, row: int, step: int, open_bucket: int, top_key: int
+    request: GreedyRequest,
+    scratch: Scratch,
+    limited: Limited | None,
+    row: int,
+    step: int,
+    open_bucket: int,
+    top_key: int,
 ) -> int:
     """Make an evaluated row's gain its item's bound. Return its key if it belongs in the heap.
 
@@ -108,7 +132,7 @@ def _refresh_bound(
     is NO_KEY.
     """
     place = scratch.pending.places[row]
-    gain = scratch.pending.gains[row]
+    gain = counted_gain(limited, scratch.pending.gains[row])
     scratch.bounds[place] = gain
     scratch.evaluated_at[place] = step
     if gain > 0:
@@ -122,7 +146,7 @@ def _refresh_bound(
 
 @routine
 def _plain_greedy(
-    request: GreedyRequest, scratch: Scratch, run: int, top_key: int
+    request: GreedyRequest, scratch: Scratch, limited: Limited | None, run: int, top_key: int
 ) -> tuple[int, int]:
     """Pick the densest item that fits, again and again. Return how many picks and evaluations."""
     pool = request.pool
@@ -132,7 +156,9 @@ def _plain_greedy(
     budget_left = request.starts.budgets_left[run]
     slack = request.starts.slacks[run]
     value, start_size = restart(request, scratch, run)
-    _fill_buckets(request, scratch, run, start_size, top_key)
+    if limited is not None:
+        start_rooms(limited, run)
+    _fill_buckets(request, scratch, limited, run, start_size, top_key)
 
     evaluations = start_size
     step = np.int64(0)
@@ -144,12 +170,14 @@ def _plain_greedy(
             bucket += 1
             if bucket == N_BUCKETS:
                 break
-            heap_size, n_stale = _open_bucket(request, scratch, bucket, step, budget_left, slack)
+            heap_size, n_stale = _open_bucket(
+                request, scratch, limited, bucket, step, budget_left, slack
+            )
             if n_stale and not evaluate(request, scratch, n_stale):
                 break
             evaluations += n_stale
             for row in range(n_stale):
-                key = _refresh_bound(request, scratch, row, step, bucket, top_key)
+                key = _refresh_bound(request, scratch, limited, row, step, bucket, top_key)
                 if key != NO_KEY:
                     heap.keys[heap_size] = key
                     heap.places[heap_size] = pending.places[row]
@@ -163,7 +191,7 @@ def _plain_greedy(
         place = heap.places[0]
         heap_size -= 1
         sift_down(heap, heap_size, np.int64(0), heap_size)
-        if not fits(costs_at(pool, place), budget_left, slack):
+        if not (fits(costs_at(pool, place), budget_left, slack) and admits(limited, place)):
             continue
 
         # A stale one is evaluated and ranked again.
@@ -173,7 +201,7 @@ def _plain_greedy(
             if not evaluate(request, scratch, np.int64(1)):
                 break
             evaluations += 1
-            key = _refresh_bound(request, scratch, np.int64(0), step, bucket, top_key)
+            key = _refresh_bound(request, scratch, limited, np.int64(0), step, bucket, top_key)
             if key != NO_KEY:
                 push(heap, heap_size, key, place)
                 heap_size += 1
@@ -191,6 +219,8 @@ def _plain_greedy(
         slack -= pool.reduced_costs[place]
         scratch.bounds[place] = 0.0
         add_item(request, scratch, pool.items[place])
+        if limited is not None:
+            note_pick(limited, step, place)
         step += 1
         if run == 0:
             request.signals[BUDGET_LEFT] = budget_left
@@ -200,7 +230,9 @@ def _plain_greedy(
     return step, evaluations
 
 
-def _lazy_greedy(request: GreedyRequest, scratch: Scratch, is_helper: int) -> None:
+def _lazy_greedy(
+    request: GreedyRequest, scratch: Scratch, limited: Limited, is_helper: int
+) -> None:
     """Do runs until none is left. A helper thread evaluates rows for the one that does them."""
     signals = request.signals
     if is_helper:
@@ -221,7 +253,7 @@ def _lazy_greedy(request: GreedyRequest, scratch: Scratch, is_helper: int) -> No
         run = atomic_add(signals, NEXT_RUN, 1)
         if run >= request.starts.n_runs:
             break
-        n_steps, evaluations = _plain_greedy(request, scratch, run, top_key)
+        n_steps, evaluations = _plain_greedy(request, scratch, limited, run, top_key)
         if run == 0:
             signals[PATH_LENGTH] = n_steps
             for step in range(n_steps):
@@ -229,11 +261,15 @@ def _lazy_greedy(request: GreedyRequest, scratch: Scratch, is_helper: int) -> No
             for place in range(pool.size):
                 runs.last_gains[place] = scratch.bounds[place]
         if request.policy.augment and n_steps:
-            evaluations += augment(request, scratch, run, n_steps)
+            evaluations += augment(request, scratch, limited, run, n_steps)
         atomic_add(signals, EVALUATIONS, evaluations)
 
     if request.rows_per_claim:
         atomic_add(signals, STOP, 1)  # This ends the helper threads.
 
 
-LAZY_GREEDY = Compiled(_lazy_greedy)
+# By whether there are limits.
+LAZY_GREEDY = {
+    False: Compiled(_lazy_greedy, limited=type(None)),
+    True: Compiled(_lazy_greedy, "limits"),
+}

@@ -355,7 +355,7 @@ def _lockstep_greedy(request: GreedyRequest, scratch: Scratch, group: Group) -> 
             request.runs.values[run] = group.lanes.values[lane]
             if request.policy.augment and n_steps:
                 _copy_to_scratch(request, scratch, group, lane)
-                evaluations = augment(request, scratch, run, n_steps)
+                evaluations = augment(request, scratch, None, run, n_steps)
                 atomic_add(signals, EVALUATIONS, evaluations)
 
 
