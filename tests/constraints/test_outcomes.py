@@ -87,10 +87,10 @@ def test_none_found_in_time_is_not_called_impossible(monkeypatch):
     assert "impossible" not in message
 
 
-def test_a_failed_linear_program_only_loosens_the_bound(monkeypatch):
+def test_a_descent_stands_in_for_a_failed_linear_program(monkeypatch):
     monkeypatch.setattr(highs, "solved_within", lambda *_, **__: SimpleNamespace(status=4))
     result = solve(F, 2, constraints=[Quota(REGION, at_most=1)], algorithm="greedy+")
-    assert (result.value, result.upper_bound) == (8, 9)
+    assert (result.value, result.upper_bound) == (8, 8)  # Without the quota it would be 9.
 
 
 def test_a_named_algorithm_takes_no_lower_bound():

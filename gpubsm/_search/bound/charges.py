@@ -1,7 +1,8 @@
 """Find the limits' multipliers for some overestimates, as the duals of a linear program.
 
 The program maximizes the lowest of the overestimates over the fractional sets. Its duals also say
-how to mix those. Any duals give a valid bound, so nothing rests on HiGHS's accuracy.
+how to mix those. Any duals give a valid bound, so nothing rests on HiGHS's accuracy. Where the
+program is too large, a coordinate descent finds rougher ones.
 """
 
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpubsm._models.knapsack import largest
+from gpubsm._models.limits import Limits, entries_of, running_totals
 from gpubsm._problem.state import Overestimate, SearchState
 from gpubsm._support import highs
 from gpubsm._support.tolerances import TINY
@@ -18,9 +20,12 @@ from gpubsm._support.types import Floats, Ints
 _ITEMS_PER_CHOSEN = 4
 _SPARE_ITEMS = 200
 _MOST_ROUNDS = 8
-_MOST_ENTRIES = 2e5  # A larger program would take longer than the search.
+_MOST_ENTRIES = 2e4  # For each overestimate. A larger program takes much longer than greedy.
 _MOST_SECONDS = 60.0
 _DUAL_TOLERANCE = 1e-7  # HiGHS's own, as a part of the largest gain.
+
+_MOST_SWEEPS = 10
+_LEAST_PROGRESS = 0.02  # The part of the gap that a sweep has to close, for another to follow.
 
 
 class _Duals(NamedTuple):
@@ -61,6 +66,47 @@ def tighten_within_limits(state: SearchState, overestimates: list[Overestimate])
     return True
 
 
+def descend_within_limits(state: SearchState, overestimate: Overestimate) -> None:
+    """Bound by one overestimate, charged for the upper bounds by coordinate descent."""
+    limits = state.problem.candidate_limits
+    assert limits is not None
+    costs = state.problem.candidate_knapsack.integer_costs
+    multipliers = np.zeros(limits.n_limits)
+    price = state.tighten_by_overestimate(overestimate).packing.price
+    last_bound = np.inf
+    for _ in range(_MOST_SWEEPS):
+        for source in np.unique(limits.sources[~limits.is_need]):
+            state.clock.check()
+            numbers = np.flatnonzero((limits.sources == source) & ~limits.is_need)
+            multipliers[numbers] = 0
+            profits = overestimate.gains - price * costs - limits.weights @ multipliers
+            multipliers[numbers] = _filling_prices(limits, numbers, profits)
+        linear = state.tighten_by_overestimate(state.charged(overestimate, multipliers))
+        price = linear.packing.price
+        if last_bound - linear.net_bound < _LEAST_PROGRESS * (linear.net_bound - state.net_value):
+            return
+        last_bound = linear.net_bound
+
+
+def _filling_prices(limits: Limits, numbers: Ints, profits: Floats) -> Floats:
+    """Return the profit for a unit at which each of these limits fills, or 0 if it does not.
+
+    An item that is in several of them splits its profit between them.
+    """
+    owners, entries = entries_of(limits.by_limit, numbers)
+    places = limits.by_limit.indices[entries]
+    shares = profits[places] / np.bincount(places)[places]
+    owners = owners[shares > 0]
+    amounts = limits.by_limit.data[entries[shares > 0]]
+    densities = shares[shares > 0] / amounts * limits.units[numbers[owners]]
+
+    order = np.lexsort((-densities, owners))
+    left_out = order[running_totals(amounts[order], owners) > limits.capacities[numbers[owners]]]
+    prices = np.zeros(len(numbers))
+    np.maximum.at(prices, owners[left_out], densities[left_out])
+    return prices
+
+
 def _solve(state: SearchState, constants: Floats, gains: Floats, places: Ints) -> _Duals | None:
     """Solve the program on the candidates at these places, unless it is too large or fails."""
     from scipy.optimize import linprog
@@ -70,7 +116,7 @@ def _solve(state: SearchState, constants: Floats, gains: Floats, places: Ints) -
     state.clock.check()
     assert problem.candidate_limits is not None
     limits = problem.candidate_limits.among(places)
-    if gains.size + (limits.amounts.nnz if limits else 0) > _MOST_ENTRIES:
+    if gains.size + (limits.amounts.nnz if limits else 0) > _MOST_ENTRIES * len(gains):
         return None
 
     # The last variable is the lowest overestimate. The largest gain and the budget count as 1.

@@ -1,7 +1,7 @@
 """The stage that bounds the optimum, and the choice of its method."""
 
 from gpubsm._search.bound.array_descent import ArrayDescent
-from gpubsm._search.bound.charges import tighten_within_limits
+from gpubsm._search.bound.charges import descend_within_limits, tighten_within_limits
 from gpubsm._search.bound.lagrangian import LagrangianBound
 from gpubsm._search.bound.method import BoundMethod
 from gpubsm._search.bound.prefixes import PrefixBound
@@ -24,7 +24,10 @@ class ChargeLimits(Stage):
 
     def run(self, search: Search) -> None:
         search.clock.begin("bound")
-        tighten_within_limits(search.state, search.greedy_context().overestimates)
+        overestimates = search.greedy_context().overestimates
+        if not tighten_within_limits(search.state, overestimates):
+            for overestimate in overestimates:
+                descend_within_limits(search.state, overestimate)
 
 
 class Bound(Stage):
