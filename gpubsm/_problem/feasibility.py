@@ -18,11 +18,12 @@ from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 _DEFAULT_SECONDS = 30.0  # For HiGHS, unless the call has a time limit.
 _LEAST_SECONDS = 1.0  # Even under a shorter limit, since there is no answer without a first set.
-_MOST_CUTS = 50  # Of sets that only HiGHS's tolerance lets pass.
-_MOST_PRESOLVED = 2000  # With more items, the dense rows make HiGHS's presolve take minutes.
+_MOST_CUTS = 50  # Of sets that only the widening below lets pass.
 _ANY_GAP = 1.0  # No cost is negative, so the first set is within this gap.
 # HiGHS takes a smaller coefficient for 0, which could make it call a need impossible.
 _LEAST_COEFFICIENT = 1e-8
+# Each capacity gets ten times HiGHS's tolerance more, so that rounding cannot lose a feasible set.
+_WIDENING = 1e-5
 
 
 class Impossible(Exception):
@@ -112,7 +113,8 @@ class _Program:
                 constraints=rows,
                 integrality=1,
                 bounds=Bounds(0, 1),
-                options={"mip_rel_gap": gap, "presolve": len(costs) <= _MOST_PRESOLVED},
+                # Its presolve loses sets where large amounts nearly tie, and is slow on dense rows.
+                options={"mip_rel_gap": gap, "presolve": False},
             )
             if solution is None:
                 break
@@ -133,7 +135,7 @@ class _Program:
         matrix = self.amounts.astype(np.float64)
         parts = matrix.data / np.repeat(scales, np.diff(matrix.indptr))
         matrix.data = np.where(parts < 0, np.clip(parts, -1, -_LEAST_COEFFICIENT), parts)
-        return matrix, -np.inf, self.capacities / scales
+        return matrix, -np.inf, self.capacities / scales + _WIDENING
 
     def _cut_off(self, chosen: Mask) -> tuple[Floats, int] | None:
         """Return an inequality that every feasible set obeys and this one breaks, if it is not."""

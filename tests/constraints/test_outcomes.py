@@ -77,6 +77,32 @@ def test_highs_finds_what_thrift_does_not_and_its_tolerance_is_checked():
     assert sorted(result.selected) == [3, 4]
 
 
+@pytest.mark.parametrize(
+    ("costs", "amounts", "need", "least_cost"),
+    [
+        (
+            [20000002, 30000000, 30000001, 30000000, 20000002],
+            [20000000, 20000002, 30000002, 10000001, 1],
+            50000003,
+            60000001,
+        ),
+        (
+            [1000002, 2000000, 3000002, 3000000],
+            [2000001, 2000001, 3000001, 3000000],
+            5000002,
+            4000004,
+        ),
+        ([20000000, 20000001, 0, 20000001], [30000000, 0, 30000000, 30000001], 60000001, 20000001),
+    ],
+)
+def test_large_amounts_that_nearly_tie(costs, amounts, need, least_cost):
+    f = Modular(np.ones(len(costs)))
+    quota = Quota(amounts=amounts, at_least=need)
+    result = cheapest(f, costs, value=0, constraints=quota)
+    assert result.cost == result.cost_bound == least_cost
+    assert solve(f, least_cost, costs, constraints=quota).cost == least_cost
+
+
 def test_none_found_in_time_is_not_called_impossible(monkeypatch):
     released = threading.Event()
     monkeypatch.setattr("scipy.optimize.milp", lambda *_, **__: released.wait())  # It overruns.
