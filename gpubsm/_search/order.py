@@ -19,9 +19,10 @@ class OrderByGreedy(Stage):
     def supports(self, search: Search) -> bool:
         if not search.greedy_finished or search.starts_from_floors or search.state.model.costly:
             return False
-        # Under limits, the first run did not go by the gain for the cost.
-        has_changed = search.state.leading_items is not search.first_items
-        return has_changed or search.problem.limits is not None
+        items = search.state.leading_items
+        if search.problem.limits:  # Even the first run did not go by the gain for the cost.
+            return len(items) > 0
+        return items is not search.first_items
 
     def run(self, search: Search) -> None:
         context = search.greedy_context()

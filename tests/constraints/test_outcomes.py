@@ -135,6 +135,12 @@ def test_cheapest_keeps_the_items_that_a_need_calls_for():
     assert (result.labels, result.status) == (["a", "d"], "optimal")
 
 
+def test_nothing_is_chosen_where_nothing_adds_value(backend):
+    f = gpubsm.Coverage([[1], [1], [1], [1]])
+    result = solve(f, 4, include=[0], constraints=[Conflicts([(1, 2)])], backend=backend)
+    assert (result.selected.tolist(), result.status) == ([0], "optimal")
+
+
 def test_the_papers_ratio_is_not_a_bound():
     """Greedy takes the centre of a star, which shuts out all the rest."""
     star = Conflicts([(0, leaf) for leaf in range(1, 10)])
