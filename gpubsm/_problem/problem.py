@@ -117,6 +117,11 @@ class Problem:
         return min(most, self.candidate_limits.most_items) if self.candidate_limits else most
 
     @property
+    def allowed(self) -> Ints:
+        """The items that are not excluded, whether or not they fit."""
+        return np.delete(np.arange(len(self.costs)), self.exclude)
+
+    @property
     def has_needs(self) -> bool:
         """Whether the included items alone miss some lower bound."""
         return self.limits is not None and self.limits.has_needs

@@ -53,8 +53,8 @@ def cheapest(
     include, exclude : array-like or iterable, optional
         Items that must be chosen and that must not, as in `solve`.
     constraints : list of Quota or Conflicts, optional
-        Further rules, as in `solve`. A share is still of all the items that may be chosen, so the
-        constraints can put it out of reach.
+        Further rules, as in `solve`. A share is still of all the items that are not excluded,
+        so the constraints can put it out of reach.
     client : dask.distributed.Client, optional
         A cluster to spread the work over, as in `solve`.
     progress : bool or callable, optional

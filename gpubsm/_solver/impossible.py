@@ -35,15 +35,14 @@ def _refuse_named_algorithm(problem: Problem, options: Options) -> None:
         if constraint.has_lower_bound and not options.searches:
             raise ValueError(
                 f'the algorithm "{options.algorithm}" cannot keep to a lower bound, such as '
-                f'{constraint.description}; use "auto" or "exact", or drop at_least'
+                f'{constraint.description}; use "auto" or "exact", or drop that bound'
             )
 
 
 def _cause(problem: Problem) -> str:
     """Describe a part of the rules that is impossible already, and the way out."""
-    allowed = np.delete(np.arange(len(problem.costs)), problem.exclude)
     for constraint in problem.constraints:
-        if shortage := constraint.shortage(allowed):
+        if shortage := constraint.shortage(problem.allowed):
             return f"all the allowed items make {shortage}; lower that bound or allow more items"
 
     clock = Clock(_SECONDS)

@@ -32,7 +32,7 @@ _GROUPS_SHOWN = 5  # No more are named than fit on about a line.
 def reports_on(problem: Problem, selected: Ints) -> tuple[Report, ...]:
     if not problem.constraints:
         return ()
-    others = np.delete(np.arange(len(problem.costs)), np.append(selected, problem.exclude))
+    others = np.setdiff1d(problem.allowed, selected, assume_unique=True)
     return tuple(constraint.report(selected, others) for constraint in problem.constraints)
 
 

@@ -130,6 +130,14 @@ def test_a_goal_that_the_constraints_put_out_of_reach():
     assert message.startswith("a value of 13 is impossible to reach with at most 1 in each")
 
 
+def test_constraints_that_shut_items_out_leave_the_goal_as_it_is():
+    f = gpubsm.Coverage([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 1, 0]])
+    assert cheapest(f, include=[0], constraints=Conflicts([(0, 1)])).selected.tolist() == [0, 2, 3]
+    for constraint in Conflicts([(0, 2)]), Conflicts([(0, 2), (1, 3)]), Quota(at_most=1):
+        with pytest.raises(ValueError, match="a value of 3 is impossible to reach"):
+            cheapest(f, include=[0], constraints=constraint)
+
+
 def test_cheapest_keeps_the_items_that_a_need_calls_for():
     result = cheapest(F, [1, 1, 3, 2], value=5, constraints=[Quota(REGION, at_least=1)])
     assert (result.labels, result.status) == (["a", "d"], "optimal")

@@ -3,8 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from gpubsm._models.column_sum import column_sum
 from gpubsm._models.facility import FacilityModel, FacilityScore
 from gpubsm._models.model import Model
@@ -41,7 +39,7 @@ class Threshold:
 
 def threshold_of(wish: Wish, model: Model, problem: Problem, clock: Clock) -> Threshold:
     """Work out the goal. Without time to value all items, one out of reach shows only later."""
-    allowed = np.union1d(problem.include, problem.candidates)
+    allowed = problem.allowed
     hurried = clock.limited and model.ceiling < math.inf
     hurried = hurried and model.seconds_to_score(len(allowed)) > _VALUING_PART * clock.remaining
     if wish.distance is not None:

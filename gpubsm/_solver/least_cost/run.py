@@ -64,10 +64,10 @@ def cheapest_for(
             problem = _with_a_site(problem, model, threshold)
         search = _new_search(model, problem, threshold, checked, clock, client)
         search.run()
-        if search.best is None and problem.limits:
+        if search.best is None and problem.constraints:
             raise _beyond_constraints(wish, threshold, model, problem, search)
         if search.best is None:
-            raise out_of_reach(wish, model.score(np.union1d(problem.include, problem.candidates)))
+            raise out_of_reach(wish, model.score(problem.allowed))
         return clock.insist(partial(_result, search.best, model, problem, wish, threshold, search))
 
 
@@ -76,7 +76,9 @@ def _beyond_constraints(
 ) -> ValueError:
     """Return the error for a goal that no known set within the constraints reaches."""
     items = search.unfinished
-    if not len(items):
+    if problem.limits is None:  # The constraints only shut some items out.
+        items = np.append(problem.include, problem.candidates)
+    elif not len(items):
         items = np.append(problem.include, problem.witness)
     score = model.score(items)
     if wish.distance is None:
@@ -87,15 +89,15 @@ def _beyond_constraints(
         goal = f"a total distance of {grouped(wish.distance)}"
         known = f"leaves {grouped(score.total_distance)}"
     rules = listing(problem.constraints)
-    if search.is_out_of_reach:
+    if search.is_out_of_reach or problem.limits is None:
         return ValueError(
-            f"{goal} is impossible to reach with {rules}; one set that obeys them {known}, so ask "
-            "for less or loosen a constraint"
+            f"{goal} is impossible to reach with {rules}; one set that obeys them {known}, so "
+            "loosen the goal or a constraint"
         )
     return ValueError(
         f"no set was found in time that reaches {goal} with {rules}, though one may "
-        f"exist; one that obeys them {known}, so ask for less, or pass a longer time_limit or "
-        'algorithm="exact"'
+        f"exist; one that obeys them {known}, so loosen the goal, or pass a longer "
+        'time_limit or algorithm="exact"'
     )
 
 
@@ -146,7 +148,9 @@ def _new_search(
     client: Any,
 ) -> CostSearch:
     """Return the search, which works on a set cover if that is what the goal amounts to."""
-    if threshold.is_everything and clock.status is None:
+    # The cover is that of the candidates, and the constraints may have shut other items out.
+    n_shut_out = len(problem.allowed) - len(problem.include) - len(problem.candidates)
+    if threshold.is_everything and not n_shut_out and clock.status is None:
         with clock.guard():
             pattern = as_full_cover(model, problem, clock)
             if pattern:
