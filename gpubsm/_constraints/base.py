@@ -73,3 +73,11 @@ def listed_constraints(constraints: Any) -> list[Constraint]:
 def item_name(item: int, labels: Sequence[Hashable] | None) -> str:
     """Return an item's label or position, for a message."""
     return repr(item if labels is None else labels[item])
+
+
+def is_missing(name: Any) -> bool:
+    """Say whether a name is None, or a marker such as NaN that does not equal itself."""
+    try:
+        return name is None or bool(name != name)
+    except TypeError:  # pandas' NA has no truth value.
+        return True

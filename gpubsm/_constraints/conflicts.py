@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Hashable
 from typing import Any, SupportsFloat
 
 import numpy as np
 
-from gpubsm._constraints.base import AlignedConstraint, Constraint, Inequalities, item_name
+from gpubsm._constraints.base import (
+    AlignedConstraint,
+    Constraint,
+    Inequalities,
+    is_missing,
+    item_name,
+)
 from gpubsm._constraints.cliques import clique_cover
 from gpubsm._matrices.points import Places
 from gpubsm._matrices.reach import closer_than
@@ -18,8 +25,12 @@ from gpubsm._support.inputs import (
     order_by_labels,
     positions,
     to_host,
+    warn_if_also_a_label,
 )
 from gpubsm._support.types import Array, ByLabel, DenseLike, DistanceName, Ints, ItemsLike
+
+_PAIRS_ADVICE = "pass a list of pairs such as [(0, 1), (2, 5)]"
+_LEAST_DISTANCE = 1e-150  # The square of a smaller one underflows.
 
 
 class Conflicts(Constraint):
@@ -54,7 +65,9 @@ class Conflicts(Constraint):
 
     def __init__(self, pairs: ItemsLike) -> None:
         self._by_label = isinstance(pairs, ByLabel)
-        self._pairs = _checked_pairs(pairs.names if isinstance(pairs, ByLabel) else pairs)
+        self._pairs = _checked_pairs(
+            pairs.names if isinstance(pairs, ByLabel) else pairs, self._by_label
+        )
 
     @staticmethod
     def within(
@@ -91,26 +104,31 @@ class Conflicts(Constraint):
         >>> gpubsm.solve(gpubsm.Modular([5, 6, 5, 1]), budget=2, constraints=[apart]).value
         10.0
         """
-        places = Places(_as_rows(points), None, metric)
-        return _Spacing(places, checked_number(distance, "distance"))
+        least = checked_number(distance, "distance")
+        if 0 < least < _LEAST_DISTANCE:
+            raise ValueError(f"distance is {least:g}, too small to measure; scale the points up")
+        return _Spacing(Places(_as_rows(points), None, metric, name="points"), least)
 
     def _index(self) -> Labels:
         return None
 
     def _aligned(self, n_items: int, labels: Labels) -> AlignedConflicts:
-        ends = self._pairs.ravel()
-        items: Any
-        if ends.dtype.kind == "O":
+        pairs = self._pairs
+        if self._by_label or pairs.dtype.kind not in "iu":
             number_of: dict[Hashable, int] = {}
-            numbers = np.array([number_of.setdefault(end, len(number_of)) for end in ends], int)
-            items = list(number_of)
-        else:
-            distinct, numbers = np.unique(ends, return_inverse=True)
-            items = distinct.tolist()
-        if self._by_label:
-            items = ByLabel(names=tuple(items))
-        found = positions(items, "pairs", n_items, labels, warn=True)
-        return AlignedConflicts(found[numbers].reshape(-1, 2), n_items, labels)
+            places = [number_of.setdefault(end, len(number_of)) for end in pairs.ravel().tolist()]
+            found = positions(ByLabel(names=tuple(number_of)), "pairs", n_items, labels)
+            return AlignedConflicts(found[places].reshape(-1, 2), n_items, labels)
+
+        outside = np.flatnonzero(((pairs < 0) | (pairs >= n_items)).any(axis=1))
+        if len(outside):
+            raise ValueError(
+                f"pairs[{outside[0]}] is {pairs[outside[0]].tolist()}, and positions go from 0 to "
+                f"{n_items - 1}; for labels, pass gpubsm.by_label(pairs)"
+            )
+        if isinstance(labels, list):
+            warn_if_also_a_label(np.unique(pairs), "pairs", labels, takes_mask=False)
+        return AlignedConflicts(pairs.astype(np.int64), n_items, labels)
 
 
 class _Spacing(Conflicts):
@@ -182,29 +200,18 @@ class AlignedConflicts(AlignedConstraint):
         return is_among[self.pairs]
 
 
-def _checked_pairs(pairs: Any) -> Array:
-    """Return an array of (pairs, 2), in which each end keeps its type."""
-    advice = "pass a list of pairs such as [(0, 1), (2, 5)]"
-    if hasattr(pairs, "shape") and not is_pandas(pairs, "Series"):
-        array = to_host(pairs).copy()
-    elif np.iterable(pairs):
-        listed = list(pairs)
-        array = np.empty((len(listed), 2), object)
-        for row, pair in enumerate(listed):
-            ends = tuple(pair) if np.iterable(pair) and not isinstance(pair, str) else ()
-            if len(ends) != 2:
-                raise ValueError(f"pairs[{row}] is {pair!r}; {advice}")
-            array[row, 0], array[row, 1] = ends
-    else:
-        raise ValueError(f"pairs is {pairs!r}; {advice}")
-
+def _checked_pairs(pairs: Any, are_labels: bool) -> Array:
+    """Return an array of (pairs, 2): of positions, or of labels that each keep their type."""
+    array = to_host(pairs).copy() if _is_table(pairs) else _listed_pairs(pairs, are_labels)
     if not array.size:
         return np.empty((0, 2), np.int64)
     if array.ndim != 2 or array.shape[1] != 2 or isinstance(array[0, 0], bool | np.bool_):
         raise ValueError(
-            f"pairs is not two columns of items; {advice}, or for a square matrix "
+            f"pairs is not two columns of items; {_PAIRS_ADVICE}, or for a square matrix "
             "numpy.argwhere(numpy.triu(matrix, 1))"
         )
+    if array.dtype.kind not in "iu":
+        array = _with_checked_ends(array, are_labels)
     loops = np.flatnonzero(array[:, 0] == array[:, 1])
     if len(loops):
         raise ValueError(
@@ -214,9 +221,46 @@ def _checked_pairs(pairs: Any) -> Array:
     return array
 
 
+def _is_table(pairs: Any) -> bool:
+    return hasattr(pairs, "shape") and not is_pandas(pairs, "Series")
+
+
+def _listed_pairs(pairs: Any, are_labels: bool) -> Array:
+    advice = _PAIRS_ADVICE
+    if are_labels:
+        advice += ", and a DataFrame as by_label(table.to_numpy())"
+    if not np.iterable(pairs):
+        raise ValueError(f"pairs is {pairs!r}; {advice}")
+    listed = list(pairs)
+    array = np.empty((len(listed), 2), object)
+    for row, pair in enumerate(listed):
+        ends = tuple(pair) if np.iterable(pair) and not isinstance(pair, str) else ()
+        if len(ends) != 2:
+            raise ValueError(f"pairs[{row}] is {pair!r}; {advice}")
+        array[row, 0], array[row, 1] = ends
+    return array
+
+
+def _with_checked_ends(pairs: Array, are_labels: bool) -> Array:
+    """Refuse ends that name no item, and return positions as an array of integers."""
+    ends = pairs.ravel().tolist()
+    kind: type = Hashable
+    if not are_labels:
+        kind = str if isinstance(ends[0], str) else numbers.Integral
+    for at, end in enumerate(ends):
+        if not isinstance(end, kind) or is_missing(end):
+            raise ValueError(
+                f"pairs[{at // 2}] holds {end!r}; pass all whole-number positions or all strings, "
+                "or other labels as gpubsm.by_label(pairs)"
+            )
+    return np.array(ends).reshape(-1, 2) if kind is numbers.Integral else pairs
+
+
 def _as_rows(points: Any) -> Any:
     """Give places on a line a row each."""
     if is_pandas(points, "Series"):
         return points if hasattr(points, "crs") else points.to_frame()
-    is_flat = isinstance(points, list | tuple) and all(np.isscalar(point) for point in points)
+    is_flat = isinstance(points, list | tuple | range) and all(
+        np.isscalar(point) for point in points
+    )
     return np.reshape(points, (-1, 1)) if is_flat or getattr(points, "ndim", 2) == 1 else points

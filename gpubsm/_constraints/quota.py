@@ -10,7 +10,7 @@ from typing import Any, SupportsFloat
 import numpy as np
 
 from gpubsm._constraints.aligned_quota import AlignedQuota, Groups
-from gpubsm._constraints.base import Constraint, item_name
+from gpubsm._constraints.base import Constraint, is_missing, item_name
 from gpubsm._support.inputs import (
     Labels,
     aligned,
@@ -21,7 +21,8 @@ from gpubsm._support.inputs import (
     series_labels,
     to_host,
 )
-from gpubsm._support.types import NO_ITEMS, BoundLike, ByLabel, Ints, VectorLike
+from gpubsm._support.tolerances import MOST_VALUE
+from gpubsm._support.types import NO_ITEMS, Array, BoundLike, ByLabel, Ints, VectorLike
 
 _Bound = float | dict[Hashable, float]  # For all groups, or for each by its name.
 
@@ -102,8 +103,7 @@ class Quota(Constraint):
         groups = _checked_groups(self._groups, n_items, labels)
         amounts = None
         if self._amounts is not None:
-            amounts = checked_vector(self._amounts, "amounts", n_items, labels, "item")
-            amounts = amounts.astype(np.int64) if amounts.dtype.kind == "b" else amounts
+            amounts = _checked_amounts(self._amounts, n_items, labels)
         return AlignedQuota(
             groups,
             at_least=_for_each_group(self._at_least, "at_least", 0, groups),
@@ -124,6 +124,14 @@ def titled(quota: Quota, *, groups: str | None = None, amounts: str | None = Non
 def _title(column: Any) -> str | None:
     has_name = is_pandas(column, "Series") and column.name is not None
     return str(column.name) if has_name else None
+
+
+def _checked_amounts(amounts: Any, n_items: int, labels: Labels) -> Array:
+    checked = checked_vector(amounts, "amounts", n_items, labels, "item")
+    with np.errstate(over="ignore"):
+        if not checked.sum(dtype=np.float64) < MOST_VALUE:
+            raise ValueError(f"amounts add up to more than {MOST_VALUE:g}; scale them down")
+    return checked.astype(np.int64) if checked.dtype.kind == "b" else checked
 
 
 # The bounds. `absent` is the bound that means none.
@@ -222,18 +230,10 @@ def _from_column(groups: Any, n_items: int, labels: Labels) -> Groups:
             "its items"
         ) from None
     for name, number in number_of.items():
-        if _is_missing(name):
+        if is_missing(name):
             item = item_name(numbers.index(number), labels)
             raise ValueError(
                 f"groups has no name for item {item}; fill it in, or pass a dict from each "
                 "group's name to its items, which may leave some out"
             )
     return Groups.of(list(number_of), np.array(numbers, np.int64), np.arange(n_items), n_items)
-
-
-def _is_missing(name: Any) -> bool:
-    """Say whether a name is None, or a marker such as NaN that does not equal itself."""
-    try:
-        return name is None or bool(name != name)
-    except TypeError:  # pandas' NA has no truth value.
-        return True

@@ -109,6 +109,8 @@ def _range(text: str, shown: str, one_is_exact: bool) -> tuple[float | None, flo
             f"{shown}: pass a number without separators, or a range such as 5..10, 5.. or ..10"
         )
     at_least, at_most = (_number(end) if end else None for end in match.groups())
+    if at_least is not None and at_most is not None and at_least > at_most:
+        raise ValueError(f"{shown}: the range is empty; put the smaller number first")
     return at_least, at_most
 
 

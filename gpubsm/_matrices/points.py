@@ -35,14 +35,15 @@ _DEGREES_CRS = "EPSG:4326"  # WGS 84.
 class Places:
     """The checked coordinates of sites and targets. Without targets, the sites serve as both."""
 
-    def __init__(self, sites: Any, targets: Any, metric: str) -> None:
+    def __init__(self, sites: Any, targets: Any, metric: str, name: str = "sites") -> None:
+        """`name` is what messages call the sites."""
         self.metric = checked_choice(metric, "metric", [EUCLIDEAN.name, HAVERSINE.name])
         self.labels = (_names(sites), _names(sites if targets is None else targets))
         crs = _first_crs(sites, targets)
         if crs is not None and (crs.is_geographic or self.on_earth):
             self.metric = HAVERSINE.name
             crs = _DEGREES_CRS
-        self.sites = self._checked(sites, "sites", crs)
+        self.sites = self._checked(sites, name, crs)
         self.targets = self.sites if targets is None else self._checked(targets, "targets", crs)
         if self.sites.shape[1] != self.targets.shape[1]:
             raise ValueError(

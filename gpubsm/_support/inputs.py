@@ -387,7 +387,7 @@ def positions(items: Any, name: str, n_items: int, labels: Labels, warn: bool = 
 
     _check_positions(array, name, n_items, labels)
     if warn and isinstance(labels, list):
-        _warn_if_also_a_label(array, name, labels)
+        warn_if_also_a_label(array, name, labels)
     return _distinct(array)
 
 
@@ -433,16 +433,20 @@ def _check_positions(array: Array, name: str, n_items: int, labels: Labels) -> N
         raise ValueError(message)
 
 
-def _warn_if_also_a_label(array: Array, name: str, labels: list[Hashable]) -> None:
+def warn_if_also_a_label(
+    array: Array, name: str, labels: list[Hashable], takes_mask: bool = True
+) -> None:
     """Warn of the first position that is also the label of another item."""
     known = set(labels)
     ambiguous = [item for item in array.tolist() if item in known and labels[item] != item]
     if ambiguous:
         item = ambiguous[0]
+        by_mask = (
+            ". Pass a boolean mask to go by position without this warning" if takes_mask else ""
+        )
         warn_caller(
             f"{name} holds {item}, which is read as a position: the item labelled "
-            f"{labels[item]!r}, not the one labelled {item}. Pass a boolean mask to go by "
-            f"position without this warning; {_advice_on_labels(name)}",
+            f"{labels[item]!r}, not the one labelled {item}{by_mask}; {_advice_on_labels(name)}",
             UserWarning,
         )
 

@@ -80,6 +80,7 @@ def test_a_projected_layer_keeps_its_own_unit(run, crs):
         ("--limit region=3", "write a plain number"),
         ("--limit staff=1,000", "without separators"),
         ("--count 1...5", "a range such as 5..10"),
+        ("--count 5..2", "--count 5..2: the range is empty"),
         ("--min-distance -1", "a distance from 0 up"),
         ("--min-per region=2", "groups by region costs 4, and the budget is 2"),
         ("--count 2 --algorithm greedy", "cannot keep to a lower bound"),
