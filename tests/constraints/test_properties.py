@@ -237,12 +237,12 @@ def test_exact_equals_highs(host, n):
         optimum = by_highs(*model)
         with (
             reducing(seed % 2, core=12),
-            contextlib.nullcontext() if optimum else refused_as_impossible(),
+            contextlib.nullcontext() if optimum is not None else refused_as_impossible(),
         ):
             result = gpubsm.solve(
                 f, budget, costs, constraints=rules.constraints, algorithm="exact", backend=host
             )
-        if optimum:
+        if optimum is not None:
             assert rules.allow(result.selected), seed
             assert (result.value, result.status) == (pytest.approx(optimum), "optimal"), seed
 
