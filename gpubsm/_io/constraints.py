@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -40,11 +41,25 @@ def _group_quotas(data: Data, request: Request) -> list[gpubsm.Quota]:
     quotas = []
     for source in lower | upper:
         groups = read_groups(source, "--min-per" if source in lower else "--max-per", data, request)
+        _note_groups_alike(groups, data.notes)
         at_least = _group_bound(lower.get(source), "--min-per", groups, data, request)
         at_most = _group_bound(upper.get(source), "--max-per", groups, data, request)
         quota = gpubsm.Quota(groups, at_least=at_least, at_most=at_most)
         quotas.append(titled(quota, groups=_title(source)))
     return quotas
+
+
+def _note_groups_alike(groups: list[str], notes: list[str]) -> None:
+    """Point out two names that may be meant as one group, which would then get two quotas."""
+    first_spellings: dict[str, str] = {}
+    for name in dict.fromkeys(groups):
+        plain = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        first = first_spellings.setdefault(plain, name)
+        if first != name:
+            notes.append(
+                f"groups that are spelled alike count as two, such as {first!r} and {name!r}"
+            )
+            return
 
 
 def _group_bound(

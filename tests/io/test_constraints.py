@@ -42,6 +42,14 @@ def test_the_flags(run, flags, expected):
     assert sorted(run(SITES, COVER + flags)["labels"]) == list(expected)
 
 
+@pytest.mark.parametrize("spelling", ["North", "north.", "\uff4eorth"])
+def test_groups_that_are_spelled_alike_are_pointed_out(run, spelling):
+    run(SITES, COVER + "--budget 2 --max-per region=1")
+    assert "spelled alike" not in run.said
+    run(SITES.replace("north", spelling, 1), COVER + "--budget 2 --max-per region=1")
+    assert "groups that are spelled alike count as two" in run.said
+
+
 def test_a_constraints_columns_are_neither_features_nor_names(run):
     table = "kind,class,tokens,u,v\nx,1,90,1,0\nx,1,80,1,0.1\ny,2,70,0,1\n"
     flags = "--budget 3 --metric cosine --max-per kind=1 --max-per class=1 --limit tokens=160"
