@@ -279,3 +279,14 @@ def test_compiled_greedy_picks_what_the_arrays_do(kind, monkeypatch):
                 assert compiled.cost == pytest.approx(by_arrays.cost), seed
                 n_with_needs += not rules.allow([])
     assert n_with_needs > 5
+
+
+def test_a_count_bounds_as_a_budget_of_unit_costs_does(monkeypatch):
+    search_with(monkeypatch, Reduce(), Bound())
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        points = random.normal(size=(400, 2))
+        f = gpubsm.Coverage.from_points(points, radius=0.6, weights=random.lognormal(size=400))
+        count = gpubsm.Quota(at_least=8, at_most=8)
+        by_count = gpubsm.solve(f, 1e4, random.uniform(1, 3, 400), constraints=count, backend="cpu")
+        assert by_count.upper_bound <= 1.003 * gpubsm.solve(f, 8, backend="cpu").upper_bound, seed

@@ -272,6 +272,27 @@ def _pack_within_count(rows: Rows, by_item: ItemWorkspace, n_free: int) -> float
     return bound
 
 
+@routine
+def _pack_by_count(rows: Rows, by_item: ItemWorkspace, n_free: int) -> float:
+    """Do the same where limits may leave the budget slack. The best toll is then known exactly."""
+    for at in range(n_free):
+        by_item.densities[at] = by_item.gains[by_item.free[at]]
+        by_item.costs[at] = 1.0
+    count = float(by_item.items_left[0])
+    toll = max(knapsack_price(by_item.densities, by_item.costs, n_free, count), 0.0)
+    bound, excess = _pack(rows, by_item, n_free, toll)
+    by_item.figures[WORK] += _TOLL_WORK * n_free
+    if by_item.figures[PRICE] > 0:
+        return _pack_within_count(rows, by_item, n_free)
+
+    n_tied = 0
+    for at in range(n_free):
+        n_tied += by_item.gains[by_item.free[at]] == toll
+    if toll > 0:  # The items at the toll fill up the count.
+        by_item.figures[TIED_FRACTION] = min(max(-excess / n_tied, 0.0), 1.0)
+    return bound
+
+
 @helper
 def evaluate(
     rows: Rows,
@@ -292,9 +313,11 @@ def evaluate(
         constant += sum_of(from_index(by_target.heights, targets.n_best), n_curves)
         _sweep_curves(rows, curves, by_item, by_target, n_free)
     rooms_worth = 0.0
-    if limits is not None:
+    if limits is None:
+        packed = _pack_within_count(rows, by_item, n_free)
+    else:
         rooms_worth = charge(rows, targets, limits, by_item, by_target, n_free)
-    packed = _pack_within_count(rows, by_item, n_free)
+        packed = _pack_by_count(rows, by_item, n_free)
     rounding = rows.rounding * (abs(constant) + rows.cancelled + packed)
     return constant + rooms_worth + packed + rounding
 
