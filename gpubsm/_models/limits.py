@@ -122,6 +122,10 @@ class Limits:
                 rooms[limits] = rooms_without
         return stays
 
+    def by_constraint(self, marked: Mask) -> list[Mask]:
+        """Split a mask of limits into one mask for each constraint that they come from."""
+        return [marked & (self.sources == source) for source in np.unique(self.sources[marked])]
+
     @cached_property
     def most_items(self) -> int:
         """How many items a set can have at most, by the strictest single constraint."""
@@ -132,8 +136,7 @@ class Limits:
         counts = np.bincount(limits[totals <= self.capacities[limits]], minlength=self.n_limits)
 
         most = self.n_items
-        for source in np.unique(self.sources[~self.is_need]):
-            own = (self.sources == source) & ~self.is_need
+        for own in self.by_constraint(~self.is_need):
             is_unlimited = np.ones(self.n_items, bool)
             is_unlimited[by_limit.indices[own[limits]]] = False
             most = min(most, int(counts[own].sum() + is_unlimited.sum()))

@@ -66,8 +66,8 @@ def _least_total(problem: Problem, costs: Ints) -> float:
     limits = problem.limits
     assert limits is not None
     least = 0.0
-    for source in np.unique(limits.sources[limits.is_need]):
-        numbers = np.flatnonzero((limits.sources == source) & limits.is_need)
+    for own in limits.by_constraint(limits.is_need):
+        numbers = np.flatnonzero(own)
         owners, entries = entries_of(limits.by_limit, numbers)
         items = limits.by_limit.indices[entries]
         amounts = -limits.by_limit.data[entries]

@@ -70,8 +70,7 @@ def balanced(pool: Pool, budget_left: int) -> Pool:
         return pool
     # Each row holds the items' parts of one capacity.
     rows = [pool.integer_costs / max(budget_left, 1)]
-    for source in np.unique(limits.sources[~limits.is_need]):
-        own = (limits.sources == source) & ~limits.is_need
+    for own in limits.by_constraint(~limits.is_need):
         rows.append(limits.weights @ own / limits.sizes[own].sum())
     parts = np.array(rows)
 

@@ -75,9 +75,9 @@ def descend_within_limits(state: SearchState, overestimate: Overestimate) -> Non
     price = state.tighten_by_overestimate(overestimate).packing.price
     last_bound = np.inf
     for _ in range(_MOST_SWEEPS):
-        for source in np.unique(limits.sources[~limits.is_need]):
+        for own in limits.by_constraint(~limits.is_need):
             state.clock.check()
-            numbers = np.flatnonzero((limits.sources == source) & ~limits.is_need)
+            numbers = np.flatnonzero(own)
             multipliers[numbers] = 0
             profits = overestimate.gains - price * costs - limits.weights @ multipliers
             multipliers[numbers] = _filling_prices(limits, numbers, profits)
