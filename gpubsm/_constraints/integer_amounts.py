@@ -8,10 +8,9 @@ import numpy as np
 
 from gpubsm._constraints.base import Inequalities
 from gpubsm._support.inputs import all_whole
-from gpubsm._support.tolerances import BUDGET_SLACK
+from gpubsm._support.tolerances import BUDGET_SLACK, EXACT_BUDGET_SLACK
 from gpubsm._support.types import Array, Floats, Ints
 
-_SLACK = Fraction(1, round(1 / BUDGET_SLACK))
 _BITS = 62  # The total of a group's amounts stays below two to this power, so no sum overflows.
 
 
@@ -61,8 +60,8 @@ def _whole_bound(bound: float, is_lower: bool) -> int:
     """Round a bound on whole amounts. A fractional one gets the slack of a budget."""
     exact = Fraction(min(bound, 2**_BITS))
     if is_lower:
-        return max(math.ceil(exact * (1 - _SLACK)), math.floor(exact))
-    return min(math.floor(exact * (1 + _SLACK)), math.ceil(exact))
+        return max(math.ceil(exact * (1 - EXACT_BUDGET_SLACK)), math.floor(exact))
+    return min(math.floor(exact * (1 + EXACT_BUDGET_SLACK)), math.ceil(exact))
 
 
 def _scaled(

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubsm._support.inputs import all_whole
-from gpubsm._support.tolerances import BUDGET_SLACK
+from gpubsm._support.tolerances import EXACT_BUDGET_SLACK
 from gpubsm._support.types import Array, Ints
 
-_SLACK = Fraction(1, round(1 / BUDGET_SLACK))
 _BITS = 61  # Two costs or budgets of this size can be added without overflowing int64.
 _TOO_DEAR = 2 << _BITS  # Stands for every cost that no budget affords.
 _LARGEST_TOTAL = 1e308
@@ -30,7 +29,7 @@ def to_integer_costs(costs: Array, budget: Fraction) -> IntegerCosts:
     with np.errstate(over="ignore"):
         total = min(float(costs.sum(dtype=np.float64)), _LARGEST_TOTAL)
     # Anything from twice the total up buys everything.
-    loose = min(budget * (1 + _SLACK), 2 * Fraction(total))
+    loose = min(budget * (1 + EXACT_BUDGET_SLACK), 2 * Fraction(total))
     # The slack stops at the next whole number, so that a larger budget never buys less.
     limit = min(loose, Fraction(math.ceil(budget)))
     if all_whole(costs) and limit < 2**_BITS:
@@ -69,5 +68,5 @@ def _scaled(costs: Array, budget: Fraction) -> IntegerCosts:
     # Each cost rose by less than 1. For millions of items, the slack might not cover that.
     cheapest = int(integer_costs.min(initial=_TOO_DEAR, where=integer_costs > 0))
     most_risen = min(len(costs), limit // cheapest + 1) if limit else 0
-    uncovered = max(0, most_risen - math.floor(limit * _SLACK))
+    uncovered = max(0, most_risen - math.floor(limit * EXACT_BUDGET_SLACK))
     return IntegerCosts(costs=integer_costs, budget=limit + uncovered, scale=scale)

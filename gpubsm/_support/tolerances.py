@@ -4,6 +4,8 @@ All are relative unless they say otherwise. A bound is always widened by its all
 is too large costs a proof, and one that is too small can make a false one.
 """
 
+from fractions import Fraction
+
 # Float64 itself.
 
 EPSILON = 2.0**-52  # The gap between 1 and the next number. One operation errs by half of it.
@@ -133,6 +135,7 @@ THRESHOLD_DOUBT = 2
 # Fractional costs such as 0.1 are not exact, so a set may exceed its budget by this much. Users
 # rely on the figure, which the manual states.
 BUDGET_SLACK = 1e-12
+EXACT_BUDGET_SLACK = Fraction(1, round(1 / BUDGET_SLACK))  # The same, for exact arithmetic.
 
 # The gate adds the costs exactly. An integer cost stands for its real one to within 2**-59 of the
 # budget, and the search's slack grows by that for each item.
