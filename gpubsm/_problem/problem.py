@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpubsm._backends.protocol import Pool
-from gpubsm._constraints.base import AlignedConstraint
+from gpubsm._constraints.base import AlignedConstraint, item_name
 from gpubsm._models.knapsack import Knapsack
 from gpubsm._models.limits import Limits
 from gpubsm._models.model import Model
@@ -70,7 +70,7 @@ class Problem:
         self.exclude = positions(exclude, "exclude", model.n_items, labels, warn=True)
         both = np.intersect1d(self.include, self.exclude)
         if len(both):
-            name = both[0] if self.labels is None else repr(self.labels[both[0]])
+            name = item_name(int(both[0]), self.labels)
             raise ValueError(f"item {name} is in both include and exclude; drop it from one")
         for constraint in self.constraints:
             if excess := constraint.excess(self.include):

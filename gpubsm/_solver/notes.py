@@ -23,7 +23,7 @@ _CAP_TIE = 1e-9
 
 def nothing_affordable(problem: Problem) -> tuple[str, ...]:
     """Explain an answer that is empty because every item costs more than the budget."""
-    allowed_costs = np.delete(problem.costs, problem.exclude)
+    allowed_costs = problem.costs[problem.allowed]
     if len(problem.candidates) or len(problem.include) or not len(allowed_costs):
         return ()
     if problem.constraints and allowed_costs.min() <= problem.budget:
