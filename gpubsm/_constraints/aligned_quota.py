@@ -163,7 +163,7 @@ class AlignedQuota(AlignedConstraint):
         if len(ranges) != 1:
             total = f" on the total {self.amounts_title}" if self.amounts_title else ""
             return f"the quota{total} for each {self.groups_title}"
-        text = range_in_words(*ranges.pop())
+        text = _range_in_words(*ranges.pop())
         if self.amounts_title:
             text = f"a total {self.amounts_title} of {text}"
         elif not self.groups_title:
@@ -174,9 +174,9 @@ class AlignedQuota(AlignedConstraint):
         return f"{text} in each of {len(self.names):,} groups{by_what}"
 
 
-def range_in_words(at_least: float | None, at_most: float | None) -> str:
-    """Return words such as "at most 3" or "exactly 2". A bound may be None."""
-    if at_most is None or at_most == math.inf:
+def _range_in_words(at_least: float, at_most: float) -> str:
+    """Return words such as "at most 3" or "exactly 2"."""
+    if at_most == math.inf:
         return f"at least {at_least:,.12g}"
     if not at_least:
         return f"at most {at_most:,.12g}"
