@@ -79,9 +79,10 @@ class AlignedQuota(AlignedConstraint):
             least = self.at_least[group]
             most = self.at_most[group]
             # A bound is reached once no further item would fit, or no chosen one could go.
-            is_full = (
-                use >= most or most * (1 + BUDGET_SLACK) < use + smallest_other[group] < math.inf
-            )
+            with_one_more = use + smallest_other[group]
+            has_more = with_one_more < math.inf
+            next_is_too_much = has_more and with_one_more > most * (1 + BUDGET_SLACK)
+            is_full = use >= most or next_is_too_much
             is_bare = least > 0 and use - smallest_chosen[group] < least * (1 - BUDGET_SLACK)
             groups.append(
                 {

@@ -50,7 +50,8 @@ def _grown_cliques(pairs: Ints) -> tuple[list[list[int]], Ints]:
             common = neighbours[item]
             while common:
                 work += len(common)
-                newcomer = min(common & others or common)
+                preferred = common & others  # Each of these covers a further pair.
+                newcomer = min(preferred or common)
                 clique.append(newcomer)
                 common = common & neighbours[newcomer]
             for member in clique:

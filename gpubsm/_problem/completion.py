@@ -73,10 +73,10 @@ def by_thrift(problem: Problem, items: Ints, by_cost_alone: bool = False) -> Int
     capacities = limits.capacities[amounts.indices]
     parts = np.minimum(amounts.data / capacities, 1)  # Of a need or of an upper bound.
     owners = np.repeat(np.arange(len(items)), np.diff(amounts.indptr))
-    helps = np.bincount(owners, parts * (capacities < 0), len(items))
+    helps = np.bincount(owners, np.where(capacities < 0, parts, 0), len(items))
     burdens = problem.integer_costs[items] / max(problem.budget_left, 1)
     if not by_cost_alone:
-        burdens += np.bincount(owners, parts * (capacities > 0), len(items))
+        burdens += np.bincount(owners, np.where(capacities > 0, parts, 0), len(items))
     order = np.argsort(burdens / np.maximum(helps, TINY), kind="stable")
     return items[order[helps[order] > 0]]
 
@@ -95,7 +95,9 @@ def _first_within_limits(
     budget_left = _budget_left(problem, items)
     taken = [NO_ITEMS]
     size = _ITEMS_AT_ONCE
-    while most and len(order) and not (for_needs and (rooms >= 0).all()):
+    while most and len(order):
+        if for_needs and (rooms >= 0).all():  # Every need is met.
+            break
         batch, order = np.split(order, [size])
         batch = batch[problem.integer_costs[batch] <= budget_left]
         batch = batch[_fit(limits, rooms, batch, for_needs, together=False)]

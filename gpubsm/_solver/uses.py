@@ -101,9 +101,9 @@ def _columns(report: Report) -> dict[str, Any]:
         columns[groups_title] = group_names(report)
     if amounts_title:
         columns[_unused(amounts_title, columns)] = report["selected_amounts"]
-    use_title = f"total_{amounts_title or 'items'}" + (
-        f"_in_{groups_title}" if groups_title else ""
-    )
+    use_title = f"total_{amounts_title or 'items'}"
+    if groups_title:
+        use_title += f"_in_{groups_title}"
     columns[use_title] = running_uses
     return columns
 

@@ -124,12 +124,13 @@ class ArrayTree:
         values = (values + self.state.base_value)[:, None]
         rooms = pool.rooms(sets)
         fits = allowed & pool.fits(budgets_left, rooms)
+        ends_feasibly = fits
         if rooms and self.has_needs:
             fits &= rooms.can_meet_needs(fits)[:, None]
+            ends_feasibly = fits & rooms.meets_needs()
         gains = fitting_gains(self.backend, states, pool, fits)
         self._watch(gains)
         gains = np.maximum(gains, 0)
-        ends_feasibly = fits & rooms.meets_needs() if rooms and self.has_needs else fits
         self._offer_near_best(sets, np.where(ends_feasibly, self._widened(values + gains), -np.inf))
 
         # From here on, each node's items are in descending order of density.

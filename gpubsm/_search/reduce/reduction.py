@@ -126,7 +126,9 @@ class Reduction:
         self.limits = problem.limits_among(self.items)
         self.n_problem_limits = problem.limits.n_limits if problem.limits else 0
         most_items = knapsack.most_items(problem.budget_left)
-        most_items = max(1, min(most_items, self.limits.most_items if self.limits else most_items))
+        if self.limits:
+            most_items = min(most_items, self.limits.most_items)
+        most_items = max(1, most_items)
         self.rows = Rows(
             n_items=len(self.items),
             best=_side_by_side(best, len(self.items)),
