@@ -228,7 +228,7 @@ class SearchState:
         return Overestimate(constant=constant, gains=gains, multipliers=multipliers)
 
     def tighten_by_toll(self, overestimate: Overestimate, toll: float) -> LinearBound:
-        """Do the same with a toll on each item, which is paid back for as many as can fit.
+        """Maximize an overestimate with a toll on each item, paid back for as many as can fit.
 
         That holds only under this budget, so it is not kept as `linear`.
         """

@@ -71,7 +71,7 @@ class ArrayTree:
             sets=np.empty((1, 0), np.int64),
             budgets_left=np.array([budget_left]),
             allowed=np.ones((1, len(items)), bool),
-            limits=np.full(1, np.inf),
+            ceilings=np.full(1, np.inf),
         )
 
     @property
@@ -108,7 +108,7 @@ class ArrayTree:
                 sets=np.column_stack([batch.sets[parents], self.pool.items[places]]),
                 budgets_left=self.pool.knapsack.left_after(budgets_left, places[:, None]),
                 allowed=ranks > own_ranks[:, None],
-                limits=bounds,
+                ceilings=bounds,
             )
         # They leave the stack only now, so that a stop in between loses no node.
         if split > first_open:
@@ -117,8 +117,8 @@ class ArrayTree:
             del self.stack[depth]
         self.work += self.backend.work - before + _BATCH_WORK + _NODE_WORK * len(places)
 
-    def _expand(self, *, sets: Ints, budgets_left: Ints, allowed: Mask, limits: Floats) -> None:
-        """Evaluate a batch of nodes whose bounds are `limits`, and push their open children."""
+    def _expand(self, *, sets: Ints, budgets_left: Ints, allowed: Mask, ceilings: Floats) -> None:
+        """Evaluate a batch of nodes whose bounds are `ceilings`, and push their open children."""
         pool = self.pool
         states, values = self.backend.states_at(sets)
         values = (values + self.state.base_value)[:, None]
@@ -144,7 +144,7 @@ class ArrayTree:
         packed = _knapsacks_from_each_place(
             gains, densities, knapsack.integer_costs[order], capacities
         )
-        bounds = np.minimum(self._widened(values + packed), limits[:, None])
+        bounds = np.minimum(self._widened(values + packed), ceilings[:, None])
 
         # With an absolute error, a gain of 0 may hide a real one. A need may call for one too.
         useful = fits if self._widening or self.has_needs else fits & (gains > 0)
