@@ -1,6 +1,6 @@
 """Similarities between the rows of Dask arrays, which stay where Dask computes them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import dask.array
@@ -17,7 +17,9 @@ from gpubsm._support.machine import slices, thread_count
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Ints
 
-_PATCHES_PER_THREAD = 8  # So many run between two looks at the clock.
+_SMALL_PATCH_CELLS = 1 << 22  # Smaller patches share a task,
+_MOST_BUNDLE_ROWS = 1 << 16  # up to so many rows in all.
+_TASKS_PER_THREAD = 8  # So many run between two looks at the clock.
 _LEAST_THREADS = 2  # A wave is sized for at least so many, since each has a fixed cost.
 
 
@@ -35,23 +37,49 @@ class Chunked(Similarities):
         return other
 
     def map(
-        self, task: Task, patches: Sequence[Patch], thread_pool: ThreadPool, *per_target: Array
+        self,
+        task: Task,
+        patches: Sequence[Patch],
+        thread_pool: ThreadPool,
+        *per_target: Array,
+        work: float | None = None,
     ) -> list[Any]:
         items = _Chunks(self.items)
         targets = _Chunks(self.targets)
 
-        def delayed_task(patch: Patch) -> Any:
-            left, right = patch.sides(None, None, per_target)  # The features join on the worker.
-            call = dask.delayed((task, left, right), traverse=False)
-            return dask.delayed(_serve)(call, items.rows(patch.items), targets.rows(patch.targets))
+        def delayed_task(bundle: Sequence[Patch]) -> Any:
+            # The features join on the worker.
+            sides = [patch.sides(None, None, per_target) for patch in bundle]
+            item_places = _all_rows([patch.items for patch in bundle])
+            target_places = _all_rows([patch.targets for patch in bundle])
+            call = dask.delayed((task, sides), traverse=False)
+            return dask.delayed(_serve)(call, items.rows(item_places), targets.rows(target_places))
 
         n_threads = sum(self.client.nthreads().values()) if self.client else thread_count()
+        n_threads = max(_LEAST_THREADS, n_threads)
+        bundles = self._bundles(patches, n_threads)
         found: list[Any] = []
-        for wave in slices(len(patches), _PATCHES_PER_THREAD * max(_LEAST_THREADS, n_threads)):
-            tasks = [delayed_task(patch) for patch in patches[wave]]
-            found += dask.compute(*tasks, scheduler=self.client, optimize_graph=False)
-            thread_pool.clock.check(wave.stop / len(patches))
+        for wave in slices(len(bundles), _TASKS_PER_THREAD * n_threads):
+            tasks = [delayed_task(bundle) for bundle in bundles[wave]]
+            for results in dask.compute(*tasks, scheduler=self.client, optimize_graph=False):
+                found += results
+            thread_pool.clock.check(wave.stop / len(bundles))
         return found
+
+    def _bundles(self, patches: Sequence[Patch], n_threads: int) -> list[list[Patch]]:
+        """Group small patches, since gathering a task's rows takes a task for each chunk."""
+        sizes = [len(patch.items) + len(patch.targets) for patch in patches]
+        most_rows = min(_MOST_BUNDLE_ROWS, sum(sizes) // n_threads)
+        bundles: list[list[Patch]] = []
+        room = 0
+        for patch, size in zip(patches, sizes, strict=True):
+            is_small = patch.n_cells < _SMALL_PATCH_CELLS
+            if not is_small or size > room:
+                bundles.append([])
+                room = most_rows if is_small else 0
+            bundles[-1].append(patch)
+            room -= size
+        return bundles
 
     def _checked(self, data: Any, name: str) -> Any:
         if is_sparse(data) and data.shape[0]:
@@ -94,6 +122,8 @@ class _Chunks:
 
     def rows(self, places: Ints) -> Any:
         """Return a delayed array of these rows."""
+        if not len(places):
+            return None
         key = places.tobytes()
         if key not in self.gathered:
             self.gathered[key] = self._gather(places)
@@ -142,7 +172,24 @@ def _check(chunk: Array, name: str, first_row: int) -> None:
     check_entries(chunk, name, signed=True, locate=locate)
 
 
-def _serve(call: tuple[Task, Side, Side], items: Array, targets: Array) -> Any:
-    """Run a task on a worker, once the features of its two sides have arrived."""
-    task, left, right = call
-    return task(left._replace(features=items), right._replace(features=targets))
+def _all_rows(places: list[Ints]) -> Ints:
+    """Return the rows that some patches need: those of a single one as they are, or else sorted."""
+    return places[0] if len(places) == 1 else np.unique(np.concatenate(places))
+
+
+def _serve(call: tuple[Task, list[tuple[Side, Side]]], items: Array, targets: Array) -> list[Any]:
+    """Run a task on some patches, once the features of their two sides have reached a worker."""
+    task, sides = call
+    lefts, rights = zip(*sides, strict=True)
+    pairs = zip(_with_features(lefts, items), _with_features(rights, targets), strict=True)
+    return [task(left, right) for left, right in pairs]
+
+
+def _with_features(sides: Sequence[Side], features: Array | None) -> Iterator[Side]:
+    """Give each side its own of the features, which are those of `_all_rows`."""
+    places = _all_rows([side.places for side in sides])
+    for side in sides:
+        if len(sides) == 1 or features is None:
+            yield side._replace(features=features)
+        else:
+            yield side._replace(features=features[np.searchsorted(places, side.places)])

@@ -30,6 +30,10 @@ class Patch(NamedTuple):
     targets: Ints
     mirrored: bool = False  # It also stands for its mirror image, in a symmetric matrix.
 
+    @property
+    def n_cells(self) -> int:
+        return len(self.items) * len(self.targets)
+
     def sides(
         self, item_features: Any, target_features: Any, per_target: tuple[Array, ...]
     ) -> tuple[Side, Side]:
