@@ -52,6 +52,8 @@ _MOST_BLOCK_CELLS = 1 << 22  # unless they are longer than this together.
 _FULL_PATCH_ROWS = 256  # A patch with fewer items makes up for that with more targets,
 _MOST_WIDENING = 8  # up to so many times as many.
 
+_FIRST_WAVE = 32  # Patches. They keep a few threads busy.
+
 _WIDENED_CELLS = 1 << 22  # So many features are converted to float64 at once.
 
 _SECONDS_PER_WORK = 2e-9  # Scoring takes about this long on a slow machine.
@@ -69,6 +71,7 @@ class Similarities(Matrix):
 
     computed = True
     many_rows: float = 256
+    narrow = False  # It has so few features that a tree spares its passes most pairs.
     side = 2048  # The items, and the targets, of a patch.
     cluster: Any = None  # It runs a pass elsewhere, or returns None to leave it here.
 
@@ -308,16 +311,34 @@ class Similarities(Matrix):
     def ranked(
         self, items: Ints, targets: Ints, rank: int, thread_pool: ThreadPool, dtype: Any
     ) -> Array:
-        task = self._ranking_task(rank, dtype)
+        task = self.ranking_task(rank, dtype)
         found = self.map(task, self._strip(items, targets), thread_pool)
         return np.concatenate([np.empty(0, dtype), *found])
 
     def pieces(
         self, items: Ints, floors: Floats, thread_pool: ThreadPool, dtype: Any
     ) -> list[Piece]:
+        return self.pieces_in(self._patches(items, floors), floors, thread_pool, dtype)
+
+    def pieces_in(
+        self, patches: Sequence[Patch], floors: Floats, thread_pool: ThreadPool, dtype: Any
+    ) -> list[Piece]:
+        """Return the entries above the floors within these patches."""
         task = partial(self.measure.above, dtype=dtype)
-        found = self.map(task, self._patches(items, floors), thread_pool, floors)
+        found = self.map(task, patches, thread_pool, floors)
         return [piece for pieces in found for piece in pieces]
+
+    def waves(self, items: Ints, floors: Floats, n_waves: int) -> list[Sequence[Patch]]:
+        """Cut a pass into about so many parts. The first are smaller, to tell its speed soon."""
+        patches = self._patches(items, floors)
+        most = max(_FIRST_WAVE, len(patches) // n_waves)
+        waves: list[Sequence[Patch]] = []
+        start = 0
+        while start < len(patches):
+            size = min(_FIRST_WAVE + start, most)
+            waves.append(patches[start : start + size])
+            start += size
+        return waves
 
     def gains(
         self, items: Ints, floors: Floats, weights: Floats, thread_pool: ThreadPool, dtype: Any
@@ -344,13 +365,20 @@ class Similarities(Matrix):
         return gains[:, items]
 
     def map(
-        self, task: Task, patches: Sequence[Patch], thread_pool: ThreadPool, *per_target: Array
+        self,
+        task: Task,
+        patches: Sequence[Patch],
+        thread_pool: ThreadPool,
+        *per_target: Array,
+        work: float | None = None,
     ) -> list[Any]:
         """Return `task(left, right)` for each patch.
 
-        `per_target` holds the floors and the weights, if the task needs them.
+        `per_target` holds the floors and the weights, if the task needs them. `work` is by default
+        that of the patches' cells.
         """
-        work = self.cell_work * sum(len(patch.items) * len(patch.targets) for patch in patches)
+        if work is None:
+            work = self.cell_work * sum(patch.n_cells for patch in patches)
         if self.cluster:
             found = self.cluster(task, patches, thread_pool, per_target, work)
             if found is not None:
@@ -367,7 +395,7 @@ class Similarities(Matrix):
     def _rises_task(self) -> Task:
         return partial(rises_in_patch, self.measure)
 
-    def _ranking_task(self, rank: int, dtype: Any) -> Task:
+    def ranking_task(self, rank: int, dtype: Any) -> Task:
         return partial(ranked_in_patch, self.measure, rank, dtype)
 
     # How a pass is cut into patches.

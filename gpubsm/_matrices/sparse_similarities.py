@@ -96,10 +96,10 @@ class SparseSimilarities(Similarities):
             return partial(rises_in_thin_patch, self.measure)
         return super()._rises_task()
 
-    def _ranking_task(self, rank: int, dtype: Any) -> Task:
+    def ranking_task(self, rank: int, dtype: Any) -> Task:
         if isinstance(self.measure, ThinMeasure):
             return partial(ranked_in_thin_patch, self.measure, rank, dtype)
-        return super()._ranking_task(rank, dtype)
+        return super().ranking_task(rank, dtype)
 
     def _checked(self, data: Any, name: str) -> Any:
         """Return a caller's features as a CSR matrix of floats."""
