@@ -46,7 +46,8 @@ class Progress:
     seconds : float
         The time since the call began.
     seconds_left : float or None
-        An estimate of the time until the phase ends. Only a long enumeration of guesses has one.
+        An estimate of the time until the phase ends. Only the "certifying pass" over large
+        embeddings and a long enumeration of guesses have one.
 
     Examples
     --------
@@ -92,6 +93,7 @@ class Clock:
         self.expected: float | None = None  # Seconds until the phase ends.
         self._phase = "start"
         self._fraction = 0.0
+        self._span = (0.0, 1.0)  # The part of the phase that fractions refer to.
         self._next_report = 0.0
 
     @property
@@ -136,7 +138,8 @@ class Clock:
         if self.status is not None:
             raise Stopped
         if fraction is not None:
-            self._fraction = min(fraction, 1.0)
+            start, end = self._span
+            self._fraction = start + min(fraction, 1.0) * (end - start)
         if self._listener is not None and now >= self._next_report:
             self._next_report = now + _REPORT_SECONDS
             self._report()
@@ -189,6 +192,17 @@ class Clock:
         finally:
             self.deadline = deadline
             self.status = status or self.status
+
+    @contextmanager
+    def spanning(self, start: float, end: float, expected: float | None) -> Iterator[None]:
+        """Report a block's progress as this part of a phase that ends in `expected` seconds."""
+        self._span = (start, end)
+        self.expected = expected
+        try:
+            yield
+        finally:
+            self._span = (0.0, 1.0)
+            self.expected = None
 
     @contextmanager
     def waiting(self, reason: str | None) -> Iterator[None]:
