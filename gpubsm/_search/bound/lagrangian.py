@@ -7,10 +7,13 @@ floors that flatter the set, and brings in the items that the core lacks.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpubsm._matrices.similarities import Similarities
 from gpubsm._problem.state import LinearBound
 from gpubsm._search.bound.method import BoundMethod, is_power_of_two
 from gpubsm._search.bound.sum_relaxation import RelaxedTerm, SumRelaxation
@@ -62,6 +65,7 @@ class LagrangianBound(BoundMethod):
         self.packed = NO_ITEMS  # The best knapsack set of the last descent.
         self.has_run = False
         self._n_sweeps = 0
+        self._sweep_work = core.sweep_work  # Less, if the last one could draw on kept entries.
         self._root: Root | None = None
         self._last_multipliers: Multipliers | None = None
 
@@ -149,12 +153,53 @@ class LagrangianBound(BoundMethod):
 
     def bound_all_items(self) -> LinearBound:
         """Turn the root's multipliers into an overestimate, which holds under any budget."""
-        relaxation = SumRelaxation(self.core.objective, self.state.problem.include)
-        multipliers = self.root.multipliers
-        terms = relaxation.at(multipliers.targets)
-        overestimate = relaxation.overestimate(terms, self.core.candidates, self._gains)
+        return self.bound_all_items_at(self.root.multipliers, toll=0.0)
+
+    def bound_all_items_at(self, multipliers: Multipliers, toll: float) -> LinearBound:
+        """Do the same for any multipliers. With a toll, the result holds only under this budget."""
+        core = self.core
+        terms = self._relaxed_at(multipliers)
+        overestimate = self._relaxation.overestimate(terms, core.candidates, self._most_gains)
         charged = self.state.charged(overestimate, multipliers.limits)
-        return self.state.tighten_by_overestimate(charged)
+        linear = self.state.tighten_by_overestimate(charged)
+
+        doubtful = self._doubtful(charged.gains - toll)
+        if core.floors.kept:
+            self._sweep_work = core.sweep_work * float(doubtful.mean())
+        if doubtful.any():
+            exact = self._relaxation.overestimate(terms, core.candidates[doubtful], self._gains)
+            gains = overestimate.gains.copy()
+            gains[doubtful] = exact.gains
+            charged = self.state.charged(replace(overestimate, gains=gains), multipliers.limits)
+            linear = self.state.tighten_by_overestimate(charged)
+        if toll > 0:  # The multipliers were tuned to it, and are poor without it.
+            linear = self.state.tighten_by_toll(linear.overestimate, toll)
+        return linear
+
+    def estimated_gains(self) -> Floats:
+        """Return about what each candidate gains at the root's multipliers. It bounds nothing."""
+        problem = self.state.problem
+        multipliers = self.root.multipliers
+        terms = self._relaxed_at(multipliers)
+        gains = self._relaxation.gains(terms, self.core.candidates, self._rough_gains)
+        if problem.candidate_limits:
+            gains -= problem.candidate_limits.weights @ multipliers.limits
+        return gains
+
+    def resume_from(self, multipliers: Multipliers) -> None:
+        """Let the first descent start from those of another search of the same problem."""
+        self._last_multipliers = multipliers
+
+    def raise_floors(self, rank: int) -> None:
+        """Raise the floors to the set's entries of this rank, but not above the multipliers."""
+        chosen = np.sort(self.core.chosen)
+        for one in self._relaxed_at(self.root.multipliers):
+            self.core.floors.of(one.term).raise_towards(chosen, rank, one.relaxed.columns.state)
+
+    def hold(self, items: Ints) -> None:
+        """Move to the reduced problem of other items, with the same multipliers."""
+        self._drop_root()
+        self.core.hold(items)
 
     def restart_from_best(self) -> None:
         """Start over from a better set that another stage has found."""
@@ -187,11 +232,11 @@ class LagrangianBound(BoundMethod):
 
     def _sweep_is_due(self) -> bool:
         state = self.state
-        if state.satisfied or self.root.is_complete:
+        if state.satisfied or self.root.is_complete or self.core.is_near:
             return False
         core_bound = max(self.root.bound, self.core.value)
         lacking = state.net_bound - core_bound > _LACKING * (core_bound - state.leading_net_value)
-        allowed = int(min(_LEAST_SWEEPS + self.stage_work / self.core.sweep_work, _MOST_SWEEPS))
+        allowed = int(min(_LEAST_SWEEPS + self.stage_work / max(self._sweep_work, 1), _MOST_SWEEPS))
         return lacking and self._n_sweeps < allowed
 
     def _sweep(self) -> bool:
@@ -202,24 +247,46 @@ class LagrangianBound(BoundMethod):
         core = self.core
         rough = state.linear is None and self._n_sweeps == 1
         if rough:
-            relaxation = SumRelaxation(core.objective, state.problem.include)
-            multipliers = self.root.multipliers
-            terms = relaxation.at(multipliers.targets)
-            gains = relaxation.gains(terms, core.candidates, self._rough_gains)
-            if limits := state.problem.candidate_limits:
-                gains -= limits.weights @ multipliers.limits
+            gains = self.estimated_gains()
         else:
-            linear = self.bound_all_items()
-            if self.root.toll > 0:  # The multipliers were tuned to it, and are poor without it.
-                linear = state.tighten_by_toll(linear.overestimate, self.root.toll)
+            linear = self.bound_all_items_at(self.root.multipliers, self.root.toll)
             core.rule_out(linear)
             gains = linear.overestimate.gains
         wanted = None if state.satisfied else self.core.wanted_items(gains, rough)
         if wanted is None:
             return False
-        self._drop_root()
-        self.core.hold(wanted)
+        self.hold(wanted)
         return True
+
+    @cached_property
+    def _relaxation(self) -> SumRelaxation:
+        return SumRelaxation(self.core.objective, self.state.problem.include)
+
+    def _relaxed_at(self, multipliers: Multipliers) -> list[RelaxedTerm]:
+        floors = [one.totals for one in self.core.floors.each]
+        return self._relaxation.at(multipliers.targets, floors)
+
+    def _doubtful(self, gains: Floats) -> Mask:
+        """Mark the candidates that have only a ceiling, and whose ceiling loosens the bound."""
+        kept = self.core.floors.kept
+        if not kept:
+            return np.zeros(len(gains), bool)
+        problem = self.state.problem
+        knapsack = problem.candidate_knapsack
+        is_exact = kept[0].is_kept[problem.candidates]
+        exact_gains = np.where(is_exact, np.maximum(gains, 0), 0)
+        price = knapsack.maximize(exact_gains, problem.budget_left).price
+        return ~is_exact & (gains > price * knapsack.integer_costs)
+
+    def _most_gains(self, one: RelaxedTerm, items: Ints) -> Floats:
+        """Return the gains, or the ceilings that an earlier pass has left in their place."""
+        floors = self.core.floors.of(one.term)
+        if floors.kept is None:
+            return self._gains(one, items)
+        columns = one.relaxed.columns
+        self.core.backend.evaluations += len(items)
+        state = np.where(columns.weights > 0, columns.state, np.inf)
+        return floors.kept.most_gains(items, state, floors.thread_pool)
 
     def _gains(self, one: RelaxedTerm, items: Ints) -> Floats:
         backend = self.core.backend
@@ -233,7 +300,8 @@ class LagrangianBound(BoundMethod):
     def _rough_gains(self, one: RelaxedTerm, items: Ints) -> Floats:
         """Estimate the gains of computed entries from a sample of the targets."""
         model = one.term.model
-        if not model.matrix.computed:
+        # Near pairs draw a sample of their own.
+        if not isinstance(self.core.floors.of(one.term).matrix, Similarities):
             return self._gains(one, items)
         sampled = self.core.random.random(len(model.weights)) < _ROUGH_PART
         return self._gains_above(one, items, sampled) / _ROUGH_PART

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpubsm._matrices.blocks import Block
+from gpubsm._matrices.blocks import Block, floors_in
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import COVER, MAX
 from gpubsm._models.states import Columns
@@ -96,7 +96,14 @@ class BestEntryRelaxation(Relaxation):
         return self.weights * self.model.totals(items)
 
     def at(self, multipliers: Floats) -> Relaxed:
-        state = self._representable(self._unweighted(multipliers))
+        return self._at_state(self._representable(self._unweighted(multipliers)))
+
+    def at_least(self, relaxed: Relaxed, floors: Floats) -> Relaxed:
+        """Raise a state that rounding has left below its floor, where entries would be missing."""
+        rounded_up = -floors_in(-floors, np.dtype(self.model.real))
+        return self._at_state(np.maximum(relaxed.columns.state, rounded_up))
+
+    def _at_state(self, state: Floats) -> Relaxed:
         columns = Columns(self.model.matrix, MAX, self.weights, state)
         return Relaxed(constant=float((self.weights * state).sum()), columns=columns)
 

@@ -7,7 +7,13 @@ import numpy as np
 
 from gpubsm._models.column_sum import ColumnSum, Term
 from gpubsm._problem.state import Overestimate
-from gpubsm._search.bound.relaxations import Relaxation, Relaxed, Strides, relaxation_of
+from gpubsm._search.bound.relaxations import (
+    BestEntryRelaxation,
+    Relaxation,
+    Relaxed,
+    Strides,
+    relaxation_of,
+)
 from gpubsm._support.tolerances import SUM_ROUNDING
 from gpubsm._support.types import Floats, Ints
 
@@ -57,11 +63,17 @@ class SumRelaxation:
             descents[term.targets] = term.factor * strides.descents
         return Strides(lengths=lengths, descents=descents)
 
-    def at(self, multipliers: Floats) -> list[RelaxedTerm]:
-        """Return each term's relaxation at these multipliers."""
+    def at(self, multipliers: Floats, floors: list[Floats] | None = None) -> list[RelaxedTerm]:
+        """Return each term's relaxation at these multipliers, given any floors of each term."""
         terms = []
-        for term, relaxation in self._parts:
+        for index, (term, relaxation) in enumerate(self._parts):
             relaxed = relaxation.at(multipliers[term.targets] / _unit(term))
+            if (
+                floors
+                and isinstance(relaxation, BestEntryRelaxation)
+                and term.model.matrix.computed
+            ):
+                relaxed = relaxation.at_least(relaxed, floors[index])
             terms.append(RelaxedTerm(term=term, relaxation=relaxation, relaxed=relaxed))
         return terms
 

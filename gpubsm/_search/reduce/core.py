@@ -39,6 +39,7 @@ _CHEAP_ENTRIES = 4e6
 _CHEAP_SPARSE_ENTRIES = 1e7
 _SWEEP_WORK_PER_ENTRY = 100
 _CORE_PART = 0.25  # Of those entries, for a core if all items have more.
+_CORE_PART_IF_KEPT = 0.75  # They then take no pass.
 PASS_PART = 0.25  # Of a time limit, for the pass that fills the core.
 _SAMPLED_PART = 0.25  # Of a core's size, for items that are drawn at random on top of it.
 
@@ -56,6 +57,7 @@ class Core:
     """Makes the reduced problem, and makes it again when its floors or its items have to change."""
 
     reduction: Reduction
+    is_near = False  # It misses entries, so it can prove nothing.
 
     def __init__(
         self, state: SearchState, backend: Backend, options: Options, effort_factor: float
@@ -74,7 +76,7 @@ class Core:
         self.sweep_work = len(self.candidates) * model.estimates.row_work
         self.stage_work = effort_factor * effort.reduced_stage_work(self.sweep_work)
 
-        precise = is_precise(options, self.sweep_work)
+        precise = is_precise(options, self.sweep_work) and not self.is_near
         self.floors = SumFloors(objective, backend, self.thread_pool, precise=precise)
         self.error = self.floors.error(state.net_bound)
 
@@ -117,16 +119,33 @@ class Core:
                 break
             self.lower_floors(floors.items)
 
+    def open_with(self, items: Ints) -> None:
+        """Hold these items and the best of the state's bound, under floors that are set already."""
+        state = self.state
+        assert state.linear is not None
+        state.clock.begin("floors")
+        self.chosen = state.leading_items
+        densities = state.problem.candidate_knapsack.densities(state.linear.overestimate.gains)
+        n_chosen = max(1, len(self.chosen))
+        self.size = self.affordable_size(n_chosen, self.floors.entries_per_item(self.candidates))
+        if self.size < len(self.candidates):  # The densest have more entries than the others.
+            per_item = self.floors.entries_per_item(self._densest(densities))
+            self.size = min(self.size, self.affordable_size(n_chosen, per_item))
+        self.rule_out(state.linear)
+        self.hold(np.union1d(items, self._densest(densities)))
+
     def affordable_size(self, n_chosen: int, entries_per_item: float) -> int:
         """Return how many items to hold: all if that is cheap, and otherwise a core."""
         n_items = len(self.candidates)
         cheap = _CHEAP_SPARSE_ENTRIES if self.floors.all_sparse else _CHEAP_ENTRIES
-        entries = min(self._most_entries, max(cheap, self.sweep_work / _SWEEP_WORK_PER_ENTRY))
+        entries = min(self.most_entries, max(cheap, self.sweep_work / _SWEEP_WORK_PER_ENTRY))
         size: float = n_items
         if n_items * entries_per_item > entries:
             size = _CORE_PART * entries / entries_per_item
+            if self.floors.kept:
+                size = _CORE_PART_IF_KEPT * entries / entries_per_item
         clock = self.state.clock
-        if clock.limited:
+        if clock.limited and not self.floors.kept:
             work = effort.work_within(PASS_PART * clock.remaining)
             size = min(size, n_items * work / self.sweep_work)
         return min(n_items, int(max(size, ITEMS_PER_CHOSEN * n_chosen, LEAST_ITEMS)))
@@ -134,6 +153,8 @@ class Core:
     @property
     def complete(self) -> bool:
         """Whether it holds every item that a better set could have."""
+        if self.is_near:
+            return False
         if len(self.floors.items) == len(self.candidates):
             return True
         return bool(np.isin(self.candidates[~self.ruled_out], self.floors.items).all())
@@ -184,7 +205,7 @@ class Core:
         self.floors.lower(self.shortfall.targets, np.sort(self.chosen), _LOWERED_RANK)
         self._narrow()
         items = self.floors.items
-        most = self._most_entries / (1 + self.floors.entries_per_item(items))
+        most = self.most_entries / (1 + self.floors.entries_per_item(items))
         if len(items) > 2 * most and not self.ruled_out.any():  # Ties can hide many entries.
             self.size = min(int(1 + most), len(self.candidates))
             items = by_promise[: self.size]
@@ -225,8 +246,7 @@ class Core:
         """Make the reduced problem of these items, and of those in the sets that it knows."""
         from gpubsm._search.reduce.reduction import Reduction
 
-        if len(self.floors.items):
-            del self.reduction  # Its memory is needed.
+        self._drop_reduction()
         known_sets = [self.chosen, self.state.leading_items, self.state.problem.witness]
         self.floors.hold(np.union1d(items, np.concatenate(known_sets)))
         self.backend.evaluations += len(items)
@@ -235,9 +255,18 @@ class Core:
         for start in self.chosen, self.state.leading_items:
             self.adopt(start)
 
+    def release(self) -> None:
+        """Free the memory of all entries, until it holds some again."""
+        self._drop_reduction()
+        self.floors.release()
+
     @property
-    def _most_entries(self) -> float:
+    def most_entries(self) -> float:
         return max(_LEAST_ENTRIES, self.memory / BYTES_PER_ENTRY)
+
+    def _drop_reduction(self) -> None:
+        if hasattr(self, "reduction"):
+            del self.reduction
 
     def _narrow(self) -> None:
         if self.model.distance and len(self.state.leading_items):

@@ -13,7 +13,7 @@ from gpubsm._matrices.pieces import Piece
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import COVER, MAX
-from gpubsm._models.states import Columns
+from gpubsm._search.reduce.kept import KeptEntries
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
@@ -72,7 +72,7 @@ class Floors:
         self.items = NO_ITEMS  # Those whose entries are held.
         self.held = matrix.holding([], dtype)
         self._held_above = np.full(self.n_targets, np.inf)
-        self.donor: Floors | None = None  # It holds all candidates, so its entries need no pass.
+        self.kept: KeptEntries | None = None  # Those of an earlier pass over all candidates.
 
     @property
     def thresholds(self) -> Floats:
@@ -93,11 +93,19 @@ class Floors:
         size = min(len(items), round(rank / part))
         rank = max(1, round(part * size))
         sample = self.sample(items, size)
-        if self.donor:
-            found = self.donor.ranked_among_held(sample, rank)
+        if self.kept:
+            held = self.matrix.holding(self._pieces(sample, self.kept.floors), self.dtype)
+            found = _ranked_among(held, sample, rank, self.kept.floors)
+            found[self.model.weights == 0] = -np.inf
         else:
             found = self._ranked(sample, np.arange(self.n_targets), rank)
         self.totals = np.maximum(found, self.lowest)
+
+    def raise_towards(self, chosen: Ints, rank: int, highest: Floats) -> None:
+        """Raise the floors to the chosen items' held entries of that rank, or up to `highest`."""
+        if self.movable:
+            ranked = _ranked_among(self.held, chosen, rank, self.totals)
+            self.totals = np.maximum(self.totals, np.minimum(ranked, highest))
 
     def narrow(self, distance: float) -> None:
         """Raise the lowest floors. No better set leaves one target twice this total away."""
@@ -140,8 +148,7 @@ class Floors:
         lowered = thresholds < self._held_above
         not_lowered = np.where(lowered, np.inf, thresholds)
         pieces = self.held.pieces(items[known], not_lowered, self.thread_pool, self.dtype)
-        self.items = NO_ITEMS
-        self.held = self.matrix.holding([], self.dtype)  # Their memory is needed.
+        self.release()  # Their memory is needed.
         if lowered.any() and known.any():
             only_lowered = np.where(lowered, thresholds, np.inf)
             pieces += self._pieces(items[known], only_lowered)
@@ -150,45 +157,51 @@ class Floors:
         self.items = items
         self._held_above = thresholds
 
+    def release(self) -> None:
+        """Hold no entries."""
+        self.items = NO_ITEMS
+        self.held = self.matrix.holding([], self.dtype)
+
     def gains_above(self, items: Ints, floors: Floats) -> Floats:
         """Return what computed entries have above other floors. Those at hand need no pass."""
         matrix = cast(Similarities, self.matrix)
         weights = self.model.weights
-        source = self if np.isin(items, self.items).all() else self.donor
-        if source is None:
-            return matrix.gains(items, floors, weights, self.thread_pool, matrix.dtype)
-        at_hand, others = source._split(floors)
-        gains = Columns(source.held, MAX, weights, at_hand).gains(items)
-        if (others < np.inf).any():
-            gains += matrix.gains(items, others, weights, self.thread_pool, matrix.dtype)
+        kept = self.kept
+        if np.isin(items, self.items).all():
+            is_held = np.isin(np.arange(matrix.shape[0]), self.items)
+            kept = KeptEntries(matrix, weights, self._held_above, self.dtype, is_held)
+            kept.layers.append(self.held)
+        is_at_hand = kept.is_kept[items] if kept else np.zeros(len(items), bool)
+        gains = np.empty(len(items))
+        if kept:
+            gains[is_at_hand] = kept.most_gains(items[is_at_hand], floors, self.thread_pool)
+        if not is_at_hand.all():
+            others = items[~is_at_hand]
+            gains[~is_at_hand] = matrix.gains(
+                others, floors, weights, self.thread_pool, matrix.dtype
+            )
         return gains
-
-    def ranked_among_held(self, items: Ints, rank: int) -> Floats:
-        """Return each target's `rank`-th highest entry among the items, or else its floor."""
-        block = self.held.block(items)
-        order = np.lexsort((-block.entries, block.targets))
-        counts = np.bincount(block.targets, minlength=self.n_targets)
-        firsts = counts.cumsum() - counts
-        ranked = self.totals.copy()
-        ranked[counts >= rank] = block.entries[order[firsts[counts >= rank] + rank - 1]]
-        return ranked
 
     def sample(self, indices: Ints, count: int) -> Ints:
         """Return up to `count` of the indices, in ascending order."""
         return np.sort(self.random.choice(indices, min(count, len(indices)), replace=False))
 
     def _pieces(self, items: Ints, thresholds: Floats) -> list[Piece]:
-        """Find entries that are not held: at the donor if it has them, and otherwise by a pass."""
-        if self.donor is None:
-            return self.matrix.pieces(items, thresholds, self.thread_pool, self.dtype)
-        at_hand, others = self.donor._split(thresholds)
-        pieces = self.donor.held.pieces(items, at_hand, self.thread_pool, self.dtype)
-        return pieces + self.matrix.pieces(items, others, self.thread_pool, self.dtype)
-
-    def _split(self, floors: Floats) -> tuple[Floats, Floats]:
-        """Return the floors above which all entries are held, and the others, among infinities."""
-        is_held = floors >= self._held_above
-        return np.where(is_held, floors, np.inf), np.where(is_held, np.inf, floors)
+        """Find entries that are not held: among the kept ones, or else by a pass."""
+        if self.kept:
+            return self.kept.pieces(items, thresholds, self.thread_pool)
+        return self.matrix.pieces(items, thresholds, self.thread_pool, self.dtype)
 
     def _ranked(self, items: Ints, targets: Ints, rank: int) -> Floats:
         return self.matrix.ranked(items, targets, rank, self.thread_pool, self.dtype)
+
+
+def _ranked_among(held: Sparse, items: Ints, rank: int, floors: Floats) -> Floats:
+    """Return each target's `rank`-th highest entry among the items, or else its floor."""
+    block = held.block(items)
+    order = np.lexsort((-block.entries, block.targets))
+    counts = np.bincount(block.targets, minlength=len(floors))
+    firsts = counts.cumsum() - counts
+    ranked = floors.copy()
+    ranked[counts >= rank] = block.entries[order[firsts[counts >= rank] + rank - 1]]
+    return ranked

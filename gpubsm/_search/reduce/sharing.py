@@ -6,16 +6,29 @@ from typing import NamedTuple
 from gpubsm._models.column_sum import column_sum
 from gpubsm._problem import effort
 from gpubsm._search.reduce.core import PASS_PART, is_precise, likely_size
-from gpubsm._search.reduce.sum_floors import BYTES_PER_ENTRY, SumFloors
+from gpubsm._search.reduce.full_pass import bytes_to_keep, make_pass
+from gpubsm._search.reduce.kept import KeptEntries
+from gpubsm._search.reduce.near_start import NearStart
+from gpubsm._search.reduce.sum_floors import SumFloors
 from gpubsm._search.stage import Search, Stage
 from gpubsm._support.threads import ThreadPool
+
+_MEMORY_PART = 0.5  # Of the limit. The kept entries come on top of it.
 
 
 class SharedPass(NamedTuple):
     """The entries of one pass over all candidates, which serve this budget and all larger ones."""
 
-    floors: SumFloors
+    kept: list[KeptEntries]  # Of each computed term.
     budget: Fraction
+
+
+def shared_entries(search: Search) -> list[KeptEntries] | None:
+    """Return the entries of a pass that serves this budget, if one has been made."""
+    shared = search.engine.shared
+    if isinstance(shared, SharedPass) and shared.budget <= search.problem.budget:
+        return shared.kept
+    return None
 
 
 class SharePass(Stage):
@@ -41,15 +54,16 @@ class SharePass(Stage):
         precise = is_precise(search.options, len(items) * model.estimates.row_work)
         backend = engine.unbuilt_backend(search.problem)
         floors = SumFloors(objective, backend, ThreadPool(search.clock), precise=precise)
-        computed = [one for one in floors.each if one.matrix.computed]
 
         search.clock.begin("floors")
-        for one in computed:
-            one.estimate(items, likely_size(search.problem))
-        n_entries = len(items) * sum(one.entries_per_item(items) for one in computed)
-        if BYTES_PER_ENTRY * n_entries > search.options.memory:
+        if start := search.find(NearStart):
+            floors.start_at(start.floors)
+        else:
+            for one in floors.computed:
+                one.estimate(items, likely_size(search.problem))
+        if bytes_to_keep(floors, items) > _MEMORY_PART * search.options.memory:
             return
-        for one in computed:
-            one.hold(items)
-        backend.evaluations += len(items)
-        engine.shared = SharedPass(floors=floors, budget=search.problem.budget)
+        kept = make_pass(floors, items, items)
+        if kept:
+            backend.evaluations += len(items)
+            engine.shared = SharedPass(kept=kept, budget=search.problem.budget)

@@ -7,8 +7,9 @@ from gpubsm._models.column_sum import ColumnSum, Term
 from gpubsm._models.curves import MAX
 from gpubsm._models.states import Workspace
 from gpubsm._search.reduce.floors import Floors, Shortfall
+from gpubsm._search.reduce.kept import KeptEntries
 from gpubsm._support.threads import ThreadPool
-from gpubsm._support.types import NO_ITEMS, Ints
+from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
 BYTES_PER_ENTRY = 32  # With the copies that the search makes.
 
@@ -25,6 +26,7 @@ class SumFloors:
     ) -> None:
         """Passes run where the workspace says. If `precise`, entries are computed in float64."""
         self.objective = objective
+        self.thread_pool = thread_pool
         self.each = []
         for term in objective.terms:
             matrix = workspace.passing(term.model.matrix)
@@ -77,11 +79,31 @@ class SumFloors:
                 value += factor * model.value_at(floors.totals)
         return value
 
-    def draw_on(self, other: "SumFloors") -> None:
-        """Take computed entries from floors that hold them for all candidates."""
-        for floors, donor in zip(self.each, other.each, strict=True):
-            if len(donor.items) and donor.dtype == floors.dtype:
-                floors.donor = donor
+    @property
+    def computed(self) -> list[Floors]:
+        """Those of the terms whose entries are computed from features."""
+        return [floors for floors in self.each if floors.matrix.computed]
+
+    @property
+    def kept(self) -> list[KeptEntries]:
+        """What those terms draw on in place of a pass, if anything."""
+        return [floors.kept for floors in self.each if floors.kept]
+
+    def draw_on(self, kept: list[KeptEntries]) -> None:
+        """Take the computed terms' entries from an earlier pass."""
+        for floors, entries in zip(self.computed, kept, strict=True):
+            if entries.dtype == floors.dtype:
+                floors.kept = entries
+
+    def start_at(self, totals: list[Floats]) -> None:
+        """Take over each term's floors from another search of the same problem."""
+        for floors, own_totals in zip(self.each, totals, strict=True):
+            floors.totals = own_totals
+
+    def release(self) -> None:
+        self.items = NO_ITEMS
+        for floors in self.each:
+            floors.release()
 
     def estimate(self, items: Ints, n_chosen: int) -> None:
         for floors in self.each:
