@@ -41,6 +41,7 @@ class Tally:
     guesses_run: int = 0
     guesses_skipped: int = 0
     compiled: bool = False  # Whether the compiled search took part.
+    unproven: bool = False  # The answer is from the near pairs, and no pass has bounded it.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -41,17 +41,23 @@ class OrderOnSample(Stage):
         return search.starts_from_floors and search.find(Core) is not None
 
     def run(self, search: Search) -> None:
-        state = search.state
-        core = search.find(Core)
-        assert core is not None
-        items = state.leading_items
-        if not len(items):  # A stop came before the first set had been checked against the floors.
-            items = core.chosen
-        if not len(items):
-            return
-        with search.clock.overtime(_SECONDS):
-            items = in_front(greedy_order(core.floors, search.problem, items, search.clock), items)
-        # Scoring waits until now, so that it is done only once.
-        state.propose(items, state.leading_net_value)
-        state.score_proposal()
-        state.reorder(items)
+        order_on_sample(search)
+
+
+def order_on_sample(search: Search) -> None:
+    """Order the leading set of a search that has a core, and score it."""
+    state = search.state
+    core = search.find(Core)
+    assert core is not None
+    items = state.leading_items
+    if not len(items):  # A stop came before the first set had been checked against the floors.
+        items = core.chosen
+    if np.array_equal(np.sort(items), np.sort(search.ordered)):
+        return
+    with search.clock.overtime(_SECONDS):
+        items = in_front(greedy_order(core.floors, search.problem, items, search.clock), items)
+    # Scoring waits until now, so that it is done only once.
+    state.propose(items, state.leading_net_value)
+    state.score_proposal()
+    state.reorder(items)
+    search.ordered = items

@@ -12,6 +12,8 @@ from gpubsm._search.first_run import BuildModel, CompareWithGreedy, Greedy
 from gpubsm._search.guess import EarnGuarantee, Guess, NoteGuarantee
 from gpubsm._search.improve.stages import Improve, Recombine
 from gpubsm._search.keep_searching import KeepSearching
+from gpubsm._search.near.certify import Certify
+from gpubsm._search.near.stages import KeepSearchingNear, SearchNear, UnlessNear
 from gpubsm._search.order import OrderByGreedy, OrderOnSample
 from gpubsm._search.reduce.sharing import SharePass
 from gpubsm._search.reduce.stages import Reduce
@@ -35,6 +37,7 @@ OPENING = (
     SampleGreedy(),  # Under a time limit, an answer from a sample of the items.
     ReserveTime(),  # For scoring the final answer.
     BuildModel(),
+    SearchNear(),  # On large computed matrices, a good answer without a pass.
     SharePass(),  # Over computed entries, between the budgets of a frontier.
     GreedyOnNumpy(),  # If loading or compiling could outlast the limit.
     SampleMore(),  # If greedy itself could.
@@ -53,10 +56,16 @@ COUNTED_SEARCH = (
     Recombine(),  # Under limits, unless the problem is large.
 )
 
+SHORT_SEARCH = (ChargeLimits(), Bound(), Improve(rounds=slice(0, 1)))
+
+QUICK_SEARCH = (UnlessNear(stages=(SearchWhileCold(SHORT_SEARCH), Reduce(), *SHORT_SEARCH)),)
+
 DEFAULT = Pipeline(
     opening=OPENING,
     search=(
         SearchWhileCold(COUNTED_SEARCH),  # Without compiled code, if compiling could take too long.
+        Certify(),  # The near answer, by one pass.
+        KeepSearchingNear(),  # If the time is too short for that.
         Reduce(),  # To a small sparse problem, for the compiled methods.
         *COUNTED_SEARCH,
         CompareWithGreedy(then=COUNTED_SEARCH),  # If it was skipped, and might be better.
@@ -65,6 +74,10 @@ DEFAULT = Pipeline(
     ),
     closing=(OrderOnSample(), OrderByGreedy(), NoteGuarantee()),
     after_stop=(FillBudget(),),
+)
+
+QUICK = Pipeline(
+    opening=OPENING, search=QUICK_SEARCH, closing=DEFAULT.closing, after_stop=DEFAULT.after_stop
 )
 
 NAMED = Pipeline(
@@ -77,6 +90,8 @@ NAMED = Pipeline(
 
 def pipeline_for(options: Options) -> Pipeline:
     """Return the pipeline of `solve` and `frontier`."""
+    if options.algorithm == "quick":
+        return QUICK
     return DEFAULT if options.searches else NAMED
 
 
@@ -86,12 +101,16 @@ def pipeline_to_goal(options: Options, goal: Goal, effort: float, until_settled:
     It needs no guarantee, and `cheapest` has its own way of finishing after a stop.
     """
     search: list[Stage] = [ChargeLimits(), Guess()]
-    if options.searches:
+    opening: list[Stage] = [BuildModel(), Greedy()]
+    if options.algorithm == "quick":
+        opening.append(SearchNear())
+        search = [*QUICK_SEARCH]
+    elif options.searches:
         search = [SearchWhileCold(COUNTED_SEARCH), Reduce(), *COUNTED_SEARCH]
         if until_settled:
             search.append(KeepSearching())
     return Pipeline(
-        opening=(BuildModel(), Greedy()),
+        opening=tuple(opening),
         search=tuple(search),
         closing=(OrderOnSample(),),
         goal=goal,

@@ -75,11 +75,13 @@ class Search:
     goal: Goal | None
     effort: float  # A factor on every stage's counted work.
     starts_from_floors: bool  # The first answer comes from `Reduce`, and `Greedy` is skipped.
+    share_of_opening: float = 1.0  # Of the time left in an opening stage, beside later budgets.
     arrays_only: bool = False  # While set, no stage may wait for the compiler.
     context: Context | None = None  # Greedy's backend and first gains, once it has finished.
     first_items: Ints | None = None  # The best set before the search, which is in greedy's order.
     scoring_seconds: float | None = None  # Estimated for the answer, under a time limit.
     finished: bool = False
+    ordered: Ints = field(default_factory=lambda: NO_ITEMS)  # The last set ordered on a sample.
     filled: Ints = field(default_factory=lambda: NO_ITEMS)  # The items added after a stop.
     tally: Tally = field(default_factory=Tally)
     _kept: dict[type, Any] = field(default_factory=dict)
@@ -130,10 +132,15 @@ class Search:
         """Return the object of this class that an earlier stage has kept."""
         return self._kept.get(kind)
 
-    def keep(self, kept: T) -> T:
-        """Leave an object for later stages, in place of any other of its class."""
-        self._kept[type(kept)] = kept
+    def keep(self, kept: T, kind: type | None = None) -> T:
+        """Leave an object for later stages, in place of any other of its class or of `kind`."""
+        self._kept[kind or type(kept)] = kept
         return kept
+
+    def forget(self, *kinds: type) -> None:
+        """Free the memory of the objects of these classes."""
+        for kind in kinds:
+            self._kept.pop(kind, None)
 
     def release(self, but: type) -> None:
         """Free the memory of all that stages have kept, except the object of one class."""

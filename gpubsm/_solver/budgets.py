@@ -100,8 +100,9 @@ class Runner:
                 goal=pipeline.goal,
                 effort=pipeline.effort,
                 starts_from_floors=engine.starts_from_floors(problem),
+                share_of_opening=1 / (len(problems) - index),
             )
-            for problem in problems
+            for index, problem in enumerate(problems)
         ]
         with self.clock.guard():
             for stage in pipeline.opening:
@@ -180,9 +181,8 @@ def _settle_without_candidates(search: Search) -> None:
     options = search.options
     state.tighten_by_set(state.net_value)
     equal_costs = search.problem.equal_costs
-    state.guarantee = guarantees.ratio(
-        options.algorithm, options.guesses, options.epsilon, equal_costs
-    )
+    algorithm = "auto" if options.searches else options.algorithm
+    state.guarantee = guarantees.ratio(algorithm, options.guesses, options.epsilon, equal_costs)
     search.finished = True
 
 

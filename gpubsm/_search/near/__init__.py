@@ -1,0 +1,1 @@
+"""A first answer from the near pairs alone, long before a pass over all pairs could end."""

@@ -1,0 +1,108 @@
+"""The reduced problem of the near pairs, and the choice of its items."""
+
+import numpy as np
+
+from gpubsm._backends.base import Backend
+from gpubsm._matrices.near import NearPairs, reach_for
+from gpubsm._matrices.similarities import Similarities
+from gpubsm._models.knapsack import largest
+from gpubsm._problem.options import Options
+from gpubsm._problem.state import SearchState
+from gpubsm._search.reduce.core import ITEMS_PER_CHOSEN, LEAST_ITEMS, Core, likely_size
+from gpubsm._support.types import Floats, Ints
+
+# The first core is drawn at random, and has the fewest items that a search should have. The later
+# ones have so many for each chosen item,
+_ITEMS_PER_CHOSEN = 8
+_ALL_UP_TO = 16  # and it holds all candidates if they are no more than so many for each.
+
+# Parts of a core's size. The densest of all items often crowd into a few poorly served places.
+_DENSEST_BY_CLUSTER = 0.8
+_DENSEST_OF_ALL = 0.2
+_DENSEST_HELD = 0.3  # These stay on top, since their gains are known best.
+
+# The counted work of a stage. A core of all candidates needs no multipliers to choose the next by.
+_WORK_PER_ENTRY = 400
+_WORK_PER_ENTRY_IF_ALL = 150
+_LEAST_WORK = 1e8
+
+_TOLERATED_LOSS = 5e-4  # Of the net value. Lowering the floors for less is not worth a new start.
+
+
+class NearCore(Core):
+    """A core whose passes visit only near pairs, where the matrix allows for that.
+
+    Thin matrices skip most pairs anyway, and on a GPU the passes are full ones.
+    """
+
+    is_near = True
+
+    def __init__(
+        self, state: SearchState, backend: Backend, options: Options, breadth: float
+    ) -> None:
+        """`breadth` is a factor on its work, from 0 to 1."""
+        super().__init__(state, backend, options, effort_factor=1.0)
+        self.breadth = breadth
+        self.densities = np.zeros(len(self.candidates))
+        self._near: list[NearPairs] = []
+        n_chosen = likely_size(state.problem)
+        for floors in self.floors.computed:
+            matrix = floors.matrix
+            if isinstance(matrix, Similarities) and not matrix.on_device and not matrix.thin:
+                reach = reach_for(len(self.candidates), floors.n_targets, n_chosen, breadth)
+                floors.matrix = NearPairs(matrix, floors.model.weights, reach, self.thread_pool)
+                self._near.append(floors.matrix)
+
+    @property
+    def holds_all(self) -> bool:
+        return len(self.floors.items) == len(self.candidates)
+
+    def affordable_size(self, n_chosen: int, entries_per_item: float) -> int:
+        n_items = len(self.candidates)
+        if n_items <= _ALL_UP_TO * n_chosen and n_items * entries_per_item <= self.most_entries:
+            return n_items
+        return min(n_items, max(ITEMS_PER_CHOSEN * n_chosen, LEAST_ITEMS))
+
+    def flatters(self, gap: float) -> bool:
+        tolerated = _TOLERATED_LOSS * abs(self.state.leading_net_value)
+        return self.shortfall.loss > tolerated and super().flatters(gap)
+
+    def hold(self, items: Ints) -> None:
+        super().hold(items)
+        per_entry = _WORK_PER_ENTRY_IF_ALL if self.holds_all else _WORK_PER_ENTRY
+        self.stage_work = self.breadth * max(per_entry * self.reduction.n_entries, _LEAST_WORK)
+
+    def next_items(self, gains: Floats) -> Ints:
+        """Return the items of the next core, given every candidate's estimated gain."""
+        n_chosen = max(1, len(self.chosen))
+        entries_per_item = max(1.0, self.reduction.n_entries / len(self.floors.items))
+        size = min(_ITEMS_PER_CHOSEN * n_chosen, self.most_entries / entries_per_item)
+        size = max(size, ITEMS_PER_CHOSEN * n_chosen, LEAST_ITEMS)
+        self.size = min(int(size), len(self.candidates))
+
+        density = self.state.problem.candidate_knapsack.densities(gains)
+        self.densities = density
+        is_held = np.isin(self.candidates, self.floors.items)
+        places = [
+            self._highest(-self._standings(density), _DENSEST_BY_CLUSTER),
+            self._highest(density, _DENSEST_OF_ALL),
+            self._highest(np.where(is_held, density, -np.inf), _DENSEST_HELD),
+        ]
+        return self.candidates[np.unique(np.concatenate(places))]
+
+    def _highest(self, scores: Floats, part: float) -> Ints:
+        return largest(scores, max(1, int(part * self.size)))
+
+    def _standings(self, density: Floats) -> Floats:
+        """Return the part of its cluster that is denser than each candidate, in its best term."""
+        clusterings = [near.clusters.nearest_to(self.candidates) for near in self._near]
+        if not clusterings:
+            clusterings = [np.zeros(len(density), np.int64)]
+        standings = np.ones(len(density))
+        for clusters in clusterings:
+            order = np.lexsort((-density, clusters))
+            sizes = np.bincount(clusters)
+            own = clusters[order]
+            ranks = np.arange(len(order)) - (sizes.cumsum() - sizes)[own]
+            standings[order] = np.minimum(standings[order], (ranks + 0.5) / sizes[own])
+        return standings
