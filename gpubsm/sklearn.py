@@ -65,7 +65,7 @@ class SubsetSelector(BaseEstimator):
         For facility location on features, keep only each row's so many most similar rows.
     concave : {"sqrt", "log1p", "sigmoid"}, default "sqrt"
         The curve of feature-based selection, as in `FeatureBased`.
-    algorithm : {"auto", "exact", "plain-greedy", "greedy", "greedy+"}, default "auto"
+    algorithm : {"auto", "quick", "exact", "plain-greedy", "greedy", "greedy+"}, default "auto"
         The algorithm, as in `gpubsm.solve`.
     guesses : int, default 0
         Run a named algorithm from every set of this many rows, as in `gpubsm.solve`.

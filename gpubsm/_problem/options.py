@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from gpubsm._support.inputs import checked_choice, checked_count, checked_number
 from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT
 
-ALGORITHMS = ("auto", "exact", "plain-greedy", "greedy", "greedy+")
+ALGORITHMS = ("auto", "quick", "exact", "plain-greedy", "greedy", "greedy+")
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 
 
@@ -51,7 +51,7 @@ class Options:
     @property
     def searches(self) -> bool:
         """Whether the algorithm is our search, and not one of the paper's."""
-        return self.algorithm in ("auto", "exact")
+        return self.algorithm in ("auto", "quick", "exact")
 
     @property
     def first_algorithm(self) -> str:

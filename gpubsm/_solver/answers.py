@@ -12,7 +12,7 @@ from gpubsm._problem.state import SearchState
 from gpubsm._search.filling import kept_items
 from gpubsm._search.stage import Search
 from gpubsm._solver.maps import scene_of
-from gpubsm._solver.notes import nothing_affordable, unbuilt_graph
+from gpubsm._solver.notes import missing_proof, nothing_affordable, unbuilt_graph
 from gpubsm._solver.result import Result, Stats
 from gpubsm._solver.uses import reports_on
 from gpubsm._support.machine import warn_caller
@@ -90,6 +90,9 @@ def answer_of(search: Search, model: Model) -> Answer:
         ratio = 0.0
         guarantee = 0.0
 
+    notes = nothing_affordable(problem) + unbuilt_graph(model)
+    if fault is None and not state.satisfied:
+        notes += missing_proof(search.options.algorithm == "quick", search.tally.unproven)
     costs = problem.costs[selected].astype(np.float64)
     result = Result(
         selected=selected,
@@ -117,7 +120,7 @@ def answer_of(search: Search, model: Model) -> Answer:
         _scene=scene_of(model, selected),
         _filled=int(np.isin(selected, search.filled).sum()),
         _constraints=reports_on(problem, selected),
-        _notes=nothing_affordable(problem) + unbuilt_graph(model),
+        _notes=notes,
     )
     line = _budget_line(state) if fault is None else None
     return Answer(result=result, net_value=state.net_value, net_bound=net_bound, line=line)

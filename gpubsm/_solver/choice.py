@@ -82,6 +82,8 @@ def gpu_wins(model: Model, problem: Problem, options: Options, work: float) -> b
     if single and not single.matrix.computed:
         step_seconds = _STEP_SECONDS
     elif objective and objective.computed_targets and options.searches:
+        if options.algorithm == "quick":  # Only the host keeps to the near pairs.
+            return False
         # It makes one pass, and no greedy run.
         step_seconds = 0.0
         work /= effort.SWEEPS_PER_RUN

@@ -47,6 +47,15 @@ def unbuilt_graph(model: Model) -> tuple[str, ...]:
     return ("the neighbour graph was not built in time, so the value is on all the similarities",)
 
 
+def missing_proof(is_quick: bool, is_from_near_pairs: bool) -> tuple[str, ...]:
+    """Explain a certificate that is weak only because no pass or search has worked on it."""
+    if is_quick:
+        return ("no proof was tried, so a weak certificate does not mean a poor answer",)
+    if is_from_near_pairs:
+        return ("the proof was not finished, so a weak certificate does not mean a poor answer",)
+    return ()
+
+
 def below_caps(model: Model, selected: Ints) -> tuple[str, ...]:
     """Name the targets that stay below their caps, from the furthest below.
 

@@ -77,7 +77,7 @@ FileLike: TypeAlias = str | os.PathLike[str] | IO[bytes]
 
 # The choices, for editors and type checkers. At run time a choice is checked against the table that
 # declares it.
-AlgorithmName: TypeAlias = Literal["auto", "exact", "plain-greedy", "greedy", "greedy+"]
+AlgorithmName: TypeAlias = Literal["auto", "quick", "exact", "plain-greedy", "greedy", "greedy+"]
 BackendName: TypeAlias = Literal["auto", "cuda", "cpu", "numpy"]
 DistanceName: TypeAlias = Literal["euclidean", "haversine"]
 ConcaveName: TypeAlias = Literal["sqrt", "log1p", "sigmoid"]

@@ -52,7 +52,7 @@ class LargeSearch(CostSearch):
             engine.move_to_gpu()
             model = engine.model_at_hand()
             sizing = Sizing(model, problem, self.goal.net_value, self.most, options, clock)
-            stand_in = sizing.stand_in()
+            stand_in = None if options.algorithm == "quick" else sizing.stand_in()
             if stand_in is not None:
                 with contextlib.suppress(Outgrown):
                     self._search_within(stand_in)

@@ -27,7 +27,7 @@ from gpubsm._solver.least_cost.goals import Threshold, Wish, of_value, out_of_re
 from gpubsm._solver.least_cost.large import LargeSearch
 from gpubsm._solver.least_cost.search import CostSearch
 from gpubsm._solver.maps import scene_of
-from gpubsm._solver.notes import below_caps
+from gpubsm._solver.notes import below_caps, missing_proof
 from gpubsm._solver.result import Result, summed_stats
 from gpubsm._solver.uses import reports_on
 from gpubsm._support.clock import Clock, ProgressOption
@@ -218,6 +218,9 @@ def _result(
     if isinstance(score, FacilityScore) and model.distance:
         distance = score.total_distance
         unreached = score.unreached
+    notes = below_caps(model, selected)
+    if not search.done:
+        notes += missing_proof(search.options.algorithm == "quick", is_from_near_pairs=False)
     return Result(
         selected=selected,
         gains=score.gains,
@@ -241,5 +244,5 @@ def _result(
         _scene=scene_of(model, selected),
         _filled=0 if search.proven else int(np.isin(selected, search.filled).sum()),
         _constraints=reports_on(problem, selected),
-        _notes=below_caps(model, selected),
+        _notes=notes,
     )

@@ -37,6 +37,7 @@ _WITNESS_SECONDS = 2.0  # For showing that a budget can meet the needs or not, b
 _COMPLETING_SECONDS = 0.5  # From the start, for a greedy answer even under a shorter limit.
 _GROWTH = 4  # Of the budget from one greedy run to the next, and the first one's number of items.
 _FIRST_STEP = 0.1  # Of the way down from the best cost, while no budget has been ruled out.
+_LEAST_QUICK_PART = 0.75  # Of the first answer's cost. "quick" looks no lower.
 _NARROW = 1e-3  # A range of fractional budgets that quick questions leave to the full ones.
 
 # With many items, the value is nearly smooth in the budget. Newton's method then needs few steps.
@@ -92,7 +93,7 @@ class CostSearch(Bracket):
     @property
     def _is_endless(self) -> bool:
         options = self.options
-        return options.searches and (options.algorithm == "exact" or self.clock.limited)
+        return options.algorithm == "exact" or (options.algorithm == "auto" and self.clock.limited)
 
     @property
     def _is_near(self) -> bool:
@@ -162,6 +163,14 @@ class CostSearch(Bracket):
             self._reach_within_limits()
         if self.best is None:
             return
+        if self.options.algorithm == "quick":
+            self._bisect()
+        else:
+            self._narrow_with_bounds()
+        if len(self.filled):
+            self._trim_best()
+
+    def _narrow_with_bounds(self) -> None:
         if self.options.searches:
             is_smooth = self._n_chosen >= _MANY_ITEMS and not self.goal.least_price
             follows_prices = (is_smooth or self.is_large) and column_sum(self.model) is not None
@@ -171,8 +180,17 @@ class CostSearch(Bracket):
                 self._ask_quickly()
         if not self._is_near:
             self._ask_in_full()
-        if len(self.filled):
-            self._trim_best()
+
+    def _bisect(self) -> None:
+        """Close in on the least budget for which a quick answer reaches the goal."""
+        low = max(self.least, _LEAST_QUICK_PART * self.cost)
+        for _ in range(_QUICK_BUDGETS):
+            if self.done or low > self.below or self.cost - low <= _NEAR * self.cost:
+                return
+            budget = self.rounded((low + self.below) / 2)
+            self._rules_out(budget, 1.0)
+            if self.cost > budget:
+                low = budget + (self.step or COST_TIE * budget)
 
     def _reach_within_limits(self) -> None:
         """Search without a budget for any set that reaches the goal, since greedy has failed."""
@@ -277,7 +295,10 @@ class CostSearch(Bracket):
             extra = _GROWTH * float(costs.mean()) if len(costs) else 0.0
         if len(items) == len(self.problem.include):
             extra = max(extra, self.problem.cost_of(self.problem.witness))
-        options = replace(self.options, algorithm="auto" if self.is_large else "greedy+", guesses=0)
+        algorithm = "greedy+"
+        if self.is_large:
+            algorithm = "quick" if self.options.algorithm == "quick" else "auto"
+        options = replace(self.options, algorithm=algorithm, guesses=0)
         # A least price suits only budgets near the best.
         goal = Goal(net_value=self.goal.net_value)
         pipeline = pipeline_to_goal(options, goal, _QUICK_EFFORT, until_settled=False)
