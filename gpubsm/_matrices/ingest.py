@@ -10,6 +10,7 @@ import numpy as np
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._support.inputs import (
     check_entries,
+    is_bfloat16,
     is_plain,
     namespace,
     numeric_array,
@@ -136,11 +137,11 @@ def widened(matrix: Dense | Sparse) -> Dense | Sparse:
     return matrix.with_entries(contiguous(matrix.entries, np.float64, "the matrix"))
 
 
-def two_dimensional(data: Any, name: str) -> Any:
-    """Return the data as a dense array of numbers with two axes, where it lies."""
+def two_dimensional(data: Any, name: str, *, widens: bool = True) -> Any:
+    """Return the data as a dense array of numbers with two axes, as `numeric_array` does."""
     if is_sparse(data):
         raise ValueError(f"{name} must be a dense array here; convert it with .toarray()")
-    array = numeric_array(data, name)
+    array = numeric_array(data, name, widens=widens)
     if array.shape == (0,):
         return array.reshape(0, 0)
     _require_two_axes(array.shape, name)
@@ -149,7 +150,8 @@ def two_dimensional(data: Any, name: str) -> Any:
 
 def real_dtype(dtype: np.dtype[Any]) -> Any:
     """Return the float dtype in which data of this dtype is worked on."""
-    return np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64
+    is_single = dtype.kind == "f" and dtype.itemsize <= 4
+    return np.float32 if is_single or is_bfloat16(dtype) else np.float64
 
 
 def contiguous(array: Any, dtype: Any, name: str) -> Any:

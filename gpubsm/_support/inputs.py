@@ -87,8 +87,16 @@ def axis_labels(data: Any) -> tuple[Labels, Labels]:
 # Arrays of numbers.
 
 
-def numeric_array(data: Any, name: str) -> Any:
-    """Return the data as a NumPy or CuPy array of booleans, integers or floats."""
+def is_bfloat16(dtype: Any) -> bool:
+    """Return whether this is the bfloat16 of NumPy's ml_dtypes, of JAX or of PyTorch."""
+    return str(dtype).removeprefix("torch.") == "bfloat16"
+
+
+def numeric_array(data: Any, name: str, *, widens: bool = True) -> Any:
+    """Return the data as a NumPy or CuPy array of booleans, integers or floats.
+
+    bfloat16 becomes float32 if it `widens`, and always on a GPU.
+    """
     if not isinstance(data, np.ndarray) and hasattr(data, "__dlpack_device__"):
         data = _from_dlpack(data)
     if np.ma.is_masked(data):
@@ -102,6 +110,8 @@ def numeric_array(data: Any, name: str) -> Any:
             array = _objects_as_floats(array)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if is_bfloat16(array.dtype):
+        return array.astype(np.float32) if widens or on_device(array) else array
     if array.dtype.kind not in _NUMERIC_KINDS:
         raise ValueError(f"{name} holds {array.dtype} values; convert them to real numbers")
     return array
@@ -113,9 +123,23 @@ def _from_dlpack(data: Any) -> Any:
         data = data.detach()
     if on_device(data):
         return data
+    if is_bfloat16(getattr(data, "dtype", None)):
+        return _from_bfloat16(data)
     if is_gpu_tensor(data):
         return optional_module("cupy", "cuda12").from_dlpack(data)
     return np.from_dlpack(data)
+
+
+def _from_bfloat16(data: Any) -> Any:
+    """Do the same for bfloat16, which NumPy and CuPy cannot take through DLPack."""
+    is_torch = not isinstance(data.dtype, np.dtype)
+    if is_gpu_tensor(data):
+        return _from_dlpack(data.float() if is_torch else data.astype(np.float32))
+    if not is_torch:
+        return np.asarray(data)
+    from ml_dtypes import bfloat16
+
+    return np.from_dlpack(data.view(sys.modules["torch"].int16)).view(bfloat16)
 
 
 def _check_columns(frame: Any, name: str) -> None:
@@ -152,15 +176,17 @@ def check_entries(
         largest = _largest_if_plain(array)
         if largest is not None and largest <= most:
             return largest
-    smallest = float(array.min())
-    largest = float(array.max())
+    with np.errstate(invalid="ignore"):  # bfloat16 warns of NaN.
+        smallest = float(array.min())
+        largest = float(array.max())
     finite = math.isfinite(smallest) and math.isfinite(largest)
     if finite and (signed or smallest >= 0) and largest <= most:
         return largest
 
-    bad = ~namespace(array).isfinite(array) | (array > most)
-    if not signed:
-        bad |= array < 0
+    with np.errstate(invalid="ignore"):
+        bad = ~namespace(array).isfinite(array) | (array > most)
+        if not signed:
+            bad |= array < 0
     first_bad = int(bad.argmax())
     position = np.unravel_index(first_bad, array.shape)
     value = float(array[position])
