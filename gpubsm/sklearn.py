@@ -296,7 +296,7 @@ class SubsetSelector(BaseEstimator):
         """Return the dtypes in which X is passed on. Any other is converted to the first."""
         dtypes: list[Any] = [np.float64, np.float32]
         if self.objective == "facility-location" and self.metric != "precomputed":
-            dtypes += [np.bool_, np.uint8, np.int8]  # Fingerprints would grow eightfold.
+            dtypes += [np.bool_, np.uint8, np.int8, np.float16]  # These are never widened whole.
         return dtypes
 
     def _solve_options(self) -> dict[str, Any]:

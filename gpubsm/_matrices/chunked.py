@@ -1,6 +1,7 @@
 """Similarities between the rows of Dask arrays, which stay where Dask computes them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import dask.array
@@ -9,13 +10,14 @@ import numpy as np
 from gpubsm._matrices.bits import WORD, n_words, only_bits, packed
 from gpubsm._matrices.features import Extent, extent, joined, working_copy
 from gpubsm._matrices.ingest import is_dask, is_sparse, sparse_features, two_dimensional
+from gpubsm._matrices.lazy_rows import is_narrow
 from gpubsm._matrices.measures import Side
 from gpubsm._matrices.patches import Patch, Task
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.inputs import check_entries
 from gpubsm._support.machine import slices, thread_count
 from gpubsm._support.threads import ThreadPool
-from gpubsm._support.types import Array, Ints
+from gpubsm._support.types import Array, Floats, Ints
 
 _SMALL_PATCH_CELLS = 1 << 22  # Smaller patches share a task,
 _MOST_BUNDLE_ROWS = 1 << 16  # up to so many rows in all.
@@ -44,8 +46,8 @@ class Chunked(Similarities):
         *per_target: Array,
         work: float | None = None,
     ) -> list[Any]:
-        items = _Chunks(self.items)
-        targets = _Chunks(self.targets)
+        items = _Chunks(self.items, self._widener(self.items))
+        targets = _Chunks(self.targets, self._widener(self.targets))
 
         def delayed_task(bundle: Sequence[Patch]) -> Any:
             # The features join on the worker.
@@ -100,6 +102,23 @@ class Chunked(Similarities):
         return joined(dask.compute(*(dask.delayed(extent)(chunk, centre) for chunk in chunks)))
 
     def _working_copy(self, features: Any) -> Any:
+        """Narrow features stay so on the workers, and each task widens its own rows."""
+        return features if is_narrow(features) else self._widened(features)
+
+    def _squared_lengths(self) -> Floats:
+        rows = self.items
+        if self._widener(rows):
+            rows = self._widened(rows)
+        return np.asarray((rows.astype(np.float64) ** 2).sum(axis=1))
+
+    def _widener(self, features: Any) -> Callable[[Array], Array] | None:
+        """Return what turns rows of these features into working ones, unless they are already."""
+        if self.measure.packed or features.dtype == self.dtype:
+            return None
+        normalized = self.measure.declaration.normalized
+        return partial(working_copy, normalized=normalized, dtype=self.dtype)
+
+    def _widened(self, features: Any) -> Any:
         normalized = self.measure.declaration.normalized
         meta = np.empty((0, 0), self.dtype)
         return features.map_blocks(working_copy, normalized, self.dtype, meta=meta)
@@ -115,7 +134,8 @@ class Chunked(Similarities):
 class _Chunks:
     """The chunks of a Dask array, from which tasks take their rows."""
 
-    def __init__(self, features: Any) -> None:
+    def __init__(self, features: Any, widen: Callable[[Array], Array] | None) -> None:
+        self.widen = widen
         self.chunks = features.to_delayed(optimize_graph=False).ravel()
         self.starts = _first_rows(features)
         self.gathered: dict[bytes, Any] = {}  # Patches with the same rows share one task.
@@ -137,7 +157,7 @@ class _Chunks:
             rows = places[owners == owner] - self.starts[owner]
             parts.append(dask.delayed(np.take)(self.chunks[owner], rows, 0))
         place_among_parts = np.argsort(owners, kind="stable").argsort()
-        return dask.delayed(_joined)(place_among_parts, *parts)
+        return dask.delayed(_joined)(self.widen, place_among_parts, *parts)
 
 
 def _dense_by_chunks(features: Any, chunk_rows: int) -> Any:
@@ -154,8 +174,9 @@ def _first_rows(features: Any) -> Ints:
     return np.cumsum([0, *features.chunks[0][:-1]])
 
 
-def _joined(order: Ints, *parts: Array) -> Array:
-    return np.concatenate(parts)[order]
+def _joined(widen: Callable[[Array], Array] | None, order: Ints, *parts: Array) -> Array:
+    rows: Array = np.concatenate(parts)[order]
+    return widen(rows) if widen else rows
 
 
 def _check(chunk: Array, name: str, first_row: int) -> None:

@@ -14,6 +14,7 @@ from gpubsm._matrices.blocks import BLOCK_CELLS, Block, DenseBlock, rows_per_blo
 from gpubsm._matrices.features import Extent, extent, joined, working_copy
 from gpubsm._matrices.ingest import fits_float32, is_sparse, real_dtype, two_dimensional
 from gpubsm._matrices.layouts import Dense, Matrix
+from gpubsm._matrices.lazy_rows import LazyRows, is_narrow, stays_as_given
 from gpubsm._matrices.measures import Measure
 from gpubsm._matrices.metrics import Metric, feature_metrics
 from gpubsm._matrices.patches import (
@@ -64,9 +65,9 @@ _TIMED_ITEMS = 4096  # With fewer, the first items' many new best entries would 
 class Similarities(Matrix):
     """A metric's entries for the rows of `items` and of `targets`.
 
-    Those are our own copies, normalized if the metric asks for that, or packed bits if the measure
-    says so. They are one array if the caller gave no targets. Subclasses keep them otherwise:
-    sparse, in Dask arrays, or on a GPU.
+    Those are our own copies, normalized if the metric asks for that, or `LazyRows`, or packed bits
+    if the measure says so. They are one array if the caller gave no targets. Subclasses keep them
+    otherwise: sparse, in Dask arrays, or on a GPU.
     """
 
     computed = True
@@ -139,7 +140,11 @@ class Similarities(Matrix):
             sizes += [spread.narrowest, spread.longest]
         if not fits_float32(sizes):
             return np.dtype(np.float64)
-        return np.result_type(*(real_dtype(features.dtype) for features in given.values()))
+        return np.result_type(*map(self._working_dtype, given.values()))
+
+    def _working_dtype(self, features: Any) -> Any:
+        """Small arrays of integers get float64, which costs them little and allows for proofs."""
+        return np.float32 if is_narrow(features) else real_dtype(features.dtype)
 
     def _cell_work(self) -> float:
         work = Matrix.cell_work + self._product_work()
@@ -198,7 +203,11 @@ class Similarities(Matrix):
     @property
     def has_kernels(self) -> bool:
         """Whether a backend's own kernel can compute its rows. Otherwise its passes do."""
-        return self.measure.declaration.compiled
+        return self.measure.declaration.compiled and not self._widens
+
+    @property
+    def _widens(self) -> bool:
+        return isinstance(self.items, LazyRows) or isinstance(self.targets, LazyRows)
 
     def computing_error(self, dtype: Any, weights: Floats, net_value: float) -> float:
         metric = self.measure.declaration
@@ -407,7 +416,8 @@ class Similarities(Matrix):
             return self._grid(items, targets)
         # Among the rows that are both items and targets, one triangle serves for the other too.
         both = np.intersect1d(items, targets, assume_unique=True)
-        blocks = [both[part] for part in slices(len(both), self.side // 2)]
+        size = self.side if self._widens else self.side // 2  # Each patch widens its rows anew.
+        blocks = [both[part] for part in slices(len(both), size)]
         patches = []
         for index, left in enumerate(blocks):
             patches += [Patch(left, right, mirrored=True) for right in blocks[:index]]
@@ -439,7 +449,7 @@ class Similarities(Matrix):
             size = math.prod(data.shape) * data.dtype.itemsize
             require_memory(size, f"a dense copy of {name}", "reduce its dimension")
             data = data.toarray()
-        features = to_host(two_dimensional(data, name))
+        features = to_host(two_dimensional(data, name, widens=False))
         check_entries(features, name, signed=True)
         return features
 
@@ -454,6 +464,8 @@ class Similarities(Matrix):
         return extent(features, centre)
 
     def _working_copy(self, features: Any) -> Any:
+        if stays_as_given(features):
+            return LazyRows(features, self.measure.declaration.normalized, self.dtype)
         require_memory(features.size * self.dtype.itemsize, "the features", "use fewer of them")
         return working_copy(features, self.measure.declaration.normalized, self.dtype)
 

@@ -165,6 +165,9 @@ class SparseSimilarities(Similarities):
             return np.dtype(np.float64)  # Their entries then equal those of packed bits.
         return super()._precision(given, extents, span)
 
+    def _working_dtype(self, features: SplitRows) -> Any:
+        return features.dtype
+
     def _working_copy(self, features: SplitRows) -> SplitRows:
         """Do for split rows what `features.working_copy` does for an array."""
         if self.measure.declaration.normalized:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpubsm._backends.cuda import sources
+from gpubsm._matrices.lazy_rows import LazyRows
 from gpubsm._support.inputs import on_device
 from gpubsm._support.machine import install_command, slices
 from gpubsm._support.types import Array
@@ -63,6 +64,8 @@ class Device:
         """Return the array on the device. One that lies there already is not copied."""
         if array is None:
             return None
+        if isinstance(array, LazyRows):
+            return self._copy_in_blocks(array)
         if not on_device(array):
             return self._copy_from_host(np.ascontiguousarray(array))
         if array.device.id != self.id:
@@ -70,6 +73,12 @@ class Device:
                 f"the matrix is on GPU {array.device.id}, but GPU {self.id} is current; "
                 f"solve inside `with cupy.cuda.Device({array.device.id}):`"
             )
+        return array
+
+    def _copy_in_blocks(self, rows: LazyRows) -> Any:
+        array = self.empty(rows.shape, rows.dtype)
+        for part in slices(len(rows), UPLOAD_BYTES * len(rows) // rows.nbytes):
+            array[part].set(rows[part])
         return array
 
     def _copy_from_host(self, host: Array) -> Any:
