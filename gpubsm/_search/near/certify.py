@@ -21,6 +21,7 @@ class Certify(Stage):
         assert start is not None
         backend = search.engine.unbuilt_backend(search.problem)
         core = Core(search.state, backend, search.options, search.effort)
+        core.clusterings = start.clusterings
         floors = core.floors
         floors.start_at(start.floors)
         kept = shared_entries(search)

@@ -14,9 +14,11 @@ from gpubsm._support.types import Floats, Ints
 # The first core is drawn at random, and has the fewest items that a search should have. The later
 # ones have so many for each chosen item,
 _ITEMS_PER_CHOSEN = 8
-_ALL_UP_TO = 16  # and it holds all candidates if they are no more than so many for each.
+_ITEMS_FOR_FEW = 256  # or this many if that is more,
+_ALL_UP_TO = 16  # and it holds all candidates if they are no more than so many for each,
+_FEW_ENTRIES = 1e6  # or have no more entries than this.
 
-# Parts of a core's size. The densest of all items often crowd into a few poorly served places.
+# Parts of a core's size.
 _DENSEST_BY_CLUSTER = 0.8
 _DENSEST_OF_ALL = 0.2
 _DENSEST_HELD = 0.3  # These stay on top, since their gains are known best.
@@ -44,14 +46,13 @@ class NearCore(Core):
         super().__init__(state, backend, options, effort_factor=1.0)
         self.breadth = breadth
         self.densities = np.zeros(len(self.candidates))
-        self._near: list[NearPairs] = []
         n_chosen = likely_size(state.problem)
         for floors in self.floors.computed:
             matrix = floors.matrix
             if isinstance(matrix, Similarities) and not matrix.on_device and not matrix.thin:
                 reach = reach_for(len(self.candidates), floors.n_targets, n_chosen, breadth)
                 floors.matrix = NearPairs(matrix, floors.model.weights, reach, self.thread_pool)
-                self._near.append(floors.matrix)
+                self.clusterings.append(floors.matrix.clusters.nearest_to(self.candidates))
 
     @property
     def holds_all(self) -> bool:
@@ -59,7 +60,9 @@ class NearCore(Core):
 
     def affordable_size(self, n_chosen: int, entries_per_item: float) -> int:
         n_items = len(self.candidates)
-        if n_items <= _ALL_UP_TO * n_chosen and n_items * entries_per_item <= self.most_entries:
+        n_entries = n_items * entries_per_item
+        are_few = n_items <= _ALL_UP_TO * n_chosen or n_entries <= _FEW_ENTRIES
+        if are_few and n_entries <= self.most_entries:
             return n_items
         return min(n_items, max(ITEMS_PER_CHOSEN * n_chosen, LEAST_ITEMS))
 
@@ -76,7 +79,8 @@ class NearCore(Core):
         """Return the items of the next core, given every candidate's estimated gain."""
         n_chosen = max(1, len(self.chosen))
         entries_per_item = max(1.0, self.reduction.n_entries / len(self.floors.items))
-        size = min(_ITEMS_PER_CHOSEN * n_chosen, self.most_entries / entries_per_item)
+        size: float = max(_ITEMS_PER_CHOSEN * n_chosen, _ITEMS_FOR_FEW)
+        size = min(size, self.most_entries / entries_per_item)
         size = max(size, ITEMS_PER_CHOSEN * n_chosen, LEAST_ITEMS)
         self.size = min(int(size), len(self.candidates))
 
@@ -84,25 +88,12 @@ class NearCore(Core):
         self.densities = density
         is_held = np.isin(self.candidates, self.floors.items)
         places = [
-            self._highest(-self._standings(density), _DENSEST_BY_CLUSTER),
-            self._highest(density, _DENSEST_OF_ALL),
-            self._highest(np.where(is_held, density, -np.inf), _DENSEST_HELD),
+            self._highest(-self.standings(density), _DENSEST_BY_CLUSTER),
+            self._highest(self.uncrowded(density), _DENSEST_OF_ALL),
+            self._highest(self.uncrowded(np.where(is_held, density, -np.inf)), _DENSEST_HELD),
         ]
         return self.candidates[np.unique(np.concatenate(places))]
 
     def _highest(self, scores: Floats, part: float) -> Ints:
-        return largest(scores, max(1, int(part * self.size)))
-
-    def _standings(self, density: Floats) -> Floats:
-        """Return the part of its cluster that is denser than each candidate, in its best term."""
-        clusterings = [near.clusters.nearest_to(self.candidates) for near in self._near]
-        if not clusterings:
-            clusterings = [np.zeros(len(density), np.int64)]
-        standings = np.ones(len(density))
-        for clusters in clusterings:
-            order = np.lexsort((-density, clusters))
-            sizes = np.bincount(clusters)
-            own = clusters[order]
-            ranks = np.arange(len(order)) - (sizes.cumsum() - sizes)[own]
-            standings[order] = np.minimum(standings[order], (ranks + 0.5) / sizes[own])
-        return standings
+        places = largest(scores, max(1, int(part * self.size)))
+        return places[scores[places] > -np.inf]

@@ -150,6 +150,7 @@ def _hand_on(search: Search, core: NearCore) -> None:
             multipliers=bound.root.multipliers,
             toll=bound.root.toll,
             items=core.floors.items,
+            clusterings=core.clusterings,
             densities=core.densities,
         )
         search.keep(start)

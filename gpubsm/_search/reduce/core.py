@@ -19,6 +19,7 @@ from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import LinearBound, SearchState
 from gpubsm._search.reduce.floors import NO_SHORTFALL
+from gpubsm._search.reduce.shares import standings
 from gpubsm._search.reduce.stand_ins import greedy_above
 from gpubsm._search.reduce.sum_floors import BYTES_PER_ENTRY, SumFloors
 from gpubsm._support.machine import require_memory
@@ -41,6 +42,7 @@ _SWEEP_WORK_PER_ENTRY = 100
 _CORE_PART = 0.25  # Of those entries, for a core if all items have more.
 _CORE_PART_IF_KEPT = 0.75  # They then take no pass.
 PASS_PART = 0.25  # Of a time limit, for the pass that fills the core.
+_MOST_SHARES = 4  # A cluster has at most so many times its fair share of a core.
 _SAMPLED_PART = 0.25  # Of a core's size, for items that are drawn at random on top of it.
 
 # Floors are put at the chosen items' second best entries, and if they fail at the third best.
@@ -87,6 +89,7 @@ class Core:
 
         self.size = len(self.candidates)  # How many items it aims to hold.
         self.ruled_out = np.zeros(len(self.candidates), bool)  # No better set holds these.
+        self.clusterings: list[Ints] = []  # Each candidate's cluster, in any terms that have some.
         self._shuffled = np.random.default_rng(options.seed).permutation(len(self.candidates))
 
     def open(self) -> None:
@@ -128,7 +131,9 @@ class Core:
         densities = state.problem.candidate_knapsack.densities(state.linear.overestimate.gains)
         n_chosen = max(1, len(self.chosen))
         self.size = self.affordable_size(n_chosen, self.floors.entries_per_item(self.candidates))
-        if self.size < len(self.candidates):  # The densest have more entries than the others.
+        if self.size < len(self.candidates):
+            densities = self.uncrowded(densities)
+            # The densest have more entries than the others.
             per_item = self.floors.entries_per_item(self._densest(densities))
             self.size = min(self.size, self.affordable_size(n_chosen, per_item))
         self.rule_out(state.linear)
@@ -220,13 +225,26 @@ class Core:
             return self.candidates[~self.ruled_out]
         density = self.state.problem.candidate_knapsack.densities(gains)
         density[self.ruled_out] = -np.inf
+        density = self.uncrowded(density)
         held = np.isin(self.candidates, self.floors.items)
         wanted = largest(density, self.size if rough else math.ceil(self.size / 2))
+        wanted = wanted[density[wanted] > -np.inf]
         if held[wanted].all() or not (gains > 0).any():
             return None
         density[~held] = -np.inf
         density[wanted] = np.inf
         return self._densest(density)
+
+    def standings(self, density: Floats) -> Floats:
+        """Return for each candidate the size of a fairly shared core that would just hold it."""
+        clusterings = self.clusterings or [np.zeros(len(density), np.int64)]
+        return standings(density, clusterings, np.isin(self.candidates, self.chosen))
+
+    def uncrowded(self, density: Floats) -> Floats:
+        """Return the densities, with -inf for the items far beyond their cluster's share."""
+        if not self.clusterings:
+            return density
+        return np.where(self.standings(density) > _MOST_SHARES * self.size, -np.inf, density)
 
     def hold_all(self) -> None:
         """Hold whatever a proof needs."""
@@ -280,6 +298,7 @@ class Core:
         multipliers would mean nothing, and each sweep would bring in just one cluster.
         """
         places = largest(density, self.size)
+        places = places[density[places] > -np.inf]
         if not self.state.problem.equal_costs:
             sample = self._shuffled[~self.ruled_out[self._shuffled]]
             places = np.union1d(places, sample[: int(_SAMPLED_PART * self.size)])

@@ -19,4 +19,5 @@ class NearStart:
     multipliers: Multipliers
     toll: float
     items: Ints  # Those of its last core.
+    clusterings: list[Ints]
     densities: Floats  # Of each candidate, as last estimated.
