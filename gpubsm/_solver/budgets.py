@@ -64,7 +64,8 @@ class Runner:
     def solve(self, model: Model, problems: list[Problem]) -> list[Answer]:
         """Return one answer for each problem. They differ only in their budgets, which ascend."""
         try:
-            return self._solve(model, problems)
+            with self._engines:  # A cluster also scores the answers.
+                return self._solve(model, problems)
         finally:
             gpu = sys.modules.get("gpubsm._solver.gpu")  # Unless it was imported, none is in use.
             if gpu:
@@ -72,12 +73,11 @@ class Runner:
 
     def _solve(self, model: Model, problems: list[Problem]) -> list[Answer]:
         clock = self.clock
-        with self._engines:
-            searches = self._open(model, problems)
-            engine = searches[0].engine
-            for index in range(len(searches)):
-                with clock.share(1 / (len(searches) - index)):
-                    searches[index] = self._searched(searches[index])
+        searches = self._open(model, problems)
+        engine = searches[0].engine
+        for index in range(len(searches)):
+            with clock.share(1 / (len(searches) - index)):
+                searches[index] = self._searched(searches[index])
 
         # No budget gets a worse set than a smaller one's, or a worse bound than a larger one's.
         for smaller, search in zip([None, *searches[:-1]], searches, strict=True):
