@@ -291,9 +291,12 @@ class Similarities(Matrix):
         patches = self._strip(items, targets)
         floors = np.full(n_targets, -self.largest if self.measure.by_distance else 0.0)
         task = self._rises_task()
-        started = time.perf_counter()
-        self.map(task, patches, ThreadPool(), floors, np.ones(n_targets))
-        corner_seconds = time.perf_counter() - started
+        weights = np.ones(n_targets)
+        corner_seconds = math.inf
+        for _ in range(2):  # The first run also pays for starting threads and for fresh memory.
+            started = time.perf_counter()
+            self.map(task, patches, ThreadPool(), floors, weights)
+            corner_seconds = min(corner_seconds, time.perf_counter() - started)
         return corner_seconds * n_items / len(items) * n_targets / len(targets)
 
     def own_entries(self, items: Ints) -> Floats | None:
