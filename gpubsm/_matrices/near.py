@@ -22,7 +22,8 @@ from gpubsm._support.types import Array, Floats, Ints, Mask
 
 # For its entries, a cluster meets a part of the items that is large enough to hold
 _NEAR_PER_ROOT = 12  # so many times the root of the number of candidates,
-_NEAR_CHOSEN = 192  # and so many of the chosen items.
+_NEAR_CHOSEN = 192  # so many of the chosen items,
+_NEAR_CLUSTERS = 6  # and so many clusters' worth.
 # Gains only rank the items, so they make do with fewer.
 _NEAR_CANDIDATES_FOR_GAINS = 1024
 _NEAR_CHOSEN_FOR_GAINS = 8
@@ -47,17 +48,19 @@ class Reach(NamedTuple):
 
 def reach_for(n_items: int, n_targets: int, n_chosen: int, breadth: float) -> Reach:
     """Return the reach for a set of this size. `breadth` is a factor on the work."""
-    for_entries = breadth * max(_NEAR_PER_ROOT / math.sqrt(n_items), _NEAR_CHOSEN / n_chosen)
-    least_part = breadth * _NEAR_CANDIDATES_FOR_GAINS / n_items
-    for_gains = min(1.0, max(least_part, _NEAR_CHOSEN_FOR_GAINS / n_chosen))
+    least_for_gains = breadth * _NEAR_CANDIDATES_FOR_GAINS / n_items
+    for_gains = min(1.0, max(least_for_gains, _NEAR_CHOSEN_FOR_GAINS / n_chosen))
     # With few chosen, an item gains from so many targets that a sample of them will do.
-    n_sampled = min(n_targets, math.ceil(max(n_items, n_targets) * least_part / for_gains))
-    most_clusters = min(breadth, 1.0) * _CLUSTERS_PER_ROOT * math.sqrt(n_targets)
+    n_sampled = min(n_targets, math.ceil(max(n_items, n_targets) * least_for_gains / for_gains))
+
+    most_clusters = _CLUSTERS_PER_ROOT * math.sqrt(breadth * n_targets)
+    n_clusters = max(1, int(min(n_sampled / _CLUSTER_SIZE, most_clusters)))
+    for_entries = breadth * max(_NEAR_PER_ROOT / math.sqrt(n_items), _NEAR_CHOSEN / n_chosen)
     return Reach(
-        for_entries=min(1.0, for_entries),
+        for_entries=min(1.0, max(for_entries, _NEAR_CLUSTERS / n_clusters)),
         for_gains=for_gains,
         n_sampled=n_sampled,
-        n_clusters=max(1, int(min(n_sampled / _CLUSTER_SIZE, most_clusters))),
+        n_clusters=n_clusters,
     )
 
 
@@ -80,6 +83,13 @@ class NearPairs(Matrix):
         self.clusters = Clusters(source, targets, n_clusters, thread_pool)
         self.random = np.random.default_rng(0)
         self._swept: tuple[Ints, list[Ints]] | None = None  # The last sweep's items, by cluster.
+
+    def widen(self, factor: float) -> None:
+        """Let later passes meet so many times as many items, and sample as many more targets."""
+        self.reach = self.reach._replace(
+            for_entries=min(1.0, factor * self.reach.for_entries),
+            n_sampled=min(self.shape[1], math.ceil(factor * self.reach.n_sampled)),
+        )
 
     def computing_error(self, dtype: Any, weights: Floats, net_value: float) -> float:
         return self.source.computing_error(dtype, weights, net_value)

@@ -9,6 +9,7 @@ from gpubsm._support.machine import thread_count
 
 WORK_PER_SECOND = 1e9
 SWEEPS_PER_RUN = 4  # A greedy run reads each row about this often, thanks to laziness.
+HUGE_SWEEP = 1e10  # From this work on, an answer should not have to wait for one sweep.
 
 _LEAST_STAGE = 5e8  # Half a second is worth spending on any problem that is not yet proven.
 _MOST_RUNS = 10**9  # More guesses than this, or larger ones than triples, are pruned or refused.

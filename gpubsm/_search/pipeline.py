@@ -37,8 +37,6 @@ OPENING = (
     SampleGreedy(),  # Under a time limit, an answer from a sample of the items.
     ReserveTime(),  # For scoring the final answer.
     BuildModel(),
-    SearchNear(),  # On large computed matrices, a good answer without a pass.
-    SharePass(),  # Over computed entries, between the budgets of a frontier.
     GreedyOnNumpy(),  # If loading or compiling could outlast the limit.
     SampleMore(),  # If greedy itself could.
     Greedy(),  # The paper's Algorithm 1. Large computed matrices skip it.
@@ -58,10 +56,17 @@ COUNTED_SEARCH = (
 
 SHORT_SEARCH = (ChargeLimits(), Bound(), Improve(rounds=slice(0, 1)))
 
-QUICK_SEARCH = (UnlessNear(stages=(SearchWhileCold(SHORT_SEARCH), Reduce(), *SHORT_SEARCH)),)
+QUICK_SEARCH = (
+    SearchNear(precedes_pass=False),
+    UnlessNear(stages=(SearchWhileCold(SHORT_SEARCH), Reduce(), *SHORT_SEARCH)),
+)
 
 DEFAULT = Pipeline(
-    opening=OPENING,
+    opening=(
+        *OPENING,
+        SearchNear(precedes_pass=True),  # On very large computed matrices, in greedy's place.
+        SharePass(),  # Over computed entries, between the budgets of a frontier.
+    ),
     search=(
         SearchWhileCold(COUNTED_SEARCH),  # Without compiled code, if compiling could take too long.
         Certify(),  # The near answer, by one pass.
@@ -101,16 +106,14 @@ def pipeline_to_goal(options: Options, goal: Goal, effort: float, until_settled:
     It needs no guarantee, and `cheapest` has its own way of finishing after a stop.
     """
     search: list[Stage] = [ChargeLimits(), Guess()]
-    opening: list[Stage] = [BuildModel(), Greedy()]
     if options.algorithm == "quick":
-        opening.append(SearchNear())
         search = [*QUICK_SEARCH]
     elif options.searches:
         search = [SearchWhileCold(COUNTED_SEARCH), Reduce(), *COUNTED_SEARCH]
         if until_settled:
             search.append(KeepSearching())
     return Pipeline(
-        opening=tuple(opening),
+        opening=(BuildModel(), Greedy()),
         search=tuple(search),
         closing=(OrderOnSample(),),
         goal=goal,

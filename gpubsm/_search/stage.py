@@ -119,6 +119,11 @@ class Search:
         return not self.arrays_only and self.engine.compiles(self.problem)
 
     @property
+    def sweep_work(self) -> float:
+        """The work of computing every candidate's gain once."""
+        return len(self.problem.candidates) * self.engine.model_at_hand().estimates.row_work
+
+    @property
     def full_work(self) -> float:
         """The counted work of one stage on the full problem."""
         return self.effort * effort.stage_work(self.greedy_context().run_work)

@@ -1,6 +1,7 @@
 """The stage that turns the answer from the near pairs into a certified one."""
 
 from gpubsm._search.bound.lagrangian import LagrangianBound
+from gpubsm._search.order import order_on_sample
 from gpubsm._search.reduce.core import Core
 from gpubsm._search.reduce.full_pass import items_to_keep, make_pass
 from gpubsm._search.reduce.near_start import NearStart
@@ -8,6 +9,7 @@ from gpubsm._search.reduce.sharing import shared_entries
 from gpubsm._search.stage import Search, Stage, method_of
 
 _KEPT_PART = 0.75  # Of the memory limit, for the kept entries. A core needs the rest.
+_MOST_SCORED = 0.03  # Of the items. Scoring a larger answer before the pass would delay it much.
 
 
 class Certify(Stage):
@@ -19,6 +21,9 @@ class Certify(Stage):
     def run(self, search: Search) -> None:
         start = search.find(NearStart)
         assert start is not None
+        is_cheap = len(search.state.leading_items) <= _MOST_SCORED * len(search.problem.candidates)
+        if is_cheap and not search.clock.limited:
+            order_on_sample(search)  # The progress then shows its true value, and Ctrl-C is quick.
         backend = search.engine.unbuilt_backend(search.problem)
         core = Core(search.state, backend, search.options, search.effort)
         core.clusterings = start.clusterings
@@ -35,6 +40,7 @@ class Certify(Stage):
         floors.draw_on(kept)
 
         search.keep(core)
+        search.clock.begin("bound")
         bound = method_of(LagrangianBound, search)
         bound.resume_from(start.multipliers)
         bound.bound_all_items_at(start.multipliers, start.toll)

@@ -28,6 +28,7 @@ _WORK_PER_ENTRY = 400
 _WORK_PER_ENTRY_IF_ALL = 150
 _LEAST_WORK = 1e8
 
+_WIDENING = 2  # A factor on the reach, for each round that a time limit leaves room for.
 _TOLERATED_LOSS = 5e-4  # Of the net value. Lowering the floors for less is not worth a new start.
 
 
@@ -74,6 +75,14 @@ class NearCore(Core):
         super().hold(items)
         per_entry = _WORK_PER_ENTRY_IF_ALL if self.holds_all else _WORK_PER_ENTRY
         self.stage_work = self.breadth * max(per_entry * self.reduction.n_entries, _LEAST_WORK)
+
+    def widen(self) -> None:
+        """Find more of the entries from now on, also of the items that it holds."""
+        self.breadth = min(1.0, _WIDENING * self.breadth)
+        for floors in self.floors.computed:
+            if isinstance(floors.matrix, NearPairs):
+                floors.matrix.widen(_WIDENING)
+                floors.release()
 
     def next_items(self, gains: Floats) -> Ints:
         """Return the items of the next core, given every candidate's estimated gain."""
