@@ -11,8 +11,13 @@ import pytest
 from scipy.sparse import csr_array
 
 import gpubsm
+from gpubsm._matrices import clusters
+from gpubsm._matrices.near import Reach
 from gpubsm._paper import forecast, guesses
+from gpubsm._problem import effort
 from gpubsm._search import guess
+from gpubsm._search.near import certify
+from gpubsm._search.near import core as near_core
 from gpubsm._search.reduce import floors
 from gpubsm._search.reduce.core import Core
 from gpubsm._solver import choice
@@ -47,6 +52,39 @@ def reducing(on=True, part=0.4, core=3):
             for name in "_LEAST_LOCKSTEP_RUNS", "_LEAST_LOCKSTEP_CELLS", "_LEAST_LOCKSTEP_WORK":
                 patch.setattr(f"gpubsm._backends.cpu.backend.{name}", 0)
         yield
+
+
+@contextlib.contextmanager
+def going_near(kept=None, core=None):
+    """Let small computed matrices start from their near pairs, of which many are missed.
+
+    The pass keeps the entries of the part `kept` of the items, and its core holds `core` items.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choice, "FLOORS_FIRST_CELLS", 1)
+        patch.setattr(effort, "HUGE_SWEEP", 0)
+        patch.setattr(floors, "_SMALL_CELLS", 0)
+        patch.setattr(floors, "_EXTRA_ENTRIES", 1)
+        patch.setattr(near_core, "reach_for", small_reach)
+        patch.setattr(clusters, "_LEAST_NEAR", 4)
+        for name, value in {"LEAST_ITEMS": 4, "_ITEMS_FOR_FEW": 4, "_FEW_ENTRIES": 0}.items():
+            patch.setattr(near_core, name, value)
+        patch.setattr(near_core, "_LEAST_WORK", 1e6)
+        if core is not None:
+            patch.setattr(near_core, "_ALL_UP_TO", 0)
+            patch.setattr(Core, "affordable_size", lambda self, *_: min(len(self.candidates), core))
+        if kept is not None:
+            patch.setattr(
+                certify, "items_to_keep", lambda _, items, *__: items[: int(kept * len(items))]
+            )
+        yield
+
+
+def small_reach(n_items, n_targets, *_):
+    n_clusters = 1 + round(n_targets**0.5 / 2)
+    return Reach(
+        for_entries=0.4, for_gains=0.3, n_sampled=1 + n_targets // 2, n_clusters=n_clusters
+    )
 
 
 class RootOfSums(gpubsm.Objective):

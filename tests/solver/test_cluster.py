@@ -16,6 +16,7 @@ import gpubsm
 from bench.workloads import blob_points
 from gpubsm._cli.main import main
 from gpubsm._matrices.measures import Measure
+from gpubsm._matrices.sketches import Sketch
 from gpubsm._solver.batch import Batch
 from tests.cases import make_case
 
@@ -156,6 +157,39 @@ def test_the_pass_over_embeddings(client, monkeypatch, tmp_path, kind, killing):
     assert remote.certified_ratio >= 0.99
     assert not victims
     assert killing or sum(tasks_done(client)) > before + 4
+
+
+@pytest.mark.parametrize("kind", ["array", "dask"])
+@pytest.mark.parametrize("killed_in", [None, "near pairs", "certifying pass"])
+def test_both_stages_run_on_the_cluster(client, monkeypatch, kind, killed_in):
+    monkeypatch.setattr("gpubsm._solver.cluster._LEAST_PASS_WORK", 0)
+    monkeypatch.setattr("gpubsm._problem.effort.HUGE_SWEEP", 0)
+    monkeypatch.setattr("gpubsm._problem.effort.reduced_stage_work", lambda _: 1e8)
+    monkeypatch.setattr("gpubsm._search.near.core._FEW_ENTRIES", 0)
+    x = given = blob_points(3500, 24)
+    local = gpubsm.solve(gpubsm.FacilityLocation.from_features(x), 50, gap=0.01)
+    if kind == "dask":
+        given = dask.array.from_array(x, chunks=(1200, -1))
+        monkeypatch.setattr(dask.array.Array, "__array__", only_small(dask.array.Array.__array__))
+    victims, phases = list(client.run(os.getpid).values())[: bool(killed_in)], []
+
+    def kill(progress):
+        phases.append(progress.phase)
+        if progress.phase == killed_in and "bound" in phases and victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    def refuse(*_):
+        raise AssertionError("features were multiplied on the calling machine")
+
+    for owner, name in (Measure, "tile"), (Measure, "_above"), (Sketch, "closeness"):
+        monkeypatch.setattr(owner, name, refuse)
+    objective = gpubsm.FacilityLocation.from_features(given)
+    remote = gpubsm.solve(objective, 50, gap=0.01, client=client, progress=kill)
+    client.wait_for_workers(2)
+    assert {"near pairs", "certifying pass"} <= set(phases)
+    assert not victims
+    assert remote.value == pytest.approx(local.value, rel=2e-3)
+    assert remote.certified_ratio >= 0.99
 
 
 def only_small(gather):
