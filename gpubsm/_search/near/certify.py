@@ -9,6 +9,7 @@ from gpubsm._search.reduce.sharing import shared_entries
 from gpubsm._search.stage import Search, Stage, method_of
 
 _KEPT_PART = 0.75  # Of the memory limit, for the kept entries. A core needs the rest.
+_WORK_IF_INCOMPLETE = 2  # A factor, since each change of a core's items sets its descent back.
 _MOST_SCORED = 0.03  # Of the items. Scoring a larger answer before the pass would delay it much.
 
 
@@ -46,3 +47,5 @@ class Certify(Stage):
         bound.bound_all_items_at(start.multipliers, start.toll)
         search.tally.unproven = False
         core.open_with(start.items)
+        if not core.complete:
+            core.stage_work *= _WORK_IF_INCOMPLETE
