@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import gpubsm
-from bench import cases, workloads
+from bench import cases, selection, workloads
 from bench.conftest import timed
 from gpubsm._cli.main import main
 
@@ -26,8 +26,13 @@ def resident(field):
     return next(1024 * int(line.split()[1]) for line in lines if line.startswith(field))
 
 
+def forget_peak():
+    """Leave out the peak of making the data."""
+    Path("/proc/self/clear_refs").write_text("5")
+
+
 def measured(solve, rounds=1):
-    Path("/proc/self/clear_refs").write_text("5")  # Forget the peak of making the data.
+    forget_peak()
     time, result = timed(solve, rounds)
     figures = {"seconds": time, "peak": resident("VmHWM"), "items": len(result.selected)}
     return figures | {
@@ -53,6 +58,33 @@ def embeddings(size, chosen, algorithm):
     solve(3200, 100, memory_limit=10**7, gap=0.005)
     before = product(x)
     return measured(solve) | {"product": min(before, product(x))}
+
+
+def chosen_rows(data, part, by_tokens, method):
+    """Return the figures of one method. Our time includes scoring the answer, and a peer's not."""
+    x, tokens = selection.rows_of(data)
+    costs = tokens if by_tokens else np.ones(len(x), int)
+    budget = round(part * costs.sum())
+    if method not in selection.PEERS:
+        selection.warm_up(x)
+    before = product(x)
+    forget_peak()
+    if method in selection.PEERS:
+        time, rows = timed(lambda: selection.PEERS[method](x, budget, costs))
+        peak = resident("VmHWM")
+        value = gpubsm.FacilityLocation.from_features(x).value(rows)
+        figures = {"items": len(rows), "value": value}
+    else:
+        time, result = timed(lambda: selection.solved(x, budget, costs, algorithm=method))
+        peak = resident("VmHWM")
+        assert result.cost > budget - costs.max()
+        figures = {
+            "items": len(result.selected),
+            "value": result.value,
+            "certified_ratio": result.certified_ratio,
+        }
+    one_product = (before + product(x)) / 2
+    return figures | {"seconds": time, "products": time / one_product, "peak": peak}
 
 
 def cities(radius, sites, time_limit):

@@ -11,12 +11,12 @@ import pytest
 import gpubsm
 from bench import cases, memory
 from bench.conftest import needs_data, record, seconds, timed, times
+from bench.selection import WARM_UP_ROWS
 from gpubsm import Coverage, FacilityLocation, FeatureBased, Modular
 
 pytestmark = needs_data
 every_size = pytest.mark.parametrize("rows", ["banking", "all"])
 
-WARM_UP_ROWS = 3300  # Enough to start from floors, so that the same code is loaded.
 PROMPT_TOKENS = 150
 N_QUERIES = 21
 

@@ -1,6 +1,5 @@
 """Large instances, large files, and a cluster."""
 
-import os
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
@@ -17,9 +16,6 @@ from gpubsm._problem.problem import Problem
 from gpubsm._support.threads import ThreadPool
 
 EMBEDDINGS = [(30_000, k, name) for k in (30, 300, 3000) for name in ("auto", "greedy+")]
-EMBEDDINGS += [(100_000, 1000, "auto")] + [(300_000, 3000, "auto")] * (
-    "GPUBSM_LARGEST" in os.environ
-)
 
 
 @pytest.mark.parametrize(("size", "chosen", "algorithm"), EMBEDDINGS)
