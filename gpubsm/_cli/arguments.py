@@ -187,7 +187,12 @@ def _add_reading_flags(command: argparse.ArgumentParser) -> None:
 
 def _add_solving_flags(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("solving").add_argument
-    add("--algorithm", choices=ALGORITHMS, default="auto")
+    add(
+        "--algorithm",
+        choices=ALGORITHMS,
+        default="auto",
+        help="quick answers soon, without a proof",
+    )
     add("--guesses", type=int, default=0, metavar="K", help="start from every set of K items")
     add("--epsilon", type=float, default=0.0, metavar="E", help="use thresholding")
     add(

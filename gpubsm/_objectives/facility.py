@@ -188,7 +188,8 @@ class FacilityLocation(BuiltIn):
         x : array-like or sparse matrix of shape (n_items, n_features)
             The items' features. A DataFrame's index names the items. A Dask array is never
             gathered, and a GPU array stays on the GPU. A sparse matrix stays sparse, unless a
-            sixteenth of it or more is filled.
+            sixteenth of it or more is filled. A large array of int8, float16 or bfloat16 is not
+            widened whole. A large memory map is read in place, so its file must not change.
         targets : array-like or sparse matrix of shape (n_targets, n_features), optional
             The features of the targets to represent; by default `x` itself. Two DataFrames with
             the same columns are matched by the columns' names.

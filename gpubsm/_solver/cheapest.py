@@ -61,10 +61,10 @@ def cheapest(
         A bar, or a function that gets the reports, as in `solve`.
     **options
         `algorithm`, `guesses`, `epsilon`, `time_limit`, `gap`, `seed`, `backend`, `lazy`, `prune`
-        and `memory_limit`, as in `solve`, with these differences. A named `algorithm` gives a quick
-        answer with a weak bound. `gap` ends the search once the cost is within a factor 1 + gap of
-        its bound. A call that `time_limit` stops still reaches the goal, if need be with items in
-        a random order, unless the constraints stand in the way.
+        and `memory_limit`, as in `solve`, with these differences. "quick" or a named `algorithm`
+        gives an early answer with a weak bound. `gap` ends the search once the cost is within a
+        factor 1 + gap of its bound. A call that `time_limit` stops still reaches the goal, if need
+        be with items in a random order, unless the constraints stand in the way.
 
     Returns
     -------

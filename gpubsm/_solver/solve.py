@@ -79,10 +79,13 @@ def solve(
     costs : array-like, Series or dict, optional
         The cost c_i of each item, from 0 up. By default each costs 1, so that the budget is a
         number of items. A Series or dict is aligned with the items' names.
-    algorithm : {"auto", "exact", "plain-greedy", "greedy", "greedy+"}, default "auto"
+    algorithm : {"auto", "quick", "exact", "plain-greedy", "greedy", "greedy+"}, default "auto"
         "auto" starts from Greedy+, improves its set by local search, and tries to prove it optimal
-        by branch and bound. "exact" goes on until it has a proof. The other three are the named
-        algorithms of the paper [1]_, and return its value without polishing it. "plain-greedy"
+        by branch and bound. "exact" goes on until it has a proof. "quick" tries none: on large
+        features it visits only the near pairs, in about linear time, and otherwise it improves
+        Greedy+ briefly. On very large features, "auto" finds that answer first and certifies it
+        afterwards, so a stop leaves a good one. The other three are the named algorithms of the
+        paper [1]_, and return its value without polishing it. "plain-greedy"
         takes the item of the highest gain per cost that fits, again and again. "greedy" returns
         the better of that set and the best single item, and "greedy+" the best of that set's
         prefixes with one more item.
