@@ -94,10 +94,12 @@ def _beyond_constraints(
             f"{goal} is impossible to reach with {rules}; one set that obeys them {known}, so "
             "loosen the goal or a constraint"
         )
+    more_effort = 'a longer time_limit or algorithm="exact"'
+    if search.options.algorithm == "quick":
+        more_effort = 'algorithm="auto" or "exact"'
     return ValueError(
         f"no set was found in time that reaches {goal} with {rules}, though one may "
-        f"exist; one that obeys them {known}, so loosen the goal, or pass a longer "
-        'time_limit or algorithm="exact"'
+        f"exist; one that obeys them {known}, so loosen the goal, or pass {more_effort}"
     )
 
 
