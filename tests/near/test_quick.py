@@ -80,6 +80,23 @@ def test_it_comes_near_greedy_on_all_pairs(name):
     assert NO_PROOF in repr(result)
 
 
+def test_it_takes_all_useful_free_items(monkeypatch):
+    monkeypatch.setattr("gpubsm._search.near.core._FEW_ENTRIES", 0)
+    costs = np.arange(N) % 4 > 0
+    result = gpubsm.solve(of(), 10, costs, algorithm="quick")
+    assert result.value >= 0.995 * gpubsm.solve(of(), 10, costs, algorithm="greedy+").value
+
+
+def test_its_core_grows_with_a_set_that_is_larger_than_expected():
+    result = gpubsm.solve(of(), 0, np.zeros(N), algorithm="quick", memory_limit=1e6)
+    assert len(result.selected) == N
+
+
+def test_sparse_features_without_any_entry():
+    result = gpubsm.solve(of(csr_array((N, 100))), 10, algorithm="quick")
+    assert (result.value, len(result.selected)) == (0, 0)
+
+
 def test_its_work_grows_far_slower_than_the_pairs(monkeypatch):
     cells, real_map = [], Similarities.map
 

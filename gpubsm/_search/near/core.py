@@ -59,6 +59,11 @@ class NearCore(Core):
     def holds_all(self) -> bool:
         return len(self.floors.items) == len(self.candidates)
 
+    @property
+    def is_outgrown(self) -> bool:
+        """Whether the set has taken most of its items, and so has had little choice."""
+        return 2 * len(self.chosen) > len(self.floors.items)
+
     def affordable_size(self, n_chosen: int, entries_per_item: float) -> int:
         n_items = len(self.candidates)
         n_entries = n_items * entries_per_item
@@ -93,7 +98,7 @@ class NearCore(Core):
         size = max(size, ITEMS_PER_CHOSEN * n_chosen, LEAST_ITEMS)
         self.size = min(int(size), len(self.candidates))
 
-        density = self.state.problem.candidate_knapsack.densities(gains)
+        density = self.densities_of(gains)
         self.densities = density
         is_held = np.isin(self.candidates, self.floors.items)
         places = [

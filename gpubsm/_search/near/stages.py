@@ -19,6 +19,7 @@ from gpubsm._search.reduce.stand_ins import greedy_above
 from gpubsm._search.stage import Search, Stage, method_of, run_stages
 
 _NEW_CORES = 2  # After the first. A third adds about 0.01%.
+_MOST_NEW_CORES = 6  # Where the set turns out far larger than was expected.
 _DESCENT_PART = 0.2  # Of a stage's work.
 _ANNEALING = Round(part=0.2, breadth=1, temperature=0.1)
 _FLOOR_RANK = 3  # Floors rise to the chosen items' entries of this rank. At 2 they flatter swaps.
@@ -52,8 +53,9 @@ class SearchNear(Stage):
             search.tally.unproven = True
             core.open()
             _solve(search, anneals=core.holds_all)
-            for _ in range(_NEW_CORES):
-                if search.is_open and not core.holds_all:
+            for index in range(_MOST_NEW_CORES):
+                is_due = index < _NEW_CORES or core.is_outgrown
+                if is_due and search.is_open and not core.holds_all:
                     _next_round(search, core, widens=False)
             if self.precedes_pass:
                 search.keep(_start_for_pass(search, core))
@@ -119,7 +121,9 @@ def _breadth(search: Search) -> float:
             full_work += n_targets * (
                 _CELLS_AT_FULL_BREADTH * matrix.cell_work + _WORK_AT_FULL_BREADTH
             )
-    return min(max(spare_work / full_work, _LEAST_BREADTH), 1.0)
+    if not full_work or spare_work >= full_work:
+        return 1.0
+    return max(spare_work / full_work, _LEAST_BREADTH)
 
 
 def _solve(search: Search, *, anneals: bool) -> None:

@@ -43,6 +43,7 @@ _CORE_PART = 0.25  # Of those entries, for a core if all items have more.
 _CORE_PART_IF_KEPT = 0.75  # They then take no pass.
 PASS_PART = 0.25  # Of a time limit, for the pass that fills the core.
 _MOST_SHARES = 4  # A cluster has at most so many times its fair share of a core.
+_FREE_ITEM_COST = 1e-9  # Far below any integer cost. Infinite densities would all tie.
 _SAMPLED_PART = 0.25  # Of a core's size, for items that are drawn at random on top of it.
 
 # Floors are put at the chosen items' second best entries, and if they fail at the third best.
@@ -128,7 +129,7 @@ class Core:
         assert state.linear is not None
         state.clock.begin("floors")
         self.chosen = state.leading_items
-        densities = state.problem.candidate_knapsack.densities(state.linear.overestimate.gains)
+        densities = self.densities_of(state.linear.overestimate.gains)
         n_chosen = max(1, len(self.chosen))
         self.size = self.affordable_size(n_chosen, self.floors.entries_per_item(self.candidates))
         if self.size < len(self.candidates):
@@ -223,7 +224,7 @@ class Core:
         """
         if (~self.ruled_out).sum() <= self.size:
             return self.candidates[~self.ruled_out]
-        density = self.state.problem.candidate_knapsack.densities(gains)
+        density = self.densities_of(gains)
         density[self.ruled_out] = -np.inf
         density = self.uncrowded(density)
         held = np.isin(self.candidates, self.floors.items)
@@ -234,6 +235,11 @@ class Core:
         density[~held] = -np.inf
         density[wanted] = np.inf
         return self._densest(density)
+
+    def densities_of(self, gains: Floats) -> Floats:
+        """Return the candidates' densities. Free items rank first, in the order of their gains."""
+        costs = np.maximum(self.state.problem.candidate_knapsack.integer_costs, _FREE_ITEM_COST)
+        return np.where(gains > 0, gains / costs, gains)
 
     def standings(self, density: Floats) -> Floats:
         """Return for each candidate the size of a fairly shared core that would just hold it."""
