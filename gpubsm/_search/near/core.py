@@ -100,6 +100,8 @@ class NearCore(Core):
 
         density = self.densities_of(gains)
         self.densities = density
+        if self.size == len(self.candidates):
+            return self.candidates
         is_held = np.isin(self.candidates, self.floors.items)
         places = [
             self._highest(-self.standings(density), _DENSEST_BY_CLUSTER),
