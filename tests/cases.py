@@ -67,7 +67,7 @@ def going_near(kept=None, core=None):
         patch.setattr(floors, "_EXTRA_ENTRIES", 1)
         patch.setattr(near_core, "reach_for", small_reach)
         patch.setattr(clusters, "_LEAST_NEAR", 4)
-        for name, value in {"LEAST_ITEMS": 4, "_ITEMS_FOR_FEW": 4, "_FEW_ENTRIES": 0}.items():
+        for name, value in {"LEAST_ITEMS": 4, "_LEAST_LATER_ITEMS": 4, "_FEW_ENTRIES": 0}.items():
             patch.setattr(near_core, name, value)
         patch.setattr(near_core, "_LEAST_WORK", 1e6)
         if core is not None:

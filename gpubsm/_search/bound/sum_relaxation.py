@@ -68,11 +68,8 @@ class SumRelaxation:
         terms = []
         for index, (term, relaxation) in enumerate(self._parts):
             relaxed = relaxation.at(multipliers[term.targets] / _unit(term))
-            if (
-                floors
-                and isinstance(relaxation, BestEntryRelaxation)
-                and term.model.matrix.computed
-            ):
+            if floors and term.model.matrix.computed:
+                assert isinstance(relaxation, BestEntryRelaxation)
                 relaxed = relaxation.at_least(relaxed, floors[index])
             terms.append(RelaxedTerm(term=term, relaxation=relaxation, relaxed=relaxed))
         return terms

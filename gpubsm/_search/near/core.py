@@ -11,12 +11,13 @@ from gpubsm._problem.state import SearchState
 from gpubsm._search.reduce.core import ITEMS_PER_CHOSEN, LEAST_ITEMS, Core, likely_size
 from gpubsm._support.types import Floats, Ints
 
-# The first core is drawn at random, and has the fewest items that a search should have. The later
-# ones have so many for each chosen item,
-_ITEMS_PER_CHOSEN = 8
-_ITEMS_FOR_FEW = 256  # or this many if that is more,
-_ALL_UP_TO = 16  # and it holds all candidates if they are no more than so many for each,
-_FEW_ENTRIES = 1e6  # or have no more entries than this.
+# The first core is drawn at random, and has the fewest items that a search should have.
+_LATER_ITEMS_PER_CHOSEN = 8
+_LEAST_LATER_ITEMS = 256  # With few chosen, the sampled gains are too noisy to pick fewer.
+
+# It holds all candidates up to so many for each chosen item, or if they have few entries.
+_ALL_UP_TO = 16
+_FEW_ENTRIES = 1e6
 
 # Parts of a core's size.
 _DENSEST_BY_CLUSTER = 0.8
@@ -93,7 +94,7 @@ class NearCore(Core):
         """Return the items of the next core, given every candidate's estimated gain."""
         n_chosen = max(1, len(self.chosen))
         entries_per_item = max(1.0, self.reduction.n_entries / len(self.floors.items))
-        size: float = max(_ITEMS_PER_CHOSEN * n_chosen, _ITEMS_FOR_FEW)
+        size: float = max(_LATER_ITEMS_PER_CHOSEN * n_chosen, _LEAST_LATER_ITEMS)
         size = min(size, self.most_entries / entries_per_item)
         size = max(size, ITEMS_PER_CHOSEN * n_chosen, LEAST_ITEMS)
         self.size = min(int(size), len(self.candidates))

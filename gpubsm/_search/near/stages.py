@@ -118,9 +118,8 @@ def _breadth(search: Search) -> float:
         if matrix.computed:
             n_targets = matrix.shape[1]
             spare_work -= n_targets * _FIXED_WORK
-            full_work += n_targets * (
-                _CELLS_AT_FULL_BREADTH * matrix.cell_work + _WORK_AT_FULL_BREADTH
-            )
+            per_target = _CELLS_AT_FULL_BREADTH * matrix.cell_work + _WORK_AT_FULL_BREADTH
+            full_work += n_targets * per_target
     if not full_work or spare_work >= full_work:
         return 1.0
     return max(spare_work / full_work, _LEAST_BREADTH)

@@ -164,27 +164,29 @@ class Floors:
 
     def gains_above(self, items: Ints, floors: Floats) -> Floats:
         """Return what computed entries have above other floors. Those at hand need no pass."""
-        matrix = cast(Similarities, self.matrix)
-        weights = self.model.weights
-        kept = self.kept
-        if np.isin(items, self.items).all():
-            is_held = np.isin(np.arange(matrix.shape[0]), self.items)
-            kept = KeptEntries(matrix, weights, self._held_above, self.dtype, is_held)
-            kept.layers.append(self.held)
-        is_at_hand = kept.is_kept[items] if kept else np.zeros(len(items), bool)
+        kept = self._held_as_kept() if np.isin(items, self.items).all() else self.kept
         gains = np.empty(len(items))
+        is_missing = np.ones(len(items), bool)
         if kept:
-            gains[is_at_hand] = kept.most_gains(items[is_at_hand], floors, self.thread_pool)
-        if not is_at_hand.all():
-            others = items[~is_at_hand]
-            gains[~is_at_hand] = matrix.gains(
-                others, floors, weights, self.thread_pool, matrix.dtype
+            is_missing = ~kept.is_kept[items]
+            gains[~is_missing] = kept.most_gains(items[~is_missing], floors, self.thread_pool)
+        if is_missing.any():
+            matrix = cast(Similarities, self.matrix)
+            gains[is_missing] = matrix.gains(
+                items[is_missing], floors, self.model.weights, self.thread_pool, matrix.dtype
             )
         return gains
 
     def sample(self, indices: Ints, count: int) -> Ints:
         """Return up to `count` of the indices, in ascending order."""
         return np.sort(self.random.choice(indices, min(count, len(indices)), replace=False))
+
+    def _held_as_kept(self) -> KeptEntries:
+        matrix = cast(Similarities, self.matrix)
+        is_held = np.isin(np.arange(matrix.shape[0]), self.items)
+        kept = KeptEntries(matrix, self.model.weights, self._held_above, self.dtype, is_held)
+        kept.layers.append(self.held)
+        return kept
 
     def _pieces(self, items: Ints, thresholds: Floats) -> list[Piece]:
         """Find entries that are not held: among the kept ones, or else by a pass."""
