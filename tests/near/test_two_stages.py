@@ -82,7 +82,7 @@ def test_the_progress_of_the_pass_only_rises_and_tells_the_time_left(f, monkeypa
 
 
 def test_a_pass_that_cannot_end_in_time_gives_way_to_the_search(f, greedy, monkeypatch):
-    monkeypatch.setattr(full_pass, "_MOST_TIME_PART", 0)
+    monkeypatch.setattr(full_pass, "_HOPELESS_FROM", 0)
     phases = []
 
     def stop_after_a_round(report):

@@ -18,7 +18,9 @@ from gpubsm._support.types import Floats, Ints
 _LEAST_WAVES = 32  # The time left is estimated after each.
 _WAVE_ENTRIES = 4e6  # A wave's pieces are held all at once.
 _TIMED_FROM_SECONDS = 0.25  # Sooner than that, the speed of a pass is not yet known.
-_MOST_TIME_PART = 0.95  # Of the time left. A bound has to follow.
+# The pass is dropped if it seems to need so many times the time left. Its first waves are slow, and
+# a certificate is worth more than further rounds of search.
+_HOPELESS_FROM = 1.5
 
 
 class _Wave(NamedTuple):
@@ -73,7 +75,7 @@ def make_pass(floors: SumFloors, items: Ints, kept_items: Ints) -> list[KeptEntr
         expected = None
         if start and seconds > _TIMED_FROM_SECONDS:
             expected = seconds * (1 - start) / start
-            if expected > _MOST_TIME_PART * clock.remaining:
+            if expected > _HOPELESS_FROM * clock.remaining:
                 return None
         with clock.spanning(start, end, expected):
             clock.check(0.0)
