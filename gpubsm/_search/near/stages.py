@@ -29,6 +29,7 @@ _FIXED_WORK = 2.5e4  # this much work at any breadth,
 _CELLS_AT_FULL_BREADTH = 11_000  # and at the full one so many cells
 _WORK_AT_FULL_BREADTH = 2.5e4  # and this much work on top.
 _LEAST_BREADTH = 0.15
+_PLANNED_PART = 0.6  # Of the time. A stop before the first new core is solved would lose much.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +113,7 @@ def _pass_is_long(search: Search) -> bool:
 
 def _breadth(search: Search) -> float:
     """Return the factor on the work at which the search should end within its time."""
-    spare_work = effort.work_within(search.clock.remaining)
+    spare_work = effort.work_within(_PLANNED_PART * search.clock.remaining)
     full_work = 0.0
     for matrix in search.state.model.matrices:
         if matrix.computed:
