@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from gpubsm._matrices.blocks import floors_in
 from gpubsm._matrices.features import Extent, extent_of_rows, joined
 from gpubsm._matrices.ingest import is_sparse, two_dimensional
 from gpubsm._matrices.layouts import Dense, Matrix, ranked_on_device
+from gpubsm._matrices.patches import Patch
 from gpubsm._matrices.pieces import MOST_ROWS, Piece
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock
@@ -175,6 +176,19 @@ class DeviceSimilarities(Similarities):
             # The tile has columns only for `targets`.
             pieces.append(piece._replace(targets=targets[piece.targets].astype(np.int32)))
         return pieces
+
+    def waves(self, items: Ints, floors: Floats, n_waves: int) -> list[Sequence[Patch]]:
+        """Cut only the items, and into no less than a tile each, since every wave is a wait."""
+        targets = np.flatnonzero(floors < np.inf)
+        size = max(len(items) // n_waves, _rows_at_once(self.device, len(targets), self.dtype))
+        return [[Patch(items[part], targets)] for part in slices(len(items), size)]
+
+    def pieces_in(
+        self, patches: Sequence[Patch], floors: Floats, thread_pool: ThreadPool, dtype: Any
+    ) -> list[Piece]:
+        """The patches are those of `waves`, so each has all the targets with finite floors."""
+        items = np.concatenate([patch.items for patch in patches])
+        return self.pieces(items, floors, thread_pool, dtype)
 
     def gains(
         self, items: Ints, floors: Floats, weights: Floats, thread_pool: ThreadPool, dtype: Any
