@@ -6,9 +6,12 @@ from gpubsm._search.bound.lagrangian import ReducedMethod
 from gpubsm._search.branch.method import Branching, digits_of_sets
 
 # A proof is tried where few items are free, or the gap is narrow and nodes are cheap.
-_FEW_FREE_ITEMS = 64
-_NARROW_GAP = 3  # In items.
+FEW_FREE_ITEMS = 64
+NARROW_GAP = 3  # In items.
 _CHEAP_ENTRIES = 5e5
+# With few items chosen, fixing one lowers the bound by much, so the tree has few nodes.
+_FEW_CHOSEN = 12
+_CHEAP_ENTRIES_IF_SHALLOW = 2e6
 
 # A small problem gets a first try: a whole stage among few sets, and otherwise a glance.
 _SMALL_ENTRIES = 1e5
@@ -22,10 +25,12 @@ class LagrangianBranching(ReducedMethod, Branching):
 
     @property
     def promising(self) -> bool:
-        if self.bound.root.n_free < _FEW_FREE_ITEMS:
+        if self.bound.root.n_free < FEW_FREE_ITEMS:
             return True
-        is_cheap = self.core.reduction.n_entries < _CHEAP_ENTRIES
-        return is_cheap and self.bound.gap_in_items < _NARROW_GAP
+        is_shallow = len(self.core.chosen) <= _FEW_CHOSEN
+        most_entries = _CHEAP_ENTRIES_IF_SHALLOW if is_shallow else _CHEAP_ENTRIES
+        is_cheap = self.core.reduction.n_entries < most_entries
+        return is_cheap and self.bound.gap_in_items < NARROW_GAP
 
     @property
     def exhausted(self) -> bool:
