@@ -16,6 +16,8 @@ from gpubsm._support.types import Floats
 class CappedModel(ColumnModel):
     """Saturated coverage: a target is worth the sum of its entries, up to its cap."""
 
+    saturates = True
+
     def __init__(
         self, matrix: Matrix, weights: Any, labels: tuple[Labels, Labels], caps: Floats
     ) -> None:

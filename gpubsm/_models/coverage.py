@@ -28,6 +28,8 @@ class Likeness(NamedTuple):
 class CoverageModel(ColumnModel):
     """Weighted coverage, in which an item covers the targets where its entry is not 0."""
 
+    saturates = True
+
     # For coverage that was built from distances.
     radius: float | None = None
     nearness: Any = None  # A function from items to the matrix of their distances, negated.

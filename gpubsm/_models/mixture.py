@@ -30,6 +30,7 @@ class MixtureModel(Model):
         self.doubt = _first_set(part.doubt for part in parts)
         self.home = _first_set(part.home for part in parts)
         self.trusted = all(part.trusted for part in parts)
+        self.saturates = all(part.saturates for part in parts)
         self.costly = any(part.costly for part in parts)
         # A factor of 0 times an infinite ceiling would be NaN.
         self.ceiling = sum(factor * part.ceiling for factor, part in self._terms if factor)

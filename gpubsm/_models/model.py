@@ -64,6 +64,7 @@ class Model(ABC):
     n_items: int
     home: Any = None  # An array on the GPU that holds the data, if one does.
     ceiling = math.inf  # A bound on every value that needs no evaluation.
+    saturates = False  # Sets can reach that ceiling, so users go by what is left below it.
     trusted = True  # The function is known to be monotone and submodular.
     doubt: str | None = None  # Why no certificate can be given, if that is known before any run.
     costly = False  # Every evaluation is a call of the user's function.

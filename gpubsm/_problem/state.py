@@ -303,9 +303,15 @@ class SearchState:
 
     @property
     def leading_gap(self) -> float:
-        """How far the bound lies above the leading set, as a part of its net value."""
+        """How far the bound lies above the leading set, as a part of its net value.
+
+        Close to full coverage, it is a part of what is left uncovered.
+        """
         net_value = self.leading_net_value
-        return max(self.net_bound - net_value, TINY) / max(abs(net_value), TINY)
+        size = abs(net_value)
+        if self.model.saturates:
+            size = min(size, self.model.ceiling - net_value)
+        return max(self.net_bound - net_value, TINY) / max(size, TINY)
 
     @property
     def sound(self) -> bool:
