@@ -61,7 +61,7 @@ def run_chains(
     multipliers = bound.root.multipliers.limits
 
     def serve(thread: int, index: int) -> None:
-        members = new_members(rows, seeds[index])
+        members = new_members(rows.n_items, seeds[index])
         service = new_service(rows, reduction.targets, n_links)
         chain = Chain(
             start=starts[index],

@@ -56,18 +56,18 @@ class Service(NamedTuple):
     link_entries: Floats
 
 
-def new_members(rows: Rows, seed: int) -> Members:
+def new_members(n_items: int, seed: int) -> Members:
     counters = np.zeros(_N_COUNTERS, np.int64)
     counters[RANDOM] = seed
     counters[_FREED_LINK] = NONE
     return Members(
         counters=counters,
-        items=np.empty(rows.n_items, np.int64),
-        places=np.full(rows.n_items, NONE),
-        losses=np.zeros(rows.n_items + 1),
-        curve_losses=np.zeros(rows.n_items),
-        marks=np.zeros(rows.n_items, np.uint8),
-        changed=np.empty(rows.n_items, np.int64),
+        items=np.empty(n_items, np.int64),
+        places=np.full(n_items, NONE),
+        losses=np.zeros(n_items + 1),
+        curve_losses=np.zeros(n_items),
+        marks=np.zeros(n_items, np.uint8),
+        changed=np.empty(n_items, np.int64),
     )
 
 
@@ -98,6 +98,29 @@ def mark_as_best(members: Members) -> None:
 
 
 @helper
+def join_or_leave(members: Members, item: int) -> bool:
+    """Change an item's membership, and return whether it has joined."""
+    counters = members.counters
+    place = members.places[item]
+    joins = place == NONE
+    if joins:
+        members.items[counters[SIZE]] = item
+        members.places[item] = counters[SIZE]
+        counters[SIZE] += 1
+    else:
+        counters[SIZE] -= 1
+        last = members.items[counters[SIZE]]
+        members.items[place] = last
+        members.places[last] = place
+        members.places[item] = NONE
+    if not members.marks[item] & _CHANGED:
+        members.marks[item] |= _CHANGED
+        members.changed[counters[_N_CHANGED]] = item
+        counters[_N_CHANGED] += 1
+    return joins
+
+
+@helper
 def loss_of(curves: Curves | None, members: Members, member: int) -> float:
     """Return about what dropping a member would lose."""
     if curves is None:
@@ -116,23 +139,7 @@ def toggle(
 ) -> float:
     """Put an item in or take it out, and return the change in value."""
     counters = members.counters
-    place = members.places[item]
-    joins = place == NONE
-    if joins:
-        members.items[counters[SIZE]] = item
-        members.places[item] = counters[SIZE]
-        counters[SIZE] += 1
-    else:
-        counters[SIZE] -= 1
-        last = members.items[counters[SIZE]]
-        members.items[place] = last
-        members.places[last] = place
-        members.places[item] = NONE
-    if not members.marks[item] & _CHANGED:
-        members.marks[item] |= _CHANGED
-        members.changed[counters[_N_CHANGED]] = item
-        counters[_N_CHANGED] += 1
-
+    joins = join_or_leave(members, item)
     counters[WORK] += _ENTRY_WORK * (rows.best.offsets[item + 1] - rows.best.offsets[item])
     if joins:
         members.losses[item] = rows.values[item]
