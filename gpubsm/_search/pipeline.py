@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from gpubsm._problem.options import Options
 from gpubsm._problem.state import Goal
+from gpubsm._search.bound.determinant import BoundDeterminant
 from gpubsm._search.bound.stages import Bound, BoundOtherBudgets, ChargeLimits
 from gpubsm._search.branch.stages import Prove, ProveIfSmall
 from gpubsm._search.cold_start import GreedyOnNumpy, SearchWhileCold
@@ -49,6 +50,7 @@ COUNTED_SEARCH = (
     ProveIfSmall(),  # By one that does, or now that the bound has ruled out items.
     Improve(rounds=slice(0, 1)),  # The short first round.
     Prove(work=1.2),  # In stages. Many easy problems end here, and skip the longer rounds.
+    BoundDeterminant(),  # By a convex relaxation, if that is affordable.
     Improve(rounds=slice(1, None)),  # The others, while they pay.
     Prove(work=6.0),  # It gives up long before that, unless its gap is closing.
     Recombine(),  # Under limits, unless the problem is large.
