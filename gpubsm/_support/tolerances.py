@@ -177,6 +177,14 @@ WHOLE_GOAL_TIE = 1e-3  # Absolute. Among whole values, a tie must never be worth
 OFFSET_ROUNDING = 2e-15  # Nine epsilons of a distance problem's constant, for subtracting it.
 LOSS_ROUNDING = 1e-12  # Of the value. Losses only pick which items to try to drop.
 
+# Covering programs.
+
+# A total errs by half an epsilon for each entry. So does the model's own, the demand that is left
+# once items are taken, and the sum of what is still to be had. Four halves make this many epsilons.
+SHORTFALL_ROUNDINGS = 2
+# Costs, demands and weights lie within this factor of 1, so that no product of four can overflow.
+COVERING_RANGE = 1e60
+
 # The gate. It catches faults and proves nothing, so it is looser than what it checks.
 
 GATE_BOUND_ROUNDING = 1e-11  # A value may exceed its bound by a tie, and this is over two of them.

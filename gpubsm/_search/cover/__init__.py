@@ -1,0 +1,1 @@
+"""Coverage and saturated coverage as covering programs: their presolve, bounds and searches."""
