@@ -31,6 +31,11 @@ def reduced_stage_work(sweep_work: float) -> float:
     return max(_LEAST_STAGE, min(4 * sweep_work, WORK_PER_SECOND + sweep_work / 16))
 
 
+def covering_stage_work(n_entries: int, n_chosen: int) -> float:
+    """Return a stage's work on a covering program: a hundred sweeps, and some steps an item."""
+    return max(_LEAST_STAGE, min(100 * n_entries + 5e4 * n_chosen, 2 * WORK_PER_SECOND))
+
+
 def guess_runs(n_items: int, guesses: int) -> int:
     """Return about how many greedy runs an algorithm makes, before pruning."""
     n_sets = math.comb(n_items, min(guesses, _LARGEST_GUESS))

@@ -32,7 +32,7 @@ class KeepSearching(Stage):
             if state.satisfied or tree.exhausted:
                 return
             search.clock.check()
-            part = _proof_part(n_stalls, tree.promising, exact)
+            part = proof_part(n_stalls, tree.promising, exact)
             if part:
                 tree.prove(part * tree.stage_work, insist=True)
             if tree.exhausted:
@@ -43,7 +43,8 @@ class KeepSearching(Stage):
             bound_method(search).after_extra_round(index)
 
 
-def _proof_part(n_stalls: int, promising: bool, exact: bool) -> float:
+def proof_part(n_stalls: int, promising: bool, exact: bool) -> float:
+    """Return the tree's work before the next round, as a part of a stage's."""
     if exact:
         return min(1 << n_stalls, _MOST_EXACT_PART)
     if promising:

@@ -8,6 +8,16 @@ from gpubsm._search.bound.determinant import BoundDeterminant
 from gpubsm._search.bound.stages import Bound, BoundOtherBudgets, ChargeLimits
 from gpubsm._search.branch.stages import Prove, ProveIfSmall
 from gpubsm._search.cold_start import GreedyOnNumpy, SearchWhileCold
+from gpubsm._search.cover.cost_stages import (
+    BoundCost,
+    CoverStage,
+    KeepCovering,
+    PresolveCover,
+    ProveCost,
+    SearchByWeighting,
+    SolveCostProgram,
+    SplitIntoParts,
+)
 from gpubsm._search.filling import FillBudget, ReserveTime
 from gpubsm._search.first_run import BuildModel, CompareWithGreedy, Greedy
 from gpubsm._search.guess import EarnGuarantee, Guess, NoteGuarantee
@@ -92,6 +102,27 @@ NAMED = Pipeline(
     search=(ChargeLimits(), Guess()),
     closing=(NoteGuarantee(),),
     after_stop=(FillBudget(),),
+)
+
+# `cheapest` takes a covering program through these. The short list tries no proof.
+SHORT_COVER_SEARCH: tuple[CoverStage, ...] = (
+    PresolveCover(),
+    BoundCost(),
+    SolveCostProgram(),
+    SearchByWeighting(parts=(0.1,)),
+)
+
+COVER_SEARCH: tuple[CoverStage, ...] = (
+    PresolveCover(),
+    BoundCost(),
+    SplitIntoParts(),
+    ProveCost(work=0.03),  # A glance, which settles the small parts.
+    SolveCostProgram(),  # By HiGHS, for amounts with few targets.
+    SearchByWeighting(parts=(0.1,)),
+    ProveCost(work=0.6),  # Many easy problems end here.
+    SearchByWeighting(parts=(0.4, 0.6, 0.6, 1.0, 2.0, 4.0)),
+    ProveCost(work=6.0),  # It gives up long before that, unless its gap is closing.
+    KeepCovering(),  # For "exact", or until a time limit.
 )
 
 

@@ -35,6 +35,9 @@ class Engine(Protocol):
     def model_at_hand(self) -> Model:
         """Return a model that can score a few items now, whether or not it has been built."""
 
+    def for_model(self, model: Model, problem: Problem) -> Engine:
+        """Return an engine of this call for another model, which works in this process alone."""
+
     def move_to_gpu(self) -> None:
         """Put the features of computed similarities on the GPU, if that is going to be used."""
 
@@ -164,7 +167,20 @@ class Stage(ABC):
         """Offer sets and bounds to `search.state`. A stop may end it at any look at the clock."""
 
 
-def run_stages(stages: Iterable[Stage], search: Search) -> None:
+class _Clocked(Protocol):
+    @property
+    def clock(self) -> Clock: ...
+
+
+_S = TypeVar("_S", bound=_Clocked, contravariant=True)
+
+
+class _StageOf(Protocol[_S]):
+    def supports(self, search: _S) -> bool: ...
+    def run(self, search: _S) -> None: ...
+
+
+def run_stages(stages: Iterable[_StageOf[_S]], search: _S) -> None:
     """Run those that support the search, in order. Raises `Stopped` if one is cut short."""
     clock = search.clock
     for stage in stages:

@@ -21,8 +21,8 @@ from gpubsm._models.curves import COVER, RULES
 from gpubsm._models.rules import Rule
 from gpubsm._search.bound.node_loops import EXPLORE
 from gpubsm._search.branch.marginal_loops import EXPLORE_MARGINAL
+from gpubsm._search.cover.compiled import COVER_LOOPS
 from gpubsm._search.improve.swap_loops import ANNEAL
-from gpubsm._search.reduce.dominance_loops import DROP_NESTED
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import thread_count
 
@@ -35,7 +35,7 @@ def everything() -> list[Compiled]:
     """Return all compiled functions that a solve may need, with the slowest to compile first."""
     functions = [*EXPLORE.values(), *ANNEAL.values(), *EXPLORE_MARGINAL.values()]
 
-    functions += [*LAZY_GREEDY.values(), LOCKSTEP_GREEDY, DROP_NESTED]
+    functions += [*LAZY_GREEDY.values(), LOCKSTEP_GREEDY, *COVER_LOOPS]
     for rule in RULES.values():
         for variant in _variants(rule):
             functions += _kernels(variant)

@@ -66,6 +66,11 @@ class CallEngine:
     def model_at_hand(self) -> Model:
         return self._model.at_hand()
 
+    def for_model(self, model: Model, problem: Problem) -> CallEngine:
+        engine = CallEngine(model, [problem], self.options, self.clock, Workers(), self._asks)
+        engine.used = self.used
+        return engine
+
     def move_to_gpu(self) -> None:
         if self._gpu_is_decided:
             return

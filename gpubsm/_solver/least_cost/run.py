@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpubsm._matrices.layouts import Deferred, Matrix, Sparse
-from gpubsm._models.coverage import CoverageModel
+from gpubsm._matrices.layouts import Deferred, Matrix
 from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
@@ -18,11 +17,13 @@ from gpubsm._problem.gate import InternalError, check_feasible
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import Goal
+from gpubsm._search.cover.covering import is_covering
 from gpubsm._solver.choice import compiles_search, starts_from_floors
 from gpubsm._solver.engine import open_engine
 from gpubsm._solver.formatting import grouped
 from gpubsm._solver.impossible import checked_problem, listing
 from gpubsm._solver.least_cost.covers import as_full_cover, weighted_cover
+from gpubsm._solver.least_cost.direct import DirectSearch
 from gpubsm._solver.least_cost.goals import Threshold, Wish, of_value, out_of_reach, threshold_of
 from gpubsm._solver.least_cost.large import LargeSearch
 from gpubsm._solver.least_cost.search import CostSearch
@@ -33,7 +34,6 @@ from gpubsm._solver.uses import reports_on
 from gpubsm._support.clock import Clock, ProgressOption
 from gpubsm._support.tolerances import COST_TIE, GATE_GOAL_ROUNDING
 
-_PRESOLVE_PART = 0.25  # Of the time left under a limit.
 _MOST_OF_THE_VALUE = 0.9  # From this share up, a pass is finished even after the time limit.
 _SECONDS_AFTER_PASS = 1.0  # So that a pass that outlasts the limit was not made for nothing.
 
@@ -156,34 +156,26 @@ def _new_search(
         with clock.guard():
             pattern = as_full_cover(model, problem, clock)
             if pattern:
-                cover, remainder = _cover_to_search(pattern, problem, options, clock)
+                cover = weighted_cover(pattern, problem)
                 total = float(cover.weights.sum())
                 goal = Goal(net_value=of_value(total, cover, total).net_value, least_price=1.0)
-                search = CostSearch(cover, remainder, goal, options, clock, client)
-                search.given_cost = problem.cost_of(problem.include)
-                return search
+                return _stored_search(cover, problem, goal, options, clock, client)
 
     goal = Goal(net_value=threshold.net_value)
     if starts_from_floors(model, len(problem.candidates), options):
         most = threshold.most - model.offset
         return LargeSearch(model, problem, goal, options, clock, client, most=most)
+    return _stored_search(model, problem, goal, options, clock, client)
+
+
+def _stored_search(
+    model: Model, problem: Problem, goal: Goal, options: Options, clock: Clock, client: Any
+) -> CostSearch:
+    """Return the direct search for a covering program, if the search loads Numba anyway."""
+    is_direct = options.searches and is_covering(model)
+    if is_direct and compiles_search(model, len(problem.candidates), options):
+        return DirectSearch(model, problem, goal, options, clock, client)
     return CostSearch(model, problem, goal, options, clock, client)
-
-
-def _cover_to_search(
-    pattern: Sparse, problem: Problem, options: Options, clock: Clock
-) -> tuple[CoverageModel, Problem]:
-    """Return a pattern's cover and its problem, presolved if the search loads Numba anyway."""
-    cover = weighted_cover(pattern, problem)
-    # Under limits, no item can stand in for another.
-    may_presolve = options.searches and not problem.limits
-    if may_presolve and compiles_search(cover, len(problem.candidates), options):
-        from gpubsm._search.reduce.presolve import presolved
-
-        with clock.share(_PRESOLVE_PART):
-            rest = presolved(pattern, problem, clock)
-            return weighted_cover(rest.pattern, rest.problem), rest.problem
-    return cover, problem
 
 
 def _in_order(found: Score, model: Model, problem: Problem, search: CostSearch) -> Score:
@@ -233,7 +225,7 @@ def _result(
         certified_ratio=least / cost if cost else 1.0,
         guarantee=0.0,
         status="optimal" if search.proven else search.clock.status or "finished",
-        backend=results[-1].backend if results else "numpy",
+        backend=search.backend,
         stats=summed_stats(results, search.clock.seconds),
         _budget=cost,
         _costs=problem.costs[selected].astype(np.float64),

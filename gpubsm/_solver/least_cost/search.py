@@ -75,7 +75,6 @@ class CostSearch(Bracket):
         self.clock = clock
         self.client = client
         self.error = error
-        self.given_cost = self.included_cost  # Of the items that the caller has included.
         self.unfinished = NO_ITEMS  # Greedy's last set that fell short of the goal.
         self.is_out_of_reach = False  # Whether the limits are proven to keep every set below it.
         self.filling_seconds = 0.0  # What the last set without a search took.
@@ -91,19 +90,25 @@ class CostSearch(Bracket):
         return self.proven or self.cost <= (1 + (self.options.gap or 0)) * self.least
 
     @property
-    def _is_endless(self) -> bool:
+    def is_endless(self) -> bool:
+        """Whether the call goes on until it has a proof, or its time is up."""
         options = self.options
         return options.algorithm == "exact" or (options.algorithm == "auto" and self.clock.limited)
 
     @property
+    def backend(self) -> str:
+        """The name of the backend that worked last."""
+        return self.results[-1].backend if self.results else "numpy"
+
+    @property
     def _is_near(self) -> bool:
         """Whether the default call may end, although the cost is not proven."""
-        if self._is_endless or self.options.gap is not None:
+        if self.is_endless or self.options.gap is not None:
             return False
         gap = self.cost - self.least
         item_cost = (self.cost - self.included_cost) / max(1, self._n_chosen)
         provable = self._n_chosen < _TOO_MANY_TO_PROVE and gap < _PROVABLE_GAP * item_cost
-        return not provable and gap <= _NEAR * (self.least - self.given_cost)
+        return not provable and gap <= _NEAR * (self.least - self.included_cost)
 
     @property
     def _n_chosen(self) -> int:
@@ -147,14 +152,17 @@ class CostSearch(Bracket):
 
     def search(self) -> None:
         """Reach the goal greedily, and then ask about smaller budgets. A stop raises `Stopped`."""
-        with self.clock.overtime(_COMPLETING_SECONDS - self.clock.seconds):
-            self._complete(self.problem.include)
-        self.clock.check()
+        self._reach_greedily()
         self._narrow()
 
     def densest_first(self, model: Model, problem: Problem, items: Ints) -> Ints:
         """Return an answer in the order of a result, for the caller's own model and problem."""
         return densest_first(model, problem, items)
+
+    def _reach_greedily(self) -> None:
+        with self.clock.overtime(_COMPLETING_SECONDS - self.clock.seconds):
+            self._complete(self.problem.include)
+        self.clock.check()
 
     def _narrow(self) -> None:
         if self.best is None:  # Rounding hid the last gains from greedy.
@@ -199,7 +207,7 @@ class CostSearch(Bracket):
             while self.best is None and not self.is_out_of_reach and model is not self.model:
                 model = self.model
                 budget = float(self.problem.budget)
-                self.is_out_of_reach = self._rules_out(budget, effort, self._is_endless)
+                self.is_out_of_reach = self._rules_out(budget, effort, self.is_endless)
 
     def _trim_best(self) -> None:
         if self.best is not None:
@@ -250,7 +258,7 @@ class CostSearch(Bracket):
 
     def _ask_in_full(self) -> None:
         """Ask about the budget just below the best cost, for as long as that finds cheaper sets."""
-        endless = self._is_endless
+        endless = self.is_endless
         rounds = 0
         while not self.done and (endless or rounds < _FULL_BUDGETS):
             before = self.cost
@@ -382,7 +390,7 @@ class CostSearch(Bracket):
         if sum(problem.integer_costs[witness].tolist()) <= problem.budget_left:
             return problem.witnessed_by(witness)
         self.clock.check()
-        return with_witness(problem, self.clock if self._is_endless else Clock(_WITNESS_SECONDS))
+        return with_witness(problem, self.clock if self.is_endless else Clock(_WITNESS_SECONDS))
 
     def _score_of(self, answer: Answer) -> Score:
         return self.model.score(answer.result.selected)
