@@ -15,7 +15,7 @@ test-cuda: .venv-test/ready
 # FUZZ instances for each of 18 objectives on each backend, and a tenth of that on the simulator.
 fuzz: .venv-test/ready
 	GPUBSM_FUZZ=$(FUZZ) .venv-test/bin/pytest -n auto --dist worksteal tests/properties \
-		tests/constraints/test_properties.py $(ARGS)
+		tests/constraints/test_properties.py tests/covers $(ARGS)
 
 lint: .venv-test/ready
 	.venv-test/bin/ruff check .
