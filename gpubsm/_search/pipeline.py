@@ -8,6 +8,7 @@ from gpubsm._search.bound.determinant import BoundDeterminant
 from gpubsm._search.bound.stages import Bound, BoundOtherBudgets, ChargeLimits
 from gpubsm._search.branch.stages import Prove, ProveIfSmall
 from gpubsm._search.cold_start import GreedyOnNumpy, SearchWhileCold
+from gpubsm._search.cover.budget_stages import ImproveByWeighting, SolveBudgetProgram
 from gpubsm._search.cover.cost_stages import (
     BoundCost,
     CoverStage,
@@ -61,7 +62,9 @@ COUNTED_SEARCH = (
     Improve(rounds=slice(0, 1)),  # The short first round.
     Prove(work=1.2),  # In stages. Many easy problems end here, and skip the longer rounds.
     BoundDeterminant(),  # By a convex relaxation, if that is affordable.
+    SolveBudgetProgram(),  # By HiGHS, for amounts with few targets.
     Improve(rounds=slice(1, None)),  # The others, while they pay.
+    ImproveByWeighting(parts=(0.2, 0.4, 0.6, 1.0)),  # For coverage and amounts.
     Prove(work=6.0),  # It gives up long before that, unless its gap is closing.
     Recombine(),  # Under limits, unless the problem is large.
 )
@@ -156,7 +159,7 @@ def pipeline_to_goal(options: Options, goal: Goal, effort: float, until_settled:
 
 def pipeline_to_price(effort: float) -> Pipeline:
     """Return the pipeline with which `cheapest` learns what more or less budget would be worth."""
-    counted = (Bound(), Improve(rounds=slice(None)))
+    counted = (Bound(), SolveBudgetProgram(), Improve(rounds=slice(None)))
     return Pipeline(
         opening=(BuildModel(), Greedy()),
         search=(SearchWhileCold(counted), Reduce(), *counted, BoundOtherBudgets()),
