@@ -19,6 +19,7 @@ from gpubsm._search.cover.cost_stages import (
     SolveCostProgram,
     SplitIntoParts,
 )
+from gpubsm._search.cover.presolved import OnPresolved
 from gpubsm._search.filling import FillBudget, ReserveTime
 from gpubsm._search.first_run import BuildModel, CompareWithGreedy, Greedy
 from gpubsm._search.guess import EarnGuarantee, Guess, NoteGuarantee
@@ -54,6 +55,8 @@ OPENING = (
     Greedy(),  # The paper's Algorithm 1. Large computed matrices skip it.
 )
 
+PLAIN_OPENING = (BuildModel(), Greedy())  # For a search whose caller has an answer already.
+
 COUNTED_SEARCH = (
     ChargeLimits(),  # For the methods that work on the full problem.
     ProveIfSmall(),  # By a tree that needs no multipliers.
@@ -67,6 +70,14 @@ COUNTED_SEARCH = (
     ImproveByWeighting(parts=(0.2, 0.4, 0.6, 1.0)),  # For coverage and amounts.
     Prove(work=6.0),  # It gives up long before that, unless its gap is closing.
     Recombine(),  # Under limits, unless the problem is large.
+)
+
+FULL_SEARCH = (
+    Reduce(),  # To a small sparse problem, for the compiled methods.
+    *COUNTED_SEARCH,
+    CompareWithGreedy(then=COUNTED_SEARCH),  # If it was skipped, and might be better.
+    EarnGuarantee(),  # By the paper's Algorithm 2, unless the bound has done so.
+    KeepSearching(),  # For "exact", or until a time limit.
 )
 
 SHORT_SEARCH = (ChargeLimits(), Bound(), Improve(rounds=slice(0, 1)))
@@ -86,11 +97,7 @@ DEFAULT = Pipeline(
         SearchWhileCold(COUNTED_SEARCH),  # Without compiled code, if compiling could take too long.
         Certify(),  # The near answer, by one pass.
         KeepSearchingNear(),  # If the time is too short for that.
-        Reduce(),  # To a small sparse problem, for the compiled methods.
-        *COUNTED_SEARCH,
-        CompareWithGreedy(then=COUNTED_SEARCH),  # If it was skipped, and might be better.
-        EarnGuarantee(),  # By the paper's Algorithm 2, unless the bound has done so.
-        KeepSearching(),  # For "exact", or until a time limit.
+        OnPresolved(opening=PLAIN_OPENING, stages=FULL_SEARCH),  # If coverage can be made smaller.
     ),
     closing=(OrderOnSample(), OrderByGreedy(), NoteGuarantee()),
     after_stop=(FillBudget(),),
@@ -149,7 +156,7 @@ def pipeline_to_goal(options: Options, goal: Goal, effort: float, until_settled:
         if until_settled:
             search.append(KeepSearching())
     return Pipeline(
-        opening=(BuildModel(), Greedy()),
+        opening=PLAIN_OPENING,
         search=tuple(search),
         closing=(OrderOnSample(),),
         goal=goal,
@@ -161,7 +168,7 @@ def pipeline_to_price(effort: float) -> Pipeline:
     """Return the pipeline with which `cheapest` learns what more or less budget would be worth."""
     counted = (Bound(), SolveBudgetProgram(), Improve(rounds=slice(None)))
     return Pipeline(
-        opening=(BuildModel(), Greedy()),
+        opening=PLAIN_OPENING,
         search=(SearchWhileCold(counted), Reduce(), *counted, BoundOtherBudgets()),
         closing=(OrderOnSample(),),
         effort=effort,
