@@ -59,21 +59,29 @@ def highs_items(incidence, weights, costs, budget, seconds):
     return [] if found.x is None else np.flatnonzero(found.x[:n_items] > 0.5)
 
 
+def tsplib_points(name):
+    lines = (DATA / "pmedian" / name).read_text().splitlines()
+    rows = [line.split() for line in lines if line.strip()]
+    return np.array([row[1:] for row in rows if row[0].isdigit()], float)
+
+
+def graph_distances(name):
+    """The shortest paths in one of OR-Library's graphs."""
+    lines = (DATA / "pmedian" / name).read_text().splitlines()
+    graph = np.zeros((int(lines[0].split()[0]),) * 2)
+    for u, v, length in np.array(" ".join(lines[1:]).split(), int).reshape(-1, 3):
+        graph[u - 1, v - 1] = graph[v - 1, u - 1] = length
+    return shortest_path(sp.csr_array(graph))
+
+
 def medians():
     """The rows of the p-median table, each with its distance matrix."""
-    folder = DATA / "pmedian"
-    for case in csv.DictReader((folder / "cases.csv").read_text().splitlines()):
-        lines = (folder / case["file"]).read_text().splitlines()
+    for case in csv.DictReader((DATA / "pmedian" / "cases.csv").read_text().splitlines()):
         if case["file"].endswith(".tsp"):
-            points = np.array(
-                [line.split()[1:] for line in lines if line.split()[0].isdigit()], float
-            )
+            points = tsplib_points(case["file"])
             yield case, cdist(points, points)
-            continue
-        graph = np.zeros((int(lines[0].split()[0]),) * 2)
-        for u, v, length in np.array(" ".join(lines[1:]).split(), int).reshape(-1, 3):
-            graph[u - 1, v - 1] = graph[v - 1, u - 1] = length
-        yield case, shortest_path(sp.csr_array(graph))
+        else:
+            yield case, graph_distances(case["file"])
 
 
 def cities(stride=1):

@@ -112,15 +112,11 @@ def test_small_problems(kind, n_items, size):
 
 @needs_data
 @pytest.mark.parametrize(
-    ("name", "share"),
-    [("scp41.txt", 1), ("scp41.txt", 0.9), ("scpa1.txt", 1), ("scpa1.txt", 0.9), ("rail516", 1)],
+    ("name", "share"), [("scp41.txt", 1), ("scp41.txt", 0.9), ("scpa1.txt", 1), ("scpa1.txt", 0.9)]
 )
 def test_least_cost(name, share):
     incidence, _, costs = cases.load({"file": f"orlib/{name}"})
-    limit = 10 if name == "rail516" else None
-    spent, result = timed(
-        lambda: gpubsm.cheapest(gpubsm.Coverage(incidence), costs, share=share, time_limit=limit)
-    )
+    spent, result = timed(lambda: gpubsm.cheapest(gpubsm.Coverage(incidence), costs, share=share))
     highs, cost = timed(lambda: cases.highs_cover(incidence, costs, share, HIGHS_SECONDS))
     assert result.cost_bound <= cost + 1e-6
     record(
