@@ -5,6 +5,15 @@ from abc import abstractmethod
 
 from gpubsm._search.stage import Method
 
+# The tree's work between two rounds of local search, in stages. It grows with each round that finds
+# nothing: doubling for "exact", steadily if a proof looks within reach, and otherwise barely.
+_MOST_EXACT_PART = 64
+_PROMISING_STEP = 0.2
+_MOST_PROMISING_PART = 8
+_DOUBTFUL_STEP = 0.02
+_MOST_DOUBTFUL_PART = 1
+_DOUBTFUL_STALLS = 4  # Up to so many rounds, a doubtful tree gets nothing.
+
 
 class Branching(Method):
     """Grows a tree of sets, until it has ruled out every better one or found it."""
@@ -26,6 +35,17 @@ class Branching(Method):
     @abstractmethod
     def prove_if_small(self) -> None:
         """Try for a proof before any local search, if the tree would find the best set sooner."""
+
+
+def proof_part(n_stalls: int, promising: bool, exact: bool) -> float:
+    """Return the tree's work before the next round, as a part of a stage's."""
+    if exact:
+        return min(1 << n_stalls, _MOST_EXACT_PART)
+    if promising:
+        return min(_PROMISING_STEP * n_stalls, _MOST_PROMISING_PART)
+    if n_stalls > _DOUBTFUL_STALLS:
+        return min(_DOUBTFUL_STEP * n_stalls, _MOST_DOUBTFUL_PART)
+    return 0.0
 
 
 def digits_of_sets(n_items: int, n_chosen: int) -> float:

@@ -105,12 +105,13 @@ class Tree(ABC, Generic[Workspace]):
         """Grow for about this much work. After each round, yield any better set, or None."""
         first_work = self.work
         while self.work < first_work + work and self.bound > -math.inf:
-            if not insist and not self._closes_fast_enough():
+            if not insist and not self.closes_fast_enough():
                 return
             yield self._round()
             self.thread_pool.clock.check((self.work - first_work) / work)
 
-    def _closes_fast_enough(self) -> bool:
+    def closes_fast_enough(self) -> bool:
+        """Say whether the gap has shrunk as much as a proof would need by now."""
         if self.work < _TRIAL_WORK:
             return True
         closed = (self._first_bound - self.bound) / max(self._first_bound - self.value, TINY)
