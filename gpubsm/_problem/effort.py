@@ -12,6 +12,8 @@ SWEEPS_PER_RUN = 4  # A greedy run reads each row about this often, thanks to la
 HUGE_SWEEP = 1e10  # From this work on, an answer should not have to wait for one sweep.
 
 _LEAST_STAGE = 5e8  # Half a second is worth spending on any problem that is not yet proven.
+_COVERING_SWEEPS = 100
+_WORK_PER_CHOSEN = 5e4
 _MOST_RUNS = 10**9  # More guesses than this, or larger ones than triples, are pruned or refused.
 _LARGEST_GUESS = 3
 
@@ -32,8 +34,9 @@ def reduced_stage_work(sweep_work: float) -> float:
 
 
 def covering_stage_work(n_entries: int, n_chosen: int) -> float:
-    """Return a stage's work on a covering program: a hundred sweeps, and some steps an item."""
-    return max(_LEAST_STAGE, min(100 * n_entries + 5e4 * n_chosen, 2 * WORK_PER_SECOND))
+    """Return a stage's work on a covering program: for its bound, and for its local search."""
+    for_chosen = min(_WORK_PER_CHOSEN * n_chosen, WORK_PER_SECOND)
+    return max(_LEAST_STAGE, _COVERING_SWEEPS * n_entries + for_chosen)
 
 
 def guess_runs(n_items: int, guesses: int) -> int:

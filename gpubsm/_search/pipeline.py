@@ -10,6 +10,7 @@ from gpubsm._search.branch.stages import Prove, ProveIfSmall
 from gpubsm._search.cold_start import GreedyOnNumpy, SearchWhileCold
 from gpubsm._search.cover.budget_stages import ImproveByWeighting, SolveBudgetProgram
 from gpubsm._search.cover.cost_stages import (
+    AnnealWithinCost,
     BoundCost,
     CoverStage,
     KeepCovering,
@@ -19,6 +20,7 @@ from gpubsm._search.cover.cost_stages import (
     SolveCostProgram,
     SplitIntoParts,
 )
+from gpubsm._search.cover.limited import CoverWithinLimits
 from gpubsm._search.cover.presolved import OnPresolved
 from gpubsm._search.filling import FillBudget, ReserveTime
 from gpubsm._search.first_run import BuildModel, CompareWithGreedy, Greedy
@@ -114,16 +116,17 @@ NAMED = Pipeline(
     after_stop=(FillBudget(),),
 )
 
-# `cheapest` takes a covering program through these. The short list tries no proof.
-SHORT_COVER_SEARCH: tuple[CoverStage, ...] = (
-    PresolveCover(),
-    BoundCost(),
-    SolveCostProgram(),
-    SearchByWeighting(parts=(0.1,)),
+# `cheapest` takes a covering program through this opening, and then through one of the searches.
+COVER_OPENING = (PresolveCover(),)
+
+QUICK_COVER_SEARCH = (BoundCost(), SolveCostProgram(), SearchByWeighting(parts=(0.1,)))
+
+LIMITED_COVER_SEARCH = (
+    BoundCost(),  # Without the limits, which can only raise the cost.
+    CoverWithinLimits(parts=(0.1, 0.4, 0.6, 0.6, 1.0, 2.0, 4.0)),
 )
 
 COVER_SEARCH: tuple[CoverStage, ...] = (
-    PresolveCover(),
     BoundCost(),
     SplitIntoParts(),
     ProveCost(work=0.03),  # A glance, which settles the small parts.
@@ -132,6 +135,7 @@ COVER_SEARCH: tuple[CoverStage, ...] = (
     ProveCost(work=0.6),  # Many easy problems end here.
     SearchByWeighting(parts=(0.4, 0.6, 0.6, 1.0, 2.0, 4.0)),
     ProveCost(work=6.0),  # It gives up long before that, unless its gap is closing.
+    AnnealWithinCost(),  # For a part of a pattern.
     KeepCovering(),  # For "exact", or until a time limit.
 )
 

@@ -25,11 +25,10 @@ def no_budgets(monkeypatch):
 def stages(request, monkeypatch):
     """With no other source of good sets, a node that is closed wrongly shows in the answer."""
     if request.param == "the tree alone":
-        monkeypatch.setattr(
-            Presolve, "for_least_cost", lambda self: self._take(self.rest.costs == 0)
-        )
+        monkeypatch.setattr(Presolve, "for_least_cost", lambda self: None)
         monkeypatch.setattr(Part, "complete", lambda *_: None)
         monkeypatch.setattr(Part, "search", lambda *_: None)
+        monkeypatch.setattr(cost_stages.AnnealWithinCost, "run", lambda *_: None)
 
 
 def check(program, goal, result, is_feasible, may_be_redundant=False):
@@ -87,6 +86,38 @@ def test_under_a_quota(kind):
     assert n_binding
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_stage_for_limits_alone(kind, monkeypatch):
+    """Its bound must heed the limits, and its chains must mend them."""
+    monkeypatch.setattr(CostSearch, "_narrow_with_bounds", lambda self: None)
+    n_raised = n_optimal = n_binding = 0
+    for seed in seeds(120):
+        program = program_of(kind, seed)
+        goal = goal_of(program, seed)
+        quota, obeys = quota_of(program, seed)
+        if not (obeys & program.reaches(goal)).any():
+            continue
+        call = {"value": goal, "constraints": [quota], "backend": "cpu", **program.roles}
+        result = gpubsm.cheapest(program.objective, program.costs, **call)
+        least = check(program, goal, result, obeys, may_be_redundant=True)
+        unlimited = program.set_costs[program.reaches(goal)].min()
+        n_binding += least > unlimited
+        n_raised += result.cost_bound > unlimited
+        n_optimal += least > unlimited and result.cost == pytest.approx(least)
+    assert n_raised > 0.3 * n_binding
+    assert n_optimal > 0.7 * n_binding
+
+
+def test_conflicts_among_amounts():
+    objective, entries, caps, costs = medium(2, True, n=1500, width=12)
+    free = gpubsm.cheapest(objective, costs, algorithm="quick")
+    pairs = free.selected[:40].reshape(-1, 2)
+    result = gpubsm.cheapest(objective, costs, constraints=[gpubsm.Conflicts(pairs)])
+    assert np.isin(pairs, result.selected).sum(axis=1).max() == 1
+    assert (entries[result.selected].sum(axis=0) >= caps * (1 - 1e-9)).all()
+    assert free.cost < result.cost_bound <= result.cost < 1.01 * result.cost_bound
+
+
 def medium(seed, has_amounts, n=80, width=50):
     random = np.random.default_rng(seed)
     entries = 1.0 * (random.random((n, width)) < 0.1)
@@ -113,11 +144,31 @@ def test_proofs_against_highs(has_amounts, share, stages, no_budgets):
 def test_the_weighting_search_alone_finds_the_optimum(monkeypatch, has_amounts, share):
     monkeypatch.setattr(Part, "prove", lambda *_, **__: None)
     monkeypatch.setattr(Part, "round_shares", lambda *_: None)
+    monkeypatch.setattr(cost_stages.AnnealWithinCost, "run", lambda *_: None)
     monkeypatch.setattr(weighting, "_LEAST_CORE", 10)
     for seed in range(3):
         objective, entries, caps, costs = medium(seed, has_amounts, *(40, 15) * has_amounts)
         result = gpubsm.cheapest(objective, costs, share=share)
         assert result.cost == pytest.approx(least_cost_by_highs(entries, costs, caps, share))
+
+
+def test_annealing_lowers_the_cost_of_a_partial_cover(monkeypatch):
+    monkeypatch.setattr(effort, "_LEAST_STAGE", 3e7)
+    monkeypatch.setattr(Part, "search", lambda *_: None)
+    points = np.random.default_rng(0).random((900, 2))
+    objective = gpubsm.Coverage.from_points(points, radius=0.08)
+    annealed = gpubsm.cheapest(objective, share=0.95)
+    monkeypatch.setattr(cost_stages.AnnealWithinCost, "run", lambda *_: None)
+    assert annealed.cost_bound <= annealed.cost < gpubsm.cheapest(objective, share=0.95).cost
+    assert annealed.value >= 0.95 * len(points)
+
+
+def test_a_program_beyond_the_memory_limit_is_asked_about_budgets(monkeypatch):
+    monkeypatch.setattr("gpubsm._search.cover.covering._LEAST_MEMORY", 0)
+    monkeypatch.delattr(Part, "ascend")
+    objective, entries, _, costs = medium(1, False)
+    result = gpubsm.cheapest(objective, costs, memory_limit=1000)
+    assert result.cost == least_cost_by_highs(entries, costs)
 
 
 @pytest.mark.parametrize("share", [1, 0.95])

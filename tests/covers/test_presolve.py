@@ -62,6 +62,7 @@ def keeps_the_best_value(kind, seed, apply):
 
 
 def all_rules(rules):
+    rules.take_free_items()
     rules.for_least_cost()
     return least_cost(rules.rest)
 

@@ -12,10 +12,10 @@ from gpubsm._problem.completion import further_items, made_feasible
 from gpubsm._problem.state import Overestimate
 from gpubsm._search.bound.lagrangian import ReducedMethod
 from gpubsm._search.cover import linear_program
-from gpubsm._search.cover.covering import Covering, covering_of, is_covering
+from gpubsm._search.cover.covering import Covering, covering_of, fits_in_memory, is_covering
 from gpubsm._search.cover.linear_program import Duals, LinearProgram
 from gpubsm._search.cover.plans import plan_of
-from gpubsm._search.improve.method import CHAINS
+from gpubsm._search.improve.method import CHAINS, extra_part
 from gpubsm._search.stage import Search, Stage, method_of
 from gpubsm._support.tolerances import EPSILON, EXTRA_OPERATIONS, TINY, VALUE_TIE
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
@@ -33,13 +33,16 @@ class CoverView(ReducedMethod):
         model = search.state.model
         if not (super().supports(search) and is_covering(model)):
             return False
-        return sum(matrix.n_cells for matrix in model.matrices) <= _MOST_ENTRIES
+        n_entries = sum(matrix.n_cells for matrix in model.matrices)
+        return n_entries <= _MOST_ENTRIES and fits_in_memory(model, search.options)
 
     def __init__(self, search: Search) -> None:
         super().__init__(search)
         problem = search.problem
         self.budget = math.ldexp(problem.budget_left, -problem.cost_scale)
-        self.n_rounds = 0
+        self._n_rounds = 0
+        self._pause = 1
+        self._next_extra_round = 1
         self._duals: Duals | None = None  # HiGHS's.
 
     @cached_property
@@ -50,16 +53,11 @@ class CoverView(ReducedMethod):
     def solve_linear_program(self, covering: Covering) -> None:
         """Bound by HiGHS's multipliers, and offer its fractional set rounded down."""
         problem = self.state.problem
-        limits = problem.limits_among(covering.items)
-        program = LinearProgram(covering, self.clock, self.budget, limits)
-        rough = self._root_duals(covering)
-        numbers = limits.numbers if limits else NO_ITEMS
+        program = LinearProgram(covering, self.clock, self.budget, problem.limits)
         shares = None
-        for solution in program.solutions(rough._replace(limits=rough.limits[numbers])):
-            of_limits = np.zeros(len(rough.limits))
-            of_limits[numbers] = solution.duals.limits
+        for solution in program.solutions(self._root_duals(covering)):
             worths = np.minimum(solution.duals.targets, covering.weights)
-            duals = Duals(targets=worths, price=solution.duals.price, limits=of_limits)
+            duals = solution.duals._replace(targets=worths)
             if self._tightens(covering, duals):
                 self._duals = duals
             shares = solution.shares
@@ -68,11 +66,20 @@ class CoverView(ReducedMethod):
             items = further_items(problem, NO_ITEMS, covering.items[places], len(places))
             self._offer([made_feasible(problem, items)])
 
-    def run_round(self, covering: Covering, part: float, n_chains: int) -> None:
-        """Run chains of the weighting search from the best set."""
+    def extra_round(self, index: int) -> None:
+        """Follow an extra round of annealing. It takes ever fewer turns while it finds nothing."""
+        if self.covering is not None and index >= self._next_extra_round:
+            has_improved = self.run_round(extra_part(index))
+            self._pause = 1 if has_improved else 2 * self._pause
+            self._next_extra_round = index + self._pause
+
+    def run_round(self, part: float) -> bool:
+        """Run chains of the weighting search, and say whether they have found a better set."""
         from gpubsm._search.cover import weighting
 
         state = self.state
+        covering = self.covering
+        assert covering is not None
         self.clock.begin("improvement")
         duals = self._duals or self._root_duals(covering)
         start = covering.places(state.leading_items)
@@ -81,7 +88,7 @@ class CoverView(ReducedMethod):
             multipliers=duals.targets,
             scales=duals.targets + _SCALE_PART * covering.weights,
             ceilings=covering.weights,
-            reduced_costs=duals.price * covering.costs - covering.matrix @ duals.targets,
+            payments=duals.payments(covering, state.problem.limits),
         )
         least_fall = max(VALUE_TIE * covering.worth, TINY)
         aim = weighting.Aim(
@@ -94,21 +101,24 @@ class CoverView(ReducedMethod):
         found = weighting.run_chains(
             covering,
             start,
+            limits=state.problem.limits,
             prices=prices,
             aim=aim,
-            plan=plan_of(covering, self.n_rounds, needs_all=False),
+            plan=plan_of(covering, self._n_rounds, needs_all=False),
             work=part * self.stage_work,
-            n_chains=n_chains,
+            n_chains=CHAINS,
             random=self.core.random,
             thread_pool=self.core.thread_pool,
         )
-        self.n_rounds += 1
+        self._n_rounds += 1
         # A chain adds costs in float64, so whole numbers have the last word.
-        orders = [covering.items[places] for places in found]
-        self._offer([further_items(state.problem, NO_ITEMS, one, len(one)) for one in orders])
+        sets = [covering.items[places] for places in found]
+        knapsack = state.problem.knapsack
+        budget_left = state.problem.budget_left
+        return self._offer([one for one in sets if knapsack[one].all_fit_together(budget_left)])
 
-    def _offer(self, sets: list[Ints]) -> None:
-        """Offer some sets. The reduced problem goes on from one that is better."""
+    def _offer(self, sets: list[Ints]) -> bool:
+        """Offer some sets, and say whether one is better. The reduced problem goes on from it."""
         state = self.state
         state.score_proposal()
         before = state.net_value
@@ -117,6 +127,7 @@ class CoverView(ReducedMethod):
         if state.net_value > before and not state.satisfied:
             self.bound.restart_from_best()
             self.bound.tighten(_DESCENT_PART * self.stage_work)
+        return state.net_value > before
 
     def _root_duals(self, covering: Covering) -> Duals:
         """Return what a unit of each demand is worth at the root's multipliers."""
@@ -155,7 +166,9 @@ class SolveBudgetProgram(Stage):
         view = method_of(CoverView, search)
         if not view.core.objective.has_curves:
             return False
-        return view.covering is not None and linear_program.is_small(view.covering)
+        return view.covering is not None and linear_program.is_small(
+            view.covering, search.problem.limits
+        )
 
     def run(self, search: Search) -> None:
         view = method_of(CoverView, search)
@@ -169,19 +182,13 @@ class ImproveByWeighting(Stage):
     """Run rounds of the weighting search with these parts of a stage's work, while they pay."""
 
     parts: tuple[float, ...]
-    n_chains: int = CHAINS
 
     def supports(self, search: Search) -> bool:
-        if search.problem.limits or not (search.is_open and CoverView.supports(search)):
+        if not (search.is_open and CoverView.supports(search)):
             return False
         return method_of(CoverView, search).covering is not None
 
     def run(self, search: Search) -> None:
-        state = search.state
-        view = method_of(CoverView, search)
-        assert view.covering is not None
         for part in self.parts:
-            before = state.leading_net_value
-            view.run_round(view.covering, part, self.n_chains)
-            if state.satisfied or state.leading_net_value <= before:
+            if not method_of(CoverView, search).run_round(part) or not search.is_open:
                 return

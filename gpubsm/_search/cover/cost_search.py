@@ -35,17 +35,25 @@ class Ledger(Protocol):
     def is_endless(self) -> bool:
         """Whether the call goes on until it has a proof, or its time is up."""
 
+    @property
+    def found_cost(self) -> float:
+        """What the best set costs beside the included items, or infinity if there is none."""
+
     def offer_items(self, items: Ints) -> None:
         """Take a set that should reach the goal beside the included items."""
 
     def bound_cost(self, least: float) -> None:
         """Take note that no such set costs less."""
 
+    def annealed(self) -> Ints:
+        """Search within the best cost as a budget, and return the best set after that."""
+
 
 class CoverSearch:
     """The items that presolve has taken, and the independent parts of the rest."""
 
     def __init__(self, covering: Covering, ledger: Ledger) -> None:
+        self.whole = covering  # As it was before presolve.
         self.covering = covering  # All that is left to decide.
         self.ledger = ledger
         self.clock = ledger.clock

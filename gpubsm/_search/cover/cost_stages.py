@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpubsm._search.branch.method import proof_part
 from gpubsm._search.cover import linear_program
 from gpubsm._search.cover.cost_search import CoverSearch
 from gpubsm._search.cover.plans import plan_of
 from gpubsm._search.improve.method import CHAINS
-from gpubsm._search.keep_searching import proof_part
+from gpubsm._search.stage import run_stages
 from gpubsm._support.machine import thread_count
 from gpubsm._support.threads import ThreadPool
 
@@ -22,14 +23,17 @@ if TYPE_CHECKING:
 
 _MOST_PARTS = 1000  # Each takes a few milliseconds, so the smallest of any more are joined.
 
+_PRESOLVE_PART = 0.5  # Of the time left under a limit.
+
 # Parts of a stage's work.
 _ASCENT_PART = 0.5
 _LATER_ASCENT_PART = 0.1
 _EXTRA_ROUND_PART = 0.4
 _LONGEST_ROUND_PART = 8
 
-_SURE_ROUNDS = 4  # Later counted rounds follow only one that found a better set.
+SURE_ROUNDS = 4  # Later counted rounds follow only one that found a better set.
 _ROUNDS_PER_GROWTH = 50  # Extra rounds that find nothing get longer, but slowly.
+_STALLS_PER_ANNEALING = 4
 _LEAST_PROOF_WORK = 2e6  # For a part, however small it is beside the others.
 
 
@@ -45,7 +49,7 @@ class CoverStage(ABC):
 
 
 class PresolveCover(CoverStage):
-    """Shrink the program, and cover what is left greedily."""
+    """Shrink the program, and cover what is left greedily. Limits leave the rules no room."""
 
     def supports(self, search: CoverSearch) -> bool:
         return not search.ledger.done
@@ -58,7 +62,10 @@ class PresolveCover(CoverStage):
         options = ledger.options
         search.clock.begin("presolve")
         presolve = Presolve(search.covering, ranks_of(ledger.problem.costs), search.clock)
-        presolve.for_least_cost()
+        presolve.take_free_items()
+        if not ledger.problem.limits:
+            with search.clock.share(_PRESOLVE_PART):
+                presolve.for_least_cost()
         search.covering = presolve.rest
         search.taken = presolve.taken
         if search.covering.n_items:
@@ -72,6 +79,7 @@ class PresolveCover(CoverStage):
             whole = Part(search.covering, setting)
             search.clock.begin("greedy")
             whole.complete_greedily()
+            search.clock.check()
             search.parts = [whole]
         search.report()
 
@@ -118,7 +126,7 @@ class SolveCostProgram(CoverStage):
         search.clock.begin("bound")
         for part, _ in search.sharing(0.0):
             covering = part.covering
-            if linear_program.is_small(covering) and not covering.is_pattern:
+            if linear_program.is_small(covering, None) and not covering.is_pattern:
                 part.solve_linear_program()
                 part.round_shares()
 
@@ -132,8 +140,24 @@ class SearchByWeighting(CoverStage):
     def run(self, search: CoverSearch) -> None:
         for part in self.parts:
             has_improved = _weighting_round(search, part, CHAINS)
-            if not has_improved and search.n_rounds >= _SURE_ROUNDS:
+            if not has_improved and search.n_rounds >= SURE_ROUNDS:
                 return
+
+
+class AnnealWithinCost(CoverStage):
+    """Let annealing try with the best cost as its budget, where the goal is a part of a pattern.
+
+    It prices swaps exactly, and so can beat the weighting search where items overlap much.
+    """
+
+    def supports(self, search: CoverSearch) -> bool:
+        covering = search.covering
+        return super().supports(search) and covering.is_pattern and not covering.needs_all
+
+    def run(self, search: CoverSearch) -> None:
+        (whole,) = search.parts
+        items = search.ledger.annealed()
+        whole.complete(whole.covering.places(items), whole.covering.weights)
 
 
 @dataclass(frozen=True)
@@ -176,6 +200,8 @@ class KeepCovering(CoverStage):
             else:
                 n_stalls += 1
                 length = max(length / 2, 1 + index / _ROUNDS_PER_GROWTH)
+                if n_stalls % _STALLS_PER_ANNEALING == 0:
+                    run_stages([AnnealWithinCost()], search)
 
 
 def _weighting_round(search: CoverSearch, round_part: float, n_chains: int) -> bool:

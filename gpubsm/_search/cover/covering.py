@@ -19,9 +19,11 @@ from gpubsm._models.column_sum import ColumnSum, Term, column_sum
 from gpubsm._models.columns import column_terms
 from gpubsm._models.curves import CAP, COVER
 from gpubsm._models.model import Model
+from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import all_whole
+from gpubsm._support.machine import free_memory
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.tolerances import (
     COVERING_RANGE,
@@ -32,6 +34,9 @@ from gpubsm._support.tolerances import (
 )
 from gpubsm._support.types import Floats, Ints, Mask
 
+_BYTES_PER_ENTRY = 64  # By item and by target, and a copy of each for a core or a tree.
+_DEFAULT_MEMORY = 3e9
+_LEAST_MEMORY = 1e7  # That any memory limit allows.
 _NEGLIGIBLE_SPARE = 1e-6  # Of the least that a target is worth. It is only a goal's tie.
 
 
@@ -82,13 +87,19 @@ class Covering:
     @cached_property
     def rates(self) -> Floats:
         """The least that a unit of each demand costs, if an item's targets share its cost."""
-        item_rates = self.costs / (self.matrix @ (1 / self.demands))
+        least_cost = self.costs[self.costs > 0].min(initial=COVERING_RANGE)
+        costs = np.maximum(self.costs, least_cost)  # So that free items leave no rate at 0.
+        item_rates = costs / (self.matrix @ (1 / self.demands))
         by_target = self.by_target
-        lowest = np.full(self.n_targets, float(self.costs.max(initial=1)))
+        lowest = np.full(self.n_targets, float(costs.max(initial=1)))
         is_served = np.diff(by_target.indptr) > 0
         firsts = by_target.indptr[:-1][is_served]
         lowest[is_served] = np.minimum.reduceat(item_rates[by_target.indices], firsts)
         return lowest / self.demands
+
+    def price_of(self, multipliers: Floats) -> float:
+        """Return the most that a unit of shortfall saves, at these multipliers."""
+        return float((multipliers / self.weights).max())
 
     def totals(self, places: Ints) -> Floats:
         """Return what some items give each target."""
@@ -158,6 +169,13 @@ def is_covering(model: Model) -> bool:
     has_inexact_entries = any(part.matrix.computed or part.matrix.entry_error for part in parts)
     has_other_curves = any(part.curve not in (COVER, CAP) for part in parts)
     return bool(parts) and not (has_inexact_entries or has_other_curves or model.stands_in)
+
+
+def fits_in_memory(model: Model, options: Options) -> bool:
+    """Say whether there is room for the program's copies of all the entries."""
+    n_cells = sum(matrix.n_cells for matrix in model.matrices)
+    memory = options.memory_limit or min(_DEFAULT_MEMORY, free_memory() / 2)
+    return _BYTES_PER_ENTRY * n_cells <= max(memory, _LEAST_MEMORY)
 
 
 def covering_of(

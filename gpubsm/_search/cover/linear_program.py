@@ -5,6 +5,7 @@ rougher multipliers leave in doubt, and more of them for as long as its own show
 missing. Any multipliers give a valid bound, so nothing rests on its accuracy.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,10 +21,10 @@ from gpubsm._support.tolerances import TINY
 from gpubsm._support.types import Floats, Ints, Mask
 
 # A program is small if HiGHS solves it in about a second.
-_MOST_TARGETS = 1000
+_MOST_ROWS = 1200
 _MOST_ENTRIES = 1e6
-_ITERATIONS_PER_ROW = 20
-_LEAST_ITERATIONS = 2000
+_MOST_WORK = 2e9  # For all rounds. An iteration reads each entry, and takes so much for each row:
+_ROW_WORK = 200
 _MOST_SECONDS = 60.0
 
 _ITEMS_PER_TARGET = 2  # In the first program.
@@ -37,7 +38,12 @@ class Duals(NamedTuple):
 
     targets: Floats
     price: float
-    limits: Floats
+    limits: Floats  # For all the problem's limits.
+
+    def payments(self, covering: Covering, limits: Limits | None) -> Floats:
+        """Return the price of each item's cost, with what the problem's limits charge for it."""
+        payments = self.price * covering.costs
+        return payments + limits.weights[covering.items] @ self.limits if limits else payments
 
 
 class Solution(NamedTuple):
@@ -47,24 +53,26 @@ class Solution(NamedTuple):
     duals: Duals
 
 
-def is_small(covering: Covering) -> bool:
+def is_small(covering: Covering, limits: Limits | None) -> bool:
     """Say whether the linear program is worth solving."""
     first_entries = _first_size(covering) * covering.matrix.nnz / max(covering.n_items, 1)
-    return 0 < covering.n_targets <= _MOST_TARGETS and first_entries <= _MOST_ENTRIES / 2
+    n_rows = covering.n_targets + (limits.n_limits if limits else 0)
+    return 0 < n_rows <= _MOST_ROWS and first_entries <= _MOST_ENTRIES / 2
 
 
 def _first_size(covering: Covering) -> int:
     return min(covering.n_items, max(_LEAST_ITEMS, _ITEMS_PER_TARGET * covering.n_targets))
 
 
-@dataclass(frozen=True)
+@dataclass
 class LinearProgram:
     """It minimizes the shortfall within a `budget`, or without one the cost within the spare."""
 
     covering: Covering
     clock: Clock
     budget: float | None = None
-    limits: Limits | None = None  # On the covering's items.
+    limits: Limits | None = None  # On all the problem's items.
+    work_left: float = _MOST_WORK
 
     def solutions(self, rough: Duals) -> Iterator[Solution]:
         """Yield the solutions on ever more items. The last is optimal, unless it gave up."""
@@ -75,7 +83,7 @@ class LinearProgram:
         is_open = np.zeros(covering.n_items, bool)
         is_open[largest(-np.abs(margins), size)] = True
         for _ in range(_MOST_ROUNDS):
-            if lengths[is_open].sum() > _MOST_ENTRIES:
+            if lengths[is_open].sum() > _MOST_ENTRIES or self.work_left <= 0:
                 return
             found = self._solved(np.flatnonzero(is_open), np.flatnonzero(~is_open & (margins > 0)))
             self.clock.check()
@@ -95,9 +103,7 @@ class LinearProgram:
     def _margins(self, duals: Duals) -> Floats:
         """Return each item's profit, as a part of what it earns and pays."""
         worths = self.covering.matrix @ duals.targets
-        payments = duals.price * self.covering.costs
-        if self.limits:
-            payments = payments + self.limits.weights @ duals.limits
+        payments = duals.payments(self.covering, self.limits)
         return (worths - payments) / (worths + np.abs(payments) + TINY)
 
     def _is_misplaced(self, solution: Solution) -> Mask:
@@ -131,11 +137,12 @@ class LinearProgram:
         ]
         capacities: list[Any] = [-unmet[short], [capacity]]
         if self.limits:
+            weights = self.limits.weights[covering.items]
             no_shortages = csr_array((self.limits.n_limits, len(short)))
-            blocks.append([block_array([[self.limits.weights[free].T, no_shortages]])])
-            capacities.append(self.limits.sizes - self.limits.weights[taken].sum(axis=0))
+            blocks.append([block_array([[weights[free].T, no_shortages]])])
+            capacities.append(self.limits.sizes - weights[taken].sum(axis=0))
         rows = block_array(blocks)
-        most_iterations = _LEAST_ITERATIONS + _ITERATIONS_PER_ROW * rows.shape[0]
+        iteration_work = rows.nnz + _ROW_WORK * rows.shape[0]
         solution = highs.solved_within(
             min(self.clock.remaining, _MOST_SECONDS),
             linprog,
@@ -143,8 +150,9 @@ class LinearProgram:
             A_ub=rows,
             b_ub=np.concatenate(capacities),
             bounds=(0, 1),
-            options={"presolve": False, "maxiter": most_iterations},
+            options={"presolve": False, "maxiter": 1 + int(self.work_left / iteration_work)},
         )
+        self.work_left -= math.inf if solution is None else solution.nit * iteration_work
         if solution is None or solution.status != highs.SOLVED:
             return None
 

@@ -101,6 +101,8 @@ class Part:
     @property
     def is_promising(self) -> bool:
         """Whether a proof looks within reach."""
+        if self.tree and not self.tree.closes_fast_enough():
+            return False
         n_free = int(np.count_nonzero(self.fixings == FREE))
         gap = -self.setting.margin.cutoff(-self.cost) - self.root_bound
         return n_free < FEW_FREE_ITEMS or gap * len(self.best) < NARROW_GAP * self.cost
@@ -187,15 +189,6 @@ class Part:
         """Run chains of the weighting search from the best set."""
         covering = self.covering
         setting = self.setting
-        ceilings = np.full(covering.n_targets, np.inf)
-        if not covering.needs_all and self.multipliers.any():
-            ceilings = (self.multipliers / covering.weights).max() * covering.weights
-        prices = weighting.Prices(
-            multipliers=self.multipliers,
-            scales=self.multipliers + covering.rates,
-            ceilings=ceilings,
-            reduced_costs=covering.costs - covering.matrix @ self.multipliers,
-        )
         least_fall = setting.step or COST_TIE * self.cost
         aim = weighting.Aim(
             budget=self.cost,
@@ -208,7 +201,8 @@ class Part:
         for found in weighting.run_chains(
             covering,
             self.best,
-            prices=prices,
+            limits=None,
+            prices=prices_of_cost(covering, self.multipliers, covering.costs),
             aim=aim,
             plan=plan,
             work=work,
@@ -275,6 +269,17 @@ class Part:
             least = -(-least // step) * step
         self.least = max(self.least, least)
         self.is_settled |= -self.least < self.setting.margin.cutoff(-self.cost)
+
+
+def prices_of_cost(covering: Covering, multipliers: Floats, payments: Floats) -> weighting.Prices:
+    """Return what guides the chains that lower a cost. Only a partial goal has ceilings."""
+    ceilings = np.full(covering.n_targets, np.inf)
+    if not covering.needs_all and multipliers.any():
+        ceilings = covering.price_of(multipliers) * covering.weights
+    scales = multipliers + covering.rates
+    return weighting.Prices(
+        multipliers=multipliers, scales=scales, ceilings=ceilings, payments=payments
+    )
 
 
 def _proof_program(covering: Covering) -> Program:

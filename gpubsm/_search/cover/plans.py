@@ -18,11 +18,13 @@ class Plan(NamedTuple):
 # Even increments suit most patterns. The others suit amounts, and costs of very different sizes.
 _FOR_PATTERNS = (
     Plan(breadth=2, increment=0.02, is_even=True, tenure=1),
-    Plan(breadth=3, increment=1.0, is_even=True, tenure=1),
+    Plan(breadth=3, increment=1.0, is_even=True, tenure=1, n_tried=3),
     Plan(breadth=1, increment=1.0, is_even=True, tenure=2),
-    Plan(breadth=3, increment=0.01, is_even=False, tenure=3),
-    Plan(breadth=4, increment=1.0, is_even=True, tenure=2),
-    Plan(breadth=8, increment=0.02, is_even=True, tenure=1),
+    Plan(breadth=2.5, increment=1.0, is_even=True, tenure=2, n_tried=8),
+    Plan(breadth=3, increment=0.01, is_even=False, tenure=3, n_tried=3),
+    Plan(breadth=3, increment=0.02, is_even=True, tenure=1, n_tried=3),
+    Plan(breadth=8, increment=0.02, is_even=True, tenure=1, n_tried=3),
+    Plan(breadth=3, increment=0.002, is_even=True, tenure=1, n_tried=8),
 )
 # Where many targets stay short, most are not worth serving, so a step has to choose among them.
 _FOR_PARTS_OF_PATTERNS = (

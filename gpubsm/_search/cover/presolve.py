@@ -40,7 +40,6 @@ class Presolve:
     def for_least_cost(self) -> None:
         """Apply the rules that suit a goal, until nothing changes or the work is spent."""
         self._work_left = max(_LEAST_WORK, _WORK_PER_ENTRY * self.rest.matrix.nnz)
-        self._take(self.rest.costs == 0)
         shape = None
         while self.rest.matrix.shape != shape and self.rest.n_items and self._work_left > 0:
             shape = self.rest.matrix.shape
@@ -60,6 +59,10 @@ class Presolve:
         self.merge_equal_targets()
         if self.rest.is_pattern and not has_limits:
             self.drop_dominated_items()
+
+    def take_free_items(self) -> None:
+        """Take the items that cost nothing. Those that turn out to be redundant go at the end."""
+        self._take(self.rest.costs == 0)
 
     def take_forced_items(self) -> None:
         """Take each item without which all the others miss the goal. It needs a goal."""
@@ -118,6 +121,8 @@ class Presolve:
     def _take(self, taken: Mask) -> None:
         if taken.any():
             rest = self.rest.given(np.flatnonzero(taken))
+            # What is left of a demand that has no more items is only rounding.
+            rest = rest.of_targets(np.bincount(rest.matrix.indices, minlength=rest.n_targets) > 0)
             self.taken = np.append(self.taken, self.rest.items[taken])
             self.rest = rest.with_spare(rest.spare)
 

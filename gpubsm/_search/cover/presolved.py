@@ -10,7 +10,7 @@ from gpubsm._matrices.layouts import Sparse
 from gpubsm._models.coverage import CoverageModel
 from gpubsm._models.model import Model
 from gpubsm._problem.problem import Problem
-from gpubsm._search.cover.covering import Covering, covering_of, is_covering
+from gpubsm._search.cover.covering import Covering, covering_of, fits_in_memory, is_covering
 from gpubsm._search.stage import Search, Stage, run_stages
 from gpubsm._support.tolerances import SUM_ROUNDING
 from gpubsm._support.types import NO_ITEMS, Ints
@@ -63,6 +63,7 @@ class OnPresolved(Stage):
             starts_from_floors=False,
             tally=search.tally,
         )
+        _hand_over(search, inner, smaller.unneeded)
         try:
             run_stages((*self.opening, *self.stages), inner)
         finally:  # A stop keeps what it has found.
@@ -81,7 +82,8 @@ def _may_shrink(search: Search) -> bool:
     is_worth_trying = n_entries >= _LEAST_ENTRIES and (
         n_entries <= _MOST_ENTRIES or has_many_targets
     )
-    return is_worth_trying and is_covering(model) and search.compiles
+    is_possible = is_covering(model) and fits_in_memory(model, search.options)
+    return is_worth_trying and is_possible and search.compiles
 
 
 def _presolved(search: Search) -> _Smaller | None:
@@ -122,11 +124,16 @@ def _model_of(covering: Covering, model: Model, problem: Problem) -> CoverageMod
     return CoverageModel(matrix, weights, (None, None))
 
 
+def _hand_over(search: Search, inner: Search, unneeded: Ints) -> None:
+    state = search.state
+    inner.state.offer(state.items[~np.isin(state.items, unneeded)])
+    inner.state.tighten_net(state.net_bound * (1 + 2 * SUM_ROUNDING))  # Its weights are rounded up.
+
+
 def _adopt(search: Search, inner: Search) -> None:
     state = search.state
     found = inner.state
     found.score_proposal()
-    if found.is_feasible:
-        state.offer(found.items)
+    state.offer(found.items)
     state.tighten_net(found.net_bound)
     state.guarantee = max(state.guarantee, found.guarantee)

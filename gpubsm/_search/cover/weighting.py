@@ -5,30 +5,32 @@ from typing import NamedTuple
 import numpy as np
 
 from gpubsm._models.knapsack import largest
+from gpubsm._models.limits import Limits
 from gpubsm._search.cover.covering import Covering
 from gpubsm._search.cover.plans import Plan
 from gpubsm._search.cover.program_loops import lines_of, program_of
 from gpubsm._search.cover.weighting_loops import (
-    N_COUNTS,
     N_FIGURES,
-    N_SHORT,
     SHORTFALL,
     WALK,
     Columns,
+    Roster,
+    Rules,
     Task,
     Walk,
 )
 from gpubsm._search.improve.member_loops import best_set, new_members
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.tolerances import COVERING_RANGE
-from gpubsm._support.types import Floats, Ints, Mask
+from gpubsm._support.types import NO_ITEMS, Floats, Ints, Mask
 
 _LEAST_CORE = 300
 _ITEMS_FOR_EACH_TARGET = 2  # A core has each target's best items, whatever their rank among all.
-_STEPS_PER_PAIR = 1  # A chain on a small core ends after so many steps for each pair of its items.
+_MOVES_PER_PAIR = 2  # A chain on a small core ends after so many moves for each pair of its items.
 # A chain visits the targets at random, which is slower once they outgrow the cache.
 _TARGETS_IN_CACHE = 3e4
 _MOST_SLOWDOWN = 3.0
+_LEAST_PAYMENT_PART = 0.1  # Of an item's cost at the mean price, whatever the needs pay it back.
 _SEEDS = 2**62
 
 
@@ -38,7 +40,7 @@ class Prices(NamedTuple):
     multipliers: Floats  # Where the penalties start.
     scales: Floats  # A size for each penalty, which is above 0 even where its multiplier is not.
     ceilings: Floats  # No penalty is higher.
-    reduced_costs: Floats
+    payments: Floats  # For each item: the price of its cost, and what the limits charge for it.
 
 
 class Aim(NamedTuple):
@@ -55,6 +57,7 @@ def run_chains(
     covering: Covering,
     start: Ints,
     *,
+    limits: Limits | None,
     prices: Prices,
     aim: Aim,
     plan: Plan,
@@ -63,11 +66,15 @@ def run_chains(
     random: np.random.Generator,
     thread_pool: ThreadPool,
 ) -> list[Ints]:
-    """Return the best set of each chain that found one. All sets are places in the covering."""
+    """Return the best set of each chain that found one.
+
+    All sets are places in the covering, and the limits are on all the problem's items.
+    """
     walk_chain = WALK.load(thread_pool.clock)
     is_member = np.zeros(covering.n_items, bool)
     is_member[start] = True
-    is_free, is_fixed = _core(covering, is_member, prices.reduced_costs, plan.breadth, random)
+    reduced_costs = prices.payments - covering.matrix @ prices.multipliers
+    is_free, is_fixed = _core(covering, is_member, reduced_costs, plan.breadth, random)
     fixed = np.flatnonzero(is_fixed)
     core = covering.given(fixed, np.flatnonzero(is_free))
     if not core.n_items:
@@ -96,16 +103,20 @@ def run_chains(
         least_fall=aim.least_fall,
         enough=aim.enough - fixed_cost if aim.lowers_budget else aim.enough,
         work=work / slowdown,
-        most_steps=_STEPS_PER_PAIR * core.n_items**2,
+        most_moves=_MOVES_PER_PAIR * core.n_items**2,
         n_tried=plan.n_tried,
         tenure=plan.tenure,
     )
+    rules = _rules_among(limits, core.items)
+    rooms = limits.rooms_after(covering.items[fixed]) if limits else NO_ITEMS
+    payments = prices.payments[places]
     seeds = random.integers(_SEEDS, size=n_chains).tolist()
     found: dict[int, Ints] = {}
 
     def serve(thread: int, index: int) -> None:
         members = new_members(core.n_items, seeds[index])
-        if walk_chain(program, columns, members, _empty_walk(core, penalties[targets]), task):
+        walk = _empty_walk(core, penalties[targets], payments, rooms)
+        if walk_chain(program, columns, rules, members, walk, task):
             found[index] = np.append(fixed, places[best_set(members)])
 
     thread_pool.run_compiled(serve, n_chains, work, program.stop)
@@ -158,20 +169,41 @@ def _core(
     return is_free & ~is_fixed, is_fixed
 
 
-def _empty_walk(core: Covering, penalties: Floats) -> Walk:
+def _rules_among(limits: Limits | None, items: Ints) -> Rules:
+    from scipy.sparse import csr_array
+
+    amounts = limits.amounts[items] if limits else csr_array((len(items), 0), dtype=np.int64)
+    return Rules(
+        offsets=amounts.indptr.astype(np.int64),
+        limits=amounts.indices.astype(np.uint32),
+        amounts=amounts.data,
+        by_limit=lines_of(amounts.T.tocsr().astype(np.float64)),
+        is_need=(limits.is_need if limits else NO_ITEMS).astype(np.uint8),
+    )
+
+
+def _roster_of(belongs: Mask) -> Roster:
+    numbers = np.argsort(~belongs, kind="stable")
+    size = np.array([np.count_nonzero(belongs)], np.int64)
+    return Roster(size=size, numbers=numbers, places=np.argsort(numbers))
+
+
+def _empty_walk(core: Covering, penalties: Floats, payments: Floats, rooms: Ints) -> Walk:
     figures = np.zeros(N_FIGURES)
     figures[SHORTFALL] = core.worth
-    counts = np.zeros(N_COUNTS, np.int64)
-    counts[N_SHORT] = core.n_targets
+    # An item can be free, and a need can pay it back more than it costs.
+    costs = np.maximum(core.costs, 1 / COVERING_RANGE)
+    mean_price = float(np.abs(payments).sum() / costs.sum()) or 1.0
     return Walk(
         figures=figures,
-        counts=counts,
+        step=np.zeros(1, np.int64),
         scores=core.matrix @ penalties,
-        inverse_costs=1 / np.maximum(core.costs, 1 / COVERING_RANGE),  # Some may be free.
+        inverse_costs=1 / np.maximum(payments, _LEAST_PAYMENT_PART * mean_price * costs),
         moved_at=np.zeros(core.n_items, np.int64),
         penalties=penalties.copy(),
         unmet=core.demands.copy(),
         owners=np.zeros(core.n_targets, np.int64),
-        short=np.arange(core.n_targets),
-        short_places=np.arange(core.n_targets),
+        short=_roster_of(core.demands > 0),
+        rooms=rooms.copy(),
+        broken=_roster_of(rooms < 0),
     )

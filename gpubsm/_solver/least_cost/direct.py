@@ -2,46 +2,67 @@
 
 import math
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
 from gpubsm._search.cover.cost_search import CoverSearch
 from gpubsm._search.cover.covering import covering_of
-from gpubsm._search.pipeline import COVER_SEARCH, SHORT_COVER_SEARCH
+from gpubsm._search.filling import FILLING_SECONDS
+from gpubsm._search.pipeline import (
+    COVER_OPENING,
+    COVER_SEARCH,
+    LIMITED_COVER_SEARCH,
+    QUICK_COVER_SEARCH,
+    pipeline_to_price,
+)
 from gpubsm._search.stage import run_stages
-from gpubsm._solver.least_cost.search import CostSearch
+from gpubsm._solver.least_cost.search import COMPLETING_SECONDS, CostSearch
 from gpubsm._support.tolerances import SUM_ROUNDING
-from gpubsm._support.types import Ints
+from gpubsm._support.types import NO_ITEMS, Ints
 
+_MOST_ANNEALINGS = 4
+_ANNEALING_EFFORT = 0.5  # A factor on the counted work.
+_OPENING_SECONDS = 2e-7  # For each entry, item and target, with a short presolve.
+_SCORING_PART = 0.3  # Of that, for scoring and ordering the answer.
 _COLD_PART = 0.5  # Of the time left under a limit, for a search that waits for no compiler.
 
 
 class DirectSearch(CostSearch):
     """It takes a covering program through its stages, as their `Ledger`.
 
-    Those know nothing of limits. Their bound still holds under them, and so may their set. Where
-    that is not enough, it goes on to ask about budgets.
+    Their tree knows nothing of limits, so under those it goes on to ask about budgets.
     """
 
     _has_compiled = False
+    _n_annealings = 0
 
     @property
     def backend(self) -> str:
         name = super().backend
         return "cpu" if name == "numpy" and self._has_compiled else name
 
+    @property
+    def done(self) -> bool:
+        return self.best is not None and super().done
+
+    @property
+    def found_cost(self) -> float:
+        return math.inf if self.best is None else self.cost - self.included_cost
+
     def search(self) -> None:
-        # The stages have their own greedy, but it comes after presolve, and runs only on the CPU.
-        starts_greedily = self.clock.limited or self.options.backend == "cuda"
+        # The stages have a greedy of their own, which has to be compiled and runs only on the CPU.
+        is_cold = self.clock.limited and _is_cold()
+        starts_greedily = is_cold or self.options.backend == "cuda"
         if starts_greedily:
             self._reach_greedily()
-        if self.clock.limited and _is_cold():
+        if is_cold:
             self._search_on_numpy()
         if self.done or self._search_directly():
             if len(self.filled):
                 self._trim_best()
             return
-        if not starts_greedily:
+        if not starts_greedily and (self.best is None or len(self.filled)):
             self._reach_greedily()
         self._narrow()
 
@@ -55,6 +76,30 @@ class DirectSearch(CostSearch):
         else:
             self.rule_out((self.included_cost + least) * (1 - SUM_ROUNDING))
 
+    def annealed(self) -> Ints:
+        for _ in range(_MOST_ANNEALINGS):
+            if self.done or self._is_near:
+                break
+            before = self.cost
+            self._n_annealings += 1  # Each gets a seed of its own.
+            reseeded = replace(self.options, seed=self.options.seed + self._n_annealings)
+            problem = self.problem.with_budget(Fraction(self.below))
+            answer = self._solve(problem, reseeded, pipeline_to_price(_ANNEALING_EFFORT))
+            if answer is not None:
+                self._learn_from(answer)
+            if self.cost == before:
+                break
+        return NO_ITEMS if self.best is None else self.best.items
+
+    def _prepare_for_a_stop(self) -> bool:
+        """Do without a random set if the opening should end in time, since it is hardly slower."""
+        size = sum(matrix.n_cells + sum(matrix.shape) for matrix in self.model.matrices)
+        seconds = _OPENING_SECONDS * size
+        if seconds > self.clock.remaining or self.problem.limits or _is_cold():
+            return super()._prepare_for_a_stop()
+        self.clock.reserve(_SCORING_PART * seconds)
+        return True
+
     def _search_on_numpy(self) -> None:
         options = self.options
         self.options = replace(options, backend="numpy")
@@ -65,20 +110,29 @@ class DirectSearch(CostSearch):
     def _search_directly(self) -> bool:
         """Run the stages, and say whether questions about budgets would add nothing."""
         problem = self.problem
-        covering = covering_of(self.model, problem, self.clock, self.goal.net_value)
-        if covering is None:
-            return False
-        is_short = problem.limits is not None or self.options.algorithm == "quick"
-        search = CoverSearch(covering, self)
+        stages = COVER_SEARCH
+        if problem.limits:
+            stages = LIMITED_COVER_SEARCH
+        elif self.options.algorithm == "quick":
+            stages = QUICK_COVER_SEARCH
+        search = None
+        with self.clock.overtime(COMPLETING_SECONDS - self.clock.seconds):
+            covering = covering_of(self.model, problem, self.clock, self.goal.net_value)
+            if covering is None:
+                return False
+            search = CoverSearch(covering, self)
+            run_stages(COVER_OPENING, search)
+            self._has_compiled = True
+        self.clock.check()
+        assert search is not None
         with self.clock.guard():
-            run_stages(SHORT_COVER_SEARCH if is_short else COVER_SEARCH, search)
-        self._has_compiled = True
+            run_stages(stages, search)
         if self.clock.status:  # A stop keeps what the parts have found.
-            with self.clock.overtime(math.inf):
+            with self.clock.overtime(FILLING_SECONDS):
                 search.report()
             self.clock.check()
         if self.done or self.best is None or problem.limits:
-            return self.done
+            return self.done or (self.best is not None and self._is_near)
         # If all parts are settled and there is still no proof, rounding has stood in the way.
         return bool(search.open_parts)
 

@@ -17,7 +17,7 @@ from gpubsm._problem.gate import InternalError, check_feasible
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import Goal
-from gpubsm._search.cover.covering import is_covering
+from gpubsm._search.cover.covering import fits_in_memory, is_covering
 from gpubsm._solver.choice import compiles_search, starts_from_floors
 from gpubsm._solver.engine import open_engine
 from gpubsm._solver.formatting import grouped
@@ -172,7 +172,7 @@ def _stored_search(
     model: Model, problem: Problem, goal: Goal, options: Options, clock: Clock, client: Any
 ) -> CostSearch:
     """Return the direct search for a covering program, if the search loads Numba anyway."""
-    is_direct = options.searches and is_covering(model)
+    is_direct = options.searches and is_covering(model) and fits_in_memory(model, options)
     if is_direct and compiles_search(model, len(problem.candidates), options):
         return DirectSearch(model, problem, goal, options, clock, client)
     return CostSearch(model, problem, goal, options, clock, client)

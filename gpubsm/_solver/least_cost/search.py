@@ -34,7 +34,7 @@ _QUICK_EFFORT = 0.1  # A factor on the counted work.
 _FULL_BUDGETS = 8
 _REACHING_EFFORTS = (1.0, 4.0)  # For a first set, where limits keep greedy from the goal.
 _WITNESS_SECONDS = 2.0  # For showing that a budget can meet the needs or not, by default.
-_COMPLETING_SECONDS = 0.5  # From the start, for a greedy answer even under a shorter limit.
+COMPLETING_SECONDS = 0.5  # From the start, for a greedy answer even under a shorter limit.
 _GROWTH = 4  # Of the budget from one greedy run to the next, and the first one's number of items.
 _FIRST_STEP = 0.1  # Of the way down from the best cost, while no budget has been ruled out.
 _LEAST_QUICK_PART = 0.75  # Of the first answer's cost. "quick" looks no lower.
@@ -134,11 +134,8 @@ class CostSearch(Bracket):
         """
         clock = self.clock
         with clock.guard():
-            if clock.limited and clock.status is None:  # So that a stop leaves little to do.
-                self._fill(NO_ITEMS)
-                clock.reserve(self.reserved_part * self.filling_seconds)
-                if self.best is None and not self.problem.limits:
-                    return
+            if clock.limited and clock.status is None and not self._prepare_for_a_stop():
+                return
             if clock.status is None:
                 self.search()
         if self.best is None:
@@ -159,8 +156,14 @@ class CostSearch(Bracket):
         """Return an answer in the order of a result, for the caller's own model and problem."""
         return densest_first(model, problem, items)
 
+    def _prepare_for_a_stop(self) -> bool:
+        """Reach the goal without a search, and keep time for that. Say whether it is in reach."""
+        self._fill(NO_ITEMS)
+        self.clock.reserve(self.reserved_part * self.filling_seconds)
+        return self.best is not None or self.problem.limits is not None
+
     def _reach_greedily(self) -> None:
-        with self.clock.overtime(_COMPLETING_SECONDS - self.clock.seconds):
+        with self.clock.overtime(COMPLETING_SECONDS - self.clock.seconds):
             self._complete(self.problem.include)
         self.clock.check()
 
