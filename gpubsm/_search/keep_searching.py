@@ -3,18 +3,12 @@
 import itertools
 
 from gpubsm._search.bound.stages import bound_method
+from gpubsm._search.branch.method import proof_part
 from gpubsm._search.branch.stages import branching_method
+from gpubsm._search.cover.budget_stages import CoverView
+from gpubsm._search.improve.regions import RegionSearch
 from gpubsm._search.improve.stages import local_search
-from gpubsm._search.stage import Search, Stage
-
-# The tree's work between two rounds of local search, in stages. It grows with each round that finds
-# nothing: doubling for "exact", steadily if a proof looks within reach, and otherwise barely.
-_MOST_EXACT_PART = 64
-_PROMISING_STEP = 0.2
-_MOST_PROMISING_PART = 8
-_DOUBTFUL_STEP = 0.02
-_MOST_DOUBTFUL_PART = 1
-_DOUBTFUL_STALLS = 4  # Up to so many rounds, a doubtful tree gets nothing.
+from gpubsm._search.stage import Search, Stage, method_of
 
 
 class KeepSearching(Stage):
@@ -39,16 +33,9 @@ class KeepSearching(Stage):
                 return
             before = state.leading_net_value
             local_search(search).extra_round(index)
+            if RegionSearch.supports(search) and search.is_open:
+                method_of(RegionSearch, search).extra_round()
+            if CoverView.supports(search) and search.is_open:
+                method_of(CoverView, search).extra_round(index)
             n_stalls = 0 if state.leading_net_value > before else n_stalls + 1
             bound_method(search).after_extra_round(index)
-
-
-def proof_part(n_stalls: int, promising: bool, exact: bool) -> float:
-    """Return the tree's work before the next round, as a part of a stage's."""
-    if exact:
-        return min(1 << n_stalls, _MOST_EXACT_PART)
-    if promising:
-        return min(_PROMISING_STEP * n_stalls, _MOST_PROMISING_PART)
-    if n_stalls > _DOUBTFUL_STALLS:
-        return min(_DOUBTFUL_STEP * n_stalls, _MOST_DOUBTFUL_PART)
-    return 0.0

@@ -59,7 +59,7 @@ class SwapSearch(ReducedMethod, LocalSearch):
         return closed > _CLOSED_ENOUGH and gap > NEAR
 
     def run_round(self, plan: Round) -> None:
-        self._run(plan, CHAINS)
+        self.run_chains(plan, CHAINS)
 
     def extra_round(self, index: int) -> None:
         plan = Round(
@@ -67,7 +67,7 @@ class SwapSearch(ReducedMethod, LocalSearch):
             breadth=_EXTRA_BREADTHS[index % len(_EXTRA_BREADTHS)],
             temperature=_EXTRA_TEMPERATURES[index % len(_EXTRA_TEMPERATURES)],
         )
-        self._run(plan, thread_count() if self.clock.limited else CHAINS)
+        self.run_chains(plan, thread_count() if self.clock.limited else CHAINS)
         if self.recombining_pays and index % len(_EXTRA_BREADTHS) == 0:
             self.recombine()
 
@@ -78,15 +78,17 @@ class SwapSearch(ReducedMethod, LocalSearch):
 
     def recombine(self) -> None:
         """Find several good sets, and anneal among just their items to join their best parts."""
-        samples = self._run(_SAMPLING, _CHAINS_PER_GENERATION)
+        samples = self.run_chains(_SAMPLING, _CHAINS_PER_GENERATION)
         items = np.concatenate([self.core.chosen, *samples, *self._survivors])
-        self._survivors = self._run(_RECOMBINING, _CHAINS_PER_GENERATION, items)
+        self._survivors = self.run_chains(_RECOMBINING, _CHAINS_PER_GENERATION, items)
 
     @property
     def _is_large(self) -> bool:
         return self.core.reduction.n_entries >= _LARGE_ENTRIES
 
-    def _run(self, plan: Round, n_chains: int, items: Ints | None = None) -> list[Ints]:
+    def run_chains(
+        self, plan: Round, n_chains: int, items: Ints | None = None, start: Ints | None = None
+    ) -> list[Ints]:
         """Run chains among some items, or the promising ones. Return the best set of each."""
         from gpubsm._search.improve.chains import run_chains
 
@@ -94,10 +96,13 @@ class SwapSearch(ReducedMethod, LocalSearch):
         if self.state.satisfied or not len(core.chosen):
             return []
         self.clock.begin("improvement")
-        starts = self._starts(n_chains)
+        if start is None:
+            starts = self._starts(n_chains)
+        else:
+            starts = [core.reduction.places(start)] * n_chains
         slowdown = min(max(1.0, core.floors.n_targets / _TARGETS_IN_CACHE), _MOST_SLOWDOWN)
         if items is None:
-            candidates = self._promising(plan.breadth)
+            candidates = self.promising(plan.breadth)
         else:
             candidates = np.flatnonzero(np.isin(core.reduction.items, items))
         found = run_chains(
@@ -125,7 +130,8 @@ class SwapSearch(ReducedMethod, LocalSearch):
             self.bound.packed = NO_ITEMS
         return starts
 
-    def _promising(self, breadth: int) -> Ints:
+    def promising(self, breadth: int) -> Ints:
+        """Return the places of the items that the bound favours."""
         n_chosen = len(self.core.chosen)
         gap = min(self.bound.gap_in_items / n_chosen, _WIDEST_GAP)
         count = int((ITEMS_PER_CHOSEN + _ITEMS_PER_ITEM_OF_GAP * gap) * n_chosen) + _SPARE_ITEMS

@@ -1,6 +1,6 @@
 """The held entries in the form that compiled loops take. Importing this loads Numba."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -153,6 +153,17 @@ class Reduction:
 
     def places(self, items: Ints) -> Ints:
         return np.searchsorted(self.items, items)
+
+    def pattern(self) -> Any:
+        """Return a CSR array of (items, targets), with a 1 for each entry."""
+        from scipy.sparse import csr_array
+
+        shape = len(self.items), self.targets.n_targets
+        best, sums = (
+            csr_array((np.ones(len(rows.targets)), rows.targets, rows.offsets), shape)
+            for rows in (self.rows.best, self.rows.sums)
+        )
+        return best + sums
 
     def on_fewer_items(self, places: Ints) -> tuple[Reduced, Limits | None]:
         """Return the problem of fewer items, which are numbered anew, and the limits on those."""
