@@ -164,7 +164,7 @@ def _grouped(pairs: _Pairs, n_clusters: int) -> list[Ints]:
 
 
 def _distinct(items: Ints) -> Ints:
-    """Do what `np.unique` does, which takes ten times as long on so few."""
+    """Do what `np.unique` does, which takes 2 to 12 times as long on up to 3,000."""
     items = np.sort(items)
     return items[np.diff(items, prepend=-1) > 0]
 
