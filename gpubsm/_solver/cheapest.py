@@ -35,8 +35,12 @@ def cheapest(
     The goal is `value`, or `share` of what all allowed items are worth together. By default it is
     all of that. No chosen item is redundant, unless the call was stopped.
 
-    With hundreds of items chosen, the default call ends once the cost is within 1% of its bound. A
-    `gap`, a `time_limit` or ``algorithm="exact"`` makes it go on.
+    For `Coverage`, `SaturatedCoverage`, `Modular` and their mixtures, it presolves the problem and
+    minimizes the cost directly. For other objectives it asks which budgets reach the goal.
+
+    The default call ends after a fixed amount of work. With hundreds of items chosen, it may end
+    once the cost is within 1% of its bound. A `gap`, a `time_limit` or ``algorithm="exact"`` makes
+    it go on.
 
     Parameters
     ----------
@@ -62,9 +66,9 @@ def cheapest(
     **options
         `algorithm`, `guesses`, `epsilon`, `time_limit`, `gap`, `seed`, `backend`, `lazy`, `prune`
         and `memory_limit`, as in `solve`, with these differences. "quick" or a named `algorithm`
-        gives an early answer with a weak bound. `gap` ends the search once the cost is within a
-        factor 1 + gap of its bound. A call that `time_limit` stops still reaches the goal, if need
-        be with items in a random order, unless the constraints stand in the way.
+        gives an early answer, whose bound can be weak. `gap` ends the search once the cost is
+        within a factor 1 + gap of its bound. A call that `time_limit` stops still reaches the goal,
+        if need be with items in a random order, unless the constraints stand in the way.
 
     Returns
     -------

@@ -42,7 +42,8 @@ class Stats(PickledByPublicName):
     Attributes
     ----------
     evaluations : int
-        The number of marginal gains computed, each for one item at one state.
+        The number of marginal gains computed, each for one item at one state. Those within the
+        compiled local searches and trees are not counted.
     guesses_run : int
         The number of guesses from which greedy was run.
     guesses_skipped : int
