@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from gpubsm._problem.options import Options
+from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import Goal
 from gpubsm._search.bound.determinant import BoundDeterminant
 from gpubsm._search.bound.stages import Bound, BoundOtherBudgets, ChargeLimits
@@ -116,15 +117,8 @@ NAMED = Pipeline(
     after_stop=(FillBudget(),),
 )
 
-# `cheapest` takes a covering program through this opening, and then through one of the searches.
+# `cheapest` takes a covering program through this opening, and then through `pipeline_of_cover`.
 COVER_OPENING = (PresolveCover(),)
-
-QUICK_COVER_SEARCH = (BoundCost(), SolveCostProgram(), SearchByWeighting(parts=(0.1,)))
-
-LIMITED_COVER_SEARCH = (
-    BoundCost(),  # Without the limits, which can only raise the cost.
-    CoverWithinLimits(parts=(0.1, 0.4, 0.6, 0.6, 1.0, 2.0, 4.0)),
-)
 
 COVER_SEARCH: tuple[CoverStage, ...] = (
     BoundCost(),
@@ -145,6 +139,17 @@ def pipeline_for(options: Options) -> Pipeline:
     if options.algorithm == "quick":
         return QUICK
     return DEFAULT if options.searches else NAMED
+
+
+def pipeline_of_cover(options: Options, problem: Problem) -> tuple[CoverStage, ...]:
+    """Return the stages with which `cheapest` minimizes a covering program's cost."""
+    is_quick = options.algorithm == "quick"
+    if problem.limits:
+        parts = (0.1,) if is_quick else (0.1, 0.4, 0.6, 0.6, 1.0, 2.0, 4.0)
+        return BoundCost(), CoverWithinLimits(parts)  # The first ignores the limits.
+    if is_quick:
+        return BoundCost(), SolveCostProgram(), SearchByWeighting(parts=(0.1,))
+    return COVER_SEARCH
 
 
 def pipeline_to_goal(options: Options, goal: Goal, effort: float, until_settled: bool) -> Pipeline:

@@ -22,7 +22,7 @@ class FractionalSet:
     """Each candidate has a share, which is the logistic function of its logit."""
 
     def __init__(self, problem: Problem, items: Ints) -> None:
-        """It starts from shares that lean towards a good set."""
+        """Start from shares that lean towards the `items` of a good set."""
         self._costs = problem.candidate_knapsack.integer_costs / max(problem.budget_left, 1)
         self._limits = problem.candidate_limits
         self.multipliers = np.zeros(self._limits.n_limits if self._limits else 0)

@@ -158,6 +158,7 @@ class AnnealWithinCost(CoverStage):
         (whole,) = search.parts
         items = search.ledger.annealed()
         whole.complete(whole.covering.places(items), whole.covering.weights)
+        search.report()
 
 
 @dataclass(frozen=True)

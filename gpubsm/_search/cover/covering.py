@@ -183,6 +183,7 @@ def covering_of(
 ) -> Covering | None:
     """Return the program of a model that `is_covering`, beside the problem's included items.
 
+    A `goal` of infinity asks for all of a pattern, however little some targets weigh.
     Returns None if its numbers are so extreme that their products could leave float64's range.
     """
     from scipy.sparse import hstack
@@ -204,6 +205,8 @@ def covering_of(
     covering = covering.of_targets(covering.demands > 0)
     if not _is_in_range(covering):
         return None
+    if goal == math.inf:
+        return covering
     covering = replace(covering, rounding=_rounding(covering, model, problem, base))
     return covering if goal is None else covering.with_spare(max(covering.worth - missing, 0.0))
 

@@ -127,9 +127,12 @@ class LinearProgram:
         worths = np.append(np.zeros(len(free)), covering.weights[short] * demands / worth_unit)
 
         if self.budget is None:
-            objective, bounded, capacity = costs, worths, covering.spare / worth_unit
+            objective = costs
+            bounded = worths
+            capacity = covering.spare / worth_unit
         else:
-            objective, bounded = worths, costs
+            objective = worths
+            bounded = costs
             capacity = (self.budget - covering.cost(taken)) / cost_unit
         blocks: list[list[Any]] = [
             [-block_array([[entries.T, eye_array(len(short))]])],

@@ -231,8 +231,10 @@ def _rescale(program: Program, scratch: Scratch, n_free: int, needed: float) -> 
     for at in range(n_free):
         scratch.worths[at] *= factor
         profit = scratch.worths[at] / program.costs[scratch.free[at]] - 1
-        needed -= scratch.worths[at] * density * (profit > _TIE)
-        tied += scratch.worths[at] * density * (abs(profit) <= _TIE)
+        if profit > _TIE:
+            needed -= scratch.worths[at] * density
+        elif profit >= -_TIE:
+            tied += scratch.worths[at] * density
     return factor, min(max(needed, 0.0) / tied, 1.0) if tied > 0 else 0.0
 
 

@@ -265,8 +265,8 @@ class Part:
 
     def _note_bound(self, least: float) -> None:
         step = self.setting.step
-        if step:
-            least = -(-least // step) * step
+        if step and least > 0:
+            least = -(-least // step) * step  # No cost lies between two steps.
         self.least = max(self.least, least)
         self.is_settled |= -self.least < self.setting.margin.cutoff(-self.cost)
 

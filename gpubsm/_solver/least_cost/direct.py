@@ -9,13 +9,7 @@ import numpy as np
 from gpubsm._search.cover.cost_search import CoverSearch
 from gpubsm._search.cover.covering import covering_of
 from gpubsm._search.filling import FILLING_SECONDS
-from gpubsm._search.pipeline import (
-    COVER_OPENING,
-    COVER_SEARCH,
-    LIMITED_COVER_SEARCH,
-    QUICK_COVER_SEARCH,
-    pipeline_to_price,
-)
+from gpubsm._search.pipeline import COVER_OPENING, pipeline_of_cover, pipeline_to_price
 from gpubsm._search.stage import run_stages
 from gpubsm._solver.least_cost.search import COMPLETING_SECONDS, CostSearch
 from gpubsm._support.tolerances import SUM_ROUNDING
@@ -109,32 +103,36 @@ class DirectSearch(CostSearch):
 
     def _search_directly(self) -> bool:
         """Run the stages, and say whether questions about budgets would add nothing."""
-        problem = self.problem
-        stages = COVER_SEARCH
-        if problem.limits:
-            stages = LIMITED_COVER_SEARCH
-        elif self.options.algorithm == "quick":
-            stages = QUICK_COVER_SEARCH
-        search = None
-        with self.clock.overtime(COMPLETING_SECONDS - self.clock.seconds):
-            covering = covering_of(self.model, problem, self.clock, self.goal.net_value)
-            if covering is None:
-                return False
-            search = CoverSearch(covering, self)
-            run_stages(COVER_OPENING, search)
-            self._has_compiled = True
+        search = self._opened()
         self.clock.check()
-        assert search is not None
+        if search is None:
+            return False
         with self.clock.guard():
-            run_stages(stages, search)
+            run_stages(pipeline_of_cover(self.options, self.problem), search)
         if self.clock.status:  # A stop keeps what the parts have found.
             with self.clock.overtime(FILLING_SECONDS):
                 search.report()
             self.clock.check()
-        if self.done or self.best is None or problem.limits:
-            return self.done or (self.best is not None and self._is_near)
+
+        if self.best is None:
+            return False
+        if self.problem.limits:
+            return self.done or self._is_near
         # If all parts are settled and there is still no proof, rounding has stood in the way.
-        return bool(search.open_parts)
+        return self.done or bool(search.open_parts)
+
+    def _opened(self) -> CoverSearch | None:
+        """Return the search with its first set, unless its numbers or a stop prevent that."""
+        is_full_cover = self.goal.least_price > 0  # Its weights only guide the other searches.
+        goal = math.inf if is_full_cover else self.goal.net_value
+        with self.clock.overtime(COMPLETING_SECONDS - self.clock.seconds):
+            covering = covering_of(self.model, self.problem, self.clock, goal)
+            if covering is not None:
+                search = CoverSearch(covering, self)
+                run_stages(COVER_OPENING, search)
+                self._has_compiled = True
+                return search
+        return None
 
 
 def _is_cold() -> bool:
