@@ -10,7 +10,7 @@ from gpubsm._matrices.layouts import Matrix
 from gpubsm._models.columns import ColumnModel
 from gpubsm._models.curves import CAP
 from gpubsm._support.inputs import Labels, all_whole
-from gpubsm._support.types import Floats
+from gpubsm._support.types import NO_ITEMS, Floats, Ints
 
 
 class CappedModel(ColumnModel):
@@ -38,6 +38,9 @@ class ModularModel(ColumnModel):
 
     def __init__(self, values: Matrix, labels: Labels) -> None:
         super().__init__(CAP, values, weights=None, labels=(labels, None))
+
+    def gains_in_order(self, items: Ints) -> Floats:
+        return self.gains(NO_ITEMS, items)
 
     def state(self, totals: Floats) -> Floats:
         return np.full(1, np.inf)  # What is left of the cap never shrinks.
