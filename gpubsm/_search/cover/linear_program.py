@@ -22,6 +22,7 @@ from gpubsm._support.types import Floats, Ints, Mask
 
 # A program is small if HiGHS solves it in about a second.
 _MOST_ROWS = 1200
+_MOST_ITEMS = 20_000  # Even one iteration can take time in proportion to their square.
 _MOST_ENTRIES = 1e6
 _MOST_WORK = 2e9  # For all rounds. An iteration reads each entry, and takes so much for each row:
 _ROW_WORK = 200
@@ -83,7 +84,8 @@ class LinearProgram:
         is_open = np.zeros(covering.n_items, bool)
         is_open[largest(-np.abs(margins), size)] = True
         for _ in range(_MOST_ROUNDS):
-            if lengths[is_open].sum() > _MOST_ENTRIES or self.work_left <= 0:
+            is_large = is_open.sum() > _MOST_ITEMS or lengths[is_open].sum() > _MOST_ENTRIES
+            if is_large or self.work_left <= 0:
                 return
             found = self._solved(np.flatnonzero(is_open), np.flatnonzero(~is_open & (margins > 0)))
             self.clock.check()
