@@ -11,7 +11,7 @@ from gpubsm._search.branch.stages import Prove, ProveIfSmall
 from gpubsm._search.cold_start import GreedyOnNumpy, SearchWhileCold
 from gpubsm._search.cover.budget_stages import ImproveByWeighting, SolveBudgetProgram
 from gpubsm._search.cover.cost_stages import (
-    AnnealWithinCost,
+    AskBelowCost,
     BoundCost,
     CoverStage,
     KeepCovering,
@@ -129,7 +129,7 @@ COVER_SEARCH: tuple[CoverStage, ...] = (
     ProveCost(work=0.6),  # Many easy problems end here.
     SearchByWeighting(parts=(0.4, 0.6, 0.6, 1.0, 2.0, 4.0)),
     ProveCost(work=6.0),  # It gives up long before that, unless its gap is closing.
-    AnnealWithinCost(),  # For a part of a pattern.
+    AskBelowCost(),  # For a partial goal, or amounts.
     KeepCovering(),  # For "exact", or until a time limit.
 )
 

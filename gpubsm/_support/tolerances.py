@@ -182,6 +182,8 @@ LOSS_ROUNDING = 1e-12  # Of the value. Losses only pick which items to try to dr
 # A total errs by half an epsilon for each entry. So does the model's own, the demand that is left
 # once items are taken, and the sum of what is still to be had. Four halves make this many epsilons.
 SHORTFALL_ROUNDINGS = 2
+# Costs such as 0.3 and 0.7 are multiples of one unit only to within a few roundings.
+COST_UNIT_ROUNDING = 8 * EPSILON
 # Costs, demands and weights lie within this factor of 1, so that no product of four can overflow.
 COVERING_RANGE = 1e60
 

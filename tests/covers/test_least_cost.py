@@ -19,6 +19,7 @@ from tests.covers.references import least_cost_by_highs
 def no_budgets(monkeypatch):
     """The direct search has to do without questions about budgets."""
     monkeypatch.delattr(CostSearch, "_rules_out")
+    monkeypatch.setattr(cost_stages.AskBelowCost, "run", lambda *_: None)
 
 
 @pytest.fixture(params=["all stages", "the tree alone"])
@@ -28,7 +29,6 @@ def stages(request, monkeypatch):
         monkeypatch.setattr(Presolve, "for_least_cost", lambda self: None)
         monkeypatch.setattr(Part, "complete", lambda *_: None)
         monkeypatch.setattr(Part, "search", lambda *_: None)
-        monkeypatch.setattr(cost_stages.AnnealWithinCost, "run", lambda *_: None)
 
 
 def check(program, goal, result, is_feasible, may_be_redundant=False):
@@ -144,7 +144,7 @@ def test_proofs_against_highs(has_amounts, share, stages, no_budgets):
 def test_the_weighting_search_alone_finds_the_optimum(monkeypatch, has_amounts, share):
     monkeypatch.setattr(Part, "prove", lambda *_, **__: None)
     monkeypatch.setattr(Part, "round_shares", lambda *_: None)
-    monkeypatch.setattr(cost_stages.AnnealWithinCost, "run", lambda *_: None)
+    monkeypatch.setattr(cost_stages.AskBelowCost, "run", lambda *_: None)
     monkeypatch.setattr(weighting, "_LEAST_CORE", 10)
     for seed in range(3):
         objective, entries, caps, costs = medium(seed, has_amounts, *(40, 15) * has_amounts)
@@ -158,7 +158,7 @@ def test_annealing_lowers_the_cost_of_a_partial_cover(monkeypatch):
     points = np.random.default_rng(0).random((900, 2))
     objective = gpubsm.Coverage.from_points(points, radius=0.08)
     annealed = gpubsm.cheapest(objective, share=0.95)
-    monkeypatch.setattr(cost_stages.AnnealWithinCost, "run", lambda *_: None)
+    monkeypatch.setattr(cost_stages.AskBelowCost, "run", lambda *_: None)
     assert annealed.cost_bound <= annealed.cost < gpubsm.cheapest(objective, share=0.95).cost
     assert annealed.value >= 0.95 * len(points)
 
@@ -192,6 +192,23 @@ def test_each_independent_part_is_proven_alone(monkeypatch, most_parts, least_bo
     triangles = sp.block_diag([1 - np.eye(3)] * 60, format="csr")
     result = gpubsm.cheapest(gpubsm.Coverage(triangles))
     assert least_bound <= result.cost_bound <= result.cost == 120
+
+
+def test_fractional_costs_with_a_common_unit_round_the_bound_up(no_budgets):
+    costs = np.resize([0.3, 0.3, 0.6], 90)
+    result = gpubsm.cheapest(gpubsm.Modular([0.2] * 90), costs, value=4.9)
+    assert (len(result.selected), result.status) == (25, "optimal")
+    assert result.cost_bound <= result.cost == pytest.approx(7.5)
+
+
+@pytest.mark.parametrize(
+    "objective", [gpubsm.Modular([2] * 60), gpubsm.Coverage(np.eye(60), [2] * 60)]
+)
+def test_a_goal_between_two_whole_values(objective, no_budgets):
+    costs = np.random.default_rng(0).uniform(1, 1.01, 60)
+    result = gpubsm.cheapest(objective, costs, value=49)
+    assert result.cost == pytest.approx(np.sort(costs)[:25].sum())
+    assert result.status == "optimal"
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e-50, 1e50, 1e200])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -13,10 +14,13 @@ from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._search.cover.covering import Covering
 from gpubsm._support.clock import Clock
+from gpubsm._support.tolerances import COST_TIE, COST_UNIT_ROUNDING
 from gpubsm._support.types import NO_ITEMS, Ints
 
 if TYPE_CHECKING:
     from gpubsm._search.cover.part import Part
+
+_MOST_UNITS_IN_CHEAPEST = 10
 
 
 class Ledger(Protocol):
@@ -45,8 +49,8 @@ class Ledger(Protocol):
     def bound_cost(self, least: float) -> None:
         """Take note that no such set costs less."""
 
-    def annealed(self) -> Ints:
-        """Search within the best cost as a budget, and return the best set after that."""
+    def ask_below(self) -> Ints:
+        """Ask about the budget just below the best cost, and return the best set after that."""
 
 
 class CoverSearch:
@@ -61,6 +65,7 @@ class CoverSearch:
         self.parts: list[Part] = []
         self.n_rounds = 0  # Of the weighting search.
         self._reported_cost = math.inf
+        self._cost_unit = 1.0  # A cost of 1 in the parts is at least this much in the problem.
 
     @property
     def open_parts(self) -> list[Part]:
@@ -79,6 +84,22 @@ class CoverSearch:
         n_entries = sum(part.covering.matrix.nnz for part in parts)
         return effort.covering_stage_work(n_entries, sum(len(part.best) for part in parts))
 
+    def count_in_whole_units(self) -> float:
+        """Make fractional costs whole, if they have a common unit. Return their step, or 0.
+
+        With a step, a bound can be rounded up.
+        """
+        costs = self.covering.costs
+        for divisor in range(1, _MOST_UNITS_IN_CHEAPEST + 1):
+            unit = float(costs.min()) / divisor
+            counts = np.round(costs / unit)
+            is_exact = (np.abs(counts * unit - costs) <= COST_UNIT_ROUNDING * costs).all()
+            if is_exact and counts.sum() < 1 / COST_TIE:
+                self.covering = replace(self.covering, costs=counts)
+                self._cost_unit = unit * (1 - 2 * COST_UNIT_ROUNDING)
+                return 1.0
+        return 0.0
+
     def sharing(self, work: float) -> Iterator[tuple[Part, float]]:
         """Yield each open part with its share of some work, and then report what they found."""
         parts = self.open_parts
@@ -94,7 +115,8 @@ class CoverSearch:
         if self.covering.n_items and not self.parts:
             return
         taken_cost = ledger.problem.cost_of(self.taken)
-        ledger.bound_cost(math.fsum([taken_cost, *(part.least for part in self.parts)]))
+        least = math.fsum(part.least for part in self.parts)
+        ledger.bound_cost(taken_cost + self._cost_unit * least)
         if self.cost < self._reported_cost:
             chosen = [part.covering.items[part.best] for part in self.parts]
             ledger.offer_items(np.concatenate([self.taken, *chosen]))

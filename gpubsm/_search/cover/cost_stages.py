@@ -33,7 +33,7 @@ _LONGEST_ROUND_PART = 8
 
 SURE_ROUNDS = 4  # Later counted rounds follow only one that found a better set.
 _ROUNDS_PER_GROWTH = 50  # Extra rounds that find nothing get longer, but slowly.
-_STALLS_PER_ANNEALING = 4
+_STALLS_PER_QUESTION = 4
 _LEAST_PROOF_WORK = 2e6  # For a part, however small it is beside the others.
 
 
@@ -69,8 +69,11 @@ class PresolveCover(CoverStage):
         search.covering = presolve.rest
         search.taken = presolve.taken
         if search.covering.n_items:
+            step = ledger.step
+            if not step and not ledger.problem.limits:
+                step = search.count_in_whole_units()
             setting = Setting(
-                step=ledger.step,
+                step=step,
                 gap=options.gap or 0.0,
                 memory=options.memory,
                 random=np.random.default_rng(options.seed),
@@ -144,21 +147,23 @@ class SearchByWeighting(CoverStage):
                 return
 
 
-class AnnealWithinCost(CoverStage):
-    """Let annealing try with the best cost as its budget, where the goal is a part of a pattern.
+class AskBelowCost(CoverStage):
+    """Let the stages of `solve` try the budget just below the best cost, unless it is a set cover.
 
-    It prices swaps exactly, and so can beat the weighting search where items overlap much.
+    Annealing prices swaps exactly, which can pay where items overlap much. Their bound also knows
+    how many items fit.
     """
 
     def supports(self, search: CoverSearch) -> bool:
         covering = search.covering
-        return super().supports(search) and covering.is_pattern and not covering.needs_all
+        return super().supports(search) and not (covering.is_pattern and covering.needs_all)
 
     def run(self, search: CoverSearch) -> None:
-        (whole,) = search.parts
-        items = search.ledger.annealed()
-        whole.complete(whole.covering.places(items), whole.covering.weights)
-        search.report()
+        before = search.ledger.found_cost
+        items = search.ledger.ask_below()
+        if search.ledger.found_cost < before:
+            for part, _ in search.sharing(0.0):
+                part.complete(part.covering.places(items), part.covering.weights)
 
 
 @dataclass(frozen=True)
@@ -201,8 +206,8 @@ class KeepCovering(CoverStage):
             else:
                 n_stalls += 1
                 length = max(length / 2, 1 + index / _ROUNDS_PER_GROWTH)
-                if n_stalls % _STALLS_PER_ANNEALING == 0:
-                    run_stages([AnnealWithinCost()], search)
+                if n_stalls % _STALLS_PER_QUESTION == 0:
+                    run_stages([AskBelowCost()], search)
 
 
 def _weighting_round(search: CoverSearch, round_part: float, n_chains: int) -> bool:

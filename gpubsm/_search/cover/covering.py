@@ -19,6 +19,7 @@ from gpubsm._models.column_sum import ColumnSum, Term, column_sum
 from gpubsm._models.columns import column_terms
 from gpubsm._models.curves import CAP, COVER
 from gpubsm._models.model import Model
+from gpubsm._problem.integer_costs import common_step
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._support.clock import Clock
@@ -208,7 +209,13 @@ def covering_of(
     if goal == math.inf:
         return covering
     covering = replace(covering, rounding=_rounding(covering, model, problem, base))
-    return covering if goal is None else covering.with_spare(max(covering.worth - missing, 0.0))
+    if goal is None:
+        return covering
+    spare = max(covering.worth - missing, 0.0)
+    if not covering.rounding:  # Then all numbers are whole, and so is every shortfall.
+        amounts = np.append(covering.demands, covering.matrix.data)
+        spare -= spare % (_step_of(covering.weights) * _step_of(amounts))
+    return covering.with_spare(spare)
 
 
 def _terms(objective: ColumnSum) -> list[Term]:
@@ -231,7 +238,10 @@ def _columns_of(term: Term, problem: Problem, missing: float, clock: Clock) -> _
     else:
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             enough = missing / weights * (1 + SUM_ROUNDING)
-        demands = np.fmin(demands, np.ceil(enough) if model.whole else enough)
+        if model.whole:  # No total lies between two steps.
+            step = _step_of(matrix.data)
+            enough = np.ceil(enough / step) * step
+        demands = np.fmin(demands, enough)
     demands = np.minimum(demands, np.bincount(matrix.indices, matrix.data, len(weights)))
     if model.curve is not COVER:
         np.minimum(matrix.data, demands[matrix.indices], out=matrix.data)
@@ -250,6 +260,13 @@ def _rows_of(matrix: Matrix, items: Ints, clock: Clock) -> Any:
     rows = csr_array((entries, matrix.targets, matrix.offsets), shape=matrix.shape)[items]
     rows.eliminate_zeros()
     return rows.astype(np.float64, copy=False)
+
+
+def _step_of(whole_numbers: Floats) -> int:
+    """Return their greatest common divisor, or 1 if they are too large to be exact."""
+    if whole_numbers.max(initial=0) >= EXACT_INTEGERS:
+        return 1
+    return common_step(whole_numbers.astype(np.int64))
 
 
 def _is_in_range(covering: Covering) -> bool:

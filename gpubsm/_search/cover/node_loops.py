@@ -65,7 +65,7 @@ class Descent(NamedTuple):
     rate: float
     rounding: float  # A limit on the error of a bound, as a part of the sizes of its terms.
     work: float
-    is_partial: int  # The goal leaves some demands unmet, so the price is worth tuning.
+    rescales: int  # Whether each step tunes the price, as a partial goal or a single target needs.
     branches: int  # Otherwise it only works on the one node's bound.
 
 
@@ -251,7 +251,7 @@ def _evaluate(
         scratch.supply[target] = 0.0
     _sweep(scratch, n_free)
     tied_part = 0.0
-    if descent.is_partial:
+    if descent.rescales:
         factor, tied_part = _rescale(program, scratch, n_free, demanded - price * program.spare)
         demanded *= factor
         price *= factor
@@ -361,7 +361,7 @@ def _ascend(
         is_spent = figures[WORK] > descent.work and not descent.branches
         if is_spent or figures[STEP_SIZE] < descent.least_size or atomic_read(program.stop, 0):
             break
-        price = figures[PRICE] if descent.is_partial else math.inf
+        price = figures[PRICE] if descent.rescales else math.inf
         if not _step(program, scratch, descent.momentum, price, figures[STEP_SIZE] * gap):
             break
     return True

@@ -45,7 +45,7 @@ _AT_ROOT = Descent(
     rate=0.0,
     rounding=0.0,
     work=0.0,
-    is_partial=False,
+    rescales=False,
     branches=False,
 )
 # A child starts from its parent's multipliers, so a few long steps are enough.
@@ -294,7 +294,7 @@ def _descent_on(covering: Covering, margin: Margin, steps: Descent) -> Descent:
         unit=margin.unit,
         rate=margin.rate,
         rounding=n_operations * EPSILON,
-        is_partial=not covering.needs_all,
+        rescales=not covering.needs_all or covering.n_targets == 1,
     )
 
 

@@ -2,21 +2,20 @@
 
 import math
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 
 from gpubsm._search.cover.cost_search import CoverSearch
 from gpubsm._search.cover.covering import covering_of
 from gpubsm._search.filling import FILLING_SECONDS
-from gpubsm._search.pipeline import COVER_OPENING, pipeline_of_cover, pipeline_to_price
+from gpubsm._search.pipeline import COVER_OPENING, pipeline_of_cover
 from gpubsm._search.stage import run_stages
 from gpubsm._solver.least_cost.search import COMPLETING_SECONDS, CostSearch
 from gpubsm._support.tolerances import SUM_ROUNDING
 from gpubsm._support.types import NO_ITEMS, Ints
 
-_MOST_ANNEALINGS = 4
-_ANNEALING_EFFORT = 0.5  # A factor on the counted work.
+_MOST_QUESTIONS = 4  # In a row, while each finds a cheaper set.
+_QUESTION_EFFORT = 0.5  # A factor on the counted work.
 _OPENING_SECONDS = 2e-7  # For each entry, item and target, with a short presolve.
 _SCORING_PART = 0.3  # Of that, for scoring and ordering the answer.
 _COLD_PART = 0.5  # Of the time left under a limit, for a search that waits for no compiler.
@@ -29,7 +28,6 @@ class DirectSearch(CostSearch):
     """
 
     _has_compiled = False
-    _n_annealings = 0
 
     @property
     def backend(self) -> str:
@@ -70,17 +68,13 @@ class DirectSearch(CostSearch):
         else:
             self.rule_out((self.included_cost + least) * (1 - SUM_ROUNDING))
 
-    def annealed(self) -> Ints:
-        for _ in range(_MOST_ANNEALINGS):
+    def ask_below(self) -> Ints:
+        for _ in range(_MOST_QUESTIONS):
             if self.done or self._is_near:
                 break
             before = self.cost
-            self._n_annealings += 1  # Each gets a seed of its own.
-            reseeded = replace(self.options, seed=self.options.seed + self._n_annealings)
-            problem = self.problem.with_budget(Fraction(self.below))
-            answer = self._solve(problem, reseeded, pipeline_to_price(_ANNEALING_EFFORT))
-            if answer is not None:
-                self._learn_from(answer)
+            self.options = replace(self.options, seed=self.options.seed + 1)  # Or it would repeat.
+            self._rules_out(self.below, _QUESTION_EFFORT)
             if self.cost == before:
                 break
         return NO_ITEMS if self.best is None else self.best.items
