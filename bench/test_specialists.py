@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import multiprocessing
 import runpy
 
 import numpy as np
@@ -66,14 +67,22 @@ def cft_cost(incidence, costs, limit):
     return solver.get_cost()
 
 
-def highs_least_cost(amounts, caps, costs, limit):
-    """Its best cost, and the time that it took."""
+def _highs_cost(amounts, caps, costs, limit):
     rows = LinearConstraint(sp.csr_array(amounts.T, dtype=float), lb=caps)
     options = {"time_limit": limit, "mip_rel_gap": 0}
     spent, found = timed(
         lambda: milp(costs, constraints=rows, integrality=1, bounds=Bounds(0, 1), options=options)
     )
     return f"{'none' if found.x is None else f'{found.fun:,.0f}'} in {seconds(spent)}"
+
+
+def highs_least_cost(amounts, caps, costs, limit):
+    """Its best cost and its time. It can overrun by minutes, so it has a process of its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(_highs_cost, (amounts, caps, costs, limit)).get(limit + LIMIT)
+        except multiprocessing.TimeoutError:
+            return f"none in {limit + LIMIT} s"
 
 
 @pytest.mark.parametrize("name", BEST_COSTS)
@@ -132,6 +141,7 @@ def test_large_covers(generators, name, best, limit):
     incidence = neighbourhoods(f"{name}.gr.gz") if limit else generators[name]()
     costs = np.ones(incidence.shape[0])
     spent, result = timed(lambda: gpubsm.cheapest(gpubsm.Coverage(incidence), time_limit=limit))
+    fits_cft = incidence.shape[1] < 2**16  # pycft refuses higher numbers of targets.
     record(
         "Large covers",
         problem=name,
@@ -139,7 +149,7 @@ def test_large_covers(generators, name, best, limit):
         cost=f"{result.cost:,.0f}",
         bound=f"{result.cost_bound:,.0f}",
         time=seconds(spent),
-        CFT=f"{cft_cost(incidence, costs, limit or LIMIT):,.0f}",
+        CFT=f"{cft_cost(incidence, costs, LIMIT):,.0f}" if fits_cft else "refused",
         HiGHS=highs_least_cost(incidence, 1, costs, limit or LIMIT),
     )
     assert result.cost <= 1.002 * best if limit else result.status == "optimal"
@@ -222,8 +232,6 @@ def test_maximal_covering(number):
     )
     spent, default = timed(lambda: gpubsm.solve(objective, sites))
     limited = gpubsm.solve(objective, sites, time_limit=LIMIT)
-    near = sp.csr_array(cases.great_circle_km(places) <= radius)
-    by_highs = objective.value(cases.highs_items(near, people, np.ones(len(people)), sites, LIMIT))
     record(
         "Maximal covering",
         file=case["file"].removesuffix(".csv"),
@@ -232,7 +240,6 @@ def test_maximal_covering(number):
         time=seconds(spent),
         in_10_s=f"{1 - limited.value / published:.3%}",
         certified=f"{limited.certified_ratio:.4f}",
-        HiGHS_in_10_s=f"{1 - by_highs / published:.3%}",
     )
     assert limited.upper_bound >= published
 
