@@ -5,11 +5,18 @@ import pytest
 
 import gpubsm
 from gpubsm._problem import effort
+from gpubsm._search.branch.lagrangian import LagrangianBranching
 from gpubsm._search.cover.budget_stages import CoverView
 from gpubsm._search.improve.regions import RegionSearch
 from gpubsm._search.improve.swaps import SwapSearch
 
 POINTS = np.random.default_rng(0).random((900, 2))
+
+
+@pytest.fixture(autouse=True)
+def no_tree(monkeypatch):
+    """With "exact" the search goes on as under a time limit, whether or not it is compiled yet."""
+    monkeypatch.setattr(LagrangianBranching, "prove", lambda *_, **__: None)
 
 
 def solved_with_tries(monkeypatch, objective, n_tries, **call):
@@ -29,7 +36,7 @@ def solved_with_tries(monkeypatch, objective, n_tries, **call):
     monkeypatch.setattr(SwapSearch, "extra_round", lambda *_: None)
     monkeypatch.setattr(SwapSearch, "recombine", lambda *_: None)
     monkeypatch.setattr(CoverView, "run_round", lambda *_: False)
-    return gpubsm.solve(objective, time_limit=60, **call), regions
+    return gpubsm.solve(objective, algorithm="exact", **call), regions
 
 
 @pytest.mark.parametrize("has_rules", [False, True])
@@ -59,5 +66,5 @@ def test_random_coverage_has_no_regions(monkeypatch):
     monkeypatch.setattr(effort, "_LEAST_STAGE", 1e7)
     monkeypatch.setattr(RegionSearch, "_has_regions", noted)
     pattern = np.random.default_rng(0).random((900, 900)) < 0.012
-    gpubsm.solve(gpubsm.Coverage(pattern), 50, time_limit=60)
+    gpubsm.solve(gpubsm.Coverage(pattern), 50, algorithm="exact")
     assert has_regions == [False]

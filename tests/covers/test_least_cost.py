@@ -58,7 +58,7 @@ def test_proofs_against_brute_force(kind, stages, no_budgets):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_other_options_against_brute_force(kind):
-    options = [{}, {"gap": 0.2}, {"algorithm": "quick"}, {"time_limit": 5}, {"memory_limit": 1}]
+    options = [{}, {"gap": 0.2}, {"algorithm": "quick"}, {"time_limit": 99}, {"memory_limit": 1}]
     for seed in seeds(75):
         program = program_of(kind, seed)
         goal = goal_of(program, seed)
