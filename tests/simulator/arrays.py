@@ -1,11 +1,18 @@
 """Arrays that behave like CuPy's: they never mix with host arrays, and never convert silently."""
 
+import functools
 import operator
 import types
 
 import numpy as np
 
+from tests.simulator.memory import owner_of
+
 DLPACK_CUDA = 2  # DLPack's number for this kind of device.
+
+_GATHERS = ("ndarray.__getitem__", "ndarray.take")  # These read only what they return.
+_SORTS = ("sort", "argsort")  # Thrust needs a copy of the keys, and two indices for each.
+_INDEX_BYTES = 8
 
 USED = set()  # The (name, keywords) of each call, for the test that CuPy has them all.
 
@@ -18,7 +25,7 @@ class DeviceArray:
     def __init__(self, gpu, array):
         self._gpu = gpu
         self._array = array
-        self.device = types.SimpleNamespace(id=0)
+        self.device = types.SimpleNamespace(id=gpu.card.id)
 
     def __array__(self, *args, **keywords):
         raise TypeError("implicit conversion to a NumPy array; use .get()")
@@ -32,12 +39,26 @@ class DeviceArray:
             raise AttributeError(name)
         attribute = getattr(self._array, name)
         if callable(attribute):
-            return on_gpu(self._gpu, f"ndarray.{name}", attribute)
+            method = on_gpu(self._gpu, f"ndarray.{name}", getattr(np.ndarray, name))
+            return functools.partial(method, self)
         USED.add((f"ndarray.{name}", ()))
-        return _wrapped(self._gpu, attribute)
+        return self._view(attribute) if isinstance(attribute, np.ndarray) else attribute
+
+    def _view(self, array):
+        view = DeviceArray(self._gpu, array)
+        view.device = self.device
+        return view
+
+    def _on_current_card(self):
+        """Return the NumPy array, for an operation or a kernel of the current GPU."""
+        if self.device.id != self._gpu.card.id:
+            raise ValueError(f"an array of GPU {self.device.id} on GPU {self._gpu.card.id}")
+        return self._array
 
     def get(self):
         """Copy it to the host."""
+        if not (self._array.flags.c_contiguous or self._array.flags.f_contiguous):
+            self._gpu.card.require(self._array.nbytes)  # CuPy makes it contiguous first.
         self._gpu.downloads.append(self._array.nbytes)
         return self._array.copy()
 
@@ -68,28 +89,49 @@ def on_gpu(gpu, name, function):
 
     def call(*args, **keywords):
         USED.add((name, tuple(sorted(keywords))))
-        host_args = _unwrapped(args)
-        host_keywords = {keyword: _unwrapped(value) for keyword, value in keywords.items()}
-        return _wrapped(gpu, function(*host_args, **host_keywords))
+        inputs = []
+        host_args = _unwrapped(args, inputs)
+        host_keywords = {key: _unwrapped(value, inputs) for key, value in keywords.items()}
+        result = function(*host_args, **host_keywords)
+        if name == "ndarray.__setitem__":
+            array, index, _ = host_args
+            gpu.traffic += np.asarray(array[index]).nbytes + _bytes_of(inputs[1:])
+        if not isinstance(result, np.ndarray | np.generic):
+            return result
+        result = np.asarray(result)  # CuPy keeps even a scalar on the device.
+        if not any(owner_of(result) is owner_of(array) for array in inputs):
+            _count_new(gpu, name, inputs, result)
+        elif "out" in keywords or name.startswith("ndarray.__i"):
+            gpu.traffic += _bytes_of(inputs) + result.nbytes
+        return DeviceArray(gpu, result)
 
     return call
 
 
-def _wrapped(gpu, value):
-    """Return a result of NumPy's as CuPy would, which keeps even a scalar on the device."""
-    if isinstance(value, np.ndarray | np.generic):
-        return DeviceArray(gpu, np.asarray(value))
-    return value
+def _count_new(gpu, name, inputs, result):
+    """Count the memory and the traffic of an operation whose result is no view."""
+    gpu.card.allocate(result)
+    if name in _SORTS:
+        gpu.card.require(inputs[0].nbytes + 2 * _INDEX_BYTES * inputs[0].size)
+    if name in _GATHERS:
+        gpu.traffic += 2 * result.nbytes + _bytes_of(inputs[1:])
+    elif name != "matmul":
+        gpu.traffic += _bytes_of(inputs) + result.nbytes
 
 
-def _unwrapped(value):
-    """Return an argument with NumPy arrays in place of its device arrays."""
+def _bytes_of(arrays):
+    return sum(array.nbytes for array in arrays)
+
+
+def _unwrapped(value, inputs):
+    """Return an argument with NumPy arrays in place of its device arrays, which join `inputs`."""
     if isinstance(value, np.ndarray):
         raise TypeError("a host array was mixed with device arrays")
     if isinstance(value, list | tuple):
-        return type(value)(_unwrapped(member) for member in value)
+        return type(value)(_unwrapped(member, inputs) for member in value)
     if isinstance(value, DeviceArray):
-        return value._array
+        inputs.append(value._on_current_card())
+        return inputs[-1]
     return value
 
 

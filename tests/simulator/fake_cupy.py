@@ -1,13 +1,15 @@
 """The part of CuPy's interface that allocates, copies, compiles and launches."""
 
+import threading
 import time
 import types
-import weakref
 
 import numpy as np
 
 from tests.simulator import kernels
 from tests.simulator.arrays import DLPACK_CUDA, USED, DeviceArray, on_gpu
+from tests.simulator.cublas import Cublas, Product
+from tests.simulator.memory import Card, MemoryPool
 
 _CUDA_VERSION = 12090
 _WITHHELD = ("dot", "einsum", "linalg")  # The backend must do without these.
@@ -18,42 +20,62 @@ _GARBAGE = 0x7E
 
 
 class FakeCupy(types.ModuleType):
-    """The module `cupy` with one simulated GPU, which logs what it is asked to do.
+    """The module `cupy` with simulated GPUs, which logs what it is asked to do.
 
-    `order` is that in which threads and blocks run, one of `kernels.ORDERS`. The GPU has `memory`
-    bytes, but claims to have `reported` if that is given. `sanitize` builds the kernels with ASan
-    and UBSan, and `edit` is a function that rewrites their source first.
+    Its settings are these:
+
+    order       in which threads and blocks run, one of `kernels.ORDERS`
+    n_devices   how many GPUs there are
+    memory      the bytes that each has
+    reported    the bytes that each claims to have, if that is more
+    build       how the kernels are built, one of `kernels.BUILDS`
+    edit        a function that rewrites their source first
+    has_cublas  whether that library is installed
+    tf32        whether a switch other than CUPY_TF32 makes it round float32 to TF32
+    fault       a relative error that half-precision products have beyond what NVIDIA allows
     """
 
     ndarray = DeviceArray
     __version__ = "simulated"
 
-    def __init__(self, order="shuffled", memory=1 << 32, reported=None, sanitize=False, edit=None):
+    def __init__(
+        self,
+        *,
+        order="shuffled",
+        n_devices=1,
+        memory=1 << 32,
+        reported=None,
+        build="plain",
+        edit=None,
+        has_cublas=True,
+        tf32=False,
+        fault=0.0,
+    ):
         super().__init__("cupy")
         self.order = order
-        self.memory = memory
-        self.reported = reported or memory
-        self.sanitize = sanitize
+        self.build = build
         self.edit = edit
+        self.cards = [Card(number, memory, reported or memory) for number in range(n_devices)]
+        self.current = _CurrentDevice()
+        self.cuda = _Cuda(self, Cublas(tf32, fault) if has_cublas else None)
+        self.clear_logs()
 
-        self.used = 0  # In bytes.
-        self.used_when_freed = None  # What was still in use when the pool was last emptied.
-        self.refusals = 0  # How many allocations have failed.
+    def clear_logs(self):
         self.launches = []  # The kernel and the number of blocks of each.
         self.downloads = []  # The bytes of each.
         self.uploads = []
+        self.products = []
+        # The bytes that array operations other than products have read and written. A metered
+        # build adds those of the kernels.
+        self.traffic = 0
+        for card in self.cards:
+            card.peak = card.used
+            card.launches = []
 
-        runtime = types.SimpleNamespace(
-            getDeviceCount=lambda: 1,
-            getDevice=lambda: 0,
-            driverGetVersion=lambda: _CUDA_VERSION,
-            runtimeGetVersion=lambda: _CUDA_VERSION,
-            getDeviceProperties=lambda device: {"name": b"simulator", "major": 0, "minor": 0},
-            memGetInfo=lambda: (self.reported - self.used, self.memory),
-        )
-        self.cuda = types.SimpleNamespace(
-            runtime=runtime, Event=_Event, get_elapsed_time=_milliseconds_between
-        )
+    @property
+    def card(self):
+        """The calling thread's current GPU."""
+        return self.cards[self.current.number]
 
     def __getattr__(self, name):
         """Offer NumPy's other functions, on device arrays."""
@@ -62,20 +84,13 @@ class FakeCupy(types.ModuleType):
         return on_gpu(self, name, getattr(np, name))
 
     def get_default_memory_pool(self):
-        return _MemoryPool(self)
+        return MemoryPool(self.card)
 
     def empty(self, shape, dtype=np.float64):
         array = np.empty(shape, dtype)
-        if self.used + array.nbytes > self.memory:
-            self.refusals += 1
-            raise MemoryError("out of simulated device memory")
+        self.card.allocate(array)
         array.reshape(-1).view(np.uint8)[:] = _GARBAGE
-        self.used += array.nbytes
-        weakref.finalize(array, self._release, array.nbytes)
         return DeviceArray(self, array)
-
-    def _release(self, size):
-        self.used -= size
 
     def asarray(self, data):
         if isinstance(data, DeviceArray):
@@ -92,6 +107,11 @@ class FakeCupy(types.ModuleType):
         copy = on_gpu(self, "array", np.array)
         return copy(self.asarray(data), **options)
 
+    def matmul(self, left, right):
+        product = on_gpu(self, "matmul", self.cuda.cublas.multiply)(left, right)
+        self.products.append(Product(product.dtype.name, product.size, self.card.id))
+        return product
+
     def from_dlpack(self, tensor):
         device_kind, _ = tensor.__dlpack_device__()
         if device_kind != DLPACK_CUDA:
@@ -106,29 +126,63 @@ class FakeCupy(types.ModuleType):
 
         def get_function(name):
             edited = self.edit(code) if self.edit else code
-            library = kernels.build(edited, names, self.sanitize)
+            library = kernels.build(edited, names, self.build)
             return kernels.Kernel(self, library, names.index(name), name)
 
         return types.SimpleNamespace(get_function=get_function)
 
 
-class _MemoryPool:
-    """A pool without a limit, which never holds on to a freed block."""
+class _CurrentDevice(threading.local):
+    number = 0
 
-    def __init__(self, gpu):
+
+class _Cuda:
+    """The module `cupy.cuda`."""
+
+    def __init__(self, gpu, cublas):
         self._gpu = gpu
+        self._cublas = cublas
+        self.Event = _Event
+        self.get_elapsed_time = _milliseconds_between
+        self.runtime = types.SimpleNamespace(
+            getDeviceCount=lambda: len(gpu.cards),
+            getDevice=lambda: gpu.card.id,
+            driverGetVersion=lambda: _CUDA_VERSION,
+            runtimeGetVersion=lambda: _CUDA_VERSION,
+            getDeviceProperties=lambda device: {"name": b"simulator", "major": 0, "minor": 0},
+            memGetInfo=lambda: (gpu.card.reported - gpu.card.used, gpu.card.memory),
+        )
 
-    def free_bytes(self):
-        return 0
+    @property
+    def cublas(self):
+        """CuPy loads the library when it is first asked for, and so fails only then."""
+        if self._cublas is None:
+            raise ImportError('Failure finding "libcublas.so"')
+        return self._cublas
 
-    def get_limit(self):
-        return 0
+    def get_cublas_handle(self):
+        return id(self.cublas)
 
-    def used_bytes(self):
-        return self._gpu.used
+    def Device(self, number):
+        return _Device(self._gpu.current, number)
 
-    def free_all_blocks(self):
-        self._gpu.used_when_freed = self._gpu.used
+
+class _Device:
+    """Makes a GPU the calling thread's current one: for a `with` block, or from now on."""
+
+    def __init__(self, current, number):
+        self._current = current
+        self._number = number
+
+    def use(self):
+        self._current.number = self._number
+
+    def __enter__(self):
+        self._before = self._current.number
+        self.use()
+
+    def __exit__(self, *_):
+        self._current.number = self._before
 
 
 class _Event:

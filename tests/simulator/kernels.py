@@ -1,5 +1,6 @@
 """Build kernel sources with g++, and launch them with checked arguments."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -13,6 +14,7 @@ import numpy as np
 from tests.simulator.arrays import DeviceArray
 
 HEADER = Path(__file__).with_name("cuda.h")
+METER = Path(__file__).with_name("meter.h")
 CACHE = Path(__file__).with_name("__pycache__")
 ORDERS = ("forward", "reversed", "shuffled")  # As in the header's enum.
 
@@ -25,7 +27,17 @@ _FLAGS = (
     "-fcf-protection=none",  # A shadow stack would forbid jumping between fibers.
     "-ffp-contract=off",  # Results must not depend on whether the CPU has FMA.
 )
-_SANITIZER_FLAGS = ("-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all")
+# The further flags of each build. A metered one counts the bytes that a kernel reads and writes.
+BUILDS = {
+    "plain": (),
+    "sanitized": ("-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"),
+    "metered": (
+        "-fsanitize=kernel-address",
+        "--param=asan-instrumentation-with-call-threshold=0",
+        "-U__SANITIZE_ADDRESS__",
+    ),
+}
+_SECTOR_BYTES = 32  # As in meter.h.
 
 # CUDA's limits.
 _MOST_BLOCKS = 2**31 - 1
@@ -36,11 +48,12 @@ _ONE_AT_A_TIME = threading.Lock()  # A library has one set of fibers.
 
 
 @functools.cache
-def build(code, names, sanitize):
+def build(code, names, kind):
     """Return a library that exports the kernels of these C++ names, numbered in that order."""
     exports = "".join(f"EXPORT_KERNEL({number}, {name})\n" for number, name in enumerate(names))
-    text = f"{HEADER.read_text()}\n#line 1\n{code}\n{exports}"
-    flags = _FLAGS + _SANITIZER_FLAGS if sanitize else _FLAGS
+    meter = METER.read_text() if kind == "metered" else ""
+    text = f"{HEADER.read_text()}\n{meter}\n#line 1\n{code}\n{exports}"
+    flags = _FLAGS + BUILDS[kind]
     digest = hashlib.sha256(repr((text, flags)).encode()).hexdigest()
     library = CACHE / f"{digest[:20]}.so"
     if not library.exists():
@@ -64,6 +77,7 @@ class Kernel:
 
     def __init__(self, gpu, library, number, name):
         self.gpu = gpu
+        self.library = library
         self.name = name.split("<")[0]
         self.launch = library[f"launch_{number}"]
         self.launch.restype = ctypes.c_char_p
@@ -85,10 +99,30 @@ class Kernel:
         addresses = [value.ctypes.data for value in values]
         pointers = (ctypes.c_void_p * len(addresses))(*addresses)
         self.gpu.launches.append((self.name, grid[0]))
-        with _ONE_AT_A_TIME:
+        self.gpu.card.launches.append(self.name)
+        with _ONE_AT_A_TIME, self._metering(args):
             error = self.launch(grid[0], block[0], ORDERS.index(self.gpu.order), pointers)
         if error:
             raise RuntimeError(f"{self.name}: {error.decode()}")
+
+    @contextlib.contextmanager
+    def _metering(self, args):
+        """Count each sector that the launch reads or writes once, as if all stayed in the cache."""
+        if self.gpu.build != "metered":
+            yield
+            return
+        arrays = [argument._array for argument in args if isinstance(argument, DeviceArray)]
+        marks = [np.zeros(array.nbytes // _SECTOR_BYTES + 1, np.uint8) for array in arrays]
+        rows = [
+            (array.ctypes.data, array.nbytes, own_marks.ctypes.data)
+            for array, own_marks in zip(arrays, marks, strict=True)
+        ]
+        table = np.array(rows, np.uint64)
+        self.library.meter(ctypes.c_void_p(table.ctypes.data), len(table))
+        yield
+        self.library.meter(None, 0)
+        n_sectors = sum(int(np.bitwise_count(own_marks).sum()) for own_marks in marks)
+        self.gpu.traffic += _SECTOR_BYTES * n_sectors
 
 
 def _c_value(parameter, argument):
@@ -106,7 +140,7 @@ def _address(element_type, argument):
         return 0
     if not isinstance(argument, DeviceArray):
         raise TypeError(f"expected a device array, got {type(argument).__name__}")
-    array = argument._array
+    array = argument._on_current_card()
     if not array.flags.c_contiguous:
         raise TypeError("kernels ignore strides, so the array must be contiguous")
 
