@@ -14,7 +14,7 @@ constexpr int THREADS = 256;  // In every block.
 constexpr int WARP = 32;
 constexpr int WARPS = THREADS / WARP;
 constexpr int WIDE = 1024;    // A longer row gets a whole block instead of a warp.
-constexpr int PIECE = 16384;  // A longer row is split between blocks.
+constexpr int PIECE = 16384;  // A longer row is summed in pieces, which blocks can share.
 
 // Without the 1, the compiler spills registers to fit more blocks on a multiprocessor.
 #define KERNEL __global__ void __launch_bounds__(THREADS, 1)
@@ -45,7 +45,7 @@ struct Tile {
     i64 first;  // A place.
     i64 n_places;
     i64 piece;
-    i64 n_pieces;  // 1 unless the row is split.
+    i64 n_pieces;  // 1 unless the row is split, which it never is in a lazy step.
 };
 
 // A place with the key that it is ranked by. Ties go to the lowest place. Taking the better of two
@@ -161,6 +161,7 @@ struct GreedyArgs {
     DEVICE i64 row_length(i64 item) const {
         return Layout::sparse ? offsets[item + 1] - offsets[item] : n_targets;
     }
+    DEVICE i64 row_pieces(i64 item) const { return (row_length(item) + PIECE - 1) / PIECE; }
     DEVICE bool is_wide(i64 item) const { return row_length(item) > WIDE; }
 
     // The target and the entry at position `at` of the row that begins at `start`.
@@ -218,7 +219,7 @@ struct GreedyArgs {
         const TileResult &last = tile_result(run, tile);
         const bool one_expires =
             greedy_plus() && !within_budget(last.highest_cost, records[run].budget_left);
-        return tiles[tile].n_pieces == 1 && !one_expires && !last.densest.beats(best_nominee(run));
+        return !one_expires && !last.densest.beats(best_nominee(run));
     }
 
     // Decides from the stored gain alone, before any of the row is read.

@@ -180,7 +180,7 @@ DEVICE void take(const Args &args, RunRecord &record, i64 run, i64 place) {
     ++record.steps;
 }
 
-// Finds the last tile that holds a place, by bisection.
+// Finds the tile that holds a place, by bisection.
 template <class Args>
 DEVICE i64 tile_of(const Args &args, i64 place) {
     i64 low = 0;

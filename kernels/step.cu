@@ -62,7 +62,11 @@ KERNEL step_rows(GREEDY_PARAMETERS) {
                 group_states[member] = source + run * args.n_targets;
             }
             double gains[RUNS];
-            piece_gains<RUNS>(args, args.items[place], tile.piece, group_states, gains);
+            if (tile.n_pieces > 1) {
+                piece_gains<RUNS>(args, args.items[place], tile.piece, group_states, gains);
+            } else {
+                row_gains<RUNS>(args, args.items[place], group_states, gains);
+            }
 #pragma unroll
             for (int member = 0; member < RUNS; ++member) {
                 if (!writes || member >= group_size) continue;

@@ -82,17 +82,27 @@ DEVICE void piece_gains(const GreedyArgs<Rule, Layout, Real> &args, i64 item, i6
     }
 }
 
-// The row's team computes the gain of all of it.
+// The row's team computes the gains of all of it.
+template <int RUNS, class Rule, class Layout, class Real>
+DEVICE void row_gains(const GreedyArgs<Rule, Layout, Real> &args, i64 item,
+                      const Real *const (&states)[RUNS], double (&totals)[RUNS]) {
+#pragma unroll
+    for (int run = 0; run < RUNS; ++run) totals[run] = 0;
+    for (i64 piece = 0; piece < args.row_pieces(item); ++piece) {
+        double gains[RUNS];
+        piece_gains<RUNS>(args, item, piece, states, gains);
+#pragma unroll
+        for (int run = 0; run < RUNS; ++run) totals[run] += gains[run];
+    }
+}
+
+// The same for one state.
 template <class Rule, class Layout, class Real>
 DEVICE double row_gain(const GreedyArgs<Rule, Layout, Real> &args, i64 item, const Real *state) {
     const Real *const states[1] = {state};
-    double total = 0;
-    for (i64 piece = 0; piece * PIECE < args.row_length(item); ++piece) {
-        double gains[1];
-        piece_gains<1>(args, item, piece, states, gains);
-        total += gains[0];
-    }
-    return total;
+    double totals[1];
+    row_gains<1>(args, item, states, totals);
+    return totals[0];
 }
 
 // The block adds a row to a state. A row names no target twice, so no two threads write one cell.
@@ -133,13 +143,11 @@ DEVICE void rank_tile(const Args &args, const RunRecord &record, i64 run, i64 ti
     Candidate densest = no_candidate();
     Candidate expired = no_candidate();
     Candidate costliest = no_candidate();
-    if (tile.piece == 0) {  // A split row counts in its first tile only.
-        for (i64 at = lane(); at < tile.n_places; at += WARP) {
-            const i64 place = tile.first + at;
-            rank_place(args, record, run, place, densest, expired);
-            const i64 cost = args.integer_costs[place];
-            if (within_budget(cost, budget)) costliest = better(costliest, {cost, place});
-        }
+    for (i64 at = lane(); at < tile.n_places; at += WARP) {
+        const i64 place = tile.first + at;
+        rank_place(args, record, run, place, densest, expired);
+        const i64 cost = args.integer_costs[place];
+        if (within_budget(cost, budget)) costliest = better(costliest, {cost, place});
     }
     densest = warp_best(densest);
     if (args.greedy_plus()) {

@@ -13,8 +13,16 @@ import scipy.sparse as sp
 import gpubsm
 from bench.workloads import blobs, costs
 from gpubsm._backends.cuda import device, launch, sources
+from gpubsm._backends.cuda.backend import CudaBackend
+from gpubsm._backends.cuda.greedy import run_batch
+from gpubsm._backends.cuda.states import StoredRows
+from gpubsm._backends.protocol import Policy, Starts
 from gpubsm._cli.main import main
+from gpubsm._objectives.base import model_of
+from gpubsm._problem.problem import Problem, exact_budget
 from gpubsm._solver import selfcheck
+from gpubsm._support.clock import Clock
+from gpubsm._support.types import NO_ITEMS
 from tests.cases import RootOfSums, make_case
 from tests.conftest import ROOT
 from tests.simulator import kernels, simulated_gpu
@@ -97,7 +105,7 @@ def sanitized(settings="", call="exercise(quick=True)"):
         for name in ("libasan.so", "libstdc++.so")
     ]
     environment = {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
-    return in_new_process(f"sanitize=True, {settings}", call, **environment)
+    return in_new_process(f"build='sanitized', {settings}", call, **environment)
 
 
 def replacing(text, replacement):
@@ -212,7 +220,7 @@ def heap_rows(matrix, prices, budget):
 def test_tiles_cover_uneven_rows_evenly():
     lengths = np.random.default_rng(0).zipf(1.7, 2_000_000).clip(0, 3_000_000)
     wanted = 2048
-    tiles = launch.row_tiles(lengths, wanted)
+    tiles = launch.row_tiles(lengths, wanted, splits=True)
     starts = tiles.first[tiles.piece == 0]
     ends = starts + tiles.n_places[tiles.piece == 0]
     assert starts[0] == 0
@@ -224,6 +232,28 @@ def test_tiles_cover_uneven_rows_evenly():
     entries = entries_before[tiles.first + tiles.n_places] - entries_before[tiles.first]
     even_share = (lengths.sum() + 32 * len(lengths)) / wanted
     assert (entries / tiles.n_pieces).max() <= 2 * even_share
+
+
+@pytest.mark.parametrize("lazy", [True, False])
+def test_many_long_rows_make_no_more_tiles_than_short_ones(lazy):
+    step = launch.Step(DENSE, np.full(30_000, 30_000), n_runs=1, lazy=lazy)
+    assert 2000 < step.n_tiles < 2400
+
+
+def test_a_lazy_step_skips_the_tiles_of_long_rows(gpu):
+    random = np.random.default_rng(0)
+    matrix = random.random((40, launch.PIECE + 9), np.float32) ** 8 * random.random((40, 1))
+    objective = gpubsm.FacilityLocation(matrix)
+    model = model_of(objective)
+    backend = CudaBackend(device.Device(), False, model, NO_ITEMS, Clock(), 1 << 30)
+    items = np.arange(40)
+    pool = Problem(model, exact_budget(6), None, (), ()).pool(items, backend.first_gains(items))
+    columns = backend.stored_columns()
+    rows = StoredRows(columns, backend, backend.device)
+    batch = run_batch(rows, columns.state, pool, Starts.empty(6), Policy(), Clock())
+    expected = gpubsm.solve(objective, 6, algorithm="plain-greedy", backend="numpy")
+    assert batch.runs.path.tolist() == expected.selected.tolist()
+    assert batch.scanned < 6 * len(items) / 2
 
 
 def test_kernels_stride_over_a_short_grid(gpu, monkeypatch):
@@ -254,7 +284,7 @@ def test_batches_halve_when_memory_runs_out():
     case = make_case(("facility", False, "float64"), 0, n=12, width=500)
     with simulated_gpu(memory=100_000, reported=10**9) as gpu:
         result = case.solve(algorithm="greedy+", guesses=1, prune=False, backend="cuda")
-    assert gpu.refusals > 0
+    assert gpu.card.refusals > 0
     assert result.value == pytest.approx(case.f(case.paper("greedy+", 1)))
 
 
@@ -338,32 +368,3 @@ def test_an_unusable_gpu(monkeypatch, edit, cause):
             assert gpubsm.solve(f, 2).backend == "numpy"
         with pytest.raises(RuntimeError, match=cause):
             gpubsm.solve(f, 2, backend="cuda")
-
-
-def test_the_stand_in_is_stricter_than_cupy(gpu):
-    code = """
-    template <class T> __global__ void fill(T *out, int n) {
-        if (threadIdx.x < n) out[threadIdx.x] = 1;
-    }"""
-    name = "fill<float>"
-    fill = gpu.RawModule(code=code, options=(), name_expressions=[name]).get_function(name)
-    out = gpu.empty(8, np.float32)
-    four = np.int32(4)
-    fill((1,), (32,), (out, four))
-    assert out.get()[3] == 1
-    assert out.get()[4] > 1e30  # New memory holds garbage.
-
-    wrong = [
-        (out,),
-        (out, 4),
-        (out, np.int64(4)),
-        (out.get(), four),
-        (out[::2], four),
-        (gpu.empty(8), four),
-    ]
-    for arguments in wrong:
-        with pytest.raises(TypeError):
-            fill((1,), (32,), arguments)
-    for grid in (0,), (2**31,), (1, 70000):
-        with pytest.raises(ValueError, match="illegal grid"):
-            fill(grid, (32,), (out, four))

@@ -9,12 +9,12 @@ import numpy as np
 
 from gpubsm._backends.cuda.device import THREADS, Device
 from gpubsm._backends.cuda.sources import SHARING_RUNS, Variant
-from gpubsm._support.types import Floats, Ints
+from gpubsm._support.types import Floats, Ints, Mask
 
 # These equal the kernels' constants of the same names.
 WARPS = 8  # In a block.
 WIDE = 1024  # A longer row gets a whole block instead of a warp.
-PIECE = 16384  # A longer row is split between blocks.
+PIECE = 16384  # A longer row is summed in pieces, which blocks can share.
 TILE_ITEMS = 64  # How many items a block of `step_tiles` takes.
 TILE_RUNS = 32  # How many runs it takes them for.
 
@@ -128,7 +128,8 @@ class Step:
         if lazy or n_runs == 1:
             self.kernel = "step_rows"
             n_groups = n_runs
-            self.tiles = row_tiles(lengths, _wanted_tiles(n_groups))
+            # A lazy step reads few rows. It would only have more tiles to skip if they were split.
+            self.tiles = row_tiles(lengths, _wanted_tiles(n_groups), splits=not lazy)
         elif _suits_step_tiles(variant, lengths, n_runs):
             self.kernel = "step_tiles"
             n_groups = ceil_div(n_runs, TILE_RUNS)
@@ -136,7 +137,7 @@ class Step:
         else:
             self.kernel = "step_rows4"
             n_groups = ceil_div(n_runs, SHARING_RUNS)
-            self.tiles = row_tiles(lengths, _wanted_tiles(n_groups))
+            self.tiles = row_tiles(lengths, _wanted_tiles(n_groups), splits=True)
         self.n_tiles = len(self.tiles.first)
         self.blocks = self.n_tiles * n_groups
 
@@ -169,13 +170,21 @@ def _even_tiles(n_places: int) -> Tiles:
     )
 
 
-def row_tiles(lengths: Ints, wanted: int) -> Tiles:
-    """Cut rows of these lengths into about `wanted` tiles of equal work, for `step_rows`."""
-    first = np.flatnonzero(_opens_tile(lengths, wanted))
+def row_tiles(lengths: Ints, wanted: int, *, splits: bool) -> Tiles:
+    """Cut rows of these lengths into about `wanted` tiles of equal work, for `step_rows`.
+
+    If it `splits`, a row that is more than a tile's work gets a tile for each of its pieces.
+    """
+    total_work = int(lengths.sum()) + _ROW_OVERHEAD * len(lengths)
+    # A tile of narrow rows has at least a row for each warp.
+    least_work = WARPS * (min(int(lengths.mean()), WIDE) + _ROW_OVERHEAD)
+    tile_work = max(total_work // wanted, least_work)
+    is_split = splits & (lengths > max(PIECE, tile_work))
+    first = np.flatnonzero(_opens_tile(lengths, tile_work, is_split))
     n_places = np.diff(first, append=len(lengths))
 
     # A split row stands alone, and its tile is repeated for each piece.
-    n_pieces = np.maximum(1, ceil_div(lengths[first], PIECE))
+    n_pieces = np.where(is_split[first], ceil_div(lengths[first], PIECE), 1)
     pieces_before = n_pieces.cumsum() - n_pieces
     return Tiles(
         first=np.repeat(first, n_pieces),
@@ -185,19 +194,14 @@ def row_tiles(lengths: Ints, wanted: int) -> Tiles:
     )
 
 
-def _opens_tile(lengths: Ints, wanted: int) -> Any:
+def _opens_tile(lengths: Ints, tile_work: int, is_split: Mask) -> Mask:
     """Return a mask of the rows at which a new tile begins."""
     work_so_far = np.cumsum(lengths + _ROW_OVERHEAD)
-    # A tile of narrow rows has at least a row for each warp.
-    least_work = WARPS * (min(int(lengths.mean()), WIDE) + _ROW_OVERHEAD)
-    tile_work = max(int(work_so_far[-1]) // wanted, least_work)
     wide = lengths > WIDE
-    split = lengths > PIECE
-
     opens = np.arange(len(lengths)) % THREADS == 0  # A block has a thread for each place.
     opens[1:] |= np.diff((work_so_far - 1) // tile_work) > 0
     opens[1:] |= wide[1:] != wide[:-1]  # A tile's rows are all wide or all narrow.
-    opens[1:] |= split[1:] | split[:-1]
+    opens[1:] |= is_split[1:] | is_split[:-1]
     return opens
 
 
