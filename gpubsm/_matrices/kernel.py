@@ -7,6 +7,7 @@ make the kernel indefinite, and all arithmetic is in float64, since variances ar
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -110,13 +111,12 @@ class Kernel(Matrix):
         return vectors
 
     def hosted(self, items: Ints | None = None) -> Kernel:
-        return self.moved(np)
+        return self.moved(to_host)
 
-    def moved(self, xp: Any) -> Kernel:
-        """Return it with its features in this array library. Sparse ones stay on the host."""
-        if isinstance(self.features, _SparseRows) or namespace(self.squares) is xp:
+    def moved(self, move: Callable[[Any], Any]) -> Kernel:
+        """Return it with `move` applied to its features. Sparse ones stay on the host."""
+        if isinstance(self.features, _SparseRows):
             return self
-        move = to_host if xp is np else xp.asarray
         other = copy.copy(self)
         other.features = _DenseRows(move(self.features.array))
         other.squares = move(self.squares)

@@ -60,7 +60,7 @@ class FeatureDeterminantModel(CholeskyModel):
         return self.matrix.square(items, clock)
 
     def rows_in(self, workspace: Workspace) -> KernelRows:
-        kernel = workspace.keep(self.matrix, lambda: self.matrix.moved(workspace.xp))
+        kernel = workspace.keep(self.matrix, lambda: self.matrix.moved(workspace.moved))
         return KernelRows(
             diagonal=workspace.place(kernel.diagonal),
             fetch=lambda items: workspace.xp.asarray(kernel.rows(items)),

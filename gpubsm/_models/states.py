@@ -132,8 +132,11 @@ class Workspace:
 
     def place(self, array: Any) -> Any:
         """Return an objective's constant array where this workspace computes. It moves once."""
-        move = to_host if self.xp is np else self.xp.asarray
-        return self.keep(array, lambda: move(array))
+        return self.keep(array, lambda: self.moved(array))
+
+    def moved(self, array: Any) -> Any:
+        """Return an array where this workspace computes."""
+        return to_host(array) if self.xp is np else self.xp.asarray(array)
 
     def passing(self, matrix: Matrix) -> Matrix:
         """Return the same matrix, with its passes run where this workspace is fastest."""

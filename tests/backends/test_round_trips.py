@@ -154,8 +154,23 @@ def test_uploads_come_in_chunks_and_memory_goes_back(gpu, monkeypatch):
     monkeypatch.setattr(device, "UPLOAD_BYTES", 50_000)
     for kind in "dense", "computed":
         counted(gpu, build(kind), 3)
-        assert gpu.used_when_freed == 0
+        assert gpu.card.used_when_freed == 0
     assert max(gpu.uploads) <= 50_000
+
+
+@pytest.mark.parametrize("kind", ["cut", "determinant", "determinant of features"])
+def test_other_objectives_upload_in_chunks_too(gpu, monkeypatch, kind):
+    monkeypatch.setattr(device, "UPLOAD_BYTES", 50_000)
+    x = blob_points(N, 100).astype(np.float64) / 20
+    objective = {
+        "cut": lambda: gpubsm.GraphCut(abs(x @ x.T)),
+        "determinant": lambda: gpubsm.LogDeterminant(x @ x.T),
+        "determinant of features": lambda: gpubsm.LogDeterminant.from_features(x),
+    }[kind]()
+    result, _, _ = counted(gpu, objective, 10, algorithm="greedy")
+    on_host = gpubsm.solve(objective, 10, PRICES, algorithm="greedy", backend="numpy")
+    assert result.selected.tolist() == on_host.selected.tolist()
+    assert 40_000 < max(gpu.uploads) <= 50_000
 
 
 def test_threads_share_the_memory_budget(gpu):

@@ -78,6 +78,9 @@ class CudaBackend(Backend):
     def is_cold(self, limits: Limits | None) -> bool:
         return not all(self.device.has_compiled(variant_of(part)) for part in self.column_parts())
 
+    def moved(self, array: Any) -> Any:
+        return self.device.upload(array)
+
     def passing(self, matrix: Matrix) -> Matrix:
         if matrix.computed:
             return matrix

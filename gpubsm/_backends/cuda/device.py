@@ -67,7 +67,7 @@ class Device:
         if isinstance(array, LazyRows):
             return self._copy_in_blocks(array)
         if not on_device(array):
-            return self._copy_from_host(np.ascontiguousarray(array))
+            return self._copy_from_host(np.asarray(array, order="C"))
         if array.device.id != self.id:
             raise ValueError(
                 f"the matrix is on GPU {array.device.id}, but GPU {self.id} is current; "
