@@ -12,7 +12,7 @@ from gpubsm._matrices.features import Extent, extent, joined, working_copy
 from gpubsm._matrices.ingest import is_dask, is_sparse, sparse_features, two_dimensional
 from gpubsm._matrices.lazy_rows import is_narrow
 from gpubsm._matrices.measures import Side
-from gpubsm._matrices.patches import Patch, Task
+from gpubsm._matrices.patches import Given, Job, Patch
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.inputs import check_entries
 from gpubsm._support.machine import slices, thread_count
@@ -38,23 +38,18 @@ class Chunked(Similarities):
         other.client = client
         return other
 
-    def map(
-        self,
-        task: Task,
-        patches: Sequence[Patch],
-        thread_pool: ThreadPool,
-        *per_target: Array,
-        work: float | None = None,
+    def _run(
+        self, job: Job, patches: Sequence[Patch], thread_pool: ThreadPool, given: Given, work: float
     ) -> list[Any]:
         items = _Chunks(self.items, self._widener(self.items))
         targets = _Chunks(self.targets, self._widener(self.targets))
 
         def delayed_task(bundle: Sequence[Patch]) -> Any:
             # The features join on the worker.
-            sides = [patch.sides(None, None, per_target) for patch in bundle]
+            sides = [patch.sides(given) for patch in bundle]
             item_places = _all_rows([patch.items for patch in bundle])
             target_places = _all_rows([patch.targets for patch in bundle])
-            call = dask.delayed((task, sides), traverse=False)
+            call = dask.delayed((job, sides), traverse=False)
             return dask.delayed(_serve)(call, items.rows(item_places), targets.rows(target_places))
 
         n_threads = sum(self.client.nthreads().values()) if self.client else thread_count()
@@ -198,12 +193,12 @@ def _all_rows(places: list[Ints]) -> Ints:
     return places[0] if len(places) == 1 else np.unique(np.concatenate(places))
 
 
-def _serve(call: tuple[Task, list[tuple[Side, Side]]], items: Array, targets: Array) -> list[Any]:
-    """Run a task on some patches, once the features of their two sides have reached a worker."""
-    task, sides = call
+def _serve(call: tuple[Job, list[tuple[Side, Side]]], items: Array, targets: Array) -> list[Any]:
+    """Run a job on some patches, once the features of their two sides have reached a worker."""
+    job, sides = call
     lefts, rights = zip(*sides, strict=True)
     pairs = zip(_with_features(lefts, items), _with_features(rights, targets), strict=True)
-    return [task(left, right) for left, right in pairs]
+    return [job(left, right) for left, right in pairs]
 
 
 def _with_features(sides: Sequence[Side], features: Array | None) -> Iterator[Side]:

@@ -4,7 +4,7 @@ All the work is done by the matrix's own passes, so the features stay where they
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,8 +12,10 @@ import numpy as np
 
 from gpubsm._matrices.measures import Side
 from gpubsm._matrices.patches import Patch
+from gpubsm._matrices.processor import Processor
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._matrices.sketches import Sketch
+from gpubsm._support.inputs import namespace, to_host
 from gpubsm._support.machine import slices
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import NO_ITEMS, Array, Ints
@@ -24,10 +26,10 @@ _SAMPLE_PER_CENTRE = 32
 # The items near a centre are those nearer than the one of this rank in a sample of the items.
 _LEAST_NEAR = 32
 
-_TILE_CELLS = 1 << 19  # So many pairs of a row and a centre stay in the cache,
-_LEAST_TILE_ROWS = 256  # but BLAS needs this many rows.
 _TASK_ROWS = 2048  # A task has at least so many rows,
 _ROWS_PER_CENTRE = 4  # and so many for each centre, since the centres travel with it.
+
+_RowsTask = Callable[[Processor, Side], Any]
 
 
 class _Sums(NamedTuple):
@@ -131,7 +133,7 @@ class Clusters:
         )
         return closeness.min(axis=1), items
 
-    def _on_rows(self, task: Callable[[Side], Any], rows: Ints, *, are_targets: bool) -> list[Any]:
+    def _on_rows(self, task: _RowsTask, rows: Ints, *, are_targets: bool) -> list[Any]:
         """Run a task on blocks of the items or of the targets."""
         size = max(_TASK_ROWS, _ROWS_PER_CENTRE * self.n_clusters)
         blocks = [rows[part] for part in slices(len(rows), size)]
@@ -176,48 +178,57 @@ def _nearest_among(closeness: Array, items: Ints) -> tuple[Array, Ints]:
     return np.take_along_axis(closeness, places, 1), np.take_along_axis(items, places, 1)
 
 
-# The tasks. Each may run on another thread, or on a Dask worker.
+# The tasks. Each may run on another thread, on a Dask worker or on a GPU.
 
 
-def _on_one_side(task: Callable[[Side], Any], left: Side, right: Side) -> Any:
-    return task(left if len(left.places) else right)
+def _on_one_side(task: _RowsTask, processor: Processor, left: Side, right: Side) -> Any:
+    return task(processor, left if len(left.places) else right)
 
 
-def _tiles(side: Side, n_centres: int) -> list[Side]:
-    size = max(_LEAST_TILE_ROWS, _TILE_CELLS // n_centres)
-    return [side.part(rows) for rows in slices(len(side.places), size)]
+def _tiles(
+    sketch: Sketch, centres: Array, processor: Processor, side: Side
+) -> Iterator[tuple[Ints, Any]]:
+    """Yield some of the rows at a time: their places, and their closeness to each centre."""
+    for rows in slices(len(side.places), processor.closeness_rows(side, len(centres))):
+        yield side.places[rows], processor.closeness(sketch, side.part(rows), centres)
 
 
-def _vectors(sketch: Sketch, side: Side) -> Array:
-    return sketch.vectors(side.features)
+def _vectors(sketch: Sketch, processor: Processor, side: Side) -> Array:
+    return processor.vectors(sketch, side)
 
 
-def _nearest_centres(sketch: Sketch, centres: Array, side: Side) -> Ints:
-    tiles = (sketch.closeness(tile.features, centres) for tile in _tiles(side, len(centres)))
-    return np.concatenate([closeness.argmax(axis=1) for closeness in tiles])
+def _nearest_centres(sketch: Sketch, centres: Array, processor: Processor, side: Side) -> Ints:
+    tiles = _tiles(sketch, centres, processor, side)
+    return np.concatenate([to_host(closeness.argmax(axis=1)) for _, closeness in tiles])
 
 
-def _sums_by_centre(sketch: Sketch, centres: Array, side: Side) -> _Sums:
+def _sums_by_centre(sketch: Sketch, centres: Array, processor: Processor, side: Side) -> _Sums:
     from scipy.sparse import csc_array
 
-    nearest = _nearest_centres(sketch, centres, side)
-    vectors = sketch.vectors(side.features)
+    nearest = _nearest_centres(sketch, centres, processor, side)
+    vectors = processor.vectors(sketch, side)
     ones = np.ones(len(nearest), vectors.dtype)
     shape = (len(centres), len(nearest))
     membership = csc_array((ones, nearest, np.arange(len(nearest) + 1)), shape=shape)
     return _Sums(totals=membership @ vectors, counts=np.bincount(nearest, minlength=len(centres)))
 
 
-def _nearest_rows(sketch: Sketch, centres: Array, side: Side) -> tuple[Array, Ints]:
-    by_centre = np.ascontiguousarray(sketch.closeness(side.features, centres).T)
+def _nearest_rows(
+    sketch: Sketch, centres: Array, processor: Processor, side: Side
+) -> tuple[Array, Ints]:
+    tiles = _tiles(sketch, centres, processor, side)
+    by_centre = np.ascontiguousarray(np.vstack([to_host(closeness) for _, closeness in tiles]).T)
     return _nearest_among(by_centre, np.broadcast_to(side.places, by_centre.shape))
 
 
-def _within_limits(sketch: Sketch, centres: Array, limits: Array, side: Side) -> _Pairs:
+def _within_limits(
+    sketch: Sketch, centres: Array, limits: Array, processor: Processor, side: Side
+) -> _Pairs:
     """Pair the items with the centres within whose limits they lie."""
     near = []
-    for tile in _tiles(side, len(centres)):
-        closeness = sketch.closeness(tile.features, centres)
-        rows, clusters = np.divmod(np.flatnonzero(closeness > limits), len(centres))
-        near.append(_Pairs(items=tile.places[rows], clusters=clusters))
+    for places, closeness in _tiles(sketch, centres, processor, side):
+        xp = namespace(closeness)
+        cells = to_host(xp.flatnonzero(closeness > xp.asarray(limits)))
+        rows, clusters = np.divmod(cells, len(centres))
+        near.append(_Pairs(items=places[rows], clusters=clusters))
     return _joined(near)

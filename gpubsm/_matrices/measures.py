@@ -37,6 +37,7 @@ class Side(NamedTuple):
     features: Any  # An array, or `SplitRows`.
     floors: Any = None  # These two are given where its rows serve as targets.
     weights: Any = None
+    is_kept: Any = None  # Where they serve as items: whose entries are wanted, unless all are.
 
     def part(self, rows: slice) -> "Side":
         return Side(
@@ -44,6 +45,7 @@ class Side(NamedTuple):
             features=self.features[rows],
             floors=None if self.floors is None else self.floors[rows],
             weights=None if self.weights is None else self.weights[rows],
+            is_kept=None if self.is_kept is None else self.is_kept[rows],
         )
 
 

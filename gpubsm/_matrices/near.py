@@ -4,7 +4,6 @@ Every entry that it gives is true, but it misses some. So it serves to find a se
 """
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +11,10 @@ import numpy as np
 from gpubsm._matrices.blocks import Block
 from gpubsm._matrices.clusters import Clusters
 from gpubsm._matrices.layouts import Matrix
-from gpubsm._matrices.measures import Measure, Side
-from gpubsm._matrices.patches import Patch
+from gpubsm._matrices.measures import Side
+from gpubsm._matrices.patches import Given, Patch
 from gpubsm._matrices.pieces import Piece
+from gpubsm._matrices.processor import Processor
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.machine import slices
 from gpubsm._support.threads import ThreadPool
@@ -34,7 +34,6 @@ _CLUSTERS_PER_ROOT = 2  # Times the root of the targets, so that finding them ta
 # A larger cluster is cut into patches of at most so many items and targets.
 _PATCH_ITEMS = 8192
 _PATCH_TARGETS = 1024
-_TILE_CELLS = 1 << 17  # Gains are added up while a tile is in the cache.
 
 
 class Reach(NamedTuple):
@@ -128,9 +127,12 @@ class NearPairs(Matrix):
             self._swept = items, self.clusters.near_items(items, self.reach.for_gains)
         weights = self._sampled(np.where(floors < np.inf, weights, 0))
         patches = self._patches(self._swept[1], weights > 0)
-        task = partial(_gains_in_patch, self.source.measure, dtype)
+
+        def task(processor: Processor, left: Side, right: Side) -> Floats:
+            return processor.rough_gains(left, right, dtype)
+
         gains = np.zeros(self.shape[0])
-        found = self.source.map(task, patches, thread_pool, floors, weights)
+        found = self.source.map(task, patches, thread_pool, Given(floors, weights))
         for patch, part in zip(patches, found, strict=True):
             gains[patch.items] += part
         return gains[items]
@@ -161,15 +163,3 @@ class NearPairs(Matrix):
                 for rows in slices(len(items), most_items):
                     patches.append(Patch(items[rows], targets[columns]))
         return patches
-
-
-def _gains_in_patch(measure: Measure, dtype: Any, left: Side, right: Side) -> Floats:
-    """Return the left rows' gains. So many near entries are above the floors that it lists none."""
-    floors = right.floors.astype(dtype)
-    weights = right.weights.astype(dtype)
-    gains = np.empty(len(left.places))
-    for rows in slices(len(gains), _TILE_CELLS // len(floors)):
-        tile = measure.tile(left.features[rows], right.features, dtype)
-        tile -= floors
-        gains[rows] = np.einsum("ij,j->i", np.maximum(tile, 0, out=tile), weights)
-    return gains

@@ -15,25 +15,18 @@ from gpubsm._matrices.features import Extent, extent, joined, working_copy
 from gpubsm._matrices.ingest import fits_float32, is_sparse, real_dtype, two_dimensional
 from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._matrices.lazy_rows import LazyRows, is_narrow, stays_as_given
-from gpubsm._matrices.measures import Measure
+from gpubsm._matrices.measures import Measure, Side
 from gpubsm._matrices.metrics import Metric, feature_metrics
-from gpubsm._matrices.patches import (
-    Patch,
-    Task,
-    entries_in_patch,
-    gains_in_patch,
-    ranked_in_patch,
-    sweep_patch,
-)
+from gpubsm._matrices.patches import Given, Job, Patch, rows_of
 from gpubsm._matrices.pieces import Piece
-from gpubsm._matrices.rises import rises_in_patch
+from gpubsm._matrices.processor import Processor, Task
 from gpubsm._matrices.rounding import sum_error
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import check_entries, checked_choice, checked_number, to_host
 from gpubsm._support.machine import require_memory, slices, thread_count
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.tolerances import UNIT_VECTOR_ERROR
-from gpubsm._support.types import Array, Floats, Ints
+from gpubsm._support.types import Array, Floats, Ints, Mask
 
 _WIDEST_SPREAD = 1e150  # Larger coordinates have squares that can add up beyond float64.
 _NARROWEST_SPREAD = 1e-140  # Smaller ones have squares so near 0 that distances lose their digits.
@@ -60,6 +53,8 @@ _WIDENED_CELLS = 1 << 22  # So many features are converted to float64 at once.
 _SECONDS_PER_WORK = 2e-9  # Scoring takes about this long on a slow machine.
 _TIMED_FROM_SECONDS = 1.0  # A shorter estimate may be rough.
 _TIMED_ITEMS = 4096  # With fewer, the first items' many new best entries would weigh too much.
+
+_NOTHING_GIVEN = Given()
 
 
 class Similarities(Matrix):
@@ -240,7 +235,10 @@ class Similarities(Matrix):
 
     def dense(self, items: Ints, targets: Ints, thread_pool: ThreadPool, dtype: Any) -> Array:
         entries = np.empty((len(items), len(targets)), dtype)
-        task = partial(entries_in_patch, self.measure, dtype)
+
+        def task(processor: Processor, left: Side, right: Side) -> Array:
+            return processor.entries(left, right, dtype)
+
         columns = list(slices(len(targets), self.side))
         strip_rows = max(_LEAST_STRIP_ROWS, _STRIP_CELLS // max(1, len(targets)))
         for rows in slices(len(items), strip_rows):
@@ -274,7 +272,7 @@ class Similarities(Matrix):
         best = floors.copy()
         patches = self._patches_in_order(items) if len(items) else []
         task = self._rises_task()
-        found = self.map(task, patches, ThreadPool(), floors, weights)
+        found = self.map(task, patches, ThreadPool(), Given(floors, weights))
         for patch, (rises, maxima) in zip(patches, found, strict=True):
             gains[patch.items] += rises
             best[patch.targets] = maxima
@@ -295,7 +293,7 @@ class Similarities(Matrix):
         corner_seconds = math.inf
         for _ in range(2):  # The first run also pays for starting threads and for fresh memory.
             started = time.perf_counter()
-            self.map(task, patches, ThreadPool(), floors, weights)
+            self.map(task, patches, ThreadPool(), Given(floors, weights))
             corner_seconds = min(corner_seconds, time.perf_counter() - started)
         return corner_seconds * n_items / len(items) * n_targets / len(targets)
 
@@ -336,9 +334,27 @@ class Similarities(Matrix):
         self, patches: Sequence[Patch], floors: Floats, thread_pool: ThreadPool, dtype: Any
     ) -> list[Piece]:
         """Return the entries above the floors within these patches."""
-        task = partial(self.measure.above, dtype=dtype)
-        found = self.map(task, patches, thread_pool, floors)
-        return [piece for pieces in found for piece in pieces]
+        found = self.map(_sifting_task(dtype), patches, thread_pool, Given(floors))
+        return [piece for sifted in found for piece in sifted.pieces]
+
+    def sift(
+        self,
+        patches: Sequence[Patch],
+        floors: Floats,
+        weights: Floats,
+        is_kept: Mask,
+        thread_pool: ThreadPool,
+        dtype: Any,
+    ) -> tuple[list[Piece], Floats]:
+        """Return the kept items' entries above the floors, and the gains of all other items."""
+        given = Given(floors, weights, is_kept)
+        found = self.map(_sifting_task(dtype), patches, thread_pool, given)
+        gains = np.zeros(self.shape[0])
+        for patch, sifted in zip(patches, found, strict=True):
+            gains[patch.items] += sifted.gains[0]
+            if patch.mirrored:
+                gains[patch.targets] += sifted.gains[1]
+        return [piece for sifted in found for piece in sifted.pieces], gains
 
     def waves(self, items: Ints, floors: Floats, n_waves: int) -> list[Sequence[Patch]]:
         """Cut a pass into about so many parts. The first are smaller, to tell its speed soon."""
@@ -357,20 +373,14 @@ class Similarities(Matrix):
     ) -> Floats:
         """Return what each item adds to floors that few entries exceed. It keeps no entry."""
         patches = self._patches(np.unique(items), floors)
-        task = partial(gains_in_patch, self.measure, dtype)
-        found = self.map(task, patches, thread_pool, floors, weights)
-        gains = np.zeros(self.shape[0])
-        for patch, by_side in zip(patches, found, strict=True):
-            gains[patch.items] += by_side[0]
-            if patch.mirrored:
-                gains[patch.targets] += by_side[1]
+        none_kept = np.zeros(self.shape[0], bool)
+        _, gains = self.sift(patches, floors, weights, none_kept, thread_pool, dtype)
         return gains[items]
 
     def sweep(self, items: Ints, states: Array, weights: Array, thread_pool: ThreadPool) -> Floats:
         """Return a row of the items' gains for each state, computed in the states' precision."""
         patches = self._grid(np.unique(items), np.arange(self.shape[1]))
-        task = partial(sweep_patch, self.measure)
-        found = self.map(task, patches, thread_pool, states.T, weights)
+        found = self.map(_sweeping_task, patches, thread_pool, Given(states.T, weights))
         gains = np.zeros((len(states), self.shape[0]))
         for patch, part in zip(patches, found, strict=True):
             gains[:, patch.items] += part
@@ -381,34 +391,36 @@ class Similarities(Matrix):
         task: Task,
         patches: Sequence[Patch],
         thread_pool: ThreadPool,
-        *per_target: Array,
+        given: Given = _NOTHING_GIVEN,
         work: float | None = None,
     ) -> list[Any]:
-        """Return `task(left, right)` for each patch.
-
-        `per_target` holds the floors and the weights, if the task needs them. `work` is by default
-        that of the patches' cells.
-        """
+        """Return the task's result for each patch. `work` is by default that of their cells."""
         if work is None:
             work = self.cell_work * sum(patch.n_cells for patch in patches)
+        return self._run(partial(task, Processor(self.measure)), patches, thread_pool, given, work)
+
+    def _run(
+        self, job: Job, patches: Sequence[Patch], thread_pool: ThreadPool, given: Given, work: float
+    ) -> list[Any]:
         if self.cluster:
-            found = self.cluster(task, patches, thread_pool, per_target, work)
+            found = self.cluster(job, patches, thread_pool, given, work)
             if found is not None:
                 return found
+        return thread_pool.map(
+            lambda patch: self.serve(job, *patch.sides(given)), patches, work, blas=True
+        )
 
-        def serve(patch: Patch) -> Any:
-            item_features = _rows(self.items, patch.items)
-            target_features = _rows(self.targets, patch.targets)
-            left, right = patch.sides(item_features, target_features, per_target)
-            return task(left, right)
-
-        return thread_pool.map(serve, patches, work, blas=True)
+    def serve(self, job: Job, left: Side, right: Side) -> Any:
+        """Run a job on two sides, with their features filled in."""
+        left = left._replace(features=rows_of(self.items, left.places))
+        right = right._replace(features=rows_of(self.targets, right.places))
+        return job(left, right)
 
     def _rises_task(self) -> Task:
-        return partial(rises_in_patch, self.measure)
+        return lambda processor, left, right: processor.rises(left, right)
 
     def ranking_task(self, rank: int, dtype: Any) -> Task:
-        return partial(ranked_in_patch, self.measure, rank, dtype)
+        return lambda processor, left, right: processor.ranked(left, right, rank, dtype)
 
     # How a pass is cut into patches.
 
@@ -508,8 +520,9 @@ def checked_scale(metric: str, gamma: float | None, width: int) -> float:
     return 0.0
 
 
-def _rows(features: Array, places: Ints) -> Array:
-    """Return `features[places]`, without a copy if the places are consecutive."""
-    if len(places) and (np.diff(places) == 1).all():
-        return features[places[0] : places[-1] + 1]
-    return features[places]
+def _sifting_task(dtype: Any) -> Task:
+    return lambda processor, left, right: processor.sift(left, right, dtype)
+
+
+def _sweeping_task(processor: Processor, left: Side, right: Side) -> Floats:
+    return processor.sweep(left, right)

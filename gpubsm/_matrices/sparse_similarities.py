@@ -1,7 +1,6 @@
 """Similarities between sparse feature vectors, which stay sparse and on the host."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from gpubsm._matrices.features import Extent, extent_of_rows
 from gpubsm._matrices.ingest import is_sparse, real_dtype, sparse_features
 from gpubsm._matrices.layouts import Matrix, Sparse
 from gpubsm._matrices.measures import all_squared_distances, squared_norms
-from gpubsm._matrices.patches import Task
+from gpubsm._matrices.processor import Task
 from gpubsm._matrices.similarities import FEATURES_PER_WORK, Similarities
 from gpubsm._matrices.split_rows import SplitRows, split, without_empty_columns
 from gpubsm._matrices.thin import ThinMeasure, ranked_in_thin_patch, rises_in_thin_patch
@@ -92,13 +91,15 @@ class SparseSimilarities(Similarities):
         return gains
 
     def _rises_task(self) -> Task:
-        if isinstance(self.measure, ThinMeasure):
-            return partial(rises_in_thin_patch, self.measure)
+        measure = self.measure
+        if isinstance(measure, ThinMeasure):
+            return lambda _, left, right: rises_in_thin_patch(measure, left, right)
         return super()._rises_task()
 
     def ranking_task(self, rank: int, dtype: Any) -> Task:
-        if isinstance(self.measure, ThinMeasure):
-            return partial(ranked_in_thin_patch, self.measure, rank, dtype)
+        measure = self.measure
+        if isinstance(measure, ThinMeasure):
+            return lambda _, left, right: ranked_in_thin_patch(measure, rank, dtype, left, right)
         return super().ranking_task(rank, dtype)
 
     def _checked(self, data: Any, name: str) -> Any:

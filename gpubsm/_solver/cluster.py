@@ -18,7 +18,8 @@ import numpy as np
 
 from gpubsm._backends.base import Backend
 from gpubsm._matrices.chunked import Chunked
-from gpubsm._matrices.patches import Patch, Task
+from gpubsm._matrices.measures import Side
+from gpubsm._matrices.patches import Given, Job, Patch
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.model import Model
 from gpubsm._problem.context import Workers
@@ -136,13 +137,11 @@ def _serve(
     )
 
 
-def _pass(
-    resident: _Resident, index: int, task: Task, patches: list[Patch], per_target: list[Array]
-) -> bytes:
+def _pass(resident: _Resident, index: int, job: Job, sides: list[tuple[Side, Side]]) -> bytes:
     """Run patches of one matrix's pass. It pickles them, as Dask is slow with many small arrays."""
     matrix = passed_over(resident.source.matrices[index])
     assert matrix is not None
-    return pickle.dumps(matrix.map(task, patches, ThreadPool(size=1), *per_target), protocol=5)
+    return pickle.dumps([matrix.serve(job, left, right) for left, right in sides], protocol=5)
 
 
 class ClusterWorkers(Workers):
@@ -199,10 +198,10 @@ class ClusterWorkers(Workers):
     def _run_pass(
         self,
         matrix_index: int,
-        task: Task,
+        job: Job,
         patches: list[Patch],
         thread_pool: ThreadPool,
-        per_target: list[Array],
+        given: Given,
         work: float,
     ) -> list[Any] | None:
         """Return each patch's result, or None to leave the pass to the caller."""
@@ -210,8 +209,8 @@ class ClusterWorkers(Workers):
             return None
         n_rounds = min(math.ceil(work / _PASS_TASK_WORK / self.shares), _MOST_PASS_ROUNDS)
         n_calls = min(len(patches), n_rounds * self.shares)
-        shares = [patches[share::n_calls] for share in range(n_calls)]
-        calls = [(_pass, matrix_index, task, share, per_target) for share in shares]
+        sides = [patch.sides(given) for patch in patches]
+        calls = [(_pass, matrix_index, job, sides[share::n_calls]) for share in range(n_calls)]
         batches = self._gather(calls, thread_pool.clock, salvages=False)
         if len(batches) < n_calls:
             thread_pool.clock.check()

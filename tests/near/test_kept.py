@@ -30,7 +30,7 @@ def test_they_serve_higher_and_lower_floors(metric, lowered_part, monkeypatch):
 
     kept = KeptEntries(matrix, weights, floors, np.float64, IS_KEPT)
     for patches in matrix.waves(ITEMS, floors, n_waves=6):
-        kept.add(matrix.pieces_in(patches, floors, pool, np.float64))
+        kept.add(patches, pool)
     kept.finish()
     assert len(kept.layers) > 2
     assert sum(layer.n_cells for layer in kept.layers) == (table > floors)[IS_KEPT].sum()

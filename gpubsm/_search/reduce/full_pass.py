@@ -79,7 +79,7 @@ def make_pass(floors: SumFloors, items: Ints, kept_items: Ints) -> list[KeptEntr
                 return None
         with clock.spanning(start, end, expected):
             clock.check(0.0)
-            kept.add(kept.matrix.pieces_in(patches, kept.floors, floors.thread_pool, kept.dtype))
+            kept.add(patches, floors.thread_pool)
     for kept in found:
         kept.finish()
     return found

@@ -1,10 +1,12 @@
 """The entries above the floors that one pass has found, kept so that no other pass is needed."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gpubsm._matrices.layouts import Sparse
+from gpubsm._matrices.patches import Patch
 from gpubsm._matrices.pieces import Piece
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.curves import MAX
@@ -47,14 +49,17 @@ class KeptEntries:
     def nbytes(self) -> int:
         return sum(layer.nbytes for layer in self.layers)
 
-    def add(self, pieces: list[Piece]) -> None:
-        """Take some of the pass's pieces. `finish` must follow the last."""
-        for piece in pieces:
-            is_kept = self.is_kept[piece.items]
-            if not is_kept.all():
-                self.ceilings[piece.items] += piece.gains(self.floors, self.weights)
-                piece = piece.only(is_kept[piece.rows])
-            self._waiting.append(piece)
+    def add(self, patches: Sequence[Patch], thread_pool: ThreadPool) -> None:
+        """Pass over some of the patches. `finish` must follow the last."""
+        matrix = self.matrix
+        if self.is_kept.all():
+            pieces = matrix.pieces_in(patches, self.floors, thread_pool, self.dtype)
+        else:
+            pieces, gains = matrix.sift(
+                patches, self.floors, self.weights, self.is_kept, thread_pool, self.dtype
+            )
+            self.ceilings += gains
+        self._waiting += pieces
         if sum(len(piece.entries) for piece in self._waiting) >= _LAYER_ENTRIES:
             self.finish()
 
