@@ -7,7 +7,6 @@ constexpr int SEGMENT = 2048;  // Its targets. gpubsm/_backends/cuda/passes.py h
 
 // It runs twice. With `kept_targets` null, it writes each segment's count to `ends`. The host turns
 // those into running sums, and the second run writes the kept entries there.
-// With `rows` null, the rows are the first `n_rows`.
 template <class Real>
 KERNEL sift(const Real *entries, const i64 *rows, i64 n_rows, i64 width, const Real *floors,
             i64 *ends, int *kept_targets, Real *kept_entries) {
@@ -19,7 +18,7 @@ KERNEL sift(const Real *entries, const i64 *rows, i64 n_rows, i64 width, const R
 
     for (i64 segment = i64(blockIdx.x) * WARPS + warp(); segment < n_segments; segment += n_warps) {
         const i64 row = segment / row_segments;
-        const Real *row_entries = entries + (rows ? rows[row] : row) * width;
+        const Real *row_entries = entries + rows[row] * width;
         const i64 low = segment % row_segments * SEGMENT;
         const i64 high = least(low + SEGMENT, width);
         i64 end = counting || segment == 0 ? 0 : ends[segment - 1];

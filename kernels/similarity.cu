@@ -1,59 +1,17 @@
 // Similarities from feature vectors. Distances come from differences, which cuBLAS cannot form.
 #pragma once
-#include "teams.cuh"
-
-// What one feature adds to each of the two sums that a metric can be a function of.
-struct DotProduct {
-    template <class Real>
-    static DEVICE Real term(Real x, Real y) {
-        return x * y;
-    }
-};
-
-struct SquaredDistance {
-    template <class Real>
-    static DEVICE Real term(Real x, Real y) {
-        return (x - y) * (x - y);
-    }
-};
-
-// A metric's functor repeats its `entry` in gpubsm/_matrices/metrics.py, under the number that is
-// its `cuda_functor` there. A number without a functor does not compile.
-template <int NUMBER>
-struct Metric;
-
-template <>
-struct Metric<0> : DotProduct {  // cosine and dot
-    template <class Real>
-    static DEVICE Real entry(Real product, Real) {
-        return product;
-    }
-};
-
-template <>
-struct Metric<1> : SquaredDistance {  // rbf
-    template <class Real>
-    static DEVICE Real entry(Real square, Real gamma) {
-        return exponential(-gamma * square);
-    }
-};
-
-template <>
-struct Metric<2> : SquaredDistance {  // euclidean
-    template <class Real>
-    static DEVICE Real entry(Real square, Real scale) {
-        return scale - root(square);
-    }
-};
+#include "metrics.cuh"
 
 constexpr int PATCH = 64;  // A block computes the entries of so many items for as many targets.
 constexpr int DEPTH = 16;  // Its threads form a square with this side, and stage so many features.
 constexpr int HELD = PATCH / DEPTH;  // Each thread holds the sums of HELD items by HELD targets.
 
 // Write the entries of the rows `items` for all targets to `out`, in row-major order.
-template <class Real, int NUMBER>
-KERNEL similarities(const Real *item_features, const Real *target_features, i64 n_features,
+// With `items` null, the rows are the first `n_items`.
+template <class Feature, class Real, int NUMBER>
+KERNEL similarities(const Feature *item_features, const Feature *target_features, i64 n_features,
                     const i64 *items, i64 n_items, i64 n_targets, double scale, Real *out) {
+    static_assert(!Metric<NUMBER>::takes_lengths, "it has only one sum for each entry");
     // The extra column puts the rows of one feature in different banks.
     __shared__ Real left[PATCH][DEPTH + 1];
     __shared__ Real right[PATCH][DEPTH + 1];
@@ -74,8 +32,8 @@ KERNEL similarities(const Real *item_features, const Real *target_features, i64 
                 const i64 target = first_target + row;
                 const bool has_item = feature < n_features && item < n_items;
                 const bool has_target = feature < n_features && target < n_targets;
-                left[row][across] =
-                    has_item ? item_features[items[item] * n_features + feature] : 0;
+                const i64 source = has_item && items ? items[item] : item;
+                left[row][across] = has_item ? item_features[source * n_features + feature] : 0;
                 right[row][across] =
                     has_target ? target_features[target * n_features + feature] : 0;
             }

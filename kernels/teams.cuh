@@ -14,7 +14,8 @@ DEVICE i64 least(i64 a, i64 b) { return a < b ? a : b; }
 DEVICE bool leads_team(bool wide) { return wide ? threadIdx.x == 0 : lane() == 0; }
 
 // Four reductions. Every thread of the team gets the result.
-DEVICE double warp_sum(double value) {
+template <class Real>
+DEVICE Real warp_sum(Real value) {
     for (int apart = WARP / 2; apart > 0; apart /= 2) {
         value += __shfl_xor_sync(ALL_LANES, value, apart);
     }
@@ -78,7 +79,7 @@ DEVICE void piece_gains(const GreedyArgs<Rule, Layout, Real> &args, i64 item, i6
     }
 #pragma unroll
     for (int run = 0; run < RUNS; ++run) {
-        gains[run] = wide ? block_sum(sums[run]) : warp_sum(sums[run]);
+        gains[run] = wide ? block_sum(sums[run]) : warp_sum(double(sums[run]));
     }
 }
 

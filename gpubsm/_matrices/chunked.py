@@ -32,6 +32,10 @@ class Chunked(Similarities):
     has_kernels = False
     client: Any = None
 
+    @property
+    def suits_gpu(self) -> bool:
+        return self.client is not None
+
     def on(self, client: Any) -> "Chunked":
         """Return it with the features held by the workers, who can make them again if one dies."""
         other = Chunked.moved_from(self, client.persist)

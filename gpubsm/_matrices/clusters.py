@@ -135,7 +135,8 @@ class Clusters:
 
     def _on_rows(self, task: _RowsTask, rows: Ints, *, are_targets: bool) -> list[Any]:
         """Run a task on blocks of the items or of the targets."""
-        size = max(_TASK_ROWS, _ROWS_PER_CENTRE * self.n_clusters)
+        least_rows = self.matrix.side if self.matrix.gpus else _TASK_ROWS
+        size = max(least_rows, _ROWS_PER_CENTRE * self.n_clusters)
         blocks = [rows[part] for part in slices(len(rows), size)]
         if are_targets:
             patches = [Patch(items=NO_ITEMS, targets=block) for block in blocks]

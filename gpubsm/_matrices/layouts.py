@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
 from abc import ABC, abstractmethod
@@ -24,7 +25,7 @@ from gpubsm._matrices.blocks import (
 )
 from gpubsm._matrices.pieces import MOST_ROWS, Piece, assembled, piece_of_cells
 from gpubsm._support.clock import Clock
-from gpubsm._support.inputs import all_whole, namespace, on_device, to_host
+from gpubsm._support.inputs import all_whole, downloaded_rows, namespace, on_device, to_host
 from gpubsm._support.machine import slices
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
@@ -106,6 +107,11 @@ class Matrix(ABC):
     @property
     def on_device(self) -> bool:
         return self.home is not None
+
+    @property
+    def n_gpus(self) -> int:
+        """How many GPUs run the passes over its computed entries."""
+        return 0
 
     @property
     def longest_sum(self) -> float:
@@ -277,11 +283,14 @@ class Dense(Matrix):
         return DenseBlock(_take(self.entries, items))
 
     def dense(self, items: Ints, targets: Ints, thread_pool: ThreadPool, dtype: Any) -> Array:
-        xp = namespace(self.entries)
+        if self.on_device:
+            with contextlib.suppress(MemoryError):  # Whole rows can be had from a full device.
+                return to_host(self._tile(items, targets))
+            return np.vstack([block.entries[:, targets] for _, block in self.blocks(items)])
         consecutive = len(targets) > 0 and targets[-1] - targets[0] == len(targets) - 1
         if consecutive:
-            return to_host(self.entries[xp.asarray(items), int(targets[0]) : int(targets[-1]) + 1])
-        return to_host(self._tile(items, targets))
+            return self.entries[items, targets[0] : targets[-1] + 1]
+        return self._tile(items, targets)
 
     def _tile(self, items: Ints, targets: Ints) -> Any:
         """Gather the entries of some items for some targets, where the matrix lies."""
@@ -296,9 +305,11 @@ class Dense(Matrix):
 
     def _sift_on_device(self, floors: Array, items: Ints) -> Piece:
         xp = namespace(self.entries)
-        tile = self.entries[xp.asarray(items)]
-        cells = xp.flatnonzero(tile > xp.asarray(floors))
-        return piece_of_cells(items, to_host(cells), len(floors), to_host(tile.ravel()[cells]))
+        with contextlib.suppress(MemoryError):
+            tile = self.entries[xp.asarray(items)]
+            cells = xp.flatnonzero(tile > xp.asarray(floors))
+            return piece_of_cells(items, to_host(cells), len(floors), to_host(tile.ravel()[cells]))
+        return self.block(items).above(items, floors)
 
     def rises(self, items: Ints, floors: Floats, weights: Floats) -> tuple[Floats, Floats]:
         if self.on_device:
@@ -331,7 +342,9 @@ class Dense(Matrix):
         if not self.on_device:
             return super().ranked(items, targets, rank, thread_pool, dtype)
         parts = slices(len(items), _DEVICE_RANKING_CELLS // max(1, len(targets)))
-        return ranked_on_device((self._tile(items[part], targets) for part in parts), rank)
+        with contextlib.suppress(MemoryError):
+            return _ranked_among((self._tile(items[part], targets) for part in parts), rank)
+        return _ranked_among((block.entries[:, targets] for _, block in self.blocks(items)), rank)
 
     def hosted(self, items: Ints | None = None) -> Dense:
         if not self.on_device:
@@ -507,8 +520,8 @@ class Deferred(Matrix):
         return self._built
 
 
-def ranked_on_device(tiles: Iterator[Any], rank: int) -> Array:
-    """Return each column's `rank`-th highest entry among the rows of all these device tiles."""
+def _ranked_among(tiles: Iterator[Any], rank: int) -> Array:
+    """Return each column's `rank`-th highest entry among the rows of all these tiles."""
     highest = None
     for tile in tiles:
         if highest is not None:
@@ -524,4 +537,9 @@ def _sorted_sample(places: Ints, random: np.random.Generator) -> Ints:
 
 def _take(array: Any, places: Ints) -> Array:
     """Return `array[places]` on the host, wherever the array lies."""
-    return to_host(array.take(namespace(array).asarray(places), axis=0))
+    if not on_device(array):
+        return array.take(places, axis=0)
+    try:
+        return to_host(array.take(namespace(array).asarray(places), axis=0))
+    except MemoryError:
+        return downloaded_rows(array, places)

@@ -3,7 +3,7 @@
 A metric's entry for two feature vectors is a formula of one sum over their features: their dot
 product, or their squared distance. A new metric needs only a name, that sum and that formula.
 Append it to this file. To run at full speed on a GPU, it also needs a functor in
-kernels/similarity.cu.
+kernels/metrics.cuh.
 
 A formula takes `xp` first. That is NumPy, CuPy, or the emitter of the CPU backend, which compiles
 the very same line. So it may use only arithmetic, comparisons and the functions of `_Compilable`.
@@ -76,6 +76,9 @@ class Metric:
     # `squared_reach(floors, scale)` inverts `entry` in NumPy: from that squared distance on, no
     # entry is above the floor. NaN means no limit. Without it, a pass computes every entry.
     squared_reach: Callable[[Floats, float], Floats] | None = None
+    # `least_part(floors)` does that where it takes lengths: below that part of the two squared
+    # lengths, no dot product gives an entry above the floor. A GPU's filter needs one of the two.
+    least_part: Callable[[Floats], Floats] | None = None
     # `largest(span)` limits the size of all entries, given a limit on the distance or the dot
     # product. It defaults to the entry at a distance of 0, or at the highest product.
     largest: Callable[[float], float] | None = None
@@ -85,7 +88,7 @@ class Metric:
     rounding: Rounding = field(default_factory=Rounding)
 
     compiled: bool = True  # False if the CPU's emitter cannot run `entry`. NumPy then does.
-    # The number of its functor in kernels/similarity.cu. Without one, array operations run `entry`.
+    # The number of its functor in kernels/metrics.cuh. Without one, array operations run `entry`.
     cuda_functor: int | None = None
 
     def __post_init__(self) -> None:
@@ -100,8 +103,10 @@ class Metric:
             raise self.fault("is a distance, so it needs `largest` and can take no gamma")
         if self.takes_lengths and (self.by_distance or self.takes_gamma or self.normalized):
             raise self.fault("takes lengths, so it needs DOT_PRODUCT, and no gamma or unit rows")
-        if self.takes_lengths and (self.compiled or self.cuda_functor is not None):
-            raise self.fault("takes lengths, which no kernel has; declare compiled=False")
+        if self.takes_lengths and self.compiled:
+            raise self.fault("takes lengths, which the CPU's kernel lacks; declare compiled=False")
+        if self.least_part and not self.takes_lengths:
+            raise self.fault("has least_part, which needs takes_lengths")
 
     def fault(self, what: str) -> ValueError:
         return ValueError(f"the metric {self.name} {what}")
@@ -196,6 +201,10 @@ def _try_out(metric: Metric, scale: float) -> None:
             entries = np.maximum(metric.entry(xp, span * _TRIAL_PRODUCTS, scale), 0)
             largest = metric.largest_entry(span, scale)
             _check_course(metric, entries, largest, relative_steps=np.diff(_TRIAL_PRODUCTS))
+            if metric.least_part is not None:
+                at_least_part = metric.entry(np, scale * metric.least_part(entries), scale)
+                if not (at_least_part <= entries + _TRIAL_TOLERANCE * largest).all():
+                    raise metric.fault("has entries above their floors below its least_part")
         return
 
     squares = _TRIAL_SQUARES[::-1]
@@ -267,10 +276,12 @@ TANIMOTO = declare(
         function_of=DOT_PRODUCT,
         entry=_shared_part,
         takes_lengths=True,
+        least_part=lambda floors: floors / (1 + floors),
         # With p = x.y and s = |x|^2 + |y|^2, the entry moves by (s dp - p ds) / (s - p)^2. Both p
         # and |x| |y| are at most s / 2, so an error in either sum is at most doubled.
         steepness=4,
         compiled=False,
+        cuda_functor=3,
     )
 )
 

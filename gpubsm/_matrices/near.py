@@ -31,7 +31,7 @@ _NEAR_CHOSEN_FOR_GAINS = 8
 _CLUSTER_SIZE = 192  # Of the targets that gains are taken from. BLAS is slow on fewer.
 _CLUSTERS_PER_ROOT = 2  # Times the root of the targets, so that finding them takes n^1.5.
 
-# A larger cluster is cut into patches of at most so many items and targets.
+# On the host, a larger cluster is cut into patches of at most so many items and targets.
 _PATCH_ITEMS = 8192
 _PATCH_TARGETS = 1024
 
@@ -105,7 +105,7 @@ class NearPairs(Matrix):
         is_wanted = np.zeros(self.shape[1], bool)
         is_wanted[targets] = True
         near_items = self.clusters.near_items(items, self.reach.for_entries)
-        patches = self._patches(near_items, is_wanted, most_items=len(items))
+        patches = self._patches(near_items, is_wanted, whole=True)
         found = self.source.map(self.source.ranking_task(rank, dtype), patches, thread_pool)
         ranked = np.full(self.shape[1], -self.largest, dtype)
         for patch, entries in zip(patches, found, strict=True):
@@ -152,14 +152,15 @@ class NearPairs(Matrix):
         sampled[drawn] = np.maximum(weights[drawn], step)
         return sampled
 
-    def _patches(
-        self, near_items: list[Ints], is_wanted: Mask, most_items: int = _PATCH_ITEMS
-    ) -> list[Patch]:
-        """Pair the wanted targets of each cluster with its near items."""
+    def _patches(self, near_items: list[Ints], is_wanted: Mask, whole: bool = False) -> list[Patch]:
+        """Pair the wanted targets of each cluster with its near items, which may stay `whole`."""
+        source = self.source
+        most_items = source.side if source.gpus else _PATCH_ITEMS
+        most_targets = source.side if source.gpus else _PATCH_TARGETS
         patches = []
         for items, members in zip(near_items, self.clusters.members, strict=True):
             targets = members[is_wanted[members]]
-            for columns in slices(len(targets), _PATCH_TARGETS):
-                for rows in slices(len(items), most_items):
+            for columns in slices(len(targets), most_targets):
+                for rows in slices(len(items), len(items) if whole else most_items):
                     patches.append(Patch(items[rows], targets[columns]))
         return patches

@@ -36,10 +36,10 @@ def nearest(matrix: Similarities, n_neighbors: int) -> Deferred:
     if matrix.measure.declaration.is_distance:
         # A missing entry is 0, so the others must be above it.
         full.measure = replace(matrix.measure, scale=matrix.largest)
-    return Deferred(partial(_graph, full, n_neighbors), full)
+    return Deferred(partial(_graph, n_neighbors), full, source=full)
 
 
-def _graph(matrix: Similarities, count: int, clock: Clock) -> Sparse:
+def _graph(count: int, matrix: Similarities, clock: Clock) -> Sparse:
     """Make one pass with floors from a sample, and compute whole columns for those left short."""
     n_items, n_targets = matrix.shape
     neighbours = _Neighbours(matrix, count, clock)

@@ -48,8 +48,12 @@ def _side(places: Ints, given: Given, *, as_items: bool, as_targets: bool) -> Si
     )
 
 
+def are_consecutive(places: Ints) -> bool:
+    return len(places) > 0 and bool((np.diff(places) == 1).all())
+
+
 def rows_of(features: Any, places: Ints) -> Any:
     """Return `features[places]`, without a copy if the places are consecutive."""
-    if len(places) and (np.diff(places) == 1).all():
-        return features[places[0] : places[-1] + 1]
+    if are_consecutive(places):
+        return features[int(places[0]) : int(places[-1]) + 1]
     return features[places]

@@ -1,5 +1,6 @@
 """Similarities between feature vectors, computed as they are needed."""
 
+import copy
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from gpubsm._matrices.bits import WORD, n_words, only_bits, packed
 from gpubsm._matrices.blocks import BLOCK_CELLS, Block, DenseBlock, rows_per_block
 from gpubsm._matrices.features import Extent, extent, joined, working_copy
+from gpubsm._matrices.gpus import Gpus, Selection
 from gpubsm._matrices.ingest import fits_float32, is_sparse, real_dtype, two_dimensional
 from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._matrices.lazy_rows import LazyRows, is_narrow, stays_as_given
@@ -47,10 +49,17 @@ _FULL_PATCH_ROWS = 256  # A patch with fewer items makes up for that with more t
 _MOST_WIDENING = 8  # up to so many times as many.
 
 _FIRST_WAVE = 32  # Patches. They keep a few threads busy.
+_FIRST_WAVE_PER_GPU = 4
+
+# A patch on the diagonal computes its entries twice. A GPU's are large, so they are halved until
+_DIAGONAL_PATCHES = 16  # they have one in so many of the targets,
+_LEAST_DIAGONAL = 128  # or no more than so many.
 
 _WIDENED_CELLS = 1 << 22  # So many features are converted to float64 at once.
 
 _SECONDS_PER_WORK = 2e-9  # Scoring takes about this long on a slow machine.
+_GPU_SECONDS_PER_WORK = 5e-11  # On a small card, as estimated for a product in float32.
+_SECONDS_PER_RISE = 2e-7  # The host gets a new best entry of a target each time the set doubles.
 _TIMED_FROM_SECONDS = 1.0  # A shorter estimate may be rough.
 _TIMED_ITEMS = 4096  # With fewer, the first items' many new best entries would weigh too much.
 
@@ -70,6 +79,7 @@ class Similarities(Matrix):
     narrow = False  # It has so few features that a tree spares its passes most pairs.
     side = 2048  # The items, and the targets, of a patch.
     cluster: Any = None  # It runs a pass elsewhere, or returns None to leave it here.
+    gpus: Gpus | None = None  # They run its passes, here or on that cluster.
 
     def __init__(self, x: Any, targets: Any, metric: str, gamma: float | None) -> None:
         checked_choice(metric, "metric", tuple(feature_metrics()))
@@ -188,7 +198,30 @@ class Similarities(Matrix):
         other.underflow = source.underflow
         other.input_error = source.input_error
         other.stands_in = source.stands_in
+        other.cluster = source.cluster
         return other
+
+    def hosted(self, items: Ints | None = None) -> "Similarities":
+        return self
+
+    def with_gpus(self, gpus: Gpus) -> Self:
+        """Return the same matrix with its passes run by these GPUs."""
+        other = copy.copy(self)
+        other._use(gpus)
+        return other
+
+    def _use(self, gpus: Gpus) -> None:
+        self.gpus = gpus
+        self.side = gpus.side_for(self.shape)
+
+    @property
+    def suits_gpu(self) -> bool:
+        """Whether a GPU can run its passes, and would be faster at them."""
+        return not self.narrow
+
+    @property
+    def n_gpus(self) -> int:
+        return self.gpus.count if self.gpus else 0
 
     @property
     def symmetric(self) -> bool:
@@ -198,7 +231,7 @@ class Similarities(Matrix):
     @property
     def has_kernels(self) -> bool:
         """Whether a backend's own kernel can compute its rows. Otherwise its passes do."""
-        return self.measure.declaration.compiled and not self._widens
+        return self.measure.declaration.compiled and not self._widens and not self.gpus
 
     @property
     def _widens(self) -> bool:
@@ -218,7 +251,7 @@ class Similarities(Matrix):
     def prepared(self, clock: Clock, memory_limit: int) -> Matrix:
         """Return all entries as a stored matrix if they fit, and otherwise this one."""
         size = self.bytes_to_store
-        if size > memory_limit:
+        if size > memory_limit or (self.gpus and size > self.gpus.room):
             return self
         require_memory(size, "keeping the similarities", "lower memory_limit to compute in tiles")
         clock.begin("building")
@@ -280,6 +313,9 @@ class Similarities(Matrix):
 
     def seconds_to_score(self, n_items: int) -> float:
         n_targets = self.shape[1]
+        if self.gpus:
+            per_target = n_items * self.cell_work * _GPU_SECONDS_PER_WORK / self.gpus.count
+            return n_targets * (per_target + math.log2(2 + n_items) * _SECONDS_PER_RISE)
         seconds = n_items * n_targets * self.cell_work * _SECONDS_PER_WORK
         if seconds < _TIMED_FROM_SECONDS:
             return seconds
@@ -315,8 +351,8 @@ class Similarities(Matrix):
     def _squared_lengths(self) -> Floats:
         """Return that of each row of `items`, with its numbers taken as they are stored."""
         parts = slices(self.shape[0], _WIDENED_CELLS // max(1, self.items.shape[1]))
-        squares = [(self.items[part].astype(np.float64) ** 2).sum(axis=1) for part in parts]
-        return np.concatenate([np.empty(0), *map(to_host, squares)])
+        blocks = (to_host(self.items[part]).astype(np.float64) for part in parts)
+        return np.concatenate([np.empty(0), *((rows**2).sum(axis=1) for rows in blocks)])
 
     def ranked(
         self, items: Ints, targets: Ints, rank: int, thread_pool: ThreadPool, dtype: Any
@@ -359,11 +395,12 @@ class Similarities(Matrix):
     def waves(self, items: Ints, floors: Floats, n_waves: int) -> list[Sequence[Patch]]:
         """Cut a pass into about so many parts. The first are smaller, to tell its speed soon."""
         patches = self._patches(items, floors)
-        most = max(_FIRST_WAVE, len(patches) // n_waves)
+        first = _FIRST_WAVE_PER_GPU * self.gpus.count if self.gpus else _FIRST_WAVE
+        most = max(first, len(patches) // n_waves)
         waves: list[Sequence[Patch]] = []
         start = 0
         while start < len(patches):
-            size = min(_FIRST_WAVE + start, most)
+            size = min(first + start, most)
             waves.append(patches[start : start + size])
             start += size
         return waves
@@ -397,13 +434,18 @@ class Similarities(Matrix):
         """Return the task's result for each patch. `work` is by default that of their cells."""
         if work is None:
             work = self.cell_work * sum(patch.n_cells for patch in patches)
-        return self._run(partial(task, Processor(self.measure)), patches, thread_pool, given, work)
+        if not self.gpus:
+            job = partial(task, Processor(self.measure))
+            return self._run(job, patches, thread_pool, given, work)
+        job = partial(self.gpus.serve, self.measure, task)
+        this_thread = ThreadPool(thread_pool.clock, size=1)  # Others have another current device.
+        return self.gpus.results(patches, self._run(job, patches, this_thread, given, work), work)
 
     def _run(
         self, job: Job, patches: Sequence[Patch], thread_pool: ThreadPool, given: Given, work: float
     ) -> list[Any]:
         if self.cluster:
-            found = self.cluster(job, patches, thread_pool, given, work)
+            found = self.cluster(job, patches, thread_pool, given, work, self.gpus is not None)
             if found is not None:
                 return found
         return thread_pool.map(
@@ -412,8 +454,9 @@ class Similarities(Matrix):
 
     def serve(self, job: Job, left: Side, right: Side) -> Any:
         """Run a job on two sides, with their features filled in."""
-        left = left._replace(features=rows_of(self.items, left.places))
-        right = right._replace(features=rows_of(self.targets, right.places))
+        rows = Selection if self.gpus else rows_of
+        left = left._replace(features=rows(self.items, left.places))
+        right = right._replace(features=rows(self.targets, right.places))
         return job(left, right)
 
     def _rises_task(self) -> Task:
@@ -427,7 +470,10 @@ class Similarities(Matrix):
     def _patches(self, items: Ints, floors: Floats) -> list[Patch]:
         """Cover `items` against the targets whose floors are finite."""
         targets = np.flatnonzero(floors < np.inf)
-        if not self.symmetric or len(items) <= self.side:
+        most_diagonal = self.side
+        if self.gpus:
+            most_diagonal = max(_LEAST_DIAGONAL, math.ceil(len(targets) / _DIAGONAL_PATCHES))
+        if not self.symmetric or len(items) <= most_diagonal:
             return self._grid(items, targets)
         # Among the rows that are both items and targets, one triangle serves for the other too.
         both = np.intersect1d(items, targets, assume_unique=True)
@@ -436,7 +482,7 @@ class Similarities(Matrix):
         patches = []
         for index, left in enumerate(blocks):
             patches += [Patch(left, right, mirrored=True) for right in blocks[:index]]
-            patches.append(Patch(left, left))
+            patches += _triangle(left, most_diagonal)
         other_targets = np.setdiff1d(targets, both, assume_unique=True)
         other_items = np.setdiff1d(items, both, assume_unique=True)
         return patches + self._grid(both, other_targets) + self._grid(other_items, targets)
@@ -518,6 +564,15 @@ def checked_scale(metric: str, gamma: float | None, width: int) -> float:
         takers = " or ".join(f'metric="{name}"' for name in offered if offered[name].takes_gamma)
         raise ValueError(f"gamma has no effect on {metric!r}; drop it or pass {takers}")
     return 0.0
+
+
+def _triangle(rows: Ints, most_diagonal: int) -> list[Patch]:
+    """Cover the pairs among these rows by mirrored patches, and small ones on the diagonal."""
+    if len(rows) <= most_diagonal:
+        return [Patch(rows, rows)]
+    first, second = np.array_split(rows, 2)
+    between = Patch(second, first, mirrored=True)
+    return [*_triangle(first, most_diagonal), between, *_triangle(second, most_diagonal)]
 
 
 def _sifting_task(dtype: Any) -> Task:

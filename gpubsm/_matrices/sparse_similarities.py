@@ -48,6 +48,7 @@ class SparseSimilarities(Similarities):
     """A matrix whose `items` and `targets` are `SplitRows`. One side may have come dense."""
 
     has_kernels = False
+    suits_gpu = False
     steps_per_cell: float  # Of the product of the rare columns.
 
     @property

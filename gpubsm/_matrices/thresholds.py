@@ -23,7 +23,7 @@ from gpubsm._matrices.measures import Measure
 from gpubsm._matrices.patterns import ProductPattern
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock
-from gpubsm._support.inputs import checked_number, namespace, on_device, to_host
+from gpubsm._support.inputs import checked_number, on_device
 from gpubsm._support.machine import require_memory
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.tolerances import THRESHOLD_DOUBT, WIDEST_THRESHOLD_TIE
@@ -175,25 +175,24 @@ class _Originals:
 
 
 def _own_copy(features: Any, name: str) -> Any:
-    """Return checked features where they lie, in a form whose rows can be taken."""
+    """Return checked features in a form whose rows can be taken. A GPU's memory is spared."""
     if is_dask(features):
         sizes_unknown = np.isnan(features.shape).any()
         return features.copy().compute_chunk_sizes() if sizes_unknown else features.copy()
     if is_sparse(features):
         return features.tocsr(copy=True)
     array = two_dimensional(features, name)
-    if not on_device(array):
-        require_memory(array.nbytes, f"a copy of {name}", "use fewer rows, or a Dask array")
-    return array.copy()
+    require_memory(array.nbytes, f"a copy of {name}", "use fewer rows, or a Dask array")
+    return array.get() if on_device(array) else array.copy()
 
 
 def _widened_rows(features: Any, rows: Ints) -> Any:
-    """Return some rows in float64. Dense ones come to the host."""
+    """Return some rows in float64."""
     if is_dask(features):
         return features[rows].compute().astype(np.float64)
     if is_sparse(features):
         return features[rows].astype(np.float64)
-    return to_host(features[namespace(features).asarray(rows)]).astype(np.float64)
+    return features[rows].astype(np.float64)
 
 
 def _most_similar(measure: Measure) -> float:

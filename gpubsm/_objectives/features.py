@@ -25,7 +25,7 @@ def similarities_class(x: Any, targets: Any) -> type[Similarities]:
     if stays_sparse(x) or stays_sparse(targets):
         return SparseSimilarities
     if is_gpu_tensor(x) or is_gpu_tensor(targets):
-        from gpubsm._backends.cuda.passes import DeviceSimilarities
+        from gpubsm._backends.cuda.features import DeviceSimilarities
 
         return DeviceSimilarities
     return Similarities

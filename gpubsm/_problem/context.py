@@ -22,12 +22,17 @@ T = TypeVar("T")
 class Workers:
     """Runs tasks in this process. A subclass runs them on a cluster."""
 
+    is_cluster = False
     count = 1
     shares = 1  # The tasks that a wave of guesses is split into.
 
     def spread(self, model: Model) -> Model:
         """Return the model, with its passes over computed similarities run by these workers."""
         return model
+
+    def find_gpus(self, clock: Clock) -> list[int]:
+        """Return the free bytes of each GPU that a worker can use for those passes."""
+        return []
 
     def map(self, backend: Backend, function: Callable[..., T], tasks: Sequence[Any]) -> list[T]:
         """Return `function(backend, task)` for each task."""

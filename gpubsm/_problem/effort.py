@@ -4,10 +4,14 @@ Work is counted and not timed, so that a call repeats exactly. A unit is about a
 """
 
 import math
+from typing import NamedTuple
 
+from gpubsm._models.model import Model
 from gpubsm._support.machine import thread_count
 
 WORK_PER_SECOND = 1e9
+GPU_WORK_PER_SECOND = 1e11  # An estimate, for a pass on a small card.
+NEAR_CELLS_PER_TARGET = 11_000  # In the whole search of the near pairs, at its full breadth.
 SWEEPS_PER_RUN = 4  # A greedy run reads each row about this often, thanks to laziness.
 HUGE_SWEEP = 1e10  # From this work on, an answer should not have to wait for one sweep.
 
@@ -21,6 +25,39 @@ _LARGEST_GUESS = 3
 def work_within(seconds: float) -> float:
     """Return the work that all threads together do in about this time."""
     return seconds * WORK_PER_SECOND * thread_count()
+
+
+class Sweep(NamedTuple):
+    """The work of computing some items' gains once, by where it is done."""
+
+    on_host: float
+    on_gpus: float = 0.0  # As the host would count it.
+    gpu_seconds: float = 0.0
+
+    @classmethod
+    def of(cls, model: Model, n_items: int) -> "Sweep":
+        on_gpus = 0.0
+        gpu_seconds = 0.0
+        for matrix in model.matrices:
+            if matrix.n_gpus:
+                work = n_items * matrix.row_cells * matrix.cell_work
+                on_gpus += work
+                gpu_seconds += work / (matrix.n_gpus * GPU_WORK_PER_SECOND)
+        return cls(n_items * model.estimates.row_work - on_gpus, on_gpus, gpu_seconds)
+
+    @property
+    def size(self) -> float:
+        """Its work if the host did all of it. That says how large the problem is."""
+        return self.on_host + self.on_gpus
+
+    @property
+    def work(self) -> float:
+        """The work that one core does in as long a time. The search's effort goes by that."""
+        return self.on_host + self.gpu_seconds * WORK_PER_SECOND
+
+    @property
+    def seconds(self) -> float:
+        return self.on_host / work_within(1.0) + self.gpu_seconds
 
 
 def stage_work(run_work: float) -> float:

@@ -1,6 +1,7 @@
 """The options of `solve`, checked."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, field
 
 from gpubsm._support.inputs import checked_choice, checked_count, checked_number
 from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT
@@ -23,6 +24,7 @@ class Options:
     lazy: bool = True
     prune: bool = True
     memory_limit: int | None = None
+    _default_memory: int = field(default=DEFAULT_MEMORY_LIMIT, init=False)
 
     def __post_init__(self) -> None:
         checked_choice(self.algorithm, "algorithm", ALGORITHMS)
@@ -46,7 +48,13 @@ class Options:
     @property
     def memory(self) -> int:
         """The bytes of working memory."""
-        return self.memory_limit or DEFAULT_MEMORY_LIMIT
+        return self.memory_limit or self._default_memory
+
+    def with_default_memory(self, size: int) -> "Options":
+        """Return the same options with at least so much memory, unless they have a limit."""
+        other = copy.copy(self)
+        other._default_memory = max(size, self._default_memory)
+        return other
 
     @property
     def searches(self) -> bool:

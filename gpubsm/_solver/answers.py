@@ -104,7 +104,7 @@ def answer_of(search: Search, model: Model) -> Answer:
         certified_ratio=ratio,
         guarantee=guarantee,
         status=status,
-        backend=_backend_name(search),
+        backend=search.engine.backend_name(problem, search.tally.compiled),
         stats=Stats(
             evaluations=sum(backend.evaluations for backend in set(search.engine.used)),
             guesses_run=search.tally.guesses_run,
@@ -142,12 +142,6 @@ def _budget_line(state: SearchState) -> BudgetLine | None:
         net_bound=linear.net_bound + state.model.input_error,
         price=price,
     )
-
-
-def _backend_name(search: Search) -> str:
-    used = search.engine.used
-    name = used[-1].name if used else "numpy"
-    return "cpu" if name == "numpy" and search.tally.compiled else name
 
 
 def _of_value(state: SearchState) -> _Certificate:

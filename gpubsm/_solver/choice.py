@@ -7,6 +7,7 @@ import numpy as np
 
 from gpubsm._backends.base import Backend
 from gpubsm._backends.numpy.backend import NumpyBackend
+from gpubsm._matrices.layouts import Deferred
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._models.column_sum import column_sum
 from gpubsm._models.columns import column_model, column_terms
@@ -14,6 +15,7 @@ from gpubsm._models.model import Model
 from gpubsm._problem import effort
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
+from gpubsm._solver.passes import passed_over, passes_ahead
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import thread_count, warn_caller
 from gpubsm._support.types import Ints
@@ -36,7 +38,6 @@ _START_SECONDS = 4.0
 _WARM_START_SECONDS = 0.01
 _UPLOAD_BYTES_PER_SECOND = 8e9
 _BYTES_PER_UNBUILT_CELL = 4
-_GPU_WORK_PER_SECOND = 1e11
 _MOST_CORES = 8
 _STEP_SECONDS = 2e-5
 _HOST_DRIVEN_STEP_SECONDS = 1e-3
@@ -71,32 +72,45 @@ def preferred(
 def gpu_wins(model: Model, problem: Problem, options: Options, work: float) -> bool:
     """Say whether the passes end sooner on a GPU. The search is on the host either way."""
     matrices = [term.matrix for term in column_terms(model)]
-    # A k-d tree and a Dask array keep their passes where they are.
-    immovable = any(matrix.computed and type(matrix) is not Similarities for matrix in matrices)
-    if not matrices or immovable:
+    sources = passes_ahead(model)
+    movable = [source for source in sources if source.suits_gpu]
+    if not matrices or (sources and not movable):
         return False
 
     single = column_model(model)
     objective = column_sum(model)
     step_seconds = _HOST_DRIVEN_STEP_SECONDS
-    if single and not single.matrix.computed:
-        step_seconds = _STEP_SECONDS
-    elif objective and objective.computed_targets and options.searches:
-        if options.algorithm == "quick":  # Only the host keeps to the near pairs.
-            return False
-        # It makes one pass, and no greedy run.
+    builds_graph = any(
+        isinstance(matrix, Deferred) and matrix.source in movable for matrix in matrices
+    )
+    if builds_graph or (objective and objective.computed_targets and options.searches):
+        # It makes one pass, and greedy has little to do.
         step_seconds = 0.0
-        work /= effort.SWEEPS_PER_RUN
+        is_near = options.algorithm == "quick" and not builds_graph
+        work = sum(_pass_work(source, problem, is_near) for source in movable)
+    elif len(movable) < len(sources):
+        return False
+    elif single and not single.matrix.computed:
+        step_seconds = _STEP_SECONDS
 
     is_warm = "gpubsm._solver.gpu" in sys.modules and "cupy" in sys.modules
     start_seconds = _WARM_START_SECONDS if is_warm else _START_SECONDS
     cpu_seconds = work / effort.WORK_PER_SECOND / min(thread_count(), _MOST_CORES)
     if cpu_seconds < start_seconds:
         return False
-    sizes = [getattr(m, "nbytes", _BYTES_PER_UNBUILT_CELL * m.n_cells) for m in matrices]
+    uploaded = [passed_over(matrix) or matrix for matrix in matrices]
+    sizes = [getattr(m, "nbytes", _BYTES_PER_UNBUILT_CELL * m.n_cells) for m in uploaded]
     upload_seconds = sum(sizes) / _UPLOAD_BYTES_PER_SECOND
-    run_seconds = problem.most_items * step_seconds + work / _GPU_WORK_PER_SECOND
+    run_seconds = problem.most_items * step_seconds + work / effort.GPU_WORK_PER_SECOND
     return start_seconds + upload_seconds + run_seconds < cpu_seconds
+
+
+def _pass_work(matrix: Similarities, problem: Problem, is_near: bool) -> float:
+    """Return the work of one pass, or that of the near pairs and the scoring."""
+    n_rows = len(problem.candidates)
+    if is_near:
+        n_rows = min(n_rows, effort.NEAR_CELLS_PER_TARGET + problem.most_items)
+    return n_rows * matrix.row_cells * matrix.cell_work
 
 
 def compiles_search(model: Model, n_items: int, options: Options) -> bool:
@@ -138,6 +152,11 @@ def open_backend(
     return NumpyBackend(model, given, clock, options.memory)
 
 
+def on_cpu(options: Options) -> Options:
+    """Return the options with the fastest backend that needs no GPU."""
+    return replace(options, backend="numpy" if cpu_obstacle() else "cpu")
+
+
 def cpu_obstacle() -> str | None:
     """Return why the CPU backend cannot be used and the way out, or None if it can."""
     try:
@@ -157,7 +176,7 @@ def _open_gpu(model: Model, given: Ints, options: Options, clock: Clock) -> Back
         copy = model.changed(lambda matrix: matrix.hosted(rows))
         return open_backend(("cpu",), copy, given, replace(options, backend="auto"), clock)
 
-    gpu = open_cuda(model, options, given, clock, options.memory)
+    gpu = open_cuda(model, given, options, clock)
     if gpu:
         gpu.open_host = open_host
     return gpu

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpubsm._backends.base import Backend
+from gpubsm._backends.cuda.device import Unavailable, release_memory_of
 from gpubsm._matrices.chunked import Chunked
 from gpubsm._matrices.measures import Side
 from gpubsm._matrices.patches import Given, Job, Patch
@@ -25,10 +26,10 @@ from gpubsm._models.model import Model
 from gpubsm._problem.context import Workers
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
-from gpubsm._solver.choice import open_backend, preferred
-from gpubsm._solver.passes import passed_over, with_passes_moved
+from gpubsm._solver.choice import on_cpu, open_backend, preferred
+from gpubsm._solver.passes import passed_over, with_passes_moved, with_passes_on_host
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import optional_module
+from gpubsm._support.machine import optional_module, warn_caller
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array
 
@@ -65,6 +66,14 @@ class _Outcome(NamedTuple):
     status: str | None
 
 
+class _WorkerGpu(NamedTuple):
+    """What a worker has found of its GPU."""
+
+    number: int | None = None  # None unless it can be used.
+    free_bytes: int = 0
+    trouble: str | None = None  # Why one that is there cannot.
+
+
 class _Resident:
     """The problem on a worker. All its threads share the one copy that Dask holds."""
 
@@ -74,6 +83,43 @@ class _Resident:
         self.options = options
         self.backends: dict[int, Backend] = {}  # One per worker thread.
         self.model: Model | None = None
+        # The source with its passes on each GPU that a thread has opened.
+        self._on_gpus: dict[int, Model] = {}
+
+    def leave_gpu(self) -> None:
+        """Let this thread, and any that has no backend yet, go on with the CPU."""
+        with _lock:
+            self.options = on_cpu(self.options)
+            del self.backends[threading.get_ident()]
+
+    def open_gpu(self) -> _WorkerGpu:
+        """Check this thread's GPU, and give it the features if they fit."""
+        from gpubsm._solver import gpu
+
+        with _lock:
+            try:
+                device = gpu.device_for(self.source)
+            except Unavailable as error:
+                return _WorkerGpu(trouble=str(error) if error.gpu_present else None)
+            if device.id not in self._on_gpus:
+                limit = self.options.memory_limit
+                self._on_gpus[device.id] = gpu.with_passes_on_gpu(self.source, device, limit)
+            return _WorkerGpu(free_bytes=device.free_bytes(), number=device.id)
+
+    def passed_matrix(self, index: int, on_gpu: bool) -> Similarities:
+        """Return the similarities that a pass goes over, on this thread's GPU if it has one."""
+        number = self.open_gpu().number if on_gpu else None
+        model = self.source if number is None else self._on_gpus[number]
+        matrix = passed_over(model.matrices[index])
+        assert matrix is not None
+        return matrix
+
+    def release_gpus(self) -> None:
+        """Free the memory that it has taken on any GPU."""
+        numbers = list(self._on_gpus)
+        self._on_gpus.clear()
+        for number in numbers:
+            release_memory_of(number)
 
     def backend(self) -> Backend:
         """Return this thread's backend. The first call builds the model."""
@@ -116,6 +162,7 @@ def _forget(name: str) -> None:
     if resident:
         for backend in list(resident.backends.values()):
             backend.clock.status = "interrupted"
+        resident.release_gpus()
 
 
 def _serve(
@@ -127,8 +174,14 @@ def _serve(
     backend.clock.status = None
     backend.evaluations = 0
     result = None
-    with backend.clock.guard():
-        result = function(backend, task)
+    try:
+        with backend.clock.guard():
+            result = function(backend, task)
+    except MemoryError:
+        if backend.name != "cuda":
+            raise
+        resident.leave_gpu()
+        return _serve(resident, function, task, backend.clock.remaining)
     return _Outcome(
         result=result,
         evaluations=backend.evaluations,
@@ -137,15 +190,22 @@ def _serve(
     )
 
 
-def _pass(resident: _Resident, index: int, job: Job, sides: list[tuple[Side, Side]]) -> bytes:
+def _open_gpu(resident: _Resident) -> _WorkerGpu:
+    return resident.open_gpu()
+
+
+def _pass(
+    resident: _Resident, index: int, on_gpu: bool, job: Job, sides: list[tuple[Side, Side]]
+) -> bytes:
     """Run patches of one matrix's pass. It pickles them, as Dask is slow with many small arrays."""
-    matrix = passed_over(resident.source.matrices[index])
-    assert matrix is not None
+    matrix = resident.passed_matrix(index, on_gpu)
     return pickle.dumps([matrix.serve(job, left, right) for left, right in sides], protocol=5)
 
 
 class ClusterWorkers(Workers):
     """Sends the problem to the cluster once, at its first task, and removes it on leaving."""
+
+    is_cluster = True
 
     def __init__(self, client: Any, model: Model, problem: Problem, options: Options) -> None:
         if not isinstance(client, distributed.Client):
@@ -155,6 +215,7 @@ class ClusterWorkers(Workers):
         self.resident = _Resident(model, problem, replace(options, time_limit=None))
         self.parts: list[Any] = []  # Its pickle and its arrays, as Dask data.
         self.closed = False
+        self.n_gpus = 0
         self.addresses = _address_of_each_thread(client)
         self.count = len(self.addresses)
         self.shares = _TASKS_PER_WORKER * self.count
@@ -177,13 +238,27 @@ class ClusterWorkers(Workers):
         return with_passes_moved(model, self._spread_matrix)
 
     def _spread_matrix(self, matrix: Similarities, index: int) -> Similarities:
-        if matrix.on_device:
-            return matrix
         if isinstance(matrix, Chunked):
             return matrix.on(self.client)
         spread = copy.copy(matrix)
         spread.cluster = partial(self._run_pass, index)
         return spread
+
+    def find_gpus(self, clock: Clock) -> list[int]:
+        clock.begin("opening the GPUs")
+        # The first calls go to different workers.
+        n_workers = len(set(self.addresses))
+        found: list[_WorkerGpu] = self._gather([(_open_gpu,)] * n_workers, clock, salvages=False)
+        if len(found) < n_workers:
+            clock.check()
+        working = [one for one in found if one.number is not None]
+        troubles = [one.trouble for one in found if one.trouble]
+        if troubles or 0 < len(working) < n_workers:
+            reason = troubles[0] if troubles else "they have no GPU"
+            n_without = n_workers - len(working)
+            warn_caller(f"{n_without} of {n_workers} workers use their CPUs, because {reason}")
+        self.n_gpus = len(working)
+        return [one.free_bytes for one in working]
 
     def map(self, backend: Backend, function: Callable[..., T], tasks: Sequence[Any]) -> list[T]:
         clock = backend.clock
@@ -203,14 +278,18 @@ class ClusterWorkers(Workers):
         thread_pool: ThreadPool,
         given: Given,
         work: float,
+        for_gpu: bool,
     ) -> list[Any] | None:
         """Return each patch's result, or None to leave the pass to the caller."""
         if self.closed or work < _LEAST_PASS_WORK:
             return None
+        if for_gpu and not self.n_gpus:  # The caller's own GPU has the features.
+            return None
         n_rounds = min(math.ceil(work / _PASS_TASK_WORK / self.shares), _MOST_PASS_ROUNDS)
         n_calls = min(len(patches), n_rounds * self.shares)
         sides = [patch.sides(given) for patch in patches]
-        calls = [(_pass, matrix_index, job, sides[share::n_calls]) for share in range(n_calls)]
+        call = (_pass, matrix_index, for_gpu, job)
+        calls = [(*call, sides[share::n_calls]) for share in range(n_calls)]
         batches = self._gather(calls, thread_pool.clock, salvages=False)
         if len(batches) < n_calls:
             thread_pool.clock.check()
@@ -258,6 +337,7 @@ class ClusterWorkers(Workers):
             arrays.append(np.frombuffer(buffer.raw(), np.uint8))
             return False
 
+        self.resident.source = with_passes_on_host(self.resident.source)
         pickled = cloudpickle.dumps(self.resident, protocol=5, buffer_callback=stays_inline)
         data = [pickled, *arrays]
         for attempt in range(_ATTEMPTS):

@@ -11,8 +11,8 @@ from gpubsm._models.model import Model
 from gpubsm._problem.context import Workers
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
-from gpubsm._solver import choice
-from gpubsm._solver.passes import has_passes_ahead
+from gpubsm._solver import choice, placement
+from gpubsm._solver.passes import passes_ahead
 from gpubsm._support.clock import Clock
 
 _NUMPY = ("numpy",)
@@ -61,6 +61,8 @@ class CallEngine:
         self.shared: object = None
         self._asks = asks
         self._gpu_is_decided = False
+        self._lacks_gpu = False
+        self._passes = placement.PassReport()
         self._backends: dict[tuple[tuple[str, ...], Model], Backend] = {}
 
     def model_at_hand(self) -> Model:
@@ -75,10 +77,34 @@ class CallEngine:
         if self._gpu_is_decided:
             return
         self._gpu_is_decided = True
-        if has_passes_ahead(self._model) and "cuda" in self._preferred(self._model, self.largest):
-            from gpubsm._solver.gpu import with_features_on_gpu
+        if not passes_ahead(self._model):
+            return
+        if "cuda" in self._preferred(self._model, self.largest):
+            placed = placement.on_gpus(self._model, self.options, self.workers, self.clock)
+        else:
+            placed = placement.on_host(self._model, self.options)
+        self._model = placed.model
+        self.options = placed.options
+        self._lacks_gpu = placed.lacks_gpu
+        self._passes = placement.PassReport.on(placed.model)
 
-            self._model = with_features_on_gpu(self._model)
+    def passes_ran_on_gpu(self, problem: Problem) -> bool | None:
+        """Say whether GPUs have done most of the passes' work. It is None if there was none."""
+        from_floors = self.starts_from_floors(problem)
+        searched = self._model if from_floors else self._built or self._model
+        on_host = self._passes.work_on_host(searched, from_floors)
+        on_gpus = self._passes.work_on_gpus
+        return on_gpus > on_host if on_gpus or on_host else None
+
+    def backend_name(self, problem: Problem, compiled: bool) -> str:
+        name = self.used[-1].name if self.used else "numpy"
+        if name == "cuda" or self._passes.gpus:
+            on_gpu = self.passes_ran_on_gpu(problem)
+            if on_gpu:
+                return "cuda"
+            if name == "cuda" and on_gpu is not None:
+                return "cpu"
+        return "cpu" if name == "numpy" and compiled else name
 
     def build_deferred(self) -> None:
         self._model = self._model.changed(lambda matrix: matrix.prepared(self.clock, 0))
@@ -115,11 +141,14 @@ class CallEngine:
         return self._built
 
     def _preferred(self, model: Model, problem: Problem) -> tuple[str, ...]:
-        return choice.preferred(model, problem, self.options, self._asks)
+        names = choice.preferred(model, problem, self.options, self._asks)
+        return tuple(name for name in names if name != "cuda" or not self._lacks_gpu)
 
     def _open(self, names: tuple[str, ...], model: Model) -> Backend:
         if (names, model) not in self._backends:
             given = self.largest.include
             backend = choice.open_backend(names, model, given, self.options, self.clock)
             self._backends[names, model] = backend
+            if backend.name == "cuda":
+                self.options = self.options.with_default_memory(backend.memory_limit)
         return self._backends[names, model]

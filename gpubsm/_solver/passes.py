@@ -13,14 +13,20 @@ def passed_over(matrix: Matrix) -> Similarities | None:
     return source if isinstance(source, Similarities) else None
 
 
-def has_passes_ahead(model: Model) -> bool:
-    """Say whether solving the model will take a pass over computed similarities."""
-    return any(_has_pass_ahead(matrix) for matrix in model.matrices)
+def passes_ahead(model: Model) -> list[Similarities]:
+    """Return the computed similarities over which solving the model will take a pass."""
+    sources = (passed_over(matrix) for matrix in model.matrices if _has_pass_ahead(matrix))
+    return [source for source in sources if source is not None]
+
+
+def with_passes_on_host(model: Model) -> Model:
+    """Return the model without any features on a GPU."""
+    return with_passes_moved(model, lambda matrix, _: matrix.hosted())
 
 
 def with_passes_moved(model: Model, move: Callable[[Similarities, int], Matrix]) -> Model:
     """Return the model on `move(similarities, index)`, where the index is in `model.matrices`."""
-    if not has_passes_ahead(model):
+    if not passes_ahead(model):
         return model
     moved: dict[int, Matrix] = {}  # By identity, since two terms can share one matrix.
     for index, matrix in enumerate(model.matrices):

@@ -7,7 +7,13 @@ from gpubsm._backends.cuda.backend import CudaBackend
 from gpubsm._backends.cuda.device import Device
 from gpubsm._backends.cuda.launch import PIECE, WIDE
 from gpubsm._backends.cuda.passes import sift
-from gpubsm._backends.cuda.sources import AnyVariant, SiftVariant, SimilarityVariant, Variant
+from gpubsm._backends.cuda.sources import (
+    AnyVariant,
+    PassVariant,
+    SiftVariant,
+    SimilarityVariant,
+    Variant,
+)
 from gpubsm._backends.numpy.backend import NumpyBackend
 from gpubsm._backends.protocol import Policy, Pool, Starts
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
@@ -18,6 +24,7 @@ from gpubsm._models.knapsack import Knapsack
 from gpubsm._models.rules import Rule
 from gpubsm._models.states import Columns, Workspace
 from gpubsm._paper.greedy import run_greedy
+from gpubsm._solver.passcheck import check_pass
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT
 from gpubsm._support.types import NO_ITEMS, Floats, Ints
@@ -107,6 +114,8 @@ def check(
     """
     if isinstance(variant, SiftVariant):
         return _check_sift(device, variant, shape)
+    if isinstance(variant, PassVariant):
+        return check_pass(device, variant, shape)
 
     probe = _Probe(variant, shape)
     arguments = probe, NO_ITEMS, Clock(), DEFAULT_MEMORY_LIMIT

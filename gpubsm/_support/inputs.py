@@ -36,6 +36,8 @@ _FIRST_STRETCH = 256
 _STRETCH_GROWTH = 8
 _LONGEST_STRETCH = 1 << 18
 
+_DOWNLOAD_BYTES = 1 << 26
+
 
 # Arrays of other libraries. A library that has not been imported cannot have made the caller's
 # data, so these look in `sys.modules` and import nothing.
@@ -63,6 +65,18 @@ def namespace(array: Any) -> Any:
 def to_host(array: Any) -> Array:
     """Return a NumPy array, which is a copy if the data lies on the GPU."""
     return array.get() if on_device(array) else np.asarray(array)
+
+
+def downloaded_rows(array: Any, places: Ints) -> Array:
+    """Return `array[places]` on the host. That takes no memory on the GPU, which may be full."""
+    rows = np.empty((len(places), *array.shape[1:]), array.dtype)
+    for block in slices(len(array), _DOWNLOAD_BYTES * len(array) // max(1, array.nbytes)):
+        inside = np.flatnonzero((block.start <= places) & (places < block.stop))
+        if len(inside):
+            first = int(places[inside].min())
+            last = int(places[inside].max())
+            rows[inside] = array[first : last + 1].get()[places[inside] - first]
+    return rows
 
 
 def is_pandas(data: Any, kind: str) -> bool:

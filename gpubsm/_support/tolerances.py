@@ -110,6 +110,20 @@ UNIT_VECTOR_ERROR = 1.001 * FLOAT32_EPSILON
 FORMULA_SLACK = 1e-15
 SQUARED_REACH_SLACK = 1e-14  # Squaring that inverse doubles its roundings. This is 45 epsilons.
 
+# A GPU's filter: a product of unit rows in low precision. These are absolute errors of a cosine.
+
+# Each of the two factors is rounded to the nearest half-precision number, by up to 2**-11. The
+# result may be cut off, by twice that. One more part in a thousand covers their products.
+HALF_PRODUCT_ERROR = 1.001 * 4 * 2.0**-11
+# Tensor cores add in at least float32, but may cut off each term as well as each sum. So a feature
+# can cost two epsilons, where rounding to the nearest would cost half of one.
+FILTER_ERROR_PER_FEATURE = 2 * FLOAT32_EPSILON
+# The margin is so many times the worst error. A survivor that is off by more than the worst shows
+# that the card rounds otherwise than documented, before any entry has been missed.
+FILTER_MARGIN_FACTOR = 1.25
+# Relative. The filter compares in float32: two lengths, their squares, a slope and an offset.
+FILTER_LIMIT_ROUNDING = EXTRA_ROUNDINGS * FLOAT32_EPSILON
+
 # The triangle inequality rules sites out. Its distances have a few roundings for each of a few
 # coordinates, or about 1e-14 in all. They are widened by far more, which costs nothing.
 TRIANGLE_SLACK = 1e-9

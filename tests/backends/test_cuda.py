@@ -34,6 +34,8 @@ DENSE = sources.Variant(rule="Max", sparse=False, entry="float32", real="float32
 SPARSE = sources.Variant(rule="Cap", sparse=True, entry="float64", real="float64")
 FEATURES = sources.SimilarityVariant("rbf", "float32")
 SIFT = sources.SiftVariant("float64")
+PASS = sources.PassVariant("rbf", "float32")
+PASS_WITH_LENGTHS = sources.PassVariant("tanimoto", "float64")
 
 # Each is a variant, a shape just off a tile boundary, and the numbers of runs to try.
 QUICK_CHECKS = [
@@ -42,8 +44,15 @@ QUICK_CHECKS = [
     (SPARSE, (35, 257), (1, 5)),
     (FEATURES, (65, 67), (1,)),
     (SIFT, (9, 2049), ()),
+    (PASS, (33, 65), ()),
 ]
-FURTHER_CHECKS = [(DENSE, (1, 1), (1,)), (DENSE, (63, 31), (31,)), (DENSE, (3, 16385), (1, 3))]
+FURTHER_CHECKS = [
+    (DENSE, (1, 1), (1,)),
+    (DENSE, (63, 31), (31,)),
+    (DENSE, (3, 16385), (1, 3)),
+    (PASS_WITH_LENGTHS, (63, 1025), ()),
+    (PASS, (1, 1), ()),
+]
 
 
 def uneven_rows():

@@ -54,7 +54,7 @@ def test_a_name_alone_declares_nothing():
         ({"is_distance": True}, "needs `largest`"),
         ({"is_distance": True, "largest": lambda span: span}, "the scale less that distance"),
         ({"takes_lengths": True}, "it needs DOT_PRODUCT"),
-        ({"takes_lengths": True, "function_of": DOT_PRODUCT}, "which no kernel has"),
+        ({"takes_lengths": True, "function_of": DOT_PRODUCT}, "which the CPU's kernel lacks"),
         ({"cuda_functor": 1}, "the CUDA functor of rbf"),
         ({"largest": lambda span: 0.5}, "beyond its `largest`"),
         ({"squared_reach": lambda floors, scale: 1 - floors}, "beyond its squared_reach"),

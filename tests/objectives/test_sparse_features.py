@@ -138,7 +138,8 @@ def test_the_optimum_is_that_of_brute_force(backend, metric, n_common, memory_li
     optimum = max(table[list(items)].max(axis=0).sum() for items in triples)
     f = FacilityLocation.from_features(sparse.csr_array(x), sparse.csr_array(y), metric=metric)
     result = solve(f, 3, algorithm="exact", backend=backend, memory_limit=memory_limit)
-    assert result.backend == backend
+    # A GPU gets sparse features' entries only if they can be stored.
+    assert result.backend == ("cpu" if backend == "cuda" and memory_limit else backend)
     assert result.value == pytest.approx(optimum, rel=1e-12)
     assert result.upper_bound == pytest.approx(optimum, rel=1e-9)
 

@@ -253,6 +253,7 @@ const char *launch(void (*kernel)(Parameters...), unsigned n_blocks, int n_threa
 #define __syncwarp() sim::pause(sim::AT_WARP, __LINE__)
 #define __ballot_sync(mask, yes) sim::ballot(mask, yes, __LINE__)
 #define __popc __builtin_popcount
+#define __ffs __builtin_ffs
 #define __shfl_xor_sync(mask, value, apart) sim::shuffle_xor(mask, value, apart, __LINE__)
 
 template <class T>
@@ -260,6 +261,8 @@ T atomicAdd(T *address, T amount) {
     return std::exchange(*address, *address + amount);
 }
 
+inline unsigned __float_as_uint(float value) { return __builtin_bit_cast(unsigned, value); }
+inline float __uint_as_float(unsigned bits) { return __builtin_bit_cast(float, bits); }
 inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
 inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
 

@@ -152,6 +152,7 @@ def test_a_mixtures_budgets_share_their_pass_on_a_gpu(gpu, passes, on_device):
         return [*curve, gpubsm.cheapest(f, share=0.7, include=[5], backend=backend)]
 
     expected = answers(objective(np.asarray), "cpu")
+    gpubsm.solve(FacilityLocation.from_features(x), 1, backend="cuda")  # The first-use check.
     passes.clear()
     found = answers(objective(gpu.asarray if on_device else np.asarray), "cuda")
     assert not passes

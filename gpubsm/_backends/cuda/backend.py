@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from gpubsm._backends.base import Backend
-from gpubsm._backends.cuda.device import Device
+from gpubsm._backends.cuda.device import USABLE, Device
 from gpubsm._backends.cuda.greedy import BatchOutcome, run_batch
 from gpubsm._backends.cuda.passes import DeviceDense, sift
 from gpubsm._backends.cuda.states import (
@@ -26,11 +26,8 @@ from gpubsm._models.computed import TileStates
 from gpubsm._models.curves import MAX
 from gpubsm._models.limits import Limits
 from gpubsm._models.states import Columns, States, Workspace
-from gpubsm._support.machine import TooLargeError, format_bytes
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Ints
-
-USABLE = 0.8  # The part of the free memory that is used. The rest is for fragmentation and others.
 
 # What a run takes beside its two states.
 _BYTES_PER_PLACE = 10  # A stored gain, and a share of a tile's result.
@@ -120,10 +117,7 @@ class CudaBackend(Backend):
             except MemoryError:  # The device had less to give than it reported.
                 batch_size = (part.stop - part.start) // 2
                 if not batch_size:
-                    raise TooLargeError(
-                        f"one run needs {format_bytes(run_bytes)} of GPU memory beside the matrix, "
-                        'and that is not free; free some, or use backend="cpu"'
-                    ) from None
+                    raise
         return runs
 
     def _run_part(

@@ -14,6 +14,7 @@ from gpubsm._support.inputs import on_device
 from gpubsm._support.machine import install_command, slices
 from gpubsm._support.types import Array
 
+USABLE = 0.8  # The part of the free memory that is used. The rest is for fragmentation and others.
 THREADS = 256  # In every block, as in kernels/arguments.cuh.
 UPLOAD_BYTES = 1 << 26  # A larger array is uploaded in parts of this size.
 MOST_BLOCKS = 1 << 20  # Kernels stride over the rest.
@@ -138,6 +139,12 @@ class Device:
         pool.free_all_blocks()
 
 
+def release_memory_of(number: int) -> None:
+    """Call `Device.release` for a GPU that need not be the current one."""
+    with _working_cupy().cuda.Device(number):
+        Device().release()
+
+
 def _working_cupy() -> Any:
     """Import and return CuPy if it finds a GPU. Otherwise raise `Unavailable` with the cause."""
     no_gpu = f"no NVIDIA GPU with a working driver was found; on a machine with one, {INSTALL}"
@@ -147,7 +154,7 @@ def _working_cupy() -> Any:
     try:
         import cupy
     except Exception as error:
-        cause = f"CuPy cannot be imported ({_first_line(error)}); {INSTALL}"
+        cause = f"CuPy cannot be imported ({first_line(error)}); {INSTALL}"
         raise Unavailable(cause, gpu_present=_driver_sees_gpu()) from error
 
     try:
@@ -155,7 +162,7 @@ def _working_cupy() -> Any:
     except RuntimeError as error:
         if not _driver_sees_gpu():
             raise Unavailable(no_gpu, gpu_present=False) from error
-        cause = f"CuPy does not match the driver ({_first_line(error)}); {INSTALL}"
+        cause = f"CuPy does not match the driver ({first_line(error)}); {INSTALL}"
         raise Unavailable(cause, gpu_present=True) from error
     if not n_gpus:
         raise Unavailable(no_gpu, gpu_present=False)
@@ -187,7 +194,7 @@ def _driver_sees_gpu() -> bool:
     return n_gpus.value > 0
 
 
-def _first_line(error: Exception) -> str:
+def first_line(error: Exception) -> str:
     """Return the first line of an error's message that is neither blank nor a rule of "="."""
     for line in str(error).splitlines():
         if line.strip("= "):

@@ -17,6 +17,7 @@ WIDE = 1024  # A longer row gets a whole block instead of a warp.
 PIECE = 16384  # A longer row is summed in pieces, which blocks can share.
 TILE_ITEMS = 64  # How many items a block of `step_tiles` takes.
 TILE_RUNS = 32  # How many runs it takes them for.
+PATCH = 64  # A block of `similarities` takes so many items, and so many targets.
 
 # The kernels' structs travel as arrays of 8-byte words.
 CANDIDATE_WORDS = 2

@@ -6,17 +6,18 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from gpubsm._matrices.metrics import DECLARED, metric_named
+from gpubsm._matrices.metrics import DECLARED, DOT, Metric, metric_named
 from gpubsm._models.curves import COVER, CURVES, RULES, Curve
 
 OPTIONS = ("--std=c++17",)
 SHARING_RUNS = 4  # How many runs share each entry that "step_rows4" loads.
 
 _C_TYPES = {"float32": "float", "float64": "double", "uint8": "unsigned char", "int32": "int"}
+FILTER_CELLS = {"float16": "Half", "float32": "float"}  # The C types of the filters' products.
 _REALS = ("float32", "float64")
 _COVER_ENTRIES = ("uint8", "int32", "float64")  # A float32 matrix is read by its bits, as int32.
 
-_FILES = ("step.cu", "commit.cu", "similarity.cu", "sift.cu")
+_FILES = ("step.cu", "commit.cu", "similarity.cu", "sift.cu", "tile.cu", "filter.cu")
 _INCLUDE = re.compile(r'#include "(.+)"\n')
 _STRUCT_START = re.compile(r"^struct (\w+)", re.MULTILINE)
 _FORMULA = re.compile(r"FORMULA\s+(\w+)\(")
@@ -65,7 +66,55 @@ class SimilarityVariant:
     @property
     def kernels(self) -> dict[str, str]:
         functor = metric_named(self.metric).cuda_functor
-        return {"similarities": f"similarities<{_C_TYPES[self.real]}, {functor}>"}
+        real = _C_TYPES[self.real]
+        return {"similarities": f"similarities<{real}, {real}, {functor}>"}
+
+
+@dataclass(frozen=True)
+class PassVariant:
+    """The kernels of the passes over one metric's entries, for features of one dtype.
+
+    A kernel's short name ends with the dtypes in which it filters and computes.
+    """
+
+    metric: str
+    feature: str
+
+    @classmethod
+    def of(cls, metric: Metric, feature: str) -> "PassVariant":
+        """Metrics with one functor share a variant. One without any uses that of the products."""
+        functor = DOT.cuda_functor if metric.cuda_functor is None else metric.cuda_functor
+        name = next(name for name, other in DECLARED.items() if other.cuda_functor == functor)
+        return cls(name, feature)
+
+    @classmethod
+    def of_products(cls, feature: str) -> "PassVariant":
+        return cls.of(DOT, feature)
+
+    @property
+    def reals(self) -> tuple[str, ...]:
+        """The dtypes in which it computes entries. None is narrower than the features."""
+        return _REALS[_REALS.index(self.feature) :]
+
+    @property
+    def kernels(self) -> dict[str, str]:
+        metric = metric_named(self.metric)
+        feature = _C_TYPES[self.feature]
+        functor = metric.cuda_functor
+        tile_functor = DOT.cuda_functor if metric.by_product else functor
+        kernels = {}
+        for cell, cell_type in FILTER_CELLS.items():
+            kernels[f"unit_rows {cell}"] = f"unit_rows<{feature}, {cell_type}>"
+            kernels[f"screen {cell}"] = f"screen<{cell_type}>"
+            for real in self.reals:
+                types = f"{feature}, {_C_TYPES[real]}, {cell_type}"
+                kernels[f"recompute {cell} {real}"] = f"recompute<{types}, {functor}>"
+        for real in self.reals:
+            types = f"{feature}, {_C_TYPES[real]}"
+            kernels[f"similarities {real}"] = f"similarities<{types}, {tile_functor}>"
+            for name in "sift_tile", "collect", "keep_highest":
+                kernels[f"{name} {real}"] = f"{name}<{_C_TYPES[real]}>"
+        return kernels
 
 
 @dataclass(frozen=True)
@@ -79,7 +128,7 @@ class SiftVariant:
         return {"sift": f"sift<{_C_TYPES[self.real]}>"}
 
 
-AnyVariant = Variant | SimilarityVariant | SiftVariant
+AnyVariant = Variant | SimilarityVariant | PassVariant | SiftVariant
 
 
 @functools.cache
@@ -181,8 +230,12 @@ def all_variants() -> tuple[AnyVariant, ...]:
     for curve in CURVES.values():
         if missing_functor(curve) is None:
             variants += _greedy_variants(curve)
-    metrics = [name for name, metric in DECLARED.items() if metric.cuda_functor is not None]
-    variants += [SimilarityVariant(metric, real) for metric in metrics for real in _REALS]
+    metrics = [metric for metric in DECLARED.values() if metric.cuda_functor is not None]
+    for metric, real in itertools.product(metrics, _REALS):
+        if not metric.takes_lengths:
+            variants.append(SimilarityVariant(metric.name, real))
+        if PassVariant.of(metric, real) not in variants:
+            variants.append(PassVariant.of(metric, real))
     variants += [SiftVariant(real) for real in _REALS]
     return tuple(variants)
 

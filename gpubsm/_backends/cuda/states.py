@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from gpubsm._backends.cuda.device import Device
-from gpubsm._backends.cuda.launch import WARPS, WIDE, GreedyArgs, all_gains, ceil_div
+from gpubsm._backends.cuda.launch import PATCH, WARPS, WIDE, GreedyArgs, all_gains, ceil_div
 from gpubsm._backends.cuda.sources import SimilarityVariant, Variant
 from gpubsm._matrices.layouts import Dense, Matrix, Sparse
 from gpubsm._matrices.measures import Measure
@@ -20,7 +20,6 @@ from gpubsm._support.types import Floats, Ints
 CELLS_AT_ONCE = 1 << 35  # The most cells between two looks at the clock.
 _MOST_TILE_BYTES = 1 << 28  # For the rows that are computed at once.
 _TILES_IN_FREE_MEMORY = 4  # Those rows take at most one part in so many of the free memory.
-_PATCH = 64  # A block of the kernel `similarities` takes so many items, and so many targets.
 
 
 class StoredArrays(NamedTuple):
@@ -76,7 +75,7 @@ def similarities(device: Device, measure: Measure, features: Any, items: Any, ta
         np.float64(measure.scale),
         tile,
     )
-    blocks = ceil_div(len(items), _PATCH) * ceil_div(len(targets), _PATCH)
+    blocks = ceil_div(len(items), PATCH) * ceil_div(len(targets), PATCH)
     variant = SimilarityVariant(measure.metric, features.dtype.name)
     device.launch(variant, "similarities", blocks, arguments, tile.nbytes + targets.nbytes)
     return tile

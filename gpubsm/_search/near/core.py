@@ -36,7 +36,7 @@ _TOLERATED_LOSS = 5e-4  # Of the net value. Lowering the floors for less is not 
 class NearCore(Core):
     """A core whose passes visit only near pairs, where the matrix allows for that.
 
-    Thin matrices skip most pairs anyway, and on a GPU the passes are full ones.
+    Thin matrices skip most pairs anyway.
     """
 
     is_near = True
@@ -51,7 +51,7 @@ class NearCore(Core):
         n_chosen = likely_size(state.problem)
         for floors in self.floors.computed:
             matrix = floors.matrix
-            if isinstance(matrix, Similarities) and not matrix.on_device and not matrix.thin:
+            if isinstance(matrix, Similarities) and not matrix.thin:
                 reach = reach_for(len(self.candidates), floors.n_targets, n_chosen, breadth)
                 floors.matrix = NearPairs(matrix, floors.model.weights, reach, self.thread_pool)
                 self.clusterings.append(floors.matrix.clusters.nearest_to(self.candidates))

@@ -98,7 +98,10 @@ class Floors:
             found = _ranked_among(held, sample, rank, self.kept.floors)
             found[self.model.weights == 0] = -np.inf
         else:
-            found = self._ranked(sample, np.arange(self.n_targets), rank)
+            # Any floors are valid, and most GPUs are slow in float64.
+            dtype = self.matrix.dtype if self.matrix.n_gpus else self.dtype
+            targets = np.arange(self.n_targets)
+            found = self.matrix.ranked(sample, targets, rank, self.thread_pool, dtype)
         self.totals = np.maximum(found, self.lowest)
 
     def raise_towards(self, chosen: Ints, rank: int, highest: Floats) -> None:

@@ -37,7 +37,8 @@ class SumFloors:
         self.by_term = list(zip(objective.terms, self.each, strict=True))
         self.n_targets = objective.n_targets
         self.items = NO_ITEMS
-        self._on_gpu = workspace.xp is not np
+        has_gpus = any(floors.matrix.n_gpus for floors in self.each)
+        self._on_gpu = has_gpus or workspace.xp is not np
 
     @property
     def all_sparse(self) -> bool:
