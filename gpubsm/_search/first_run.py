@@ -180,7 +180,7 @@ def _greedy_may_win(core: Core) -> bool:
     """Go by net values, since a distance problem's constant would flatter any answer."""
     state = core.state
     seconds = _COMPARISON_PART * state.clock.remaining
-    if effort.SWEEPS_PER_RUN * core.sweep_work >= effort.work_within(seconds):
+    if effort.SWEEPS_PER_RUN * core.sweep.size >= effort.work_within(seconds):
         return False
-    trusted = next(gap for most, gap in _TRUSTED_GAPS.items() if core.sweep_work < most)
+    trusted = next(gap for most, gap in _TRUSTED_GAPS.items() if core.sweep.size < most)
     return state.leading_gap > trusted

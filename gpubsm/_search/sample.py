@@ -72,7 +72,7 @@ class SampleGreedy(Stage):
         clock = search.clock
         model = engine.model_at_hand()
         # On so large a matrix, a sample's answer is hardly better than a random one.
-        is_huge = search.starts_from_floors and search.sweep_work >= effort.HUGE_SWEEP
+        is_huge = search.starts_from_floors and search.sweep.size >= effort.HUGE_SWEEP
         part = _PART_IF_LOADED if is_huge or engine.is_loaded(problem) else _PART_IF_NOT_LOADED
         seconds = part * min(clock.remaining, _FIRST_SECONDS) / engine.n_budgets
         backend = NumpyBackend(model, problem.include, clock, search.options.memory)

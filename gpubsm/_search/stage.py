@@ -12,6 +12,7 @@ from gpubsm._backends.base import Backend
 from gpubsm._models.model import Model
 from gpubsm._problem import effort
 from gpubsm._problem.context import Context, Tally, Workers
+from gpubsm._problem.effort import Sweep
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import Goal, SearchState
@@ -30,7 +31,7 @@ class Engine(Protocol):
     n_budgets: int
     largest: Problem  # That of the largest budget.
     shared: object  # What a stage has left for all budgets, or None.
-    used: list[Backend]  # The backends that have worked. A result names the last.
+    used: list[Backend]  # The backends that have worked.
 
     def model_at_hand(self) -> Model:
         """Return a model that can score a few items now, whether or not it has been built."""
@@ -39,7 +40,10 @@ class Engine(Protocol):
         """Return an engine of this call for another model, which works in this process alone."""
 
     def move_to_gpu(self) -> None:
-        """Put the features of computed similarities on the GPU, if that is going to be used."""
+        """Give the passes over computed similarities to GPUs, if any are going to be used."""
+
+    def backend_name(self, problem: Problem, compiled: bool) -> str:
+        """Return where most of the work ran. `compiled` says whether the compiled search did."""
 
     def build_deferred(self) -> None:
         """Do the deferred building, and leave computed similarities as they are."""
@@ -108,6 +112,10 @@ class Search:
         return SearchState(self.problem, model, self.clock, self.options.gap, self.goal)
 
     @property
+    def has_state(self) -> bool:
+        return "state" in vars(self)
+
+    @property
     def greedy_finished(self) -> bool:
         """Whether greedy has run to its end on the full problem, and left a `context`."""
         return self.context is not None
@@ -122,9 +130,9 @@ class Search:
         return not self.arrays_only and self.engine.compiles(self.problem)
 
     @property
-    def sweep_work(self) -> float:
-        """The work of computing every candidate's gain once."""
-        return len(self.problem.candidates) * self.engine.model_at_hand().estimates.row_work
+    def sweep(self) -> Sweep:
+        """What it takes to compute every candidate's gain once."""
+        return Sweep.of(self.engine.model_at_hand(), len(self.problem.candidates))
 
     @property
     def full_work(self) -> float:

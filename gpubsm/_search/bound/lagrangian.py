@@ -65,7 +65,7 @@ class LagrangianBound(BoundMethod):
         self.packed = NO_ITEMS  # The best knapsack set of the last descent.
         self.has_run = False
         self._n_sweeps = 0
-        self._sweep_work = core.sweep_work  # Less, if the last one could draw on kept entries.
+        self._sweep_work = core.sweep.work  # Less, if the last one could draw on kept entries.
         self._root: Root | None = None
         self._last_multipliers: Multipliers | None = None
 
@@ -165,7 +165,7 @@ class LagrangianBound(BoundMethod):
 
         doubtful = self._doubtful(charged.gains - toll)
         if core.floors.kept:
-            self._sweep_work = core.sweep_work * float(doubtful.mean())
+            self._sweep_work = core.sweep.work * float(doubtful.mean())
         if doubtful.any():
             exact = self._relaxation.overestimate(terms, core.candidates[doubtful], self._gains)
             gains = overestimate.gains.copy()

@@ -26,8 +26,7 @@ _FLOOR_RANK = 3  # Floors rise to the chosen items' entries of this rank. At 2 t
 
 # Under a time limit, the breadth is cut so that all rounds end in time. Each target takes
 _FIXED_WORK = 2.5e4  # this much work at any breadth,
-_CELLS_AT_FULL_BREADTH = 11_000  # and at the full one so many cells
-_WORK_AT_FULL_BREADTH = 2.5e4  # and this much work on top.
+_WORK_AT_FULL_BREADTH = 2.5e4  # and at the full one this much on top of its near cells.
 _LEAST_BREADTH = 0.15
 _PLANNED_PART = 0.6  # Of the time. A stop before the first new core is solved would lose much.
 
@@ -104,11 +103,10 @@ class UnlessNear(Stage):
 def _pass_is_long(search: Search) -> bool:
     """Say whether the default call would have no good answer for long, or within its limit."""
     for matrix in search.state.model.matrices:
-        # A tree's passes are near ones already, and a GPU's take less than this search on the host.
-        if isinstance(matrix, Similarities) and (matrix.narrow or matrix.on_device):
+        if isinstance(matrix, Similarities) and matrix.narrow:  # Its passes are near ones already.
             return False
-    work_in_time = effort.work_within(search.clock.remaining)
-    return search.sweep_work >= min(effort.HUGE_SWEEP, work_in_time)
+    sweep = search.sweep
+    return sweep.work >= effort.HUGE_SWEEP or sweep.seconds >= search.clock.remaining
 
 
 def _breadth(search: Search) -> float:
@@ -119,8 +117,10 @@ def _breadth(search: Search) -> float:
         if matrix.computed:
             n_targets = matrix.shape[1]
             spare_work -= n_targets * _FIXED_WORK
-            per_target = _CELLS_AT_FULL_BREADTH * matrix.cell_work + _WORK_AT_FULL_BREADTH
-            full_work += n_targets * per_target
+            cells_work = effort.NEAR_CELLS_PER_TARGET * matrix.cell_work
+            if matrix.n_gpus:
+                cells_work = effort.work_within(cells_work / effort.GPU_WORK_PER_SECOND)
+            full_work += n_targets * (cells_work + _WORK_AT_FULL_BREADTH)
     if not full_work or spare_work >= full_work:
         return 1.0
     return max(spare_work / full_work, _LEAST_BREADTH)

@@ -76,10 +76,10 @@ class Core:
         self.thread_pool = ThreadPool(backend.clock)
         self.random = np.random.default_rng(options.seed)
         self.candidates = state.problem.candidates
-        self.sweep_work = len(self.candidates) * model.estimates.row_work
-        self.stage_work = effort_factor * effort.reduced_stage_work(self.sweep_work)
+        self.sweep = effort.Sweep.of(model, len(self.candidates))
+        self.stage_work = effort_factor * effort.reduced_stage_work(self.sweep.work)
 
-        precise = is_precise(options, self.sweep_work) and not self.is_near
+        precise = is_precise(options, self.sweep.size) and not self.is_near
         self.floors = SumFloors(objective, backend, self.thread_pool, precise=precise)
         self.error = self.floors.error(state.net_bound)
 
@@ -144,7 +144,7 @@ class Core:
         """Return how many items to hold: all if that is cheap, and otherwise a core."""
         n_items = len(self.candidates)
         cheap = _CHEAP_SPARSE_ENTRIES if self.floors.all_sparse else _CHEAP_ENTRIES
-        entries = min(self.most_entries, max(cheap, self.sweep_work / _SWEEP_WORK_PER_ENTRY))
+        entries = min(self.most_entries, max(cheap, self.sweep.work / _SWEEP_WORK_PER_ENTRY))
         size: float = n_items
         if n_items * entries_per_item > entries:
             size = _CORE_PART * entries / entries_per_item
@@ -152,8 +152,7 @@ class Core:
                 size = _CORE_PART_IF_KEPT * entries / entries_per_item
         clock = self.state.clock
         if clock.limited and not self.floors.kept:
-            work = effort.work_within(PASS_PART * clock.remaining)
-            size = min(size, n_items * work / self.sweep_work)
+            size = min(size, n_items * PASS_PART * clock.remaining / self.sweep.seconds)
         return min(n_items, int(max(size, ITEMS_PER_CHOSEN * n_chosen, LEAST_ITEMS)))
 
     @property
@@ -201,7 +200,7 @@ class Core:
     def flatters(self, gap: float) -> bool:
         """Say whether the floors add so much to the set that lowering them is worth a new start."""
         tolerated = _LOSS_PER_GAP * gap
-        if gap > 0 and self.sweep_work > PRECISE_WORK:
+        if gap > 0 and self.sweep.size > PRECISE_WORK:
             tolerated = max(tolerated, _LOSS_IF_LARGE * abs(self.state.leading_net_value))
         return len(self.shortfall.targets) > 0 and self.shortfall.loss >= tolerated
 

@@ -41,9 +41,9 @@ class SharePass(Stage):
         engine = search.engine
         if not search.starts_from_floors or engine.shared is not None:
             return False
-        work = len(engine.largest.candidates) * search.state.model.estimates.row_work
-        work_allowed = effort.work_within(PASS_PART * search.clock.remaining)
-        return search.problem is not engine.largest and work <= work_allowed
+        sweep = effort.Sweep.of(search.state.model, len(engine.largest.candidates))
+        is_in_time = sweep.seconds <= PASS_PART * search.clock.remaining
+        return search.problem is not engine.largest and is_in_time
 
     def run(self, search: Search) -> None:
         engine = search.engine

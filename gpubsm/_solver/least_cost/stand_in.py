@@ -9,7 +9,7 @@ from gpubsm._models.mixture import bytes_to_store
 from gpubsm._models.model import Model
 from gpubsm._models.scores import Score
 from gpubsm._models.states import Workspace
-from gpubsm._problem.effort import work_within
+from gpubsm._problem.effort import Sweep
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._search.filling import random_order
@@ -111,8 +111,8 @@ class Sizing:
         self._options = options
         self._clock = clock
         clock.begin("floors")
-        self._sweep_work = len(problem.candidates) * model.estimates.row_work
-        self._floors = self._new_floors(precise=is_precise(options, self._sweep_work))
+        self._sweep = Sweep.of(model, len(problem.candidates))
+        self._floors = self._new_floors(precise=is_precise(options, self._sweep.size))
         is_at_top = most - goal < _TRUSTED_ERRORS * _error(self._floors, model, goal)
         self._needs_float64 = is_at_top or options.algorithm == "exact"
         if is_at_top:
@@ -124,7 +124,7 @@ class Sizing:
         model = self._model
         floors = self._floors
         memory = self._options.memory
-        if self._sweep_work > work_within(_MOST_TIME_PART * self._clock.remaining):
+        if self._sweep.seconds > _MOST_TIME_PART * self._clock.remaining:
             return None
         floors.estimate(self._problem.candidates, max(1, round(_SIZE_PART * len(self.random_set))))
         above_bytes = floors.bytes_to_hold(self._problem.candidates)
