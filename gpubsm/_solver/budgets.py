@@ -1,11 +1,11 @@
 """Take each budget of a call through a pipeline."""
 
-import sys
+import math
 from contextlib import ExitStack, closing
 from fractions import Fraction
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,16 @@ from gpubsm._problem.problem import Problem
 from gpubsm._search.pipeline import Pipeline, pipeline_for
 from gpubsm._search.sample import Sample
 from gpubsm._search.stage import Search, run_stages
+from gpubsm._solver import placement
 from gpubsm._solver.answers import Answer, answer_of
+from gpubsm._solver.choice import on_cpu
 from gpubsm._solver.engine import open_engine
 from gpubsm._solver.impossible import checked_problem
+from gpubsm._solver.passes import with_passes_on_host
 from gpubsm._solver.result import Result
 from gpubsm._support.clock import Clock, ProgressOption
+from gpubsm._support.machine import warn_caller
+from gpubsm._support.types import Ints
 
 # A distance problem starts over once its total is below this part of its constant. Searches by
 # arrays work on values, and need many digits. The compiled search shortens the reach itself, and a
@@ -51,6 +56,31 @@ def solve_budgets(
         return [answer.result for answer in answers]
 
 
+class _Reached(NamedTuple):
+    """What a search had found when it had to start over."""
+
+    sets: tuple[Ints, ...] = ()  # The best one, and any that was waiting to be scored.
+    net_bound: float = math.inf
+    guarantee: float = 0.0
+
+    @classmethod
+    def by(cls, search: Search) -> "_Reached":
+        if not search.has_state:
+            return cls()
+        state = search.state
+        sets = [state.items] if state.is_feasible else []
+        if state.leading_items is not state.items:
+            sets.append(state.leading_items)
+        return cls(tuple(sets), state.net_bound, state.guarantee)
+
+    def hand_to(self, search: Search) -> None:
+        state = search.state
+        for items in self.sets:
+            state.offer(items)
+        state.tighten_net(max(self.net_bound, state.net_value))
+        state.guarantee = max(state.guarantee, self.guarantee)
+
+
 class Runner:
     """Runs a pipeline under one clock."""
 
@@ -60,20 +90,33 @@ class Runner:
         self.clock = clock
         self.client = client
         self._engines = ExitStack()
+        self._searches: list[Search] = []
+        self._earlier: list[_Reached] = []  # For each budget, from before the GPU ran out.
 
     def solve(self, model: Model, problems: list[Problem]) -> list[Answer]:
         """Return one answer for each problem. They differ only in their budgets, which ascend."""
-        try:
-            with self._engines:  # A cluster also scores the answers.
-                return self._solve(model, problems)
-        finally:
-            gpu = sys.modules.get("gpubsm._solver.gpu")  # Unless it was imported, none is in use.
-            if gpu:
-                gpu.release()
+        with placement.releasing_gpu():
+            try:
+                with self._engines:  # A cluster also scores the answers.
+                    return self._solve(model, problems)
+            except MemoryError as error:
+                if not placement.ran_out_on_gpu(error, self.options):
+                    raise
+                self._earlier = [_Reached.by(search) for search in self._searches]
+            finally:
+                self._searches = []
+
+        warn_caller("the GPU ran out of memory, so the call goes on from there on the CPU")
+        self.options = on_cpu(self.options)
+        on_host = with_passes_on_host(model).changed(lambda matrix: matrix.hosted())
+        return self.solve(on_host, problems)
 
     def _solve(self, model: Model, problems: list[Problem]) -> list[Answer]:
         clock = self.clock
-        searches = self._open(model, problems)
+        searches = self._searches = self._new_searches(model, problems)
+        self._run_opening(searches)
+        for search, earlier in zip(searches, self._earlier, strict=False):
+            clock.insist(partial(earlier.hand_to, search))
         engine = searches[0].engine
         for index in range(len(searches)):
             with clock.share(1 / (len(searches) - index)):
@@ -87,13 +130,12 @@ class Runner:
         model = engine.model_at_hand()
         return [clock.insist(partial(answer_of, search, model)) for search in searches]
 
-    def _open(self, model: Model, problems: list[Problem]) -> list[Search]:
-        """Return a search for each problem, after the opening stages."""
+    def _new_searches(self, model: Model, problems: list[Problem]) -> list[Search]:
         pipeline = self.pipeline
         asks = pipeline.goal is not None
         opened = open_engine(model, problems, self.options, self.clock, self.client, asks)
         engine = self._engines.enter_context(opened)
-        searches = [
+        return [
             Search(
                 problem=problem,
                 engine=engine,
@@ -104,11 +146,12 @@ class Runner:
             )
             for index, problem in enumerate(problems)
         ]
+
+    def _run_opening(self, searches: list[Search]) -> None:
         with self.clock.guard():
-            for stage in pipeline.opening:
+            for stage in self.pipeline.opening:
                 for search in searches:
                     run_stages([stage], search)
-        return searches
 
     def _searched(self, search: Search) -> Search:
         """Run one budget's search stages. Return the search, or the one that has replaced it."""
@@ -142,11 +185,9 @@ class Runner:
         search.release(but=Sample)  # The next budget needs the memory.
 
     def _start_over(self, before: Search, model: Model) -> Search:
-        (search,) = self._open(model, [before.problem])
-        state = search.state
-        state.offer(before.state.items)
-        state.tighten_net(max(before.state.net_bound, state.net_value))
-        state.guarantee = max(state.guarantee, before.state.guarantee)
+        (search,) = self._new_searches(model, [before.problem])
+        self._run_opening([search])
+        _Reached.by(before).hand_to(search)
         search.engine.n_budgets = before.engine.n_budgets  # They share the time for filling.
         before.engine.used += search.engine.used
         search.engine.used = before.engine.used
