@@ -51,9 +51,10 @@ class LargeSearch(CostSearch):
         with open_engine(self.model, [problem], options, clock, self.client, asks=True) as engine:
             engine.move_to_gpu()
             model = engine.model_at_hand()
-            sizing = Sizing(model, problem, self.goal.net_value, self.most, options, clock)
+            sizing = Sizing(model, problem, self.goal.net_value, self.most, engine.options, clock)
             stand_in = None if options.algorithm == "quick" else sizing.stand_in()
             if stand_in is not None:
+                self.passed_on_gpu = bool(engine.passes_ran_on_gpu(problem))
                 with contextlib.suppress(Outgrown):
                     self._search_within(stand_in)
                     return

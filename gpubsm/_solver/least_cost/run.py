@@ -18,6 +18,7 @@ from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._problem.state import Goal
 from gpubsm._search.cover.covering import fits_in_memory, is_covering
+from gpubsm._solver import placement
 from gpubsm._solver.choice import compiles_search, starts_from_floors
 from gpubsm._solver.engine import open_engine
 from gpubsm._solver.formatting import grouped
@@ -52,23 +53,33 @@ def cheapest_for(
 ) -> Result:
     """Do what `cheapest` does, for any kind of goal. The command line also asks for distances."""
     checked = Options(**options)
-    with closing(Clock(checked.time_limit, progress)) as clock:
+    with closing(Clock(checked.time_limit, progress)) as clock, placement.releasing_gpu():
         model = model_of(objective)
         problem = Problem(model, None, costs, include, exclude, constraints)
         problem = checked_problem(problem, checked, clock)
-        if any(_takes_a_pass(matrix) for matrix in model.matrices):
-            _make_passes(model, problem, wish, checked, clock, client)
-        model = _built(model, clock)
-        threshold = clock.insist(partial(threshold_of, wish, model, problem, clock))
-        if wish.distance is not None and not model.penalized:
-            problem = _with_a_site(problem, model, threshold)
-        search = _new_search(model, problem, threshold, checked, clock, client)
-        search.run()
-        if search.best is None and problem.constraints:
-            raise _beyond_constraints(wish, threshold, model, problem, search)
-        if search.best is None:
-            raise out_of_reach(wish, model.score(problem.allowed))
-        return clock.insist(partial(_result, search.best, model, problem, wish, threshold, search))
+        return _cheapest(wish, model, problem, checked, clock, client)
+
+
+def _cheapest(
+    wish: Wish, model: Model, problem: Problem, options: Options, clock: Clock, client: Any
+) -> Result:
+    built_on_gpu = False
+    if any(_takes_a_pass(matrix) for matrix in model.matrices):
+        built_on_gpu = _make_passes(model, problem, wish, options, clock, client)
+    model = _built(model, clock)
+    if client is None and starts_from_floors(model, len(problem.candidates), options):
+        model = _with_passes_placed(model, problem, options, clock)
+    threshold = clock.insist(partial(threshold_of, wish, model, problem, clock))
+    if wish.distance is not None and not model.penalized:
+        problem = _with_a_site(problem, model, threshold)
+    search = _new_search(model, problem, threshold, options, clock, client)
+    search.passed_on_gpu = built_on_gpu
+    search.run()
+    if search.best is None and problem.constraints:
+        raise _beyond_constraints(wish, threshold, model, problem, search)
+    if search.best is None:
+        raise out_of_reach(wish, model.score(problem.allowed))
+    return clock.insist(partial(_result, search.best, model, problem, wish, threshold, search))
 
 
 def _beyond_constraints(
@@ -109,8 +120,8 @@ def _takes_a_pass(matrix: Matrix) -> bool:
 
 def _make_passes(
     model: Model, problem: Problem, wish: Wish, options: Options, clock: Clock, client: Any
-) -> None:
-    """Build what takes a pass, on a cluster or a GPU if there is one. The model keeps it."""
+) -> bool:
+    """Build what takes a pass, which the model then keeps. Say whether GPUs have done that."""
     # Without the pass, nearly all of the value takes longer to reach at random than the pass does.
     is_needed = wish.value is None and (wish.share is None or wish.share >= _MOST_OF_THE_VALUE)
     guard = clock.overtime(math.inf) if is_needed else clock.guard()
@@ -119,6 +130,14 @@ def _make_passes(
         engine.build_deferred()
     if is_needed:
         clock.allow(_SECONDS_AFTER_PASS)
+    return bool(engine.passes_ran_on_gpu(problem))
+
+
+def _with_passes_placed(model: Model, problem: Problem, options: Options, clock: Clock) -> Model:
+    """Let any GPU keep the features for all budgets, and score the sets between them too."""
+    with open_engine(model, [problem], options, clock, None, asks=True) as engine, clock.guard():
+        engine.move_to_gpu()
+    return engine.model_at_hand()
 
 
 def _built(model: Model, clock: Clock) -> Model:
@@ -225,7 +244,7 @@ def _result(
         certified_ratio=least / cost if cost else 1.0,
         guarantee=0.0,
         status="optimal" if search.proven else search.clock.status or "finished",
-        backend=search.backend,
+        backend="cuda" if search.passed_on_gpu else search.backend,
         stats=summed_stats(results, search.clock.seconds),
         _budget=cost,
         _costs=problem.costs[selected].astype(np.float64),

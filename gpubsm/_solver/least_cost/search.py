@@ -83,6 +83,7 @@ class CostSearch(Bracket):
             self.least += float(problem.costs[problem.candidates].min())
         self.first_least = self.least  # Before any budget has been ruled out.
         self.results: list[Result] = []
+        self.passed_on_gpu = False  # Whether GPUs have made a pass that all budgets share.
 
     @property
     def done(self) -> bool:
