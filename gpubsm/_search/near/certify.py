@@ -4,6 +4,7 @@ from gpubsm._search.bound.lagrangian import LagrangianBound
 from gpubsm._search.order import order_on_sample
 from gpubsm._search.reduce.core import Core
 from gpubsm._search.reduce.full_pass import items_to_keep, make_pass
+from gpubsm._search.reduce.kept import bytes_per_kept
 from gpubsm._search.reduce.near_start import NearStart
 from gpubsm._search.reduce.sharing import shared_entries
 from gpubsm._search.stage import Search, Stage, method_of
@@ -33,6 +34,9 @@ class Certify(Stage):
         kept = shared_entries(search)
         if not kept:
             memory = _KEPT_PART * core.memory
+            if core.sweep.on_gpus:  # The host would read more of them slower than a GPU passes.
+                entry_bytes = max(bytes_per_kept(one.dtype) for one in floors.computed)
+                memory = min(memory, entry_bytes * core.entries_worth_holding)
             items = items_to_keep(floors, core.candidates, start.densities, memory)
             kept = make_pass(floors, core.candidates, items)
             if kept is None:

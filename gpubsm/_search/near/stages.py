@@ -106,7 +106,7 @@ def _pass_is_long(search: Search) -> bool:
         if isinstance(matrix, Similarities) and matrix.narrow:  # Its passes are near ones already.
             return False
     sweep = search.sweep
-    return sweep.work >= effort.HUGE_SWEEP or sweep.seconds >= search.clock.remaining
+    return sweep.size >= effort.HUGE_SWEEP or sweep.seconds >= search.clock.remaining
 
 
 def _breadth(search: Search) -> float:

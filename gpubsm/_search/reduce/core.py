@@ -39,6 +39,9 @@ _LEAST_ENTRIES = 1e5  # That any memory limit allows.
 _CHEAP_ENTRIES = 4e6
 _CHEAP_SPARSE_ENTRIES = 1e7
 _SWEEP_WORK_PER_ENTRY = 100
+# Beside a GPU, the host's time for each entry is what counts. The least take it a second.
+_LEAST_GPU_ENTRIES = 2e7
+_GPU_WORK_PER_ENTRY = 400
 _CORE_PART = 0.25  # Of those entries, for a core if all items have more.
 _CORE_PART_IF_KEPT = 0.75  # The same where a pass has kept the entries, so that they are cheap.
 PASS_PART = 0.25  # Of a time limit, for the pass that fills the core.
@@ -144,7 +147,7 @@ class Core:
         """Return how many items to hold: all if that is cheap, and otherwise a core."""
         n_items = len(self.candidates)
         cheap = _CHEAP_SPARSE_ENTRIES if self.floors.all_sparse else _CHEAP_ENTRIES
-        entries = min(self.most_entries, max(cheap, self.sweep.work / _SWEEP_WORK_PER_ENTRY))
+        entries = min(self.most_entries, max(cheap, self.entries_worth_holding))
         size: float = n_items
         if n_items * entries_per_item > entries:
             size = _CORE_PART * entries / entries_per_item
@@ -286,6 +289,13 @@ class Core:
     @property
     def most_entries(self) -> float:
         return max(_LEAST_ENTRIES, self.memory / BYTES_PER_ENTRY)
+
+    @property
+    def entries_worth_holding(self) -> float:
+        """The most entries for which holding them is cheaper than computing them again."""
+        if self.sweep.on_gpus:
+            return max(_LEAST_GPU_ENTRIES, self.sweep.work / _GPU_WORK_PER_ENTRY)
+        return self.sweep.work / _SWEEP_WORK_PER_ENTRY
 
     def _drop_reduction(self) -> None:
         if hasattr(self, "reduction"):
