@@ -6,6 +6,7 @@ import functools
 import inspect
 import io
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -99,9 +100,19 @@ def test_names_in_the_source_exist_in_cupy():
             continue  # In code that Numba compiles, `xp` is an emitter of instructions.
         owners = in_device_module if path.name == "device.py" else everywhere
         for variable, dotted_name, keywords in attribute_uses(path, owners):
-            assert_offers(owners[variable], dotted_name, keywords)
+            if dotted_name != "cuda.cublas":  # Loading that takes the library itself.
+                assert_offers(owners[variable], dotted_name, keywords)
             seen.add(dotted_name)
     assert {"RawModule", "cuda.runtime.memGetInfo", "free_bytes", "get_function", "tile"} <= seen
+
+
+def test_cupys_cublas_module_has_the_functions_in_use():
+    backends = pytest.importorskip("cupy_backends")
+    (module,) = Path(backends.__path__[0]).glob("cuda/libs/cublas.*")
+    source = ROOT / "gpubsm" / "_backends" / "cuda" / "products.py"
+    names = {name for _, name, _ in attribute_uses(source, ["cublas"])}
+    assert names
+    assert all(name.encode() in module.read_bytes() for name in names)
 
 
 @pytest.mark.cuda_sim
