@@ -17,7 +17,6 @@ from gpubsm._backends.cuda.backend import CudaBackend
 from gpubsm._backends.cuda.greedy import run_batch
 from gpubsm._backends.cuda.states import StoredRows
 from gpubsm._backends.protocol import Policy, Starts
-from gpubsm._cli.main import main
 from gpubsm._objectives.base import model_of
 from gpubsm._problem.problem import Problem, exact_budget
 from gpubsm._solver import selfcheck
