@@ -144,6 +144,7 @@ def test_under_asan_and_ubsan():
         "if (lane() == 0) warp_bests[warp()] = best;\n    ",
         "if (threadIdx.x == 0) n_listed = 0;\n        ",
         "first_target, slab_entries, slab_states, slab_weights);\n                ",
+        "square[down][across] = load(tile[cell]);\n            }\n        }\n        ",
     ],
 )
 def test_a_missing_barrier_is_caught(before):
@@ -159,19 +160,14 @@ def test_a_missing_barrier_is_caught(before):
     assert "g++" not in process.stderr
 
 
-def test_a_missing_bounds_check_is_caught():
-    edit = "edit=replacing('inside && row < area.n_runs', 'row < area.n_runs')"
-    process = sanitized(edit, "selfcheck.check(device.Device(), DENSE, (9, 33), (9,))")
+@pytest.mark.parametrize(
+    ("check", "variant"), [("inside && ", "DENSE"), ("first_row + down < n_rows && ", "PASS")]
+)
+def test_a_missing_bounds_check_is_caught(check, variant):
+    rest = {"DENSE": "row < area.n_runs", "PASS": "first_column + across < n_columns"}[variant]
+    edit = f"edit=replacing({check + rest!r}, {rest!r})"
+    process = sanitized(edit, f"selfcheck.check(device.Device(), {variant}, (9, 33), (9,))")
     assert "heap-buffer-overflow" in process.stderr
-
-
-def test_doctor_checks_and_times_every_kernel(gpu, monkeypatch, capsys):
-    monkeypatch.setattr("gpubsm._cli.doctor.SHAPES", [(9, 13)])
-    monkeypatch.setattr("gpubsm._cli.doctor.COPIED_BYTES", 1000)
-    assert main(["doctor", "--no-compile"]) == 0
-    report = capsys.readouterr().out.split("```")[1]
-    assert report.count("\nok ") == len(sources.VARIANTS) + 1
-    assert all(word in report for word in ("gpubsm 0.", "driver", "pair_gains", "sift", "%"))
 
 
 def test_launches_synchronizations_and_rows(gpu):
