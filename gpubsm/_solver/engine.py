@@ -15,6 +15,9 @@ from gpubsm._solver import choice, placement
 from gpubsm._solver.passes import passes_ahead
 from gpubsm._support.clock import Clock
 
+# A call that starts from floors runs greedy at most to compare, which is not worth a GPU's memory.
+_MOST_STORED_ON_GPU = 1 << 29
+
 _NUMPY = ("numpy",)
 _loaded: set[tuple[str, ...]] = {_NUMPY}  # The choices that have made a run in this process.
 
@@ -114,7 +117,10 @@ class CallEngine:
 
     def backend(self, problem: Problem) -> Backend:
         # If it is still unbuilt, a reduced problem has taken the other half of the memory.
-        model = self._build_within(self.options.memory // 2)
+        memory = self.options.memory // 2
+        if self._passes.gpus and self.starts_from_floors(problem):
+            memory = min(memory, _MOST_STORED_ON_GPU)
+        model = self._build_within(memory)
         return self._open(self._preferred(model, problem), model)
 
     def unbuilt_backend(self, problem: Problem) -> Backend:
