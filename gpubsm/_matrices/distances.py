@@ -7,7 +7,7 @@ import numpy as np
 
 from gpubsm._matrices.measures import Measure, squared_distances, squared_norms
 from gpubsm._matrices.metrics import EUCLIDEAN
-from gpubsm._matrices.patches import Patch
+from gpubsm._matrices.patches import Patch, grid
 from gpubsm._matrices.points import Places
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.machine import slices
@@ -71,7 +71,7 @@ class Distances(Similarities):
             return super()._patches(items, floors)
         targets = np.flatnonzero(floors < np.inf)
         if len(items) <= _FEW_ITEMS or not len(targets):
-            return self._grid(items, targets)
+            return grid(items, targets, self.side)
         from scipy.spatial import KDTree
 
         tree = KDTree(self.items[items], leafsize=_SITES_PER_TREE_LEAF)

@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpubsm._matrices.measures import Side
+from gpubsm._support.machine import slices
 from gpubsm._support.types import Array, Ints, Mask
+
+_FULL_PATCH_ROWS = 256  # A patch with fewer items makes up for that with more targets,
+_MOST_WIDENING = 8  # up to so many times as many.
 
 Job = Callable[[Side, Side], Any]  # A task, together with what is going to process it.
 
@@ -46,6 +50,40 @@ def _side(places: Ints, given: Given, *, as_items: bool, as_targets: bool) -> Si
         weights=weights[places] if as_targets and weights is not None else None,
         is_kept=is_kept[places] if as_items and is_kept is not None else None,
     )
+
+
+def strip(items: Ints, targets: Ints, side: int) -> list[Patch]:
+    """Cut only the targets, so that each patch has all the items."""
+    return [Patch(items, targets[part]) for part in slices(len(targets), side)]
+
+
+def grid(items: Ints, targets: Ints, side: int) -> list[Patch]:
+    """Cut both the items and the targets."""
+    widening = max(1, min(_MOST_WIDENING, _FULL_PATCH_ROWS // max(1, len(items))))
+    rows = [items[part] for part in slices(len(items), side)]
+    columns = [targets[part] for part in slices(len(targets), widening * side)]
+    return [Patch(left, right) for left in rows for right in columns]
+
+
+def triangle(rows: Ints, side: int, most_diagonal: int) -> list[Patch]:
+    """Cover the pairs among these rows by mirrored patches, and small ones on the diagonal."""
+    blocks = [rows[part] for part in slices(len(rows), side)]
+    patches = []
+    for index, left in enumerate(blocks):
+        patches += [Patch(left, right, mirrored=True) for right in blocks[:index]]
+        patches += _halved_diagonal(left, most_diagonal)
+    return patches
+
+
+def _halved_diagonal(rows: Ints, most_diagonal: int) -> list[Patch]:
+    if len(rows) <= most_diagonal:
+        return [Patch(rows, rows)]
+    first, second = np.array_split(rows, 2)
+    return [
+        *_halved_diagonal(first, most_diagonal),
+        Patch(second, first, mirrored=True),
+        *_halved_diagonal(second, most_diagonal),
+    ]
 
 
 def are_consecutive(places: Ints) -> bool:

@@ -19,7 +19,7 @@ from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._matrices.lazy_rows import LazyRows, is_narrow, stays_as_given
 from gpubsm._matrices.measures import Measure, Side
 from gpubsm._matrices.metrics import Metric, feature_metrics
-from gpubsm._matrices.patches import Given, Job, Patch, rows_of
+from gpubsm._matrices.patches import Given, Job, Patch, grid, rows_of, strip, triangle
 from gpubsm._matrices.pieces import Piece
 from gpubsm._matrices.processor import Processor, Task
 from gpubsm._matrices.rounding import sum_error
@@ -44,9 +44,6 @@ _LEAST_STRIP_ROWS = 512  # which has at least enough rows for BLAS.
 # A product with few rows would spend its time reading the targets. So a block has
 _BLOCK_ROWS = 32  # so many rows,
 _MOST_BLOCK_CELLS = 1 << 22  # unless they are longer than this together.
-
-_FULL_PATCH_ROWS = 256  # A patch with fewer items makes up for that with more targets,
-_MOST_WIDENING = 8  # up to so many times as many.
 
 _FIRST_WAVE = 32  # Patches. They keep a few threads busy.
 _FIRST_WAVE_PER_GPU = 4
@@ -322,7 +319,7 @@ class Similarities(Matrix):
         # BLAS's speed varies widely between machines, so a long job is timed on a corner.
         items = np.linspace(0, self.shape[0] - 1, min(n_items, _TIMED_ITEMS)).astype(np.int64)
         targets = np.arange(min(n_targets, self.side * thread_count()))
-        patches = self._strip(items, targets)
+        patches = strip(items, targets, self.side)
         floors = np.full(n_targets, -self.largest if self.measure.by_distance else 0.0)
         task = self._rises_task()
         weights = np.ones(n_targets)
@@ -358,7 +355,7 @@ class Similarities(Matrix):
         self, items: Ints, targets: Ints, rank: int, thread_pool: ThreadPool, dtype: Any
     ) -> Array:
         task = self.ranking_task(rank, dtype)
-        found = self.map(task, self._strip(items, targets), thread_pool)
+        found = self.map(task, strip(items, targets, self.side), thread_pool)
         return np.concatenate([np.empty(0, dtype), *found])
 
     def pieces(
@@ -416,7 +413,7 @@ class Similarities(Matrix):
 
     def sweep(self, items: Ints, states: Array, weights: Array, thread_pool: ThreadPool) -> Floats:
         """Return a row of the items' gains for each state, computed in the states' precision."""
-        patches = self._grid(np.unique(items), np.arange(self.shape[1]))
+        patches = grid(np.unique(items), np.arange(self.shape[1]), self.side)
         found = self.map(_sweeping_task, patches, thread_pool, Given(states.T, weights))
         gains = np.zeros((len(states), self.shape[0]))
         for patch, part in zip(patches, found, strict=True):
@@ -474,33 +471,21 @@ class Similarities(Matrix):
         if self.gpus:
             most_diagonal = max(_LEAST_DIAGONAL, math.ceil(len(targets) / _DIAGONAL_PATCHES))
         if not self.symmetric or len(items) <= most_diagonal:
-            return self._grid(items, targets)
+            return grid(items, targets, self.side)
         # Among the rows that are both items and targets, one triangle serves for the other too.
         both = np.intersect1d(items, targets, assume_unique=True)
         size = self.side if self._widens else self.side // 2  # Each patch widens its rows anew.
-        blocks = [both[part] for part in slices(len(both), size)]
-        patches = []
-        for index, left in enumerate(blocks):
-            patches += [Patch(left, right, mirrored=True) for right in blocks[:index]]
-            patches += _triangle(left, most_diagonal)
         other_targets = np.setdiff1d(targets, both, assume_unique=True)
         other_items = np.setdiff1d(items, both, assume_unique=True)
-        return patches + self._grid(both, other_targets) + self._grid(other_items, targets)
+        return [
+            *triangle(both, size, most_diagonal),
+            *grid(both, other_targets, self.side),
+            *grid(other_items, targets, self.side),
+        ]
 
     def _patches_in_order(self, items: Ints) -> list[Patch]:
         """Give each patch its own targets, and in their order all items that could raise one."""
-        return self._strip(items, np.arange(self.shape[1]))
-
-    def _strip(self, items: Ints, targets: Ints) -> list[Patch]:
-        """Cut only the targets, so that each patch has all the items."""
-        return [Patch(items, targets[part]) for part in slices(len(targets), self.side)]
-
-    def _grid(self, items: Ints, targets: Ints) -> list[Patch]:
-        """Cut both the items and the targets."""
-        widening = max(1, min(_MOST_WIDENING, _FULL_PATCH_ROWS // max(1, len(items))))
-        rows = [items[part] for part in slices(len(items), self.side)]
-        columns = [targets[part] for part in slices(len(targets), widening * self.side)]
-        return [Patch(left, right) for left in rows for right in columns]
+        return strip(items, np.arange(self.shape[1]), self.side)
 
     # What a subclass replaces to keep its features elsewhere.
 
@@ -564,15 +549,6 @@ def checked_scale(metric: str, gamma: float | None, width: int) -> float:
         takers = " or ".join(f'metric="{name}"' for name in offered if offered[name].takes_gamma)
         raise ValueError(f"gamma has no effect on {metric!r}; drop it or pass {takers}")
     return 0.0
-
-
-def _triangle(rows: Ints, most_diagonal: int) -> list[Patch]:
-    """Cover the pairs among these rows by mirrored patches, and small ones on the diagonal."""
-    if len(rows) <= most_diagonal:
-        return [Patch(rows, rows)]
-    first, second = np.array_split(rows, 2)
-    between = Patch(second, first, mirrored=True)
-    return [*_triangle(first, most_diagonal), between, *_triangle(second, most_diagonal)]
 
 
 def _sifting_task(dtype: Any) -> Task:
