@@ -6,6 +6,7 @@ from distributed import Client, LocalCluster
 
 import gpubsm
 from bench.workloads import blob_points
+from gpubsm._backends.cuda import device
 from gpubsm._problem import effort
 from gpubsm._solver import choice, cluster
 from tests.cases import going_near
@@ -85,6 +86,21 @@ def test_both_workers_launch_kernels_and_neither_multiplies(client, gpus, kind, 
         assert gpus.cards[number].used == 0
     on_workers = sum(one.n_cells for one in gpus.products if one.device != CALLERS_GPU)
     assert on_workers > len(X) ** 2 / 2
+    assert_as_on_cpu(result, kind)
+
+
+@pytest.mark.parametrize("kind", ["array", "neighbours"])
+def test_the_caller_needs_no_gpu(client, gpus, monkeypatch, kind):
+    def cupy_of_workers():
+        if gpus.card.id == CALLERS_GPU:
+            raise device.Unavailable("no NVIDIA GPU", gpu_present=False)
+        return gpus
+
+    monkeypatch.setattr(device, "_working_cupy", cupy_of_workers)
+    monkeypatch.setattr(cluster, "release_memory_of", lambda _: None)  # It runs in another thread.
+    result = gpubsm.solve(OBJECTIVES[kind](), 15, client=client, backend="cuda")
+    assert result.backend == "cuda"
+    assert not gpus.cards[CALLERS_GPU].launches
     assert_as_on_cpu(result, kind)
 
 
