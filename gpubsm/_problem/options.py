@@ -1,7 +1,7 @@
 """The options of `solve`, checked."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from gpubsm._support.inputs import checked_choice, checked_count, checked_number
 from gpubsm._support.machine import DEFAULT_MEMORY_LIMIT
@@ -24,7 +24,8 @@ class Options:
     lazy: bool = True
     prune: bool = True
     memory_limit: int | None = None
-    _default_memory: int = field(default=DEFAULT_MEMORY_LIMIT, init=False)
+
+    _default_memory = DEFAULT_MEMORY_LIMIT  # It is no option, so it is no field either.
 
     def __post_init__(self) -> None:
         checked_choice(self.algorithm, "algorithm", ALGORITHMS)
