@@ -122,14 +122,24 @@ def _make_passes(
     model: Model, problem: Problem, wish: Wish, options: Options, clock: Clock, client: Any
 ) -> bool:
     """Build what takes a pass, which the model then keeps. Say whether GPUs have done that."""
+    if model.at_hand().stands_in:  # No answer can do without it, so no stop may end it.
+        return clock.insist(lambda: _build_deferred(model, problem, options, Clock(), client))
     # Without the pass, nearly all of the value takes longer to reach at random than the pass does.
     is_needed = wish.value is None and (wish.share is None or wish.share >= _MOST_OF_THE_VALUE)
-    guard = clock.overtime(math.inf) if is_needed else clock.guard()
-    with open_engine(model, [problem], options, clock, client, asks=True) as engine, guard:
-        engine.move_to_gpu()
-        engine.build_deferred()
+    built_on_gpu = False
+    with clock.overtime(math.inf) if is_needed else clock.guard():
+        built_on_gpu = _build_deferred(model, problem, options, clock, client)
     if is_needed:
         clock.allow(_SECONDS_AFTER_PASS)
+    return built_on_gpu
+
+
+def _build_deferred(
+    model: Model, problem: Problem, options: Options, clock: Clock, client: Any
+) -> bool:
+    with open_engine(model, [problem], options, clock, client, asks=True) as engine:
+        engine.move_to_gpu()
+        engine.build_deferred()
     return bool(engine.passes_ran_on_gpu(problem))
 
 
