@@ -17,6 +17,7 @@ from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
 _RANK = 8  # A target's entry of this rank in a sample of the items becomes its floor.
+_SECOND_RANK = 3 * _RANK  # The same for the few targets that this leaves too few entries.
 _SURPLUS = 2  # The sample is sized to leave about this many times the wanted entries above that.
 _LEAST_WANTED = 4 * _RANK  # Wanting fewer would take a sample of more than an eighth of the items.
 _ITEMS_PER_KEPT = 4  # With fewer items for each entry above a floor, whole columns are as quick.
@@ -40,14 +41,18 @@ def nearest(matrix: Similarities, n_neighbors: int) -> Deferred:
 
 
 def _graph(count: int, matrix: Similarities, clock: Clock) -> Sparse:
-    """Make one pass with floors from a sample, and compute whole columns for those left short."""
+    """Make one pass with floors from a sample, and go over the targets that it leaves short."""
     n_items, n_targets = matrix.shape
     neighbours = _Neighbours(matrix, count, clock)
     if count:
         short = np.arange(n_targets)
         n_kept = _SURPLUS * max(count, _LEAST_WANTED)
         if _ITEMS_PER_KEPT * n_kept < n_items:
-            short = neighbours.find_above_floors(n_kept)
+            sample_size = n_items * _RANK // n_kept
+            sample = np.sort(np.random.default_rng(0).choice(n_items, sample_size, replace=False))
+            short = neighbours.find_above_floors(short, sample, _RANK)
+            if len(short):
+                short = neighbours.find_above_floors(short, sample, _SECOND_RANK)
         neighbours.find_in_whole_columns(short)
     return neighbours.as_matrix()
 
@@ -62,9 +67,11 @@ class _Neighbours:
         self.items = np.zeros((matrix.shape[1], count), np.int32)
         self.entries = np.zeros((matrix.shape[1], count), matrix.dtype)
 
-    def find_above_floors(self, n_kept: int) -> Ints:
-        """Fill in the targets with enough entries above their floors, and return the others."""
-        floors = self._floors(n_kept)
+    def find_above_floors(self, short: Ints, sample: Ints, rank: int) -> Ints:
+        """Take floors at this rank of the sample, and return the targets that are still short."""
+        matrix = self.matrix
+        floors = np.full(matrix.shape[1], np.inf)
+        floors[short] = matrix.ranked(sample, short, rank, self.thread_pool, matrix.dtype)
         columns = self._columns_above(floors)
         lengths = np.diff(columns.indptr)
         # Above a floor of 0 lies all that counts, however little that is.
@@ -81,16 +88,7 @@ class _Neighbours:
             self.items[targets] = columns.indices[np.take_along_axis(places, highest, axis=1)]
             self.entries[targets] = np.take_along_axis(padded, highest, axis=1)
             self.thread_pool.clock.check()
-        return np.flatnonzero(~settled)
-
-    def _floors(self, n_kept: int) -> Floats:
-        """Return a floor for each target, with about `n_kept` of its entries above it."""
-        matrix = self.matrix
-        n_items, n_targets = matrix.shape
-        sample_size = n_items * _RANK // n_kept
-        sample = np.sort(np.random.default_rng(0).choice(n_items, sample_size, replace=False))
-        floors = matrix.ranked(sample, np.arange(n_targets), _RANK, self.thread_pool, matrix.dtype)
-        return floors.astype(np.float64)
+        return short[~settled[short]]
 
     def _columns_above(self, floors: Floats) -> Any:
         """Return the entries above the floors, as SciPy's CSC."""

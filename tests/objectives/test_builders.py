@@ -11,6 +11,9 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import pairwise
 
 from gpubsm import Coverage, FacilityLocation, solve
+from gpubsm._matrices import neighbours
+from gpubsm._objectives.base import model_of
+from gpubsm._support.clock import Clock
 
 
 def test_from_sets():
@@ -126,6 +129,28 @@ def test_the_neighbour_graph(metric):
     assert f.gains([1]) == pytest.approx(graph.gains([1]))
     expected = solve(graph, 4, algorithm="greedy").value
     assert solve(f, 4, algorithm="greedy").value == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("n_copies", [1, 40])
+def test_whole_columns_are_computed_only_for_ties(monkeypatch, n_copies):
+    """The first floors leave one target in twenty short of 32 entries, and ties defeat any."""
+    n_whole = []
+    find = neighbours._Neighbours.find_in_whole_columns
+
+    def counting(graph, short):
+        n_whole.append(len(short))
+        find(graph, short)
+
+    monkeypatch.setattr(neighbours._Neighbours, "find_in_whole_columns", counting)
+    random = np.random.default_rng(0)
+    x = random.normal(size=(1200, 16))
+    x[: 10 * n_copies] = np.tile(np.eye(16)[0], (10 * n_copies, 1))
+    graph = model_of(FacilityLocation.from_features(x, n_neighbors=32)).matrix
+    entries = graph.prepared(Clock(), 0).as_scipy().toarray()
+    full = similarities("cosine", x, x)
+    assert np.sort(entries, axis=0)[-32:] == pytest.approx(np.sort(full, axis=0)[-32:])
+    assert entries[entries > 0] == pytest.approx(full[entries > 0])
+    assert (n_whole[0] > 0) == (n_copies > 1)
 
 
 def peak_bytes(function):
