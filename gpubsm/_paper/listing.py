@@ -1,12 +1,14 @@
 """The guesses that could still beat the best value, most promising first."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from gpubsm._backends.protocol import NONE
 from gpubsm._paper import subsets
 from gpubsm._problem.context import Context
+from gpubsm._problem.state import LinearBound
 from gpubsm._support.tolerances import RUNNING_SUM_ROUNDING
 from gpubsm._support.types import Floats, Ints, Mask
 
@@ -28,6 +30,8 @@ class Listing:
         self.order = np.lexsort((-promise, self.pool.reduced_costs))
         self.costs = self.pool.integer_costs[self.order]
         self.reduced_costs = self.pool.reduced_costs[self.order]
+        # A method would make a cycle with `blocks`, which keeps a GPU's memory after the call.
+        self.slack = partial(_slack, context, self.linear)
         self.blocks = subsets.guesses(self.costs, self.budget, self.reduced_costs, self.slack, size)
         self.waiting = np.empty((0, size), np.int64)  # Listed, but not yet taken.
         self.partners: Mask | None = None  # Of the first items in `order`: which can go together.
@@ -36,19 +40,12 @@ class Listing:
 
     @property
     def pruning(self) -> bool:
-        return self.context.options.prune and self.context.state.sound
+        return _is_pruning(self.context)
 
     @property
     def alive(self) -> Ints:
         """The places of the items that a better set could hold, as a prefix of `order`."""
         return self.order[: np.searchsorted(self.reduced_costs, self.slack(), "right")]
-
-    def slack(self) -> float:
-        """Return the most reduced cost that a guess may hold."""
-        state = self.context.state
-        if not self.pruning:
-            return math.inf
-        return -math.inf if state.optimal else self.linear.slack(state.net_cutoff)
 
     def take(self, count: int) -> Ints:
         """Return the next guesses, or none once all have been taken."""
@@ -98,6 +95,18 @@ class Listing:
         unpadded = np.where(ranks == NONE, ranks[:, :1], ranks)
         pairs_allowed = self.partners[unpadded[:, :, None], unpadded[:, None]]
         return ranks[pairs_allowed.all(axis=(1, 2))]
+
+
+def _is_pruning(context: Context) -> bool:
+    return context.options.prune and context.state.sound
+
+
+def _slack(context: Context, linear: LinearBound) -> float:
+    """Return the most reduced cost that a guess may hold."""
+    state = context.state
+    if not _is_pruning(context):
+        return math.inf
+    return -math.inf if state.optimal else linear.slack(state.net_cutoff)
 
 
 def row_totals(amounts: Floats, places: Ints) -> Floats:

@@ -24,13 +24,28 @@ def guesses(
     Sets come in order of their last place, so the best items are combined first. A smaller set is
     listed, padded, if nothing can join it; any other is no better than a listed superset.
     """
-    cheapest = np.argsort(costs, kind="stable")[:size].tolist()
+    return _Lister(costs, reduced_costs, slack, size).extend([], len(costs), budget, 0.0)
 
-    def extend(chosen: list[int], end: int, left: int, paid: float) -> Iterator[Ints]:
+
+class _Lister:
+    """A recursive closure would be a cycle, and keep whatever `slack` holds on a GPU."""
+
+    def __init__(
+        self, costs: Ints, reduced_costs: Floats, slack: Callable[[], float], size: int
+    ) -> None:
+        self.costs = costs
+        self.reduced_costs = reduced_costs
+        self.slack = slack
+        self.size = size
+        self.cheapest = np.argsort(costs, kind="stable")[:size].tolist()
+
+    def extend(self, chosen: list[int], end: int, left: int, paid: float) -> Iterator[Ints]:
         """Yield the sets that add places before `end` to `chosen`."""
-        end = min(end, int(np.searchsorted(reduced_costs, slack() - paid, "right")))
+        costs = self.costs
+        size = self.size
+        end = min(end, int(np.searchsorted(self.reduced_costs, self.slack() - paid, "right")))
         places = np.flatnonzero(costs[:end] <= left)
-        nothing_joins = all(place in chosen or costs[place] > left for place in cheapest)
+        nothing_joins = all(place in chosen or costs[place] > left for place in self.cheapest)
         if chosen and nothing_joins:
             yield np.array([chosen + [NONE] * (size - len(chosen))])
         elif len(chosen) == size - 1:
@@ -40,12 +55,10 @@ def guesses(
             yield block
         else:
             for place in places.tolist():
-                paid_with = paid + reduced_costs[place]
-                if paid_with > slack():
+                paid_with = paid + self.reduced_costs[place]
+                if paid_with > self.slack():
                     return
-                yield from extend([*chosen, place], place, left - int(costs[place]), paid_with)
-
-    return extend([], len(costs), budget, 0.0)
+                yield from self.extend([*chosen, place], place, left - int(costs[place]), paid_with)
 
 
 def count_affordable(costs: Ints, budget: int, size: int) -> int:
