@@ -25,7 +25,7 @@ from gpubsm._solver.impossible import checked_problem
 from gpubsm._solver.passes import with_passes_on_host
 from gpubsm._solver.result import Result
 from gpubsm._support.clock import Clock, ProgressOption
-from gpubsm._support.machine import warn_caller
+from gpubsm._support.machine import full_gpu_as_memory_error, warn_caller
 from gpubsm._support.types import Ints
 
 # A distance problem starts over once its total is below this part of its constant. Searches by
@@ -97,7 +97,7 @@ class Runner:
         """Return one answer for each problem. They differ only in their budgets, which ascend."""
         with placement.releasing_gpu():
             try:
-                with self._engines:  # A cluster also scores the answers.
+                with full_gpu_as_memory_error(), self._engines:  # A cluster scores the answers.
                     return self._solve(model, problems)
             except MemoryError as error:
                 if not placement.ran_out_on_gpu(error, self.options):

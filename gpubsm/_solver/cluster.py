@@ -29,7 +29,7 @@ from gpubsm._problem.problem import Problem
 from gpubsm._solver.choice import on_cpu, open_backend, preferred
 from gpubsm._solver.passes import passed_over, with_passes_moved, with_passes_on_host
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import optional_module, warn_caller
+from gpubsm._support.machine import full_gpu_as_memory_error, optional_module, warn_caller
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array
 
@@ -175,7 +175,7 @@ def _serve(
     backend.evaluations = 0
     result = None
     try:
-        with backend.clock.guard():
+        with backend.clock.guard(), full_gpu_as_memory_error():
             result = function(backend, task)
     except MemoryError:
         if backend.name != "cuda":

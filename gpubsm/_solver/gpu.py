@@ -25,7 +25,7 @@ from gpubsm._solver.passcheck import first_pass_check
 from gpubsm._solver.passes import passes_ahead, with_passes_moved
 from gpubsm._solver.selfcheck import first_use_check
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import format_bytes, free_memory, warn_caller
+from gpubsm._support.machine import format_bytes, free_memory, full_gpu_as_memory_error, warn_caller
 from gpubsm._support.types import Ints
 
 _HOST_MEMORY_PART = 0.5  # The search keeps its entries on the host, and may take this part of it.
@@ -171,7 +171,8 @@ def _check_once(device: Device, variant: PassVariant | None) -> None:
     key = device.cupy, device.id, variant
     if key not in _differences:
         try:
-            found = first_pass_check(device, variant) if variant else first_use_check(device)
+            with full_gpu_as_memory_error():
+                found = first_pass_check(device, variant) if variant else first_use_check(device)
         except MemoryError as error:
             raise Unavailable("the GPU has no free memory", gpu_present=True) from error
         except Exception as error:  # CuPy, NVRTC and the driver each have their own kinds.

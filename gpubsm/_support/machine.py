@@ -26,9 +26,23 @@ _MEMORY_LIMIT_FILES = ("memory.max", "memory/memory.limit_in_bytes")  # In cgrou
 # The control characters, and those that change the direction of text.
 _CONTROL_CHARACTERS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
+# How cuBLAS, the driver and the runtime report a full GPU. CuPy raises these as `RuntimeError`s.
+_FULL_GPU = re.compile("ALLOC_FAILED|CUDA_ERROR_OUT_OF_MEMORY|cudaErrorMemoryAllocation")
+
 
 class TooLargeError(MemoryError, ValueError):
     """A job was refused before allocating, because it needs more memory than there is."""
+
+
+@contextlib.contextmanager
+def full_gpu_as_memory_error() -> Iterator[None]:
+    """Raise `MemoryError` in place of CUDA's own errors for a GPU that has no free memory."""
+    try:
+        yield
+    except RuntimeError as error:
+        if _FULL_GPU.search(str(error)):
+            raise MemoryError(str(error)) from error
+        raise
 
 
 def thread_count() -> int:

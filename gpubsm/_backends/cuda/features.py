@@ -17,7 +17,7 @@ from gpubsm._matrices.measures import Side
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import check_entries, on_device, to_host
-from gpubsm._support.machine import slices
+from gpubsm._support.machine import full_gpu_as_memory_error, slices
 from gpubsm._support.types import Ints
 
 _MATRICES_IN_MEMORY = 4  # A matrix is stored only if it leaves three times its size for the runs.
@@ -72,7 +72,8 @@ class DeviceSimilarities(Similarities):
             return self
         clock.begin("building")
         try:
-            stored = Dense(self._all_entries(clock), self.largest)
+            with full_gpu_as_memory_error():
+                stored = Dense(self._all_entries(clock), self.largest)
         except MemoryError:
             return self
         self.gpus.work_on_gpu += self.n_cells * self.cell_work

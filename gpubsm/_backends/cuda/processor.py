@@ -19,7 +19,7 @@ from gpubsm._matrices.pieces import MOST_ROWS
 from gpubsm._matrices.processor import Processor, Sifted, Task
 from gpubsm._matrices.rises import raise_by_piece
 from gpubsm._matrices.sketches import Sketch
-from gpubsm._support.machine import slices
+from gpubsm._support.machine import full_gpu_as_memory_error, slices
 from gpubsm._support.types import Array, Floats
 
 # The memory that a patch works in, whatever its size. It makes tiles of 16,384 by 16,384, which
@@ -60,7 +60,9 @@ def serve(
     workspace = workspace_on(device, memory_limit)
     while workspace >= _LEAST_WORKSPACE_BYTES:
         try:
-            return Served(task(DeviceProcessor(measure, device, workspace), left, right), True)
+            with full_gpu_as_memory_error():
+                processor = DeviceProcessor(measure, device, workspace)
+                return Served(task(processor, left, right), on_gpu=True)
         except MemoryError:
             workspace //= _SHRINKING
     return serve_on_host(measure, task, left, right, "the GPU has no free memory")

@@ -1,7 +1,5 @@
 """Matrix products on the device: by cuBLAS as far as that can be trusted, or by our own kernel."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +8,7 @@ import numpy as np
 from gpubsm._backends.cuda.device import Device, first_line
 from gpubsm._backends.cuda.launch import PATCH, ceil_div
 from gpubsm._backends.cuda.sources import PassVariant
-from gpubsm._support.machine import warn_caller
+from gpubsm._support.machine import full_gpu_as_memory_error, warn_caller
 
 # CUBLAS_MATH_DISALLOW_REDUCED_PRECISION_REDUCTION. Without it, cuBLAS may split a sum and add the
 # parts in half precision, with an error that nothing limits.
@@ -30,8 +28,9 @@ def cublas_obstacle(device: Device) -> str | None:
     key = device.cupy, device.id
     if key not in _obstacles:
         try:
-            ones = device.upload(np.ones((_FIRST_CALL_SIDE, _FIRST_CALL_SIDE), np.float16))
-            total = device.download(_half_product(device, ones, ones))[0, 0]
+            with full_gpu_as_memory_error():
+                ones = device.upload(np.ones((_FIRST_CALL_SIDE, _FIRST_CALL_SIDE), np.float16))
+                total = device.download(_half_product(device, ones, ones))[0, 0]
             is_right = round(float(total)) == _FIRST_CALL_SIDE
             _obstacles[key] = None if is_right else "cuBLAS gives wrong products"
         except MemoryError:  # That says nothing of the library.
@@ -57,7 +56,7 @@ class Products:
         side = self._probe_side
         diagonal = xp.eye(side, dtype=np.float32) * _JUST_ABOVE_ONE
         full = xp.full((side, side), _JUST_ABOVE_ONE, np.float32)
-        return float(_matmul(self.device, diagonal, full).min()) > _JUST_ABOVE_ONE
+        return float(xp.matmul(diagonal, full.T).min()) > _JUST_ABOVE_ONE
 
     def is_precise_in(self, dtype: str) -> bool:
         """Say whether cuBLAS keeps the precision of this dtype."""
@@ -66,9 +65,9 @@ class Products:
     def exact(self, left: Any, right: Any, real: str) -> Any:
         """Return the product of each left row and each right row, in the full precision `real`."""
         if self.is_precise_in(real):
-            return _matmul(
-                self.device, left.astype(real, copy=False), right.astype(real, copy=False)
-            )
+            left = left.astype(real, copy=False)
+            right = right.astype(real, copy=False)
+            return self.device.cupy.matmul(left, right.T)
         variant = PassVariant.of_products(left.dtype.name)
         return tile_by_kernel(self.device, variant, left, right, 0.0, real)
 
@@ -79,7 +78,7 @@ class Products:
         """Return the filter's product, in the dtype of its factors."""
         if left.dtype == np.float16:
             return _half_product(self.device, left, right)
-        return _matmul(self.device, left, right)
+        return self.device.cupy.matmul(left, right.T)
 
     def give_up_filter(self, cell: str, error: float, margin: float) -> None:
         """Stop filtering in this dtype, for as long as the process lasts."""
@@ -104,28 +103,11 @@ def tile_by_kernel(
 
 
 def _half_product(device: Device, left: Any, right: Any) -> Any:
-    with _as_memory_error():
-        cublas = device.cupy.cuda.cublas
-        handle = device.cupy.cuda.get_cublas_handle()
+    cublas = device.cupy.cuda.cublas
+    handle = device.cupy.cuda.get_cublas_handle()
     mode = cublas.getMathMode(handle)
     cublas.setMathMode(handle, mode | _ADD_IN_FLOAT32)
     try:
-        return _matmul(device, left, right)
+        return device.cupy.matmul(left, right.T)
     finally:
         cublas.setMathMode(handle, mode)  # The caller's own products use the same handle.
-
-
-def _matmul(device: Device, left: Any, right: Any) -> Any:
-    with _as_memory_error():
-        return device.cupy.matmul(left, right.T)
-
-
-@contextmanager
-def _as_memory_error() -> Iterator[None]:
-    """cuBLAS has its own error for a full device."""
-    try:
-        yield
-    except RuntimeError as error:
-        if "ALLOC_FAILED" in str(error):
-            raise MemoryError(str(error)) from error
-        raise
