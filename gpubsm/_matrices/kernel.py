@@ -19,7 +19,14 @@ from gpubsm._matrices.metrics import Metric, feature_metrics, metric_named
 from gpubsm._matrices.rounding import sum_error
 from gpubsm._matrices.similarities import checked_scale
 from gpubsm._support.clock import Clock
-from gpubsm._support.inputs import check_entries, checked_choice, namespace, on_device, to_host
+from gpubsm._support.inputs import (
+    check_entries,
+    checked_choice,
+    namespace,
+    on_device,
+    rows_on_host,
+    to_host,
+)
 from gpubsm._support.machine import require_memory, slices
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.tolerances import CANCELLED, NORMALIZED_ERRORS
@@ -127,7 +134,7 @@ class Kernel(Matrix):
         """Return a copy on the host that can compute the entries of only these items, by place."""
         other = copy.copy(self)
         other.features = self.features.taken(items)
-        other.squares = to_host(self.squares[namespace(self.squares).asarray(items)])
+        other.squares = rows_on_host(self.squares, items)
         return other
 
     def _entries(self, items: Ints, n_columns: int | None, by_differences: bool = False) -> Any:
@@ -270,7 +277,7 @@ class _DenseRows:
 
     def taken(self, items: Ints) -> _DenseRows:
         """Return these rows, on the host."""
-        return _DenseRows(to_host(self.array[namespace(self.array).asarray(items)]))
+        return _DenseRows(rows_on_host(self.array, items))
 
     def compact(self) -> Floats:
         """Return the rows as a new dense array."""

@@ -25,7 +25,7 @@ from gpubsm._matrices.blocks import (
 )
 from gpubsm._matrices.pieces import MOST_ROWS, Piece, assembled, piece_of_cells
 from gpubsm._support.clock import Clock
-from gpubsm._support.inputs import all_whole, downloaded_rows, namespace, on_device, to_host
+from gpubsm._support.inputs import all_whole, namespace, on_device, rows_on_host, to_host
 from gpubsm._support.machine import slices
 from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
@@ -280,7 +280,7 @@ class Dense(Matrix):
         return Dense(entries, self.largest)
 
     def block(self, items: Ints) -> DenseBlock:
-        return DenseBlock(_take(self.entries, items))
+        return DenseBlock(rows_on_host(self.entries, items))
 
     def dense(self, items: Ints, targets: Ints, thread_pool: ThreadPool, dtype: Any) -> Array:
         if self.on_device:
@@ -426,8 +426,8 @@ class Sparse(Matrix):
         # The entries of one row all lie at the same distance from their places in the block.
         shifts = self.offsets[items + 1] - np.cumsum(lengths)
         places = np.arange(len(rows)) + shifts[rows]
-        entries = np.ones(len(rows)) if self.entries is None else _take(self.entries, places)
-        targets = _take(self.targets, places)
+        entries = np.ones(len(rows)) if self.entries is None else rows_on_host(self.entries, places)
+        targets = rows_on_host(self.targets, places)
         return SparseBlock(entries=entries, rows=rows, targets=targets, n_rows=len(items))
 
     def hosted(self, items: Ints | None = None) -> Sparse:
@@ -533,13 +533,3 @@ def _ranked_among(tiles: Iterator[Any], rank: int) -> Array:
 
 def _sorted_sample(places: Ints, random: np.random.Generator) -> Ints:
     return np.sort(random.choice(places, min(len(places), _SAMPLE_SIDE), replace=False))
-
-
-def _take(array: Any, places: Ints) -> Array:
-    """Return `array[places]` on the host, wherever the array lies."""
-    if not on_device(array):
-        return array.take(places, axis=0)
-    try:
-        return to_host(array.take(namespace(array).asarray(places), axis=0))
-    except MemoryError:
-        return downloaded_rows(array, places)

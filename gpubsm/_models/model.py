@@ -103,8 +103,14 @@ class Model(ABC):
 
     def gains(self, given: Ints, items: Ints) -> Floats:
         """Return what each of `items` alone would add to the set `given`."""
-        states = self.states(Workspace.beside(self.home, given), 1)
-        return states.sweep(FIRST_RUN, items)[0]
+        try:
+            states = self.states(Workspace.beside(self.home, given), 1)
+            return states.sweep(FIRST_RUN, items)[0]
+        except MemoryError:
+            if self.home is None or not self.trusted:
+                raise
+        rows = np.union1d(given, items)  # The GPU is full.
+        return self.changed(lambda matrix: matrix.hosted(rows)).gains(given, items)
 
     def gains_in_order(self, items: Ints) -> Floats:
         """Return what each item adds to those before it."""

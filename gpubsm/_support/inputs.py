@@ -67,6 +67,16 @@ def to_host(array: Any) -> Array:
     return array.get() if on_device(array) else np.asarray(array)
 
 
+def rows_on_host(array: Any, places: Ints) -> Array:
+    """Return `array[places]` on the host, wherever the array lies."""
+    if not on_device(array):
+        return array.take(places, axis=0)
+    try:
+        return to_host(array.take(namespace(array).asarray(places), axis=0))
+    except MemoryError:
+        return downloaded_rows(array, places)
+
+
 def downloaded_rows(array: Any, places: Ints) -> Array:
     """Return `array[places]` on the host. That takes no memory on the GPU, which may be full."""
     rows = np.empty((len(places), *array.shape[1:]), array.dtype)
