@@ -3,23 +3,27 @@
 import math
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpubsm._matrices.layouts import Dense, Sparse
 from gpubsm._support.inputs import (
     check_entries,
+    downloaded_rows,
     is_bfloat16,
+    is_gpu_tensor,
     is_plain,
     namespace,
     numeric_array,
     on_device,
     to_host,
 )
-from gpubsm._support.machine import require_memory
+from gpubsm._support.machine import full_gpu_as_memory_error, require_memory
 from gpubsm._support.tolerances import ASYMMETRY_EPSILONS
 from gpubsm._support.types import Array, Floats, Ints
+
+T = TypeVar("T")
 
 _SPARSE_BELOW = 1 / 8  # An index and a gather cost about as much as eight dense cells.
 _LARGE_CELLS = 1 << 23  # A smaller matrix is read too soon for a compiled scan to pay,
@@ -118,6 +122,24 @@ def sparse_features(data: Any, name: str) -> Any:
     features = csr_array((entries, to_host(csr.indices), to_host(csr.indptr).copy()), data.shape)
     features.eliminate_zeros()
     return features
+
+
+def on_host_if_gpu_is_full(build: Callable[..., T], *features: Any) -> T:
+    """Return `build(*features)`. If their GPU has no room for that, it gets copies on the host."""
+    try:
+        with full_gpu_as_memory_error():
+            return build(*features)
+    except MemoryError:
+        if not any(map(is_gpu_tensor, features)):
+            raise
+    return build(*(downloaded(data) if is_gpu_tensor(data) else data for data in features))
+
+
+def downloaded(features: Any) -> Array:
+    """Return features that lie on a GPU as a NumPy array, without a whole copy there."""
+    array = two_dimensional(features, "the array on the GPU")
+    require_memory(array.nbytes, "a copy of the features on the host", "use fewer of them")
+    return downloaded_rows(array, np.arange(len(array)))
 
 
 def pattern_of_pairs(items: Any, targets: Any, shape: tuple[int, int]) -> Any:

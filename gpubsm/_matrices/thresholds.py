@@ -12,6 +12,8 @@ import numpy as np
 
 from gpubsm._matrices.blocks import floors_in
 from gpubsm._matrices.ingest import (
+    downloaded,
+    fits_float32,
     is_dask,
     is_sparse,
     pattern_of_pairs,
@@ -183,7 +185,7 @@ def _own_copy(features: Any, name: str) -> Any:
         return features.tocsr(copy=True)
     array = two_dimensional(features, name)
     require_memory(array.nbytes, f"a copy of {name}", "use fewer rows, or a Dask array")
-    return array.get() if on_device(array) else array.copy()
+    return downloaded(array) if on_device(array) else array.copy()
 
 
 def _widened_rows(features: Any, rows: Ints) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from gpubsm._matrices.ingest import on_host_if_gpu_is_full
 from gpubsm._matrices.kernel import checked_kernel
 from gpubsm._models.feature_determinant import FeatureDeterminantModel
 from gpubsm._models.graph_cut import CutModel
@@ -149,7 +150,8 @@ class LogDeterminant(BuiltIn):
         array([0, 2])
         """
         labels, _ = axis_labels(x)
-        return built(cls, FeatureDeterminantModel(checked_kernel(x, metric, gamma), labels))
+        kernel = on_host_if_gpu_is_full(lambda rows: checked_kernel(rows, metric, gamma), x)
+        return built(cls, FeatureDeterminantModel(kernel, labels))
 
 
 class SetFunction(BuiltIn):

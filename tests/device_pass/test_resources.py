@@ -1,5 +1,7 @@
 """What a pass costs the GPU in traffic, products and memory, and what happens without memory."""
 
+import gc
+
 import numpy as np
 import pytest
 
@@ -138,6 +140,77 @@ def test_features_that_fill_the_gpu_are_streamed_from_a_copy_on_the_host(x):
         result = gpubsm.solve(f, 40, backend="cuda")
     assert result.backend == "cuda"
     assert_right(result, x, 40)
+
+
+BUILDERS = {
+    "cosine": gpubsm.FacilityLocation.from_features,
+    "rbf": lambda x: gpubsm.FacilityLocation.from_features(x, metric="rbf"),
+    "fingerprints": lambda x: gpubsm.FacilityLocation.from_features(x, metric="tanimoto"),
+    "threshold": lambda x: gpubsm.Coverage.from_features(x, threshold=0.8),
+    "determinant": gpubsm.LogDeterminant.from_features,
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*CPU:RuntimeWarning")
+@pytest.mark.parametrize("kind", BUILDERS)
+@pytest.mark.parametrize("is_strided", [False, True])
+def test_an_objective_is_built_from_a_full_gpu(gpu, monkeypatch, kind, is_strided):
+    x = (SMALL > 0).astype(np.float32)
+    columns = slice(15 if is_strided else None)
+    features = gpu.asarray(x)[:, columns]
+    # CuPy needs room to download a strided view, if only for a block.
+    room = x.nbytes // 10 if is_strided else 0
+    monkeypatch.setattr("gpubsm._support.inputs._DOWNLOAD_BYTES", x.nbytes // 20)
+    gpu.card.memory = gpu.card.used + room
+    f = BUILDERS[kind](features)
+    assert gpu.card.refusals > 0
+    assert f.value([1, 7]) == pytest.approx(BUILDERS[kind](x[:, columns]).value([1, 7]))
+
+
+@pytest.mark.filterwarnings("ignore:.*CPU:RuntimeWarning")
+@pytest.mark.parametrize("backend", ["auto", "cpu"])
+def test_a_determinant_outlives_its_gpu(gpu, backend):
+    x = SMALL[:40]
+    on_host = gpubsm.LogDeterminant.from_features(x)
+    f = gpubsm.LogDeterminant.from_features(gpu.asarray(x))
+    gpu.card.memory = gpu.card.reported = gpu.card.used
+    assert f.value([1, 2]) == pytest.approx(on_host.value([1, 2]))
+    best = gpubsm.solve(on_host, 3).value
+    assert gpubsm.solve(f, 3, backend=backend).value == pytest.approx(best)
+    assert gpubsm.cheapest(f, value=0.99 * best, backend=backend).cost == 3
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "greedy"])
+@pytest.mark.parametrize("status", ["CUDA_ERROR_OUT_OF_MEMORY", "cudaErrorMemoryAllocation"])
+def test_a_gpu_too_full_to_load_a_kernel(gpu, monkeypatch, algorithm, status):
+    """CuPy raises the driver's and the runtime's errors as `RuntimeError`s."""
+
+    def failing(*_):
+        raise RuntimeError(f"{status}: out of memory")
+
+    f = CALLS["computed"]()
+    undisturbed = gpubsm.solve(f, 8, algorithm=algorithm, backend="cuda")
+    monkeypatch.setattr(Device, "launch", failing)
+    with pytest.warns(RuntimeWarning, match="CPU"):
+        result = gpubsm.solve(f, 8, algorithm=algorithm, backend="cuda")
+    assert result.value == pytest.approx(undisturbed.value, rel=0.01)
+
+
+@pytest.mark.parametrize("stops", [False, True])
+def test_guesses_leave_nothing_for_the_garbage_collector(gpu, monkeypatch, stops):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    if stops:
+        monkeypatch.setattr("gpubsm._paper.guesses.run_wave", interrupt)
+    f = gpubsm.FacilityLocation(np.abs(SMALL[:30] @ SMALL.T))
+    gc.disable()
+    try:
+        result = gpubsm.solve(f, 3, algorithm="greedy+", guesses=1, prune=False, backend="cuda")
+    finally:
+        gc.enable()
+    assert (result.status == "interrupted") == stops
+    assert gpu.card.used_when_freed == 0
 
 
 def run_out_after(gpu, monkeypatch, n_launches):

@@ -11,7 +11,7 @@ from gpubsm._backends.cuda.processor import DeviceProcessor, serve, workspace_on
 from gpubsm._matrices.bits import WORD, WORD_BITS, n_words, only_bits
 from gpubsm._matrices.features import Extent, extent_of_rows, joined
 from gpubsm._matrices.gpus import Gpus, Selection
-from gpubsm._matrices.ingest import is_sparse, two_dimensional
+from gpubsm._matrices.ingest import is_sparse, on_host_if_gpu_is_full, two_dimensional
 from gpubsm._matrices.layouts import Dense, Matrix
 from gpubsm._matrices.measures import Side
 from gpubsm._matrices.similarities import Similarities
@@ -51,7 +51,7 @@ class DeviceSimilarities(Similarities):
     """Our copy of the features lies on the device, unless there was no room for it."""
 
     def __init__(self, x: Any, targets: Any, metric: str, gamma: float | None) -> None:
-        super().__init__(x, targets, metric, gamma)
+        on_host_if_gpu_is_full(partial(super().__init__, metric=metric, gamma=gamma), x, targets)
         if on_device(self.items) and on_device(self.targets):
             self.home = self.items
         self._use(_own_gpu(Device(), memory_limit=None))
@@ -120,14 +120,9 @@ class DeviceSimilarities(Similarities):
         return joined(extents)
 
     def _working_copy(self, features: Any) -> Any:
-        if on_device(features):
-            with contextlib.suppress(MemoryError):
-                return self._copy_on_device(features)
-            features = features.get()  # The passes will stream them.
-        return super()._working_copy(features)
-
-    def _copy_on_device(self, features: Any) -> Any:
         """Do on the device what `features.working_copy` does on the host."""
+        if not on_device(features):
+            return super()._working_copy(features)
         device = Device()
         xp = device.cupy
         if features.size * self.dtype.itemsize > USABLE * device.free_bytes():
