@@ -71,7 +71,8 @@ class AtLeast(ProductPattern):
         # Float32 is twice as fast, and its range holds any unit vectors and counts of bits.
         bounded = matrix.measure.declaration.normalized or matrix.measure.packed
         self.pass_dtype = np.dtype(np.float32) if bounded else matrix.dtype
-        if self._doubt() > _MOST_DOUBT * threshold:
+        is_in_range = fits_float32([threshold, matrix.largest])
+        if not is_in_range or self._doubt() > _MOST_DOUBT * threshold:
             self.pass_dtype = np.dtype(np.float64)
 
         super().__init__(*matrix.shape)

@@ -87,6 +87,17 @@ def test_an_outlier_or_a_tiny_threshold_lets_no_other_pair_in():
     assert (pattern(Coverage.from_features(x, threshold=1e-30)) == by_hand(x, None, 1e-30)).all()
 
 
+@pytest.mark.parametrize("scale", [1e-20, 1e19])
+@pytest.mark.parametrize("backend", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda_sim)])
+def test_products_at_the_ends_of_float32(gpu, scale, backend):
+    """A GPU flushes the small ones to 0, and the large ones overflow anywhere."""
+    x = clustered(120, width=14) * np.float32(scale)
+    threshold = 9 * scale**2
+    f = Coverage.from_features(x, threshold=threshold, metric="dot")
+    gpubsm.solve(f, 3, algorithm="greedy", backend=backend)
+    assert (pattern(f) == by_hand(x, None, threshold, "dot")).all()
+
+
 def test_zero_rows_are_kept():
     x = np.array([[0, 0], [1, 1], [0, 0], [2, 2]])
     f = Coverage.from_features(x, threshold=0.9)
