@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import io
 import math
 import pickle
 import threading
@@ -11,7 +12,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -27,7 +28,7 @@ from gpubsm._problem.context import Workers
 from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._solver.choice import on_cpu, open_backend, preferred
-from gpubsm._solver.passes import passed_over, with_passes_moved, with_passes_on_host
+from gpubsm._solver.passes import passed_over, with_passes_moved
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import full_gpu_as_memory_error, optional_module, warn_caller
 from gpubsm._support.threads import ThreadPool
@@ -202,6 +203,17 @@ def _pass(
     return pickle.dumps([matrix.serve(job, left, right) for left, right in sides], protocol=5)
 
 
+class _HostingPickler(cloudpickle.Pickler):
+    """Takes the features of an unbuilt graph off the GPU, since a worker's may not hold them."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, Similarities):
+            hosted = thing.hosted()
+            if hosted is not thing:
+                return copy.copy, (hosted,)
+        return super().reducer_override(thing)
+
+
 class ClusterWorkers(Workers):
     """Sends the problem to the cluster once, at its first task, and removes it on leaving."""
 
@@ -337,9 +349,10 @@ class ClusterWorkers(Workers):
             arrays.append(np.frombuffer(buffer.raw(), np.uint8))
             return False
 
-        self.resident.source = with_passes_on_host(self.resident.source)
-        pickled = cloudpickle.dumps(self.resident, protocol=5, buffer_callback=stays_inline)
-        data = [pickled, *arrays]
+        self.resident.source = self.resident.source.changed(cache(lambda matrix: matrix.hosted()))
+        pickled = io.BytesIO()
+        _HostingPickler(pickled, protocol=5, buffer_callback=stays_inline).dump(self.resident)
+        data = [pickled.getvalue(), *arrays]
         for attempt in range(_ATTEMPTS):
             try:
                 self.parts = self.client.scatter(data, hash=False, timeout=_SENDING_SECONDS)

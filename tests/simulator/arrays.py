@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import sys
 import types
 
 import numpy as np
@@ -32,6 +33,10 @@ class DeviceArray:
 
     def __dlpack_device__(self):
         return DLPACK_CUDA, self.device.id
+
+    def __reduce__(self):
+        """As with CuPy, a pickled array comes back on the GPU that is current then."""
+        return _uploaded, (self.get(),)
 
     def __getattr__(self, name):
         """Offer each public method and attribute of the NumPy array."""
@@ -82,6 +87,10 @@ class DeviceArray:
 
     def __int__(self):
         return int(self.get())
+
+
+def _uploaded(array):
+    return sys.modules["cupy"].asarray(array)
 
 
 def on_gpu(gpu, name, function):
