@@ -30,6 +30,10 @@ class Workers:
         """Return the model, with its passes over computed similarities run by these workers."""
         return model
 
+    def have_gpu(self) -> bool:
+        """Say whether any worker in another process has a GPU."""
+        return False
+
     def find_gpus(self, clock: Clock) -> list[int]:
         """Return the free bytes of each GPU that a worker can use for those passes."""
         return []

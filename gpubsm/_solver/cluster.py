@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from gpubsm._backends.base import Backend
-from gpubsm._backends.cuda.device import Unavailable, release_memory_of
+from gpubsm._backends.cuda.device import Device, Unavailable, has_gpu, release_memory_of
 from gpubsm._matrices.chunked import Chunked
 from gpubsm._matrices.measures import Side
 from gpubsm._matrices.patches import Given, Job, Patch
@@ -255,6 +255,9 @@ class ClusterWorkers(Workers):
         spread = copy.copy(matrix)
         spread.cluster = partial(self._run_pass, index)
         return spread
+
+    def have_gpu(self) -> bool:
+        return any(self.client.run(has_gpu).values())
 
     def find_gpus(self, clock: Clock) -> list[int]:
         clock.begin("opening the GPUs")

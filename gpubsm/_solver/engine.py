@@ -80,8 +80,11 @@ class CallEngine:
         if self._gpu_is_decided:
             return
         self._gpu_is_decided = True
-        if not passes_ahead(self._model):
-            return
+        if passes_ahead(self._model):
+            self._place_passes()
+        self.options = placement.for_caller(self.options, self.workers)
+
+    def _place_passes(self) -> None:
         if "cuda" in self._preferred(self._model, self.largest):
             placed = placement.on_gpus(self._model, self.options, self.workers, self.clock)
         else:

@@ -139,6 +139,15 @@ class Device:
         pool.free_all_blocks()
 
 
+def has_gpu() -> bool:
+    """Say whether CuPy finds a GPU in this process."""
+    try:
+        _working_cupy()
+    except Unavailable:
+        return False
+    return True
+
+
 def release_memory_of(number: int) -> None:
     """Call `Device.release` for a GPU that need not be the current one."""
     with _working_cupy().cuda.Device(number):

@@ -56,14 +56,14 @@ class LargeSearch(CostSearch):
             if stand_in is not None:
                 self.passed_on_gpu = bool(engine.passes_ran_on_gpu(problem))
                 with contextlib.suppress(Outgrown):
-                    self._search_within(stand_in)
+                    self._search_within(stand_in, engine.options)
                     return
         if self.best is None:
             self._complete(problem.include, _LIKELY_PART * problem.cost_of(sizing.random_set))
         self._narrow()
 
-    def _search_within(self, stand_in: StandIn) -> None:
-        inner = _StandInSearch(stand_in, self.problem, self.options, self.clock)
+    def _search_within(self, stand_in: StandIn, options: Options) -> None:
+        inner = _StandInSearch(stand_in, self.problem, options, self.clock)
         try:
             inner.search()
         finally:  # A stop keeps what it has found.
