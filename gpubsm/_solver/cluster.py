@@ -86,12 +86,13 @@ class _Resident:
         self.model: Model | None = None
         # The source with its passes on each GPU that a thread has opened.
         self._on_gpus: dict[int, Model] = {}
+        self._backend_gpus: set[int] = set()  # Those on which a backend has been opened.
 
     def leave_gpu(self) -> None:
         """Let this thread, and any that has no backend yet, go on with the CPU."""
         with _lock:
             self.options = on_cpu(self.options)
-            del self.backends[threading.get_ident()]
+            self.backends.pop(threading.get_ident(), None)
 
     def open_gpu(self) -> _WorkerGpu:
         """Check this thread's GPU, and give it the features if they fit."""
@@ -115,10 +116,16 @@ class _Resident:
         assert matrix is not None
         return matrix
 
+    def interrupt(self) -> None:
+        for backend in list(self.backends.values()):
+            backend.clock.status = "interrupted"
+
     def release_gpus(self) -> None:
         """Free the memory that it has taken on any GPU."""
-        numbers = list(self._on_gpus)
+        numbers = {*self._on_gpus, *self._backend_gpus}
         self._on_gpus.clear()
+        self.backends.clear()
+        self.model = None
         for number in numbers:
             release_memory_of(number)
 
@@ -134,6 +141,8 @@ class _Resident:
                 backend = open_backend(names, self.model, given, self.options, Clock())
                 backend.threads = 1  # Dask decides how many cores a worker uses.
                 self.backends[thread] = backend
+                if backend.name == "cuda":
+                    self._backend_gpus.add(Device().id)
             return self.backends[thread]
 
 
@@ -161,8 +170,7 @@ def _forget(name: str) -> None:
     """Drop a call's resident, and stop the tasks that are still running on it."""
     resident = _residents.pop(name, None)
     if resident:
-        for backend in list(resident.backends.values()):
-            backend.clock.status = "interrupted"
+        resident.interrupt()
         resident.release_gpus()
 
 

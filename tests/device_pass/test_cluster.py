@@ -1,6 +1,9 @@
 """Two Dask workers in this process, each with a simulated GPU of its own, as under dask-cuda."""
 
+import threading
+
 import dask.array
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
@@ -89,19 +92,62 @@ def test_both_workers_launch_kernels_and_neither_multiplies(client, gpus, kind, 
     assert_as_on_cpu(result, kind)
 
 
-@pytest.mark.parametrize("kind", ["array", "neighbours"])
-def test_the_caller_needs_no_gpu(client, gpus, monkeypatch, kind):
-    def cupy_of_workers():
-        if gpus.card.id == CALLERS_GPU:
+def without_gpus(monkeypatch, gpus, in_workers=False):
+    def working_cupy():
+        if in_workers or threading.current_thread() is threading.main_thread():
             raise device.Unavailable("no NVIDIA GPU", gpu_present=False)
         return gpus
 
-    monkeypatch.setattr(device, "_working_cupy", cupy_of_workers)
-    monkeypatch.setattr(cluster, "release_memory_of", lambda _: None)  # It runs in another thread.
-    result = gpubsm.solve(OBJECTIVES[kind](), 15, client=client, backend="cuda")
+    monkeypatch.setattr(device, "_working_cupy", working_cupy)
+
+
+@pytest.mark.parametrize("kind", ["array", "neighbours"])
+def test_the_caller_needs_no_gpu(client, gpus, monkeypatch, kind):
+    without_gpus(monkeypatch, gpus)
+    options = {"client": client, "backend": "cuda"}
+    f = OBJECTIVES[kind]()
+    result = gpubsm.solve(f, 15, **options)
     assert result.backend == "cuda"
-    assert not gpus.cards[CALLERS_GPU].launches
     assert_as_on_cpu(result, kind)
+    assert_as_on_cpu(gpubsm.solve(f, 15, **options), kind)  # A graph is built by now.
+
+    least = gpubsm.cheapest(OBJECTIVES[kind](), value=0.9 * result.value, gap=0.3, **options)
+    assert least.backend == "cuda"
+    assert least.value >= 0.9 * result.value
+    assert not gpus.cards[CALLERS_GPU].launches
+
+
+def test_cuda_is_refused_without_a_gpu_anywhere(client, gpus, monkeypatch):
+    without_gpus(monkeypatch, gpus, in_workers=True)
+    with pytest.raises(RuntimeError, match="no NVIDIA GPU"):
+        gpubsm.solve(gpubsm.FeatureBased(abs(X)), 3, client=client, backend="cuda")
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x: gpubsm.FacilityLocation.from_features(x, n_neighbors=6),
+        lambda x: gpubsm.Coverage.from_features(x, threshold=0.8),
+        lambda x: gpubsm.FacilityLocation.from_features(x) + gpubsm.FeatureBased(abs(x)),
+    ],
+    ids=["neighbours", "threshold", "mixture"],
+)
+def test_arrays_of_the_callers_gpu_need_no_room_on_the_workers(client, gpus, build):
+    x = np.tile(X[:400], 8)
+    options = {"client": client, "backend": "cuda", "gap": 0.05}
+    on_host = gpubsm.solve(build(x), 5, **options)
+    for number in WORKERS_GPUS:
+        gpus.cards[number].memory = gpus.cards[number].reported = x.nbytes // 2
+    result = gpubsm.solve(build(gpus.asarray(x)), 5, **options)
+    assert result.backend == "cuda"
+    assert result.value == pytest.approx(on_host.value, rel=0.05)
+
+
+def test_workers_give_back_the_memory_of_their_guesses(client, gpus):
+    f = gpubsm.FacilityLocation(abs(X[:30] @ X[:40].T))
+    gpubsm.solve(f, 3, client=client, backend="cuda", algorithm="greedy+", guesses=1, prune=False)
+    used = [gpus.cards[number] for number in WORKERS_GPUS if gpus.cards[number].launches]
+    assert {card.used_when_freed for card in used} == {0}
 
 
 @pytest.mark.parametrize("kind", ["array", "dask"])
