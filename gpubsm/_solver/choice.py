@@ -61,7 +61,8 @@ def preferred(
         tiny = problem.most_items <= _TINY_SEARCH_STEPS and len(model.terms) == 1
     host = "cpu" if column_terms(model) and not tiny else "numpy"
 
-    if options.backend == "cuda" or model.home is not None:
+    lies_on_gpu = model.home is not None or any(one.on_device for one in passes_ahead(model))
+    if options.backend == "cuda" or lies_on_gpu:
         return "cuda", host
     # Code written for NumPy may not run on CuPy, so only its author sends it to the GPU.
     if model.trusted and gpu_wins(model, problem, options, work):

@@ -132,6 +132,18 @@ def test_passes_that_stay_on_the_host_are_reported_so(gpu, f):
     assert gpubsm.solve(f, 10, backend="cuda").backend == "cpu"
 
 
+def test_a_graph_of_features_on_the_gpu_is_built_there(gpu):
+    f = FacilityLocation.from_features(gpu.asarray(X[:200]), n_neighbors=5)
+    assert gpubsm.solve(f, 10).backend == "cuda"
+
+
+def test_the_cpu_backend_launches_nothing(gpu):
+    f = FacilityLocation.from_features(gpu.asarray(X[:120]))
+    assert gpubsm.cheapest(f, PRICES[:120], share=0.6, backend="cpu").backend == "cpu"
+    assert not gpu.launches
+    assert not gpu.products
+
+
 def test_a_missing_cublas_is_announced_before_the_pass():
     reports = []
     with simulated_gpu(has_cublas=False):

@@ -30,6 +30,7 @@ from gpubsm._solver.least_cost.large import LargeSearch
 from gpubsm._solver.least_cost.search import CostSearch
 from gpubsm._solver.maps import scene_of
 from gpubsm._solver.notes import below_caps, missing_proof
+from gpubsm._solver.passes import with_passes_on_host
 from gpubsm._solver.result import Result, summed_stats
 from gpubsm._solver.uses import reports_on
 from gpubsm._support.clock import Clock, ProgressOption
@@ -63,6 +64,8 @@ def cheapest_for(
 def _cheapest(
     wish: Wish, model: Model, problem: Problem, options: Options, clock: Clock, client: Any
 ) -> Result:
+    if options.backend in ("cpu", "numpy"):  # Also for the sets that are scored between budgets.
+        model = with_passes_on_host(model)
     built_on_gpu = False
     if any(_takes_a_pass(matrix) for matrix in model.matrices):
         built_on_gpu = _make_passes(model, problem, wish, options, clock, client)
