@@ -98,7 +98,8 @@ class Result(PickledByPublicName):
         "optimal" if no set is better by more than a tie. Otherwise, whether the algorithm ran to
         its end, or the time limit or Ctrl-C stopped it.
     backend : {"cuda", "cpu", "numpy"}
-        The backend that ran.
+        The backend that ran. For similarities that are computed from features, it is "cuda" only if
+        GPUs did most of the work of the passes over them.
     stats : Stats
         The evaluations, guesses and seconds that it took.
     total_distance : float or None

@@ -125,11 +125,12 @@ def solve(
     prune : bool, default True
         Skip the guesses that a bound shows cannot beat the best set so far.
     memory_limit : int or float, optional
-        The bytes of working memory. The default is 1 GiB, and on a GPU its free memory. The entries
-        that the budgets of `frontier` or `cheapest` share come on top, and can take as much again.
+        The bytes of working memory. The default is 1 GiB. With a GPU it rises to the GPU's free
+        memory, up to half of the host's. The entries that the budgets of `frontier` or `cheapest`
+        share come on top, and can take as much again.
     client : dask.distributed.Client, optional
         A cluster to run the passes over computed similarities, the guesses, and the search for
-        objectives that have no compiled one.
+        objectives that have no compiled one. Each worker uses its own GPU, if it has one.
     progress : bool or callable, optional
         True or False for a bar, or a function that is called with a `Progress` from time to time.
         By default there is a bar on a terminal.
