@@ -137,7 +137,9 @@ def test_a_graph_of_features_on_the_gpu_is_built_there(gpu):
     assert gpubsm.solve(f, 10).backend == "cuda"
 
 
-def test_the_cpu_backend_launches_nothing(gpu):
+@pytest.mark.parametrize("large_from", [1, np.inf])
+def test_the_cpu_backend_launches_nothing(gpu, monkeypatch, large_from):
+    monkeypatch.setattr(choice, "FLOORS_FIRST_CELLS", large_from)
     f = FacilityLocation.from_features(gpu.asarray(X[:120]))
     assert gpubsm.cheapest(f, PRICES[:120], share=0.6, backend="cpu").backend == "cpu"
     assert not gpu.launches
