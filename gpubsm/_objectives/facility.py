@@ -199,7 +199,8 @@ class FacilityLocation(BuiltIn):
             and each feature is kept in one bit.
         n_neighbors : int, optional
             Keep only each target's so many most similar items. Values and certificates then refer
-            to that sparse graph, which is built once for all solves.
+            to that sparse graph, which is built once for all solves. Among items that tie for a
+            target's last places, a GPU and a CPU may keep different ones.
         gamma : float, optional
             The gamma of "rbf"; by default 1 / n_features.
         weights : array-like, Series or dict, optional

@@ -212,7 +212,7 @@ def _pass(
 
 
 class _HostingPickler(cloudpickle.Pickler):
-    """Takes the features of an unbuilt graph off the GPU, since a worker's may not hold them."""
+    """Also downloads the features behind a graph, which a worker's GPU might not hold."""
 
     def reducer_override(self, thing: Any) -> Any:
         if isinstance(thing, Similarities):
