@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
-from gpubsm._backends.cuda.device import has_gpu
 from gpubsm._matrices.gpus import Gpus
 from gpubsm._matrices.layouts import Deferred, Matrix
 from gpubsm._matrices.similarities import Similarities
@@ -93,9 +92,13 @@ def on_gpus(model: Model, options: Options, workers: Workers, clock: Clock) -> P
 
 def for_caller(options: Options, workers: Workers) -> Options:
     """Return the options for the calling process, which needs no GPU if its workers have one."""
-    if options.backend == "cuda" and workers.is_cluster and not has_gpu() and workers.have_gpu():
-        return replace(options, backend="auto")
-    return options
+    if options.backend != "cuda" or not workers.is_cluster:
+        return options
+    from gpubsm._backends.cuda.device import has_gpu
+
+    if has_gpu() or not workers.have_gpu():
+        return options
+    return replace(options, backend="auto")
 
 
 def ran_out_on_gpu(error: MemoryError, options: Options) -> bool:
