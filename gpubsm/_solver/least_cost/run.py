@@ -125,7 +125,8 @@ def _make_passes(
     model: Model, problem: Problem, wish: Wish, options: Options, clock: Clock, client: Any
 ) -> bool:
     """Build what takes a pass, which the model then keeps. Say whether GPUs have done that."""
-    if model.at_hand().stands_in:  # No answer can do without it, so no stop may end it.
+    # A set could reach the goal on a graph's stand-in and miss it on the graph, so no stop counts.
+    if model.at_hand().stands_in:
         return clock.insist(lambda: _build_deferred(model, problem, options, Clock(), client))
     # Without the pass, nearly all of the value takes longer to reach at random than the pass does.
     is_needed = wish.value is None and (wish.share is None or wish.share >= _MOST_OF_THE_VALUE)
@@ -157,8 +158,6 @@ def _built(model: Model, clock: Clock) -> Model:
     """Build once for all budgets, or if the clock stops that, take what scores without it."""
     if model.costly:  # Its memo has to see every call.
         model = model.prepared(Clock(), 0)
-    if model.at_hand().stands_in:  # A set could reach the goal there, and miss it by far here.
-        return clock.insist(partial(model.prepared, Clock(), 0))
     with clock.guard():
         model = model.prepared(clock, 0)
     return model.at_hand()
