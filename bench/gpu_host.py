@@ -31,7 +31,7 @@ class Passes:
     def __init__(self):
         self.seconds = 0.0
         self.cells = collections.Counter()
-        self.n_survivors = 0
+        self.n_entries = 0
         self._lock = threading.Lock()
 
     def timing(self, run_pass):
@@ -49,7 +49,7 @@ class Passes:
         def counted(*arguments):
             pieces = above(*arguments)
             with self._lock:
-                self.n_survivors += sum(len(piece.entries) for piece in pieces)
+                self.n_entries += sum(len(piece.entries) for piece in pieces)
             return pieces
 
         return counted
@@ -94,7 +94,7 @@ def main():
     result, seconds, passes = solve_as_with_gpu(x, n_features, options.chosen)
     print(f"the host's part of the call: {seconds - passes.seconds:.1f} s")
     print(f"certified ratio: {result.certified_ratio:.4f}")
-    print(f"entries above the floors, in all passes: {passes.n_survivors:.3g}")
+    print(f"entries above the floors, in all passes: {passes.n_entries:.3g}")
     for name, n_cells in passes.cells.most_common():
         print(f"cells of {name}: {n_cells / options.rows**2:.4f} n²")
 
