@@ -17,7 +17,7 @@ from gpubsm._support.threads import ThreadPool
 from gpubsm._support.types import Array, Floats, Ints
 
 _RANK = 8  # A target's entry of this rank in a sample of the items becomes its floor.
-_SECOND_RANK = 3 * _RANK  # The same for the few targets that this leaves too few entries.
+_SECOND_RANK = 3 * _RANK  # Lower floors, for the targets that the first ones leave short.
 _SURPLUS = 2  # The sample is sized to leave about this many times the wanted entries above that.
 _LEAST_WANTED = 4 * _RANK  # Wanting fewer would take a sample of more than an eighth of the items.
 _ITEMS_PER_KEPT = 4  # With fewer items for each entry above a floor, whole columns are as quick.
@@ -68,7 +68,10 @@ class _Neighbours:
         self.entries = np.zeros((matrix.shape[1], count), matrix.dtype)
 
     def find_above_floors(self, short: Ints, sample: Ints, rank: int) -> Ints:
-        """Take floors at this rank of the sample, and return the targets that are still short."""
+        """Fill in the `short` targets with enough entries above their floors, and return the rest.
+
+        A target's floor is its entry of this rank among the items of the sample.
+        """
         matrix = self.matrix
         floors = np.full(matrix.shape[1], np.inf)
         floors[short] = matrix.ranked(sample, short, rank, self.thread_pool, matrix.dtype)

@@ -28,7 +28,10 @@ def guesses(
 
 
 class _Lister:
-    """A recursive closure would be a cycle, and keep whatever `slack` holds on a GPU."""
+    """Lists the sets of `guesses`, depth first.
+
+    As a recursive closure it would be a reference cycle, and keep a GPU's memory after the call.
+    """
 
     def __init__(
         self, costs: Ints, reduced_costs: Floats, slack: Callable[[], float], size: int

@@ -218,7 +218,7 @@ class _HostingPickler(cloudpickle.Pickler):
         if isinstance(thing, Similarities):
             hosted = thing.hosted()
             if hosted is not thing:
-                return copy.copy, (hosted,)
+                return copy.copy, (hosted,)  # A reducer has to name a call that rebuilds it.
         return super().reducer_override(thing)
 
 
@@ -360,7 +360,8 @@ class ClusterWorkers(Workers):
             arrays.append(np.frombuffer(buffer.raw(), np.uint8))
             return False
 
-        self.resident.source = self.resident.source.changed(cache(lambda matrix: matrix.hosted()))
+        hosted = cache(lambda matrix: matrix.hosted())  # Terms can share a matrix.
+        self.resident.source = self.resident.source.changed(hosted)
         pickled = io.BytesIO()
         _HostingPickler(pickled, protocol=5, buffer_callback=stays_inline).dump(self.resident)
         data = [pickled.getvalue(), *arrays]

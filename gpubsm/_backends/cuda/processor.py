@@ -322,7 +322,7 @@ class DeviceProcessor(Processor):
         return sums
 
     def _squared_distances(self, left: Any, right: Any, real: str) -> Any:
-        """For a metric without a functor. One feature at a time is slow, but precise."""
+        """Add up squared differences a feature at a time, which is slow but needs no functor."""
         squares = self.device.cupy.zeros((len(left), len(right)), real)
         for feature in range(left.shape[1]):
             differences = left[:, feature, None].astype(real) - right[:, feature]
