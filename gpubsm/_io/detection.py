@@ -6,10 +6,18 @@ from enum import IntEnum
 from itertools import pairwise
 from typing import NamedTuple
 
-from gpubsm._io.data import is_code
+from gpubsm._io.data import is_code, reserved_columns
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
-from gpubsm._io.titles import EDGE_ENDS, LATITUDE, LONGITUDE, says, says_similarity, stem
+from gpubsm._io.titles import (
+    EDGE_ENDS,
+    LATITUDE,
+    LONGITUDE,
+    says,
+    says_distance,
+    says_similarity,
+    stem,
+)
 
 _SHOWN_CELLS = 4  # So many cells let the user recognize a line in a message.
 _SEARCHED_COLUMNS = 32  # A matrix has numbers among its first columns, and may have thousands.
@@ -135,6 +143,21 @@ def _route_end(table: Table, kind: str) -> int | None:
     return found[0] if len(found) == 1 else None
 
 
+def distance_pair_columns(table: Table, request: Request) -> list[int]:
+    """Return the item, target and distance columns of two names and a distance, or nothing.
+
+    The items come first, unless the titles say otherwise.
+    """
+    if table.width != 3 or not says_distance(table.header[2]) or not table.is_numeric(2):
+        return []
+    if reserved_columns(table, request):  # Such as a cost, which may be the item's or the route's.
+        return []
+    first, second, _ = table.header
+    in_order = says(first, "server") or says(second, "served")
+    in_reverse = says(first, "served") or says(second, "server")
+    return [1, 0, 2] if in_reverse and not in_order else [0, 1, 2]
+
+
 def edge_ends(table: Table) -> list[int]:
     """Return the two columns whose titles mark them as the ends of edges, or nothing."""
     for first_title, second_title in EDGE_ENDS:
@@ -165,8 +188,11 @@ def _evidence_of_pairs(table: Table, request: Request) -> Evidence:
         return Evidence.TITLES
     if not _starts_with_two_names(table):
         return Evidence.NONE
-    similarities = table.width == 3 and says_similarity(table.header[2])
-    if request.threshold is not None and similarities and not edge_ends(table):
+    if table.width != 3 or edge_ends(table):
+        return Evidence.HINT
+    if request.threshold is not None and says_similarity(table.header[2]):
+        return Evidence.TITLES
+    if distance_pair_columns(table, request) and not _may_be_network(table):
         return Evidence.TITLES
     return Evidence.HINT
 
@@ -248,6 +274,14 @@ def _evidence_of_sets(table: Table, request: Request) -> Evidence:
 
 def _has_route_distances(table: Table) -> bool:
     return len(route_columns(table)) > 2
+
+
+def _may_be_network(table: Table) -> bool:
+    """Say whether paths could lead through the first two columns' names to unlisted pairs."""
+    firsts, _ = table.distinct(0)
+    seconds, _ = table.distinct(1)
+    all_are_listed = len(table.lines) >= len(firsts) * len(seconds)
+    return not all_are_listed and not set(firsts).isdisjoint(seconds)
 
 
 def _has_numbers(table: Table) -> bool:

@@ -169,7 +169,11 @@ def _pair_columns(table: Table, request: Request) -> _PairColumns:
     item = chosen_column(table, request.item, "--item", *ITEM)
     target = chosen_column(table, request.target, "--target", "target")
     value = chosen_column(table, request.value, "--value", "value")
-    route = detection.route_columns(table) if target is None and not request.item else []
+    route = []
+    if target is None and not request.item:
+        route = detection.route_columns(table)
+        if not route and request.format is None:
+            route = detection.distance_pair_columns(table, request)
     if route:
         item, target = route[:2]
         if value is None:

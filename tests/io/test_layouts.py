@@ -88,7 +88,7 @@ def test_readings(run, content, flags, label, figure):
         (",a,b\na,0,7\nb,7,0\n", "", "looks like distances"),
         ("item,target,duration\na,b,7\n", "--value duration", "--objective facility-location if"),
         (
-            "plant,zone,km\n1,1,9\n1,2,9\n2,1,2\n2,2,3\n",
+            "plant,zone,km\n1,1,9\n1,2,9\n2,1,2\n2,3,3\n",
             "--objective p-median",
             "--item plant --target zone --value km",
         ),
