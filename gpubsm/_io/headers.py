@@ -43,7 +43,10 @@ class TableTop:
         self.staircase = first is not None
         if first is None:
             first = _first_row(top_rows, n_known)
-        if first > 0:
+        self.stated_rows = _phylip_count(top_rows, first, self.staircase)
+        if self.stated_rows is not None:
+            self.notes.append("the first line counts the rows")
+        elif first > 0:
             noun = "row" if first == 1 else "rows"
             self.notes.append(f"{first} title {noun} skipped")
         rows = rows[first:]
@@ -77,6 +80,11 @@ class TableTop:
 
     def table(self, columns: list[Any], lines: Any, is_filled: Callable[[Any], bool]) -> Table:
         """Return the table of these columns, less those that have neither a title nor a cell."""
+        if self.stated_rows not in (None, len(lines)):
+            raise ValueError(
+                f"the first line counts {self.stated_rows:,} rows, but {len(lines):,} follow. The "
+                "file is truncated, or else that line is a title and should be deleted"
+            )
         kept = [
             index
             for index, cells in enumerate(columns)
@@ -108,6 +116,17 @@ class TableTop:
             return all(longer)
         _, first_cells = self.body[0]
         return any(longer) or titles[0] == as_text(first_cells[0])
+
+
+def _phylip_count(rows: list[list[Any]], first: int, staircase: bool) -> int | None:
+    """Return the number that stands alone above a named triangle or square, as in PHYLIP."""
+    if first != 1 or count_filled(rows[0]) != 1 or not as_text(rows[0][0]).isdecimal():
+        return None
+    count = int(as_text(rows[0][0]))
+    name, *values = [cell for cell in rows[1] if cell != ""]
+    if is_numeric(name) or not all(map(is_numeric, values)):
+        return None
+    return count if staircase or len(values) == count else None
 
 
 def table_of(rows: Rows, request: Request) -> Table:

@@ -242,7 +242,8 @@ def _is_triangle(square: _Square, data: Data, request: Request) -> bool:
         raise ValueError(
             "this looks like one triangle without its diagonal, but it has no names to show that. "
             f"Pass --symmetric yes to read it as a symmetric table of {size} items, or "
-            "--symmetric no to read the values just as they stand"
+            "--symmetric no to read the values just as they stand. If the first column holds "
+            "names, pass --item 1"
         )
 
     blank = not np.isfinite(empty).any()
