@@ -125,7 +125,12 @@ def _add_problem_flags(command: argparse.ArgumentParser) -> None:
     )
     add("--neighbors", type=int, metavar="K", help="keep only each target's K most similar items")
     add("--concave", choices=list(concave_curves()), help="the curve of feature-based")
-    add("--caps", type=float, metavar="C", help="each target's limit in saturated-coverage")
+    add(
+        "--caps",
+        type=_number_or_source,
+        metavar="C",
+        help="each target's limit in saturated-coverage: a number, a column or a FILE[:COLUMN]",
+    )
 
 
 def _add_constraint_flags(command: argparse.ArgumentParser) -> None:

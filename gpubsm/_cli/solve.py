@@ -49,7 +49,7 @@ def _read_job(options: Namespace, clock: Clock) -> Job:
 def _input_paths(options: Namespace) -> list[Path]:
     """Return every file that the command may read, with the main one first."""
     paths = [options.file]
-    sources = [options.costs, options.weights, options.penalty, options.targets]
+    sources = [options.costs, options.weights, options.penalty, options.caps, options.targets]
     rules = Request(min_per=options.min_per, max_per=options.max_per, limit=options.limit)
     for source in sources + rules.constraint_sources:
         if isinstance(source, str) and source:  # It may be FILE or FILE:COLUMN.

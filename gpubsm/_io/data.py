@@ -57,6 +57,7 @@ class Data:
     directed: bool = False  # Edges go only from their first node to their second.
     medians: int | None = None  # The p of an OR-Library p-median file.
     penalties: Any = None  # One for each target, if --penalty names a column or a file.
+    caps: Any = None  # The same for --caps.
 
     # What is known of points and features.
     on_earth: bool = False  # Distances are along great circles, in km.
@@ -88,9 +89,7 @@ def chosen_column(table: Table, name: str | None, flag: str, *defaults: str) -> 
 
 def reserved_columns(table: Table, request: Request) -> set[int]:
     """Return the columns that hold costs, even if none are asked for, or that a flag reads."""
-    names = [request.costs, request.weights, request.penalty_source, "cost", "costs"]
-    names += request.constraint_sources
-    found = [table.find([name]) for name in names if name]
+    found = [table.find([name]) for name in [*request.sources, "cost", "costs"]]
     return {column for column in found if column is not None}
 
 

@@ -13,7 +13,7 @@ from gpubsm._io.data import Data
 from gpubsm._io.files import Content, errors_about, open_file
 from gpubsm._io.ground import on_the_ground
 from gpubsm._io.instances import Instance
-from gpubsm._io.joins import add_targets, read_costs, read_penalties, read_weights
+from gpubsm._io.joins import add_targets, read_caps, read_costs, read_penalties, read_weights
 from gpubsm._io.layouts import interpret
 from gpubsm._io.objectives import WEIGHTED_OBJECTIVES, build_objective, choose_objective
 from gpubsm._io.request import Request
@@ -64,6 +64,8 @@ def load(path: Path, request: Request) -> Job:
         name = choose_objective(data, request)
         if request.penalty_source is not None:
             data.penalties = read_penalties(request.penalty_source, data, request)
+        if request.caps_source is not None:
+            data.caps = read_caps(request.caps_source, data, request)
         objective, detail = build_objective(name, data, request, weights, path)
 
     _label(objective, data, request)
@@ -184,4 +186,6 @@ def _describe_problem(data: Data, request: Request, costs: Any, weights: Any) ->
         parts.append(f"weights from {request.weights or 'the file'}")
     if request.penalty_source:
         parts.append(f"penalties from {request.penalty_source}")
+    if request.caps_source:
+        parts.append(f"caps from {request.caps_source}")
     return "; ".join(parts)

@@ -73,6 +73,12 @@ def read_penalties(source: str, data: Data, request: Request) -> Array:
     return _read_amounts(source, wanted, data, request)
 
 
+def read_caps(source: str, data: Data, request: Request) -> Array:
+    """Return each target's cap. `source` is a column, FILE or FILE:COLUMN."""
+    wanted = _Amounts(kind="cap", plural="caps", flag="--caps", owner="target", axis=data.targets)
+    return _read_amounts(source, wanted, data, request)
+
+
 def read_item_amounts(source: str, flag: str, data: Data, request: Request) -> Array:
     """Return a number for each item, from the source that a constraint's flag names."""
     wanted = _Amounts(kind="amount", plural="amounts", flag=flag, owner="item", axis=data.items)

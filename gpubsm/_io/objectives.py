@@ -251,7 +251,8 @@ def _from_matrix(
     if name == "saturated-coverage":
         if request.caps is None:
             raise ValueError("saturated-coverage needs each target's limit; pass --caps")
-        return gpubsm.SaturatedCoverage(matrix, weights, caps=request.caps)
+        caps = data.caps if request.caps_source else request.caps
+        return gpubsm.SaturatedCoverage(matrix, weights, caps=cast(Any, caps))
     if name == "graph-cut":
         return gpubsm.GraphCut(_item_by_item(matrix, data))
     if name == "log-determinant":

@@ -46,7 +46,7 @@ class Request:
     metric: str | None = None
     neighbors: int | None = None
     concave: str | None = None
-    caps: float | None = None
+    caps: float | str | None = None  # One amount, or a column, FILE or FILE:COLUMN.
 
     # The constraints. The first three are lists of SOURCE=BOUND, with a source as for the costs.
     min_per: Sequence[str] = ()
@@ -78,6 +78,11 @@ class Request:
         return self.penalty if isinstance(self.penalty, str) else None
 
     @property
+    def caps_source(self) -> str | None:
+        """Return where each target's cap is, unless --caps is absent or one number."""
+        return self.caps if isinstance(self.caps, str) else None
+
+    @property
     def constraint_sources(self) -> list[str]:
         """Return the columns or files that the constraints' flags name."""
         sources = []
@@ -87,8 +92,13 @@ class Request:
         return [source.strip() for source in sources if source]
 
     @property
+    def sources(self) -> list[str]:
+        """Return all the columns or files that hold something for each item or each target."""
+        named = [self.costs, self.weights, self.penalty_source, self.caps_source]
+        return [source for source in named if source] + self.constraint_sources
+
+    @property
     def titles(self) -> list[str]:
         """Return the column titles that the flags mention. A number may be just a position."""
-        named = [self.item, self.target, self.value, self.lat, self.lon]
-        named += [self.costs, self.weights, self.penalty_source, *self.constraint_sources]
+        named = [self.item, self.target, self.value, self.lat, self.lon, *self.sources]
         return [name for name in named if name and not name.isdecimal()]
