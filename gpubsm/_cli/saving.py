@@ -18,6 +18,8 @@ from gpubsm._solver.frontier import frontier_table
 from gpubsm._solver.result import full_table, names_of
 from gpubsm._support.machine import optional_module
 
+_HALF_TURN = 180  # In degrees.
+
 
 def check_destinations(options: Namespace, inputs: list[Path]) -> None:
     """Refuse a file that could not be written, or would overwrite an input or another output."""
@@ -139,6 +141,8 @@ def _geojson(results: gpubsm.Frontier, job: Job) -> dict[str, Any]:
         }
         for row, item in enumerate(table["item"]):
             latitude, longitude = sites[item].tolist()
+            if abs(longitude) > _HALF_TURN:  # Some data counts from 0 to 360, but GeoJSON may not.
+                longitude -= math.copysign(2 * _HALF_TURN, longitude)
             geometry = {"type": "Point", "coordinates": [longitude, latitude]}
             properties = {title: cells[row] for title, cells in table.items()}
             properties["budget"] = budget
