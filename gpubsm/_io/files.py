@@ -148,12 +148,13 @@ def _open_zip(archive: Source, request: Request, may_be_instance: bool) -> Conte
             archive.seek(0)
         return Unnamed(array=arrays.read_npz(archive), notes=["SciPy .npz"])
 
-    is_workbook = _WORKBOOK_MEMBER in names
-    is_shapefile = any(name.lower().endswith(".shp") for name in names)
-    if is_workbook or is_shapefile:
+    if _WORKBOOK_MEMBER in names:
         source.refuse_beyond_limit(size, "it unpacks to")
         data = archive.read_bytes() if isinstance(archive, Path) else archive.getvalue()
-        return read_workbook(data, request) if is_workbook else geo.read_layer(data, request)
+        return read_workbook(data, request)
+    if any(name.lower().endswith(".shp") for name in names):
+        source.refuse_beyond_limit(size, "it unpacks to")
+        return geo.read_zipped_shapefile(archive, members, request)
 
     data = source.unzipped(archive, _wanted_member(members, request.sheet), request.clock)
     if data.startswith(_ZIP) and _WORKBOOK_MEMBER.encode() not in data:
@@ -184,7 +185,7 @@ def _open_text(data: bytes, request: Request, may_be_instance: bool) -> Content:
         return Unnamed(array=matrix, notes=notes)
     if _JSON_START.match(start) and request.format != "sets":
         if _GEOJSON_TYPE.search(data[:_GEOJSON_END_BYTES] + data[-_GEOJSON_END_BYTES:]):
-            return geo.read_layer(data, request)
+            return geo.read_geojson(data, request)
         return records.read_json(data)
     if may_be_instance:
         content = _open_instance(data, top, request)
