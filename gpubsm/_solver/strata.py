@@ -112,13 +112,35 @@ def _ceiling_of(objective: Objective, n_rows: int) -> float:
     return model.ceiling + model.input_error
 
 
+def _numbered_classes(y: Any) -> Ints:
+    """Return each row's class as a number from 0."""
+    for row, label in enumerate(np.asarray(y, object).tolist()):
+        if _is_missing(label):
+            raise ValueError(
+                f"y has no class for row {row}, and stratify=True needs one; drop such rows, or "
+                'give them a class of their own, such as "unknown"'
+            )
+    try:
+        return np.unique(np.asarray(y), return_inverse=True)[1]
+    except TypeError:
+        raise ValueError("y mixes types that cannot be sorted; convert it to strings") from None
+
+
+def _is_missing(label: Any) -> bool:
+    """Say whether a label is None, NaN, NaT or pandas' NA."""
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # NA is neither true nor false.
+        return True
+
+
 class Strata:
     """The checked arguments of a stratified selection, whose classes are the values in `y`."""
 
     def __init__(self, y: Any, labels: Labels, budget: Any, costs: Any, include: Any) -> None:
         if y is None or np.ndim(y) != 1:
             raise ValueError("stratify=True needs each row's class; pass them as a flat y")
-        _, self.classes = np.unique(np.asarray(y), return_inverse=True)  # Numbered from 0.
+        self.classes = _numbered_classes(y)
         n_rows = len(self.classes)
         self.labels = labels
         self.budget = checked_number(budget, "budget")
