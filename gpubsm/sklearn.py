@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+import sys
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Literal
+from types import FrameType
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -13,8 +16,8 @@ from gpubsm._constraints.base import ConstraintsLike, listed_constraints
 from gpubsm._matrices.ingest import is_sparse
 from gpubsm._objectives.base import model_of, name_items
 from gpubsm._solver.strata import Strata
-from gpubsm._support.inputs import axis_labels, checked_choice, is_pandas
-from gpubsm._support.machine import optional_module
+from gpubsm._support.inputs import Labels, axis_labels, checked_choice, index_labels, is_pandas
+from gpubsm._support.machine import optional_module, warn_caller
 from gpubsm._support.types import (
     AlgorithmName,
     Array,
@@ -30,13 +33,21 @@ from gpubsm._support.types import (
 
 optional_module("sklearn", "sklearn")  # If it is missing, this error says how to install it.
 
+from sklearn import get_config  # noqa: E402
 from sklearn.base import BaseEstimator  # noqa: E402
+from sklearn.utils import check_random_state  # noqa: E402
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data  # noqa: E402
+
+# scikit-learn routes metadata to `fit_resample` only in classes that are defined after this import.
+with contextlib.suppress(ImportError):
+    import imblearn  # noqa: F401
 
 __all__ = ["SubsetSelector"]
 
 _OBJECTIVES = ("facility-location", "feature-based", "coverage")
 _ObjectiveName = Literal["facility-location", "feature-based", "coverage"]
+
+_METADATA = ("sample_cost", "include", "constraints")
 
 # A drawn seed is below this, the largest integer that `randint` takes on every platform.
 _SEED_LIMIT = 2**31 - 1
@@ -48,11 +59,15 @@ class SubsetSelector(BaseEstimator):
     It has `fit_resample` and no `transform`, because scikit-learn's transformers must keep every
     row. Later releases open its pickles.
 
+    It can be a step of an imbalanced-learn pipeline. With
+    ``sklearn.set_config(enable_metadata_routing=True)``, the pipeline passes on `sample_cost`,
+    `include` and `constraints`, all of which the selector requests by default.
+
     Parameters
     ----------
     budget : float, default 10
-        The number of rows to choose, or if it is below 1, their share of all rows. With
-        `sample_cost`, it is the most that the chosen rows may cost.
+        The number of rows to choose, or if it is below 1, their share of all rows. So 1.0 is one
+        row, and gives a warning. With `sample_cost`, it is the most that the chosen rows may cost.
     objective : {"facility-location", "feature-based", "coverage"} or callable
         What a set of rows is worth: `FacilityLocation` on the rows' similarities, which is the
         default, or `FeatureBased` or `Coverage` on X itself. A callable, such as `GraphCut`, takes
@@ -80,7 +95,8 @@ class SubsetSelector(BaseEstimator):
     memory_limit : int or float, optional
         The bytes of working memory, as in `gpubsm.solve`.
     random_state : int, RandomState or None, default 0
-        The seed of the search. With a RandomState or None, each fit draws a new one.
+        The seed of the search. With a RandomState, each fit draws a new one from it. With None,
+        each fit draws one from NumPy's global generator, which `np.random.seed` sets.
     stratify : bool, default False
         Split the budget in proportion to the classes of y, and let each class's rows represent
         that class. The value is the sum over the classes. What a class cannot spend is passed on
@@ -109,6 +125,10 @@ class SubsetSelector(BaseEstimator):
     """
 
     stratify = False  # For pickles that are older than the parameter.
+
+    # Choosing without these would overspend or break a rule, so they need no request.
+    __metadata_request__fit: ClassVar = dict.fromkeys(_METADATA, True)
+    __metadata_request__fit_resample: ClassVar = dict.fromkeys(_METADATA, True)
 
     def __init__(
         self,
@@ -156,7 +176,8 @@ class SubsetSelector(BaseEstimator):
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
-            The rows to choose from. A DataFrame's index names them.
+            The rows to choose from. A pandas Series may hold a vector for each row. The index of a
+            DataFrame or a Series names the rows.
         y : array-like of shape (n_samples,), optional
             Each row's class. Only `stratify` uses it.
         sample_cost : array-like, Series or dict, optional
@@ -178,7 +199,7 @@ class SubsetSelector(BaseEstimator):
         ------
         ValueError
             If a parameter is out of range, the included rows cost more than the budget, the
-            constraints cannot be met, or `stratify` is set and there is no flat `y`.
+            constraints cannot be met, or `stratify` is set and `y` lacks a row's class.
 
         Examples
         --------
@@ -187,13 +208,11 @@ class SubsetSelector(BaseEstimator):
         >>> SubsetSelector(budget=2).fit(X, include=[0]).indices_
         array([0, 3])
         """
-        data = validate_data(self, X, accept_sparse="csr", dtype=self._kept_dtypes())
+        data = self._checked_data(X)
         check_consistent_length(data, y)
         n_samples = data.shape[0]
-        labels, _ = axis_labels(X)
-        budget = self.budget
-        if sample_cost is None and _is_share(budget):
-            budget = max(1, round(budget * n_samples))
+        labels = _row_labels(X)
+        budget = _number_of_rows(self.budget, n_samples) if sample_cost is None else self.budget
         options = self._solve_options()
 
         if self.stratify:
@@ -253,6 +272,7 @@ class SubsetSelector(BaseEstimator):
         >>> X_chosen.tolist(), y_chosen.tolist()
         ([[1.0, 0.1], [0.0, 1.0]], [0, 1])
         """
+        _refuse_dropped_metadata(caller=sys._getframe(1))
         self.fit(X, y, sample_cost, include, constraints)
         X_chosen = _take_rows(X, self.indices_)
         y_chosen = None if y is None else _take_rows(y, self.indices_)
@@ -287,10 +307,54 @@ class SubsetSelector(BaseEstimator):
             return self.indices_
         return np.isin(np.arange(self._n_samples), self.indices_)
 
+    def get_metadata_routing(self) -> Any:
+        """Return the metadata that the selector requests from a pipeline.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRequest
+            The requests. An alias that is set for `fit` holds for `fit_resample` too, unless that
+            has a setting of its own.
+
+        Examples
+        --------
+        >>> from gpubsm.sklearn import SubsetSelector
+        >>> SubsetSelector().get_metadata_routing().fit.requests["sample_cost"]
+        True
+        """
+        routing = super().get_metadata_routing()
+        resampling = getattr(routing, "fit_resample", None)  # It comes with imbalanced-learn.
+        if resampling is not None:
+            for name, alias in routing.fit.requests.items():
+                if isinstance(alias, str) and resampling.requests.get(name) is True:
+                    resampling.add_request(param=name, alias=alias)
+        return routing
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.positive_only = self._takes_x_as_matrix()
         return tags
+
+    def _takes_x_as_matrix(self) -> bool:
+        """Say whether X itself is the matrix of a built-in objective, and so cannot be negative."""
+        if self.objective == "facility-location":
+            return self.metric == "precomputed"
+        return self.objective in _OBJECTIVES
+
+    def _checked_data(self, X: Any) -> Any:
+        """Return X as an array or a CSR matrix."""
+        if is_pandas(X, "Series") and len(X) and np.ndim(X.iloc[0]) == 1:
+            X = _stacked(X)
+        data = validate_data(self, X, accept_sparse="csr", dtype=self._kept_dtypes())
+        if self._takes_x_as_matrix() and data.min() < 0:
+            row, column = np.unravel_index(data.argmin(), data.shape)
+            # scikit-learn's checks look for the first words.
+            raise ValueError(
+                f"Negative values in data: X[{row}, {column}] is {data[row, column]:g}, and this "
+                "objective takes none; clip them at 0 or shift them"
+            )
+        return data
 
     def _kept_dtypes(self) -> list[Any]:
         """Return the dtypes in which X is passed on. Any other is converted to the first."""
@@ -335,16 +399,58 @@ class SubsetSelector(BaseEstimator):
         )
 
 
-def _is_share(budget: object) -> bool:
-    return isinstance(budget, float | np.floating) and bool(0 < budget < 1)
+def _number_of_rows(budget: float, n_samples: int) -> float:
+    """Return how many rows a budget without costs stands for. A float below 1 is a share."""
+    if not isinstance(budget, float | np.floating):
+        return budget
+    if budget == 1:
+        warn_caller(
+            "budget=1.0 chooses one row, since only a budget below 1 is a share of the rows. Pass "
+            f"1 for one row, or {n_samples} for all of them",
+            UserWarning,
+        )
+    return max(1, round(budget * n_samples)) if 0 < budget < 1 else budget
+
+
+def _row_labels(X: Any) -> Labels:
+    return index_labels(X.index) if is_pandas(X, "Series") else axis_labels(X)[0]
+
+
+def _stacked(vectors: Any) -> Array:
+    """Return a Series of vectors as a matrix."""
+    shape = np.shape(vectors.iloc[0])
+    for label, vector in vectors.items():
+        if np.shape(vector) != shape:
+            raise ValueError(
+                f"row {label!r} of X is not a vector of {shape[0]} numbers, as the first row is; "
+                "fill it in or drop it"
+            )
+    return np.stack(vectors.tolist())
+
+
+def _refuse_dropped_metadata(caller: FrameType) -> None:
+    """Refuse to go on without the arguments that a pipeline was given for this step.
+
+    Without metadata routing, imbalanced-learn files `step__sample_cost` under "fit" and passes
+    nothing to `fit_resample`. Only the caller's own variables show that.
+    """
+    if caller.f_globals.get("__name__") != "imblearn.pipeline":
+        return
+    given = caller.f_locals.get("last_step_params") or caller.f_locals.get("params")
+    if not isinstance(given, Mapping) or get_config()["enable_metadata_routing"]:
+        return
+    dropped = [name for name in given.get("fit", ()) if name not in given.get("fit_resample", ())]
+    if dropped:
+        raise ValueError(
+            f"imbalanced-learn's pipeline does not pass step__{dropped[0]} to a sampler; call "
+            f"sklearn.set_config(enable_metadata_routing=True), and pass it {dropped[0]}= instead"
+        )
 
 
 def _seed_from(random_state: int | np.random.RandomState | None) -> int:
     """Return the seed that scikit-learn's `random_state` stands for."""
-    if random_state is None:
-        random_state = np.random.RandomState()
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(_SEED_LIMIT))
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return int(check_random_state(random_state).randint(_SEED_LIMIT))
     return random_state
 
 

@@ -1,8 +1,12 @@
-"""Shares, strata and included rows in `SubsetSelector`."""
+"""The arguments of `SubsetSelector`: shares, strata, included rows and forms of X."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse as sp
+from sklearn.utils.estimator_checks import check_estimator
 
+import gpubsm
 from bench.workloads import blob_points
 from gpubsm.sklearn import SubsetSelector
 from tests import reference
@@ -17,6 +21,77 @@ def classes(selector):
 def test_a_float_below_one_is_a_share_of_the_rows():
     assert len(SubsetSelector(0.1).fit(X).indices_) == 10
     assert len(SubsetSelector(0.1).fit(X, sample_cost=np.full(100, 0.05)).indices_) == 2
+
+
+def test_one_point_zero_is_one_row_with_a_warning(recwarn):
+    SubsetSelector(1).fit(X)
+    SubsetSelector(1.0).fit(X, sample_cost=np.full(100, 0.5))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="1 for one row, or 100 for all"):
+        assert len(SubsetSelector(1.0).fit(X).indices_) == 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"objective": "feature-based"}, {"objective": "coverage"}, {"metric": "precomputed"}],
+)
+def test_it_passes_scikit_learns_checks(options):
+    check_estimator(SubsetSelector(2, algorithm="greedy", backend="numpy", **options), on_skip=None)
+
+
+@pytest.mark.parametrize("form", [np.array, sp.csr_array])
+def test_a_negative_entry_is_located(form):
+    with pytest.raises(ValueError, match=r"X\[1, 0\] is -2,"):
+        SubsetSelector(objective="coverage").fit(form([[1, 0], [-2, 3]]))
+
+
+def test_no_random_state_follows_numpys_global_seed(monkeypatch):
+    seeds = []
+    solve = gpubsm.solve
+
+    def noting(*arguments, **options):
+        seeds.append(options["seed"])
+        return solve(*arguments, **options)
+
+    monkeypatch.setattr(gpubsm, "solve", noting)
+    for seed in 1, 2, 1:
+        np.random.seed(seed)  # noqa: NPY002
+        SubsetSelector(1, random_state=None).fit(np.eye(2))
+    assert seeds[0] == seeds[2] != seeds[1]
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        [0, np.nan, 1],
+        ["a", None, "b"],
+        ["a", np.nan, "b"],
+        pd.Series(["a", None, "b"], dtype="string"),
+        pd.Series([1, None, 2], dtype="Int64"),
+        pd.Categorical(["a", None, "b"]),
+    ],
+)
+def test_a_missing_class_is_named(y):
+    with pytest.raises(ValueError, match="y has no class for row 1"):
+        SubsetSelector(2, stratify=True).fit(np.eye(3), y)
+    assert len(SubsetSelector(2).fit(np.eye(3), y).indices_) == 2
+
+
+def test_classes_of_mixed_types_are_refused():
+    with pytest.raises(ValueError, match="convert it to strings"):
+        SubsetSelector(2, stratify=True).fit(np.eye(2), pd.Series(["a", 1]))
+
+
+@pytest.mark.parametrize("form", [list, np.array])
+def test_a_series_of_vectors_is_a_matrix_with_named_rows(form):
+    vectors = pd.Series([form(row) for row in X], index=[f"r{row}" for row in range(100)])
+    selector = SubsetSelector(5)
+    chosen, _ = selector.fit_resample(vectors)
+    assert selector.indices_.tolist() == SubsetSelector(5).fit(X).indices_.tolist()
+    assert chosen.index.tolist() == selector.result_.labels
+    vectors["r7"] = None
+    with pytest.raises(ValueError, match="row 'r7' of X is not a vector of 4 numbers"):
+        selector.fit(vectors)
 
 
 def test_each_class_gets_its_share():

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
-from sklearn.utils.estimator_checks import check_estimator
 
 import gpubsm
 from gpubsm._search.improve.repair import RuinAndRepair
@@ -60,10 +59,6 @@ def test_plots(tmp_path):
     assert (tmp_path / "result.png").read_bytes().startswith(b"\x89PNG")
     (axes,) = gpubsm.frontier(gpubsm.Modular([1, 2]), [2, 1]).plot().axes
     assert axes.lines[0].get_xydata().tolist() == [[1, 2], [2, 3]]
-
-
-def test_the_selector_passes_scikit_learns_checks():
-    check_estimator(SubsetSelector(2, algorithm="greedy", backend="numpy"), on_skip=None)
 
 
 def test_the_selector_resamples():
