@@ -12,6 +12,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from gpubsm._backends.cpu.linking import CALLEE_PIPELINE
+
 _I32 = ir.IntType(32)
 _I64 = ir.IntType(64)
 
@@ -20,6 +22,7 @@ _OPTIONS = {
     "_nrt": False,  # No reference counts, which threads would contend for.
     "no_cpython_wrapper": True,  # Only compiled code calls these functions.
     "no_cfunc_wrapper": True,
+    "pipeline_class": CALLEE_PIPELINE,
 }
 
 # Numba compiles such a function anew for each constant that it is given, and for each variable
