@@ -1,7 +1,7 @@
 PYTHON ?= python3
 FUZZ ?= 2700
 
-.PHONY: demo test test-cuda fuzz lint bench
+.PHONY: demo test test-cuda test-oldest fuzz lint bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/gpubsm demo
@@ -11,6 +11,11 @@ test: .venv-test/ready
 
 test-cuda: .venv-test/ready
 	.venv-test/bin/pytest -n auto --dist worksteal -m slow $(ARGS)
+
+# The manual's examples and the code that leans on libraries, at the lowest versions that we allow.
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/pytest -m 'not cuda_sim' tests/test_docs.py tests/test_selector.py \
+		tests/io/test_layers.py $(ARGS)
 
 # FUZZ instances for each of 18 objectives on each backend, and a tenth of that on the simulator.
 fuzz: .venv-test/ready
@@ -29,6 +34,13 @@ bench: .venv-bench/ready
 .venv-demo/ready: TARGET = .
 .venv-test/ready: TARGET = .[test]
 .venv-bench/ready: TARGET = .[bench]
+
+.venv-oldest/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > .venv-oldest/lowest.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/lowest.txt \
+		--editable '.[geo,plot,sklearn,tables]' pytest pytest-timeout
+	touch $@
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-$*
