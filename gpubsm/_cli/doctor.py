@@ -8,10 +8,10 @@ from importlib.metadata import version
 import numpy as np
 
 import gpubsm
+from gpubsm._backends.cpu.obstacles import cpu_obstacle
 from gpubsm._backends.cuda.device import INSTALL, Device, Unavailable
 from gpubsm._cli import exit_status
 from gpubsm._cli.gpu_report import check_gpu
-from gpubsm._solver.choice import cpu_obstacle
 from gpubsm._support.clock import Clock
 from gpubsm._support.machine import format_bytes, thread_count
 
@@ -51,7 +51,8 @@ def _compile() -> bool:
     with closing(Clock(progress=None)) as clock:
         missing = compile_all(clock)
     if missing:
-        print(f"{missing} functions could not be stored; set NUMBA_CACHE_DIR to a writable folder")
+        print(f"{missing} functions could not be compiled and stored")
+        print("If no error is shown above, set NUMBA_CACHE_DIR to a writable folder")
         return False
     print("Everything is compiled for this CPU model")
     return True

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpubsm._backends.cpu.obstacles import with_numpy_fallback
 from gpubsm._models.facility import FacilityModel
 from gpubsm._models.model import Model
 from gpubsm._paper import guarantees
@@ -52,7 +53,8 @@ def solve_budgets(
         first = checked_problem(first, options, clock)
         larger = [first.with_budget(budget).witnessed_by(first.witness) for budget in budgets[1:]]
         problems = [first, *larger]
-        answers = Runner(pipeline_for(options), options, clock, client).solve(model, problems)
+        runner = Runner(pipeline_for(options), options, clock, client)
+        answers = with_numpy_fallback(partial(runner.solve, model, problems), options.backend)
         return [answer.result for answer in answers]
 
 

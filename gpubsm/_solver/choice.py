@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpubsm._backends.base import Backend
+from gpubsm._backends.cpu.obstacles import cpu_obstacle, unavailable, warn_of_numpy
 from gpubsm._backends.numpy.backend import NumpyBackend
 from gpubsm._matrices.layouts import Deferred
 from gpubsm._matrices.similarities import Similarities
@@ -17,7 +18,7 @@ from gpubsm._problem.options import Options
 from gpubsm._problem.problem import Problem
 from gpubsm._solver.passes import passed_over, passes_ahead
 from gpubsm._support.clock import Clock
-from gpubsm._support.machine import thread_count, warn_caller
+from gpubsm._support.machine import thread_count
 from gpubsm._support.types import Ints
 
 FLOORS_FIRST_CELLS = 1e7  # Computed matrices from this size on are reduced before any greedy run.
@@ -148,25 +149,14 @@ def open_backend(
 
             return CpuBackend(model, given, clock, options.memory)
         if options.backend == "cpu":
-            raise RuntimeError(f'backend="cpu" is unavailable: {reason}, or use backend="numpy"')
-        warn_caller(f"using the slower NumPy backend: {reason}")
+            raise unavailable(reason)
+        warn_of_numpy(reason)
     return NumpyBackend(model, given, clock, options.memory)
 
 
 def on_cpu(options: Options) -> Options:
     """Return the options with the fastest backend that needs no GPU."""
     return replace(options, backend="numpy" if cpu_obstacle() else "cpu")
-
-
-def cpu_obstacle() -> str | None:
-    """Return why the CPU backend cannot be used and the way out, or None if it can."""
-    try:
-        import numba
-    except Exception as error:  # A broken llvmlite raises OSError.
-        return f"Numba cannot be imported ({error}); run pip install --upgrade numba"
-    if numba.config.DISABLE_JIT:
-        return "NUMBA_DISABLE_JIT is set; unset it"
-    return None
 
 
 def _open_gpu(model: Model, given: Ints, options: Options, clock: Clock) -> Backend | None:

@@ -11,9 +11,7 @@ from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-# The newest release that the tests have run on. Later ones keep Numba's own pipeline, because a
-# change to the private methods below could crash the process.
-_NEWEST_TESTED_NUMBA = (0, 68)
+from gpubsm._backends.cpu.obstacles import NEWEST_TESTED_NUMBA
 
 
 class _LinkOnlyLibrary(JITCodeLibrary):
@@ -47,4 +45,5 @@ def _definitions(module: Any) -> list[Any]:
     return [function for function in module.functions if not function.is_declaration]
 
 
-CALLEE_PIPELINE = _LinkOnlyCompiler if numba.version_info.short <= _NEWEST_TESTED_NUMBA else Compiler
+# A newer Numba keeps its own pipeline, since a change to those private methods could mean a crash.
+CALLEE_PIPELINE = _LinkOnlyCompiler if numba.version_info.short <= NEWEST_TESTED_NUMBA else Compiler

@@ -20,6 +20,7 @@ from typing import Any, get_type_hints
 import numba
 import numpy as np
 
+from gpubsm._backends.cpu.obstacles import CompilerError, describe_failure
 from gpubsm._backends.cpu.records import c_type, numba_type, packed
 from gpubsm._backends.cpu.target import CACHE_LINE_BYTES, CPU_FEATURES, CPU_NAME, VECTOR_BYTES
 from gpubsm._support.clock import Clock
@@ -156,7 +157,12 @@ class Compiled:
                     return self._compile(cache=True)
                 except Exception:  # A damaged file raises whatever unpickling it happens to.
                     self._remove_cache_files()
-        return self._compile(cache=False)
+        try:
+            return self._compile(cache=False)
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise CompilerError(describe_failure(error)) from error
 
     def _compile(self, cache: bool) -> Native:
         result_type = numba_type(self._result_hint)

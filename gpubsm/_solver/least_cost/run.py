@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpubsm._backends.cpu.obstacles import with_numpy_fallback
 from gpubsm._matrices.layouts import Deferred, Matrix
 from gpubsm._models.facility import FacilityScore
 from gpubsm._models.model import Model
@@ -58,7 +59,8 @@ def cheapest_for(
         model = model_of(objective)
         problem = Problem(model, None, costs, include, exclude, constraints)
         problem = checked_problem(problem, checked, clock)
-        return _cheapest(wish, model, problem, checked, clock, client)
+        search = partial(_cheapest, wish, model, problem, checked, clock, client)
+        return with_numpy_fallback(search, checked.backend)
 
 
 def _cheapest(
