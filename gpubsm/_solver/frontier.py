@@ -207,7 +207,7 @@ def frontier(
     Each budget is solved as by `solve`, and gets a smaller budget's answer if that is better. So
     neither values nor bounds fall as the budget grows. The budgets share the matrix and the first
     gains. They also share one pass over computed similarities, except those that are so small that
-    their entries do not fit `memory_limit`.
+    their entries are too many to keep.
 
     Parameters
     ----------

@@ -11,7 +11,7 @@ from bench.workloads import blob_points
 from gpubsm import FacilityLocation, Modular
 from gpubsm._matrices.measures import Measure
 from gpubsm._problem import effort
-from gpubsm._search.reduce import core
+from gpubsm._search.reduce import core, sharing
 from gpubsm._solver import choice
 from gpubsm._solver.least_cost import search, stand_in
 from tests.algorithms.test_mixtures import FORMS, mixture
@@ -60,6 +60,16 @@ def test_a_frontier_makes_one_pass(monkeypatch, passes, kind, core_size):
         assert shared.upper_bound >= alone.value
         assert shared.value >= 0.998 * alone.value
         assert shared.certified_ratio >= 0.99
+
+
+def test_budgets_that_would_keep_most_entries_share_no_pass(monkeypatch):
+    shared = []
+    make_pass = sharing.make_pass
+    monkeypatch.setattr(sharing, "make_pass", lambda *a: shared.append(a) or make_pass(*a))
+    gpubsm.frontier(OBJECTIVES["cosine"](), [2, 3, 4])
+    assert not shared
+    gpubsm.frontier(OBJECTIVES["cosine"](), [2, 60, 90])
+    assert len(shared) == 1
 
 
 def test_budgets_whose_entries_do_not_fit_make_their_own_passes():

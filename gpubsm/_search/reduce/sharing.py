@@ -14,6 +14,9 @@ from gpubsm._search.stage import Search, Stage
 from gpubsm._support.threads import ThreadPool
 
 _MEMORY_PART = 0.5  # Of the limit. The kept entries come on top of it.
+# With very few chosen, the floors are low. Storing more of the entries than this, and reading them
+# back for each budget, takes longer than computing them again.
+_MOST_KEPT_PART = 1 / 3
 
 
 class SharedPass(NamedTuple):
@@ -62,6 +65,9 @@ class SharePass(Stage):
             for one in floors.computed:
                 one.estimate(items, likely_size(search.problem))
         if bytes_to_keep(floors, items) > _MEMORY_PART * search.options.memory:
+            return
+        entries_per_item = sum(one.entries_per_item(items) for one in floors.computed)
+        if entries_per_item > _MOST_KEPT_PART * objective.computed_targets:
             return
         kept = make_pass(floors, items, items)
         if kept:
