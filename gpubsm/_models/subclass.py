@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from gpubsm._models.model import EVALUATIONS_PER_ADD, Estimates, Growing, Model
-from gpubsm._models.states import States, Workspace
+from gpubsm._models.states import FIRST_RUN, States, Workspace
+from gpubsm._support.clock import Clock
 from gpubsm._support.inputs import Labels, on_device, to_host
 from gpubsm._support.machine import slices
 from gpubsm._support.tolerances import FLOAT32_ROUNDING, FLOAT64_ROUNDING
@@ -62,6 +63,26 @@ class SubclassModel(Model):
         workspace = Workspace.beside(self.home, given=items)
         return self.states(workspace, 1).value()
 
+    def losses(self, given: Ints, items: Ints, clock: Clock) -> Floats:
+        if not len(items):
+            return np.empty(0)
+        workspace = Workspace.beside(self.home, given=np.setdiff1d(given, items))
+        workspace.clock = clock
+        return _gains_beside_others(self.states(workspace, 1), items)
+
+
+def _gains_beside_others(states: _SubclassStates, items: Ints) -> Floats:
+    """Return each item's gain once all the others have joined the only run.
+
+    A state cannot give an item back. Halving takes k log k additions, where k whole sets take k².
+    """
+    if len(items) == 1:
+        return states.gains(FIRST_RUN, items)
+    first, second = np.array_split(items, 2)
+    of_first = _gains_beside_others(states.with_items(second), first)
+    of_second = _gains_beside_others(states.with_items(first), second)
+    return np.concatenate([of_first, of_second])
+
 
 class _SubclassStates(States):
     """States that drive a user's four methods, and check what they return."""
@@ -102,6 +123,14 @@ class _SubclassStates(States):
         for part in slices(len(items), self.pairs_per_call):
             gains[part] = self._marginal_gains(runs[part], items[part, None])[:, 0]
         return gains
+
+    def with_items(self, items: Ints) -> _SubclassStates:
+        """Return a copy whose only run also holds these items."""
+        self.clock.check()
+        extended = copy.copy(self)
+        extended.states = self.states.copy()
+        extended.add_to_all(items, n_runs=1)
+        return extended
 
     def value(self) -> float:
         """Return the value of the only run."""

@@ -8,7 +8,7 @@ from gpubsm import FacilityLocation, SaturatedCoverage
 from gpubsm._matrices.similarities import Similarities
 from gpubsm._objectives.base import model_of
 from gpubsm._support.clock import Clock
-from tests.cases import every_form, make_case
+from tests.cases import RootOfSums, every_form, make_case
 
 
 def rows(shape, width):
@@ -83,3 +83,12 @@ def test_the_value_of_nearly_all_rows_needs_only_the_others_columns(metric):
     f = FacilityLocation.from_features(x, metric=metric)
     allowed = np.arange(280)
     assert model_of(f).value_of_many(allowed) == pytest.approx(f.value(allowed), rel=1e-13)
+
+
+def test_a_subclass_finds_its_losses_without_rebuilding_each_set(monkeypatch):
+    f = RootOfSums(np.random.default_rng(0).random((256, 3)))
+    n_added = []
+    add = f.add
+    monkeypatch.setattr(f, "add", lambda states, items: n_added.append(1) or add(states, items))
+    model_of(f).losses(np.arange(0), np.arange(256), Clock())
+    assert len(n_added) == 256 * 8
