@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import bisect
 import copy
+import functools
+import hashlib
 import math
+import operator
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,14 +25,40 @@ from gpubsm._support.tolerances import (
 )
 from gpubsm._support.types import Floats, Ints
 
-ItemSet = tuple[int, ...]  # Sorted, so that a set has one key in the memo.
-
-# The memo's size is counted in words: one for each item of a set, and some for the set itself.
-_MOST_MEMO_WORDS = 1 << 24  # Beyond 128 MiB it starts again from empty.
-_WORDS_PER_SET = 16
+# A set is known by the XOR of its items' 128-bit hashes, so that the memo need not hold its items.
+# Two sets in a full memo have the same key with a chance of about 1e-27.
+_KEY_BYTES = 16
+_MOST_MEMO_SETS = 1 << 20  # They take about 200 MB. Beyond that, it starts again from empty.
 
 _CALL_WORK = 120  # What one call counts as in the search's effort, whatever it really takes.
 _STATE_BYTES = Growing(base=64, per_item=8)  # A tuple of positions.
+
+
+class _ItemSet(NamedTuple):
+    items: tuple[int, ...]  # Sorted.
+    key: int
+
+    @classmethod
+    def of(cls, items: Ints) -> _ItemSet:
+        ascending = tuple(sorted(items.tolist()))
+        return cls(ascending, functools.reduce(operator.xor, map(_hash, ascending), 0))
+
+    def joined(self, item: int) -> _ItemSet:
+        """Return the set with this item in it."""
+        place = bisect.bisect_left(self.items, item)
+        if place < len(self.items) and self.items[place] == item:
+            return self
+        items = self.items[:place] + (item,) + self.items[place:]  # noqa: RUF005, since it is faster
+        return _ItemSet(items, self.key ^ _hash(item))
+
+
+@dataclass
+class _Memo:
+    """What the function has returned, by the sets' keys."""
+
+    values: dict[int, float] = field(default_factory=dict)
+    # For each set that a first run has held, the gains that were computed there.
+    gains: dict[int, dict[int, float]] = field(default_factory=dict)
 
 
 class FunctionModel(Model):
@@ -44,23 +74,20 @@ class FunctionModel(Model):
         self.function = function
         self.n_items = n_items
         self.owner = owner  # The public objective, which counts the calls.
-        self.memo: dict[ItemSet, float] | None = None
-        self._memo_words = 0
+        self.memo: _Memo | None = None
         self._returned_float32 = False
 
-    def ask(self, items: ItemSet) -> float:
+    def ask(self, chosen: _ItemSet) -> float:
         """Return a set's value, from the memo if it is there."""
         if self.memo is None:
-            return self._call(items)
-        if items not in self.memo:
-            if self._memo_words > _MOST_MEMO_WORDS:
-                self.memo = {}
-                self._memo_words = 0
-            self.memo[items] = self._call(items)
-            self._memo_words += _WORDS_PER_SET + len(items)
-        return self.memo[items]
+            return self._call(chosen.items)
+        if chosen.key not in self.memo.values:
+            if len(self.memo.values) >= _MOST_MEMO_SETS:
+                self.memo = _Memo()
+            self.memo.values[chosen.key] = self._call(chosen.items)
+        return self.memo.values[chosen.key]
 
-    def _call(self, items: ItemSet) -> float:
+    def _call(self, items: tuple[int, ...]) -> float:
         """Call the user's function, and check what it returns."""
         self.owner.calls += 1
         returned: Any = self.function(list(items))
@@ -81,7 +108,7 @@ class FunctionModel(Model):
         if self.memo is not None:
             return self
         with_memo = copy.copy(self)
-        with_memo.memo = {}
+        with_memo.memo = _Memo()
         return with_memo
 
     def states(self, workspace: Workspace, n_runs: int) -> States:
@@ -89,7 +116,7 @@ class FunctionModel(Model):
         return _SetStates(with_memo, workspace, n_runs)
 
     def value(self, items: Ints) -> float:
-        return self.ask(tuple(items.tolist()))
+        return self.ask(_ItemSet.of(items))
 
     @property
     def estimates(self) -> Estimates:
@@ -114,16 +141,16 @@ class _SetStates(States):
     def __init__(self, model: FunctionModel, workspace: Workspace, n_runs: int) -> None:
         self.model = model
         self.clock = workspace.clock
-        given = tuple(sorted(workspace.given.tolist()))
+        given = _ItemSet.of(workspace.given)
         self.sets = [given] * n_runs
-        self.unread_sets = self.sets[:1]  # The first run's sets since `ceilings` last looked.
+        self.unread_keys = [given.key]  # Of the first run's sets since `ceilings` last looked.
         self.least_gains = np.full(model.n_items, np.inf)  # The least seen along the first run.
 
     def add(self, runs: Ints, items: Ints) -> None:
         for run, item in zip(runs.tolist(), items.tolist(), strict=True):
-            self.sets[run] = _joined(self.sets[run], item)
+            self.sets[run] = self.sets[run].joined(item)
             if run == 0:
-                self.unread_sets.append(self.sets[0])
+                self.unread_keys.append(self.sets[0].key)
 
     def sweep(self, runs: Ints, items: Ints) -> Floats:
         gains = np.empty((len(runs), len(items)))
@@ -131,27 +158,29 @@ class _SetStates(States):
             held = self.sets[run]
             for column, item in enumerate(items.tolist()):
                 self.clock.check()
-                after = self.model.ask(_joined(held, item))
+                after = self.model.ask(held.joined(item))
                 gains[row, column] = after - self.model.ask(held)
+            if run == 0:
+                known = self._known_gains.setdefault(held.key, {})
+                known.update(zip(items.tolist(), gains[row].tolist(), strict=True))
         return gains
 
     def ceilings(self, items: Ints) -> Floats:
         """Return the least gains that the memo holds along the first run, without any call."""
-        memo = self.model.memo or {}
-        for held in self.unread_sets:
-            if held not in memo:
-                continue
+        for key in self.unread_keys:
             self.clock.check()
-            values_with = [memo.get(_joined(held, item), np.inf) for item in items.tolist()]
-            gains = np.array(values_with) - memo[held]
-            self.least_gains[items] = np.minimum(self.least_gains[items], gains)
-        self.unread_sets = []
+            known = self._known_gains.get(key, {})
+            seen = np.fromiter(known, np.int64)
+            self.least_gains[seen] = np.minimum(self.least_gains[seen], list(known.values()))
+        self.unread_keys = []
         return self.least_gains[items]
 
+    @property
+    def _known_gains(self) -> dict[int, dict[int, float]]:
+        assert self.model.memo is not None
+        return self.model.memo.gains
 
-def _joined(items: ItemSet, item: int) -> ItemSet:
-    """Return the set with this item in it."""
-    place = bisect.bisect_left(items, item)
-    if place < len(items) and items[place] == item:
-        return items
-    return (*items[:place], item, *items[place:])
+
+def _hash(item: int) -> int:
+    digest = hashlib.blake2b(item.to_bytes(_KEY_BYTES), digest_size=_KEY_BYTES).digest()
+    return int.from_bytes(digest)

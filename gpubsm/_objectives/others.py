@@ -158,7 +158,7 @@ class SetFunction(BuiltIn):
     """Any Python function of a set of items, as an objective.
 
     Calls are assumed to be costly. An item is evaluated only when it could win, and one `solve`
-    remembers the answers, up to 16 million positions in all. The default algorithm builds its bound
+    remembers the answers, up to a million of them. The default algorithm builds its bound
     from the calls already made, and searches further only under a `time_limit`.
 
     Guarantees and certificates hold only if the function is monotone and submodular, which
