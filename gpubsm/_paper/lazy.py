@@ -250,6 +250,8 @@ class _Leaders:
         waiting = np.flatnonzero(self.beaten_by(runs, places, ceilings))
         if len(waiting) > round_size:
             waiting = waiting[np.lexsort((-ceilings[waiting], runs[waiting]))]
+        if round_size == 1 and len(self.scores) == 1:
+            return self._contest_singly(runs[waiting], places[waiting], ceilings[waiting], score)
         while len(waiting) > round_size:
             runs = runs[waiting]
             places = places[waiting]
@@ -264,6 +266,21 @@ class _Leaders:
         if len(waiting):
             self.enter(runs[waiting], places[waiting], score(runs[waiting], places[waiting]))
         return count + len(waiting)
+
+    def _contest_singly(
+        self, runs: Ints, places: Ints, ceilings: Floats, score: Callable[[Ints, Ints], Floats]
+    ) -> int:
+        """Do the same for one run's sorted pairs, without filtering them all after each."""
+        count = 0
+        for index in range(len(runs)):
+            lead = self.scores[0]
+            if ceilings[index] < lead:
+                break
+            if ceilings[index] > lead or places[index] < self.places[0]:
+                pair = slice(index, index + 1)
+                self.enter(runs[pair], places[pair], score(runs[pair], places[pair]))
+                count += 1
+        return count
 
 
 def _rows(array: Floats, runs: Ints) -> Floats:
