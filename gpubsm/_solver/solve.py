@@ -175,7 +175,8 @@ def solve(
 
     References
     ----------
-    .. [1] M. Feldman, Z. Nutov and E. Shoham, "Practical budgeted submodular maximization".
+    .. [1] M. Feldman, Z. Nutov and E. Shoham, "Practical budgeted submodular maximization",
+       2020, arXiv:2007.04937.
     .. [2] A. Badanidiyuru and J. Vondrak, "Fast algorithms for maximizing submodular functions",
        SODA 2014.
 
