@@ -10,13 +10,16 @@ from tests.conftest import ROOT
 
 PAGES = [
     "README.md",
+    "docs/concepts.md",
     "docs/examples.md",
+    "docs/scikit-learn.md",
     "docs/python.md",
     "docs/constraints.md",
     "docs/custom-objectives.md",
     "docs/submodlib.md",
 ]
 EXAMPLE = re.compile(r"```(python|sh)\n((?:(?!```).)*)```\n(?:```text\n(.*?)```)?", re.DOTALL)
+LINK = re.compile(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)")
 
 
 def printed(language, code, capsys, names):
@@ -35,6 +38,22 @@ def test_examples(page, capsys, tmp_path, monkeypatch):
     for language, code, expected in examples:
         if language == "python" or expected:
             assert printed(language, code, capsys, {}) == (expected or "\n")
+
+
+def anchors(page):
+    """Return the anchors that GitHub makes of a page's headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(page):
+    for file, anchor in LINK.findall(page.read_text(encoding="utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target)
 
 
 def test_the_subclass_example_runs_on_every_backend(backend, capsys):
