@@ -1,7 +1,7 @@
 PYTHON ?= python3
 FUZZ ?= 2700
 
-.PHONY: demo test test-cuda test-oldest fuzz lint bench
+.PHONY: demo test test-slow test-cuda test-oldest fuzz lint bench
 
 demo: .venv-demo/ready
 	.venv-demo/bin/gpubsm demo
@@ -9,8 +9,11 @@ demo: .venv-demo/ready
 test: .venv-test/ready
 	.venv-test/bin/pytest -n auto --dist worksteal -m 'not slow' $(ARGS)
 
-test-cuda: .venv-test/ready
+test-slow: .venv-test/ready
 	.venv-test/bin/pytest -n auto --dist worksteal -m slow $(ARGS)
+
+test-cuda: .venv-test/ready
+	.venv-test/bin/pytest -n auto --dist worksteal -m 'cuda_sim or nvrtc or gpu' $(ARGS)
 
 # The manual's examples and the code that leans on libraries, at the lowest versions that we allow.
 test-oldest: .venv-oldest/ready

@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -16,15 +17,22 @@ CUDA_SLICE = (
     "launches_sync",
     "Max-False-float32-float32-sm_80",
 )
+SAMPLE_STRIDE = 5  # It shares no factor with the number of backends, so it meets them all.
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Each kernel variant takes seconds to build, so `make test` gets only a slice of them."""
+    """Mark what `make test` leaves to `make test-slow`, so that it ends within five minutes."""
+    n_cases = Counter()
     for item in items:
         cuda = item.get_closest_marker("cuda_sim") or item.get_closest_marker("nvrtc")
-        if cuda and not any(word in item.nodeid for word in CUDA_SLICE):
-            item.add_marker(pytest.mark.slow)
+        if cuda:  # Each kernel variant takes seconds to build.
+            if not any(word in item.nodeid for word in CUDA_SLICE):
+                item.add_marker(pytest.mark.slow)
+        elif item.get_closest_marker("sampled") and not item.get_closest_marker("gpu"):
+            if n_cases[item.function] % SAMPLE_STRIDE:
+                item.add_marker(pytest.mark.slow)
+            n_cases[item.function] += 1
 
 
 @pytest.fixture

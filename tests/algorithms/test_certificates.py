@@ -17,6 +17,8 @@ from gpubsm._search.improve.swaps import SwapSearch
 from tests import reference
 from tests.cases import every_form, make_case
 
+pytestmark = pytest.mark.sampled
+
 NAMED = ("plain-greedy", "greedy", "greedy+")
 
 

@@ -15,6 +15,8 @@ from gpubsm._problem import effort
 from gpubsm._search.reduce import core
 from gpubsm._solver import choice
 
+pytestmark = pytest.mark.sampled
+
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):

@@ -9,6 +9,8 @@ import gpubsm
 from tests import reference
 from tests.cases import every_form, make_case
 
+pytestmark = pytest.mark.sampled
+
 ALPHA = 1 - 1 / math.e
 NAMED = ("plain-greedy", "greedy", "greedy+")
 

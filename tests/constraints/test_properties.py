@@ -21,7 +21,7 @@ from tests.constraints.rules import Row, Rules, draw_rules
 from tests.properties.test_answers import FUZZ
 from tests.properties.test_large_paths import OBJECTIVES, looks_to_try, seeds, stopping, towns
 
-pytestmark = pytest.mark.timeout(0 if FUZZ else 200)
+pytestmark = [pytest.mark.sampled, pytest.mark.timeout(0 if FUZZ else 200)]
 
 every_kind = pytest.mark.parametrize("kind", COLUMNWISE + OTHERS)
 on_the_host = pytest.mark.parametrize("host", ["numpy", "cpu"])

@@ -14,6 +14,8 @@ from gpubsm._solver.least_cost.search import CostSearch
 from tests.covers.programs import KINDS, goal_of, number_of, program_of, quota_of, seeds
 from tests.covers.references import least_cost_by_highs
 
+pytestmark = pytest.mark.sampled
+
 
 @pytest.fixture
 def no_budgets(monkeypatch):

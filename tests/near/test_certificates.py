@@ -19,6 +19,8 @@ from gpubsm._search.near.certify import Certify
 from tests.cases import going_near
 from tests.properties.test_large_paths import net_value_and_bound, seeds
 
+pytestmark = pytest.mark.sampled
+
 N_ITEMS = 22
 MOST_CHOSEN = 4
 KINDS = ["cosine", "dot", "tanimoto", "rbf", "euclidean", "mixture"]

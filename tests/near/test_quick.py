@@ -19,6 +19,8 @@ from gpubsm.sklearn import SubsetSelector
 from tests.cases import COLUMNWISE, OTHERS, going_near, make_case
 from tests.properties.test_large_paths import net_value_and_bound
 
+pytestmark = pytest.mark.sampled
+
 N = 4000  # Enough for the near pairs, with nothing patched.
 X = blob_points(N, 24)
 RANDOM = np.random.default_rng(0)

@@ -15,6 +15,8 @@ import gpubsm
 from tests.cases import reducing
 from tests.properties.exact import KINDS, METRICS, NOISY, Rules, formula
 
+pytestmark = pytest.mark.sampled
+
 FUZZ = int(os.environ.get("GPUBSM_FUZZ", "0"))  # Instances for each objective and backend.
 SPREADS = ("small", "plain", "uneven", "wide", "extreme", "outlier", "close")
 ROUNDED = ("logdet", "cosine", "dot", "rbf")  # Their rounding can exceed a tie.

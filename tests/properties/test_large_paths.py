@@ -23,7 +23,7 @@ from gpubsm._support.clock import Clock
 from tests.cases import RootOfSums, reducing
 from tests.properties.test_answers import FUZZ
 
-pytestmark = pytest.mark.timeout(0 if FUZZ else 200)
+pytestmark = [pytest.mark.sampled, pytest.mark.timeout(0 if FUZZ else 200)]
 
 FACILITIES = {
     "points": FacilityLocation.from_points,

@@ -20,6 +20,8 @@ from gpubsm._matrices.sketches import Sketch
 from gpubsm._solver.batch import Batch
 from tests.cases import make_case
 
+pytestmark = pytest.mark.sampled
+
 
 @pytest.fixture(scope="module")
 def client():

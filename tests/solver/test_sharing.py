@@ -17,6 +17,8 @@ from gpubsm._solver.least_cost import search, stand_in
 from tests.algorithms.test_mixtures import FORMS, mixture
 from tests.cases import reducing
 
+pytestmark = pytest.mark.sampled
+
 N = 900
 X = blob_points(N, 8)
 OBJECTIVES = {
