@@ -180,7 +180,8 @@ class Core:
         if net_value > state.leading_net_value or not len(state.leading_items):
             state.propose(items, net_value)
             scoring_work = len(items) * self.model.estimates.row_work
-            if scoring_work < SCORING_WORK and self.model.home is None:
+            is_cheap = scoring_work < SCORING_WORK and self.model.home is None
+            if is_cheap and not self.is_near:  # Only a proof needs the values on the way.
                 state.score_proposal()
 
     def error_at(self, net_value: float) -> float:
