@@ -39,7 +39,7 @@ from gpubsm._support.clock import Progress
 from gpubsm._support.inputs import by_label
 from gpubsm._support.pickles import _empty_instance  # noqa: F401  (Stored pickles call it.)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Conflicts",
