@@ -118,6 +118,8 @@ def _from_array(content: Unnamed, request: Request) -> Data:
             description=f"rows of {n_columns} features",
             notes=content.notes,
         )
+    if request.format is None and n_rows != n_columns and not request.about_distances:
+        content.notes.append("if the rows are embeddings, pass --format features")
     data = Data(
         layout="matrix",
         array=array,

@@ -180,6 +180,14 @@ def test_gis_layers_in_and_out(run, name, crs, radius):
     assert site["geometry"]["coordinates"] == pytest.approx([10, 60])
 
 
+def test_an_array_that_could_be_embeddings_says_how_to_read_it_so(run):
+    np.save("a.npy", np.random.default_rng(0).random((9, 4)))
+    run(None, name="a.npy")
+    assert "if the rows are embeddings, pass --format features" in run.said
+    run(None, "--budget 2 --format matrix", "a.npy")
+    assert "embeddings" not in run.said
+
+
 def test_targets_assignments_and_the_summary(run, capsys):
     Path("sites.csv").write_text('name,x,y\n"\x1b[31mA",0,0\nB,10,0\nC,1,0\n')
     Path("homes.csv").write_text("home,x,y,people\nh,0,3,1000\ni,14,0,200\nj,50,50,34\n")
