@@ -55,7 +55,8 @@ def _at_limit(report: Report) -> str | None:
     if not reached:
         return None
     if report["groups_title"] is None:
-        return f"{grouped(reached[0]['use'])} chosen"
+        counts_items = report["amounts_title"] is None
+        return f"{grouped(reached[0]['use'])} {'chosen' if counts_items else 'in all'}"
     shown = [f"{group['group']}: {grouped(group['use'])}" for group in reached[:_GROUPS_SHOWN]]
     if len(reached) > _GROUPS_SHOWN:
         shown.append(f"and {len(reached) - _GROUPS_SHOWN:,} more")

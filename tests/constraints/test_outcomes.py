@@ -194,7 +194,7 @@ def result():
 def test_the_summary_names_what_is_at_its_limit(result):
     assert repr(result).splitlines()[2:] == [
         "at the limit: 1 to 2 in each of 2 groups by region (north: 2, south: 1)",
-        "at the limit: a total staff of at most 5 (4.5 chosen)",
+        "at the limit: a total staff of at most 5 (4.5 in all)",
         "at the limit: no conflict in 1 pair (1 item ruled out)",
     ]
     assert repr(solve(F, 1, constraints=[Quota(at_most=3)])).endswith(
