@@ -245,3 +245,12 @@ def test_a_cost_of_minus_zero_is_free(backend, algorithm):
     f = gpubsm.Modular([1, 5, 4])
     result = gpubsm.solve(f, 1.5, [-0.0, 1.5, 1.5], algorithm=algorithm, backend=backend)
     assert result.selected.tolist() == [0, 1]
+
+
+def test_guesses_that_only_tie_still_count_in_the_bound():
+    """A tie is a part of the total distance, so it can be large beside the value."""
+    distances = 1 + 1e-11 * np.array([[0, 2, 2, 2, 2], [2, 0, 0, 0, 0]])
+    f = gpubsm.FacilityLocation.from_distances(np.vstack([distances, np.full((2, 5), 1 + 2e-11)]))
+    result = gpubsm.solve(f, 10, [1, 10, 1, 1], algorithm="plain-greedy", guesses=2, prune=False)
+    assert result.upper_bound >= f.value([1])
+    assert result.distance_bound <= f.total_distance([1])

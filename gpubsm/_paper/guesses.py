@@ -58,9 +58,10 @@ def k_guess(
         clock.expected = None
 
     epsilon = context.options.epsilon
-    context.earn(guarantees.ratio(algorithm, size, epsilon, context.problem.equal_costs))
+    ratio = guarantees.ratio(algorithm, size, epsilon, context.problem.equal_costs)
+    state = context.state
+    context.earn(ratio, state.most_tied_value)  # A guess that only ties is not kept.
     if size >= most_items:  # Every maximal set was a guess.
-        state = context.state
         rounding = context.absolute_error + OFFSET_ROUNDING / 2 * state.offset
         if rounding <= VALUE_TIE / 4 * abs(state.net_value):
             state.rule_out_improvement()

@@ -112,11 +112,11 @@ class Context:
         constant = self.state.net_bound_from(value * (1 + drift) + 2 * self.absolute_error)
         return Overestimate(constant=constant, gains=np.maximum(gains, 0) * (1 + error))
 
-    def earn(self, ratio: float) -> None:
-        """Record that an algorithm with this worst-case ratio has finished."""
+    def earn(self, ratio: float, value: float) -> None:
+        """Record that an algorithm with this worst-case ratio has ended with at most this value."""
         # Greedy's choices are only as good as the gains that it saw. Each comparison has two sides,
         # and so has the ratio.
-        most_value = self.state.value * (1 + 4 * self.error) + 4 * self.absolute_error
+        most_value = value * (1 + 4 * self.error) + 4 * self.absolute_error
         self.state.tighten_by_guarantee(ratio, most_value)
 
     @property

@@ -289,6 +289,11 @@ class SearchState:
         return self.net_cutoff + self.offset
 
     @property
+    def most_tied_value(self) -> float:
+        """The most that a set can be worth without counting as an improvement."""
+        return self.value if self._countable(self.net_value) else self.cutoff
+
+    @property
     def optimal(self) -> bool:
         return self.net_bound < self.net_cutoff
 

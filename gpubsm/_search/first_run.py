@@ -127,7 +127,8 @@ def first_run(search: Search, backend: Backend) -> None:
 
     if pool.knapsack.all_fit_together(problem.budget_left) or not pool.gains.any():
         state.tighten_by_set(state.net_value_of(pool.items))
-    context.earn(guarantees.ratio(options.first_algorithm, 0, options.epsilon, problem.equal_costs))
+    ratio = guarantees.ratio(options.first_algorithm, 0, options.epsilon, problem.equal_costs)
+    context.earn(ratio, state.value)
     search.context = context
 
 
