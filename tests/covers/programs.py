@@ -63,7 +63,7 @@ class Program:
         return {"include": self.include, "exclude": self.exclude}
 
     def reaches(self, goal):
-        return self.is_allowed & (self.values >= goal * (1 - 5e-13))
+        return self.is_allowed & (self.values >= goal * (1 - 1e-12))  # The manual's tie.
 
     def fits(self, budget):
         return self.is_allowed & (self.set_costs <= budget * (1 + 1e-13))

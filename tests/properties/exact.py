@@ -36,6 +36,7 @@ class Formula:
     f: object
     distance: object = None
     span: Decimal = ZERO  # What a value's rounding is relative to, beside the value.
+    constant: Decimal = ZERO  # What any distances are subtracted from.
 
 
 def exactly(array):
@@ -74,7 +75,8 @@ def _formula(kind, matrix, weights, layout):
         return summed(lambda x: x, lambda rows: rows.max(0, initial=ZERO), entries)
 
     def nearest(objective, d, farthest, span=ZERO):
-        return Formula(objective, best(farthest - d), lambda s: w @ d[sorted(s)].min(0), span)
+        distance = lambda s: w @ d[sorted(s)].min(0)  # noqa: E731
+        return Formula(objective, best(farthest - d), distance, span, farthest * w.sum())
 
     curves = {"sqrt": Decimal.sqrt, "log1p": log1p, "sigmoid": lambda x: x / (1 + x)}
     if kind in curves:
@@ -146,7 +148,9 @@ def blend(matrix, weights, layout):
         found = _formula(kind, rows, weights, np.asarray if index == 1 else layout)
         terms.append((float(random.choice([0, 1e-6, 0.3, 1, 1, 2, 1e6])), found))
     mixture = sum(factor * found.objective for factor, found in terms)
-    return Formula(mixture, lambda s: sum(Decimal(factor) * found.f(s) for factor, found in terms))
+    f = lambda s: sum(Decimal(factor) * found.f(s) for factor, found in terms)  # noqa: E731
+    constant = sum(Decimal(factor) * found.constant for factor, found in terms)
+    return Formula(mixture, f, constant=constant)
 
 
 class Rules:

@@ -112,12 +112,16 @@ def check(kind, found, rules, noise, options, result, alone):
         assert value >= optimum - slack - (noise * scale if kind in ROUNDED else optimum / 10**9)
         huge_and_whole = result.value.is_integer() and 1e13 < result.value < 2**52
         tied = huge_and_whole and result.upper_bound <= result.value * (1 + 4e-12)
+        if kind == "blend":  # Nearly equal distances cancel most of their constant.
+            tied |= result.upper_bound - result.value <= 1e-13 * float(found.constant)
         assert result.status == "optimal" or kind in ROUNDED or tied
     if options["algorithm"] in NAMED and not cut_short:
         absolute = noise * (scale + span) if kind in NOISY or found.distance else 0
         absolute += Decimal(1e-17 if noise > 1e-5 else 1e-280)
         low, high = rules.paper(options["algorithm"], options["guesses"], noise, absolute)
-        assert value >= low * (1 - noise) - absolute
+        # A guess whose total distance only ties is not kept.
+        tie = Decimal(2e-9 * result.total_distance if found.distance and chosen else 0)
+        assert value >= low * (1 - noise) - absolute - tie
         assert value <= high * (1 + noise) + absolute or not alone
 
 
