@@ -126,7 +126,8 @@ def _phylip_count(rows: list[list[Any]], first: int, staircase: bool) -> int | N
     name, *values = [cell for cell in rows[1] if cell != ""]
     if is_numeric(name) or not all(map(is_numeric, values)):
         return None
-    return count if staircase or len(values) == count else None
+    is_square = len(values) == count > 0 and parse(values[0], ".") == 0  # By its diagonal.
+    return count if staircase or is_square else None
 
 
 def table_of(rows: Rows, request: Request) -> Table:

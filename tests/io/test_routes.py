@@ -43,3 +43,7 @@ def test_phylip_is_checked_against_its_count(run, rows, gap):
     result = run("\n".join(lines), P_MEDIAN)
     assert (result["labels"], result["total_distance"]) == (["bee"], 6)
     assert "counts 4 rows, but 3 follow" in run("\n".join(lines[:-1]), P_MEDIAN)
+
+
+def test_a_number_above_another_matrix_is_a_title(run):
+    assert run("3\nant 1 2 3\nbee 4 5 6\n", "--budget 1")["value"] == 15
