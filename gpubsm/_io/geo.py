@@ -31,6 +31,8 @@ def read_geojson(data: bytes, request: Request) -> Table:
     if is_sequence:
         features = documents
         # Some programs name a CRS in each feature, although the standard has only degrees.
+        if any(isinstance(one, dict) and one.get("crs") != first.get("crs") for one in features):
+            raise ValueError("its features differ in their CRS; export them in one")
         collection = {"type": "FeatureCollection", "crs": first.get("crs"), "features": features}
         data = json.dumps(collection).encode()
     else:

@@ -49,6 +49,7 @@ def test_a_sequence_keeps_its_crs(run):
     crs = {"type": "name", "properties": {"name": "EPSG:32632"}}
     text = "\n".join(json.dumps(feature(x, crs=crs)) for x in (500_000, 500_008, 500_030))
     assert run(text, FLAGS)["value"] == 2
+    assert "differ in their CRS" in run(text + json.dumps(feature(10)), FLAGS)
 
 
 def test_a_damaged_sequence_is_refused(run):
