@@ -14,6 +14,7 @@ import numpy as np
 from gpubsm._io import source
 from gpubsm._io.request import Request
 from gpubsm._io.table import Table
+from gpubsm._io.titles import ITEM, folded
 from gpubsm._io.workbooks import cell_of
 from gpubsm._support.machine import optional_module
 
@@ -46,9 +47,10 @@ def read_geojson(data: bytes, request: Request) -> Table:
             f'only {len(frame)} of its {len(features)} features have "type": "Feature"; mend the '
             "others"
         )
-    # GDAL makes a column only of ids that are text. In a collection, numbers are usually a mere
-    # count, and would displace the names.
-    if "id" not in frame.columns and (is_sequence or request.item == "id"):
+    # GDAL makes a column only of ids that are text. Numbers are often a mere count, which must not
+    # displace any names.
+    wants_ids = request.item == "id" or (is_sequence and not _may_have_names(frame))
+    if wants_ids and "id" not in map(folded, frame.columns):
         ids = [feature.get("id") for feature in features]
         if None not in ids:
             frame["id"] = [str(feature_id) for feature_id in ids]
@@ -67,6 +69,8 @@ def read_zipped_shapefile(
     paths = [PurePosixPath(member.filename) for member in members]
     layers = [path.with_suffix("") for path in paths if path.suffix.lower() == ".shp"]
     wanted = [layer for layer in layers if request.sheet in (None, layer.name, str(layer))]
+    at_top = [layer for layer in wanted if len(layer.parts) == 1]
+    wanted = at_top or wanted  # Beside those, a folder is likely to hold old copies.
     if len(wanted) != 1:
         raise ValueError(f"it has the layers {list(map(str, layers))}; pick one with --sheet")
 
@@ -77,6 +81,12 @@ def read_zipped_shapefile(
             if path.with_suffix("") == wanted[0]:
                 copy.writestr(path.name, source.unzipped(archive, member, request.clock))
     return read_layer(flat.getvalue(), replace(request, sheet=None))
+
+
+def _may_have_names(frame: Any) -> bool:
+    attributes = frame.drop(columns=frame.geometry.name)
+    has_text = any(dtype.kind not in "biuf" for dtype in attributes.dtypes)
+    return has_text or any(folded(title) in ITEM for title in attributes.columns)
 
 
 def _json_documents(text: str) -> list[Any]:
@@ -127,7 +137,8 @@ def _wanted_layer(layers: Any, sheet: str | None) -> int:
         raise ValueError(f"the layer {sheet!r} has no geometry; export that table as CSV")
     if not with_geometry:
         raise ValueError(
-            "it has no layer with geometry; if it is a database, export the table as CSV"
+            "it has no layer with geometry. Export a database's table as CSV, and keep a "
+            "Shapefile's .shx and .dbf beside it"
         )
     wanted = [name for name in with_geometry if sheet in (None, name)]
     if len(wanted) != 1:

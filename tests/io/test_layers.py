@@ -45,6 +45,12 @@ def test_a_collection_is_named_by_numeric_ids_only_on_request(run):
     assert run(collection(NUMBERED), FLAGS + " --item id")["labels"] == ["41"]
 
 
+def test_ids_do_not_displace_names(run):
+    named = [{**one, "properties": {"ID": name}} for one, name in zip(NUMBERED, "abc", strict=True)]
+    assert run("\n".join(map(json.dumps, named)), FLAGS)["labels"] == ["b"]
+    assert run(collection(named), FLAGS + " --item id")["labels"] == ["b"]
+
+
 def test_a_sequence_keeps_its_crs(run):
     crs = {"type": "name", "properties": {"name": "EPSG:32632"}}
     text = "\n".join(json.dumps(feature(x, crs=crs)) for x in (500_000, 500_008, 500_030))
@@ -103,6 +109,11 @@ def test_zipped_shapefiles_may_be_in_folders(run):
     pack("export/2025", [*"xyz"])
     assert "'export/2025/towns.v2']; pick one with --sheet" in run(None, FLAGS, "all.zip")
     assert run(None, FLAGS + " --sheet export/2025/towns.v2", "all.zip")["labels"] == ["y"]
+    layer([*"pqr"]).to_file("towns.v2.shp")
+    with zipfile.ZipFile("all.zip", "a") as archive:
+        for path in Path().glob("towns.v2.*"):
+            archive.write(path)
+    assert run(None, FLAGS, "all.zip")["labels"] == ["q"]
 
 
 @pytest.mark.parametrize(("given", "written"), [(286, -74), (-200, 160), (180, 180), (-74, -74)])
