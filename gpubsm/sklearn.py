@@ -347,7 +347,8 @@ class SubsetSelector(BaseEstimator):
         if is_pandas(X, "Series") and len(X) and np.ndim(X.iloc[0]) == 1:
             X = _stacked(X)
         data = validate_data(self, X, accept_sparse="csr", dtype=self._kept_dtypes())
-        if self._takes_x_as_matrix() and data.min() < 0:
+        is_used_in_part = self.stratify and self.metric == "precomputed"  # Within each class.
+        if self._takes_x_as_matrix() and not is_used_in_part and data.min() < 0:
             row, column = np.unravel_index(data.argmin(), data.shape)
             # scikit-learn's checks look for the first words.
             raise ValueError(
@@ -439,7 +440,9 @@ def _refuse_dropped_metadata(caller: FrameType) -> None:
     given = caller.f_locals.get("last_step_params") or caller.f_locals.get("params")
     if not isinstance(given, Mapping) or get_config()["enable_metadata_routing"]:
         return
-    dropped = [name for name in given.get("fit", ()) if name not in given.get("fit_resample", ())]
+    passed = given.get("fit_resample", {})
+    stated = [name for name, value in given.get("fit", {}).items() if value is not None]
+    dropped = [name for name in stated if name not in passed]
     if dropped:
         raise ValueError(
             f"imbalanced-learn's pipeline does not pass step__{dropped[0]} to a sampler; call "

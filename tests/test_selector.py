@@ -45,6 +45,11 @@ def test_a_negative_entry_is_located(form):
         SubsetSelector(objective="coverage").fit(form([[1, 0], [-2, 3]]))
 
 
+def test_similarities_between_classes_may_be_negative_under_stratify():
+    selector = SubsetSelector(2, metric="precomputed", stratify=True)
+    assert len(selector.fit(2 * np.eye(2) - 1, [0, 1]).indices_) == 2
+
+
 def test_no_random_state_follows_numpys_global_seed(monkeypatch):
     seeds = []
     solve = gpubsm.solve

@@ -52,6 +52,7 @@ def test_an_alias_survives_cross_validation(routing, method):
 
 def test_arguments_that_the_pipeline_would_drop_are_refused():
     assert len(pipeline().fit(X, Y, model__sample_weight=np.ones(12))["pick"].indices_) == 12
+    assert len(pipeline().fit(X, Y, pick__sample_cost=None)["pick"].indices_) == 12
     with pytest.raises(ValueError, match="enable_metadata_routing=True"):
         pipeline().fit(X, Y, pick__sample_cost=COSTS)
     with pytest.raises(ValueError, match="step__include"):
