@@ -64,7 +64,7 @@ def load(path: Path, request: Request) -> Job:
         name = choose_objective(data, request)
         if request.penalty_source is not None:
             data.penalties = read_penalties(request.penalty_source, data, request)
-        if request.caps_source is not None:
+        if request.caps_source:
             data.caps = read_caps(request.caps_source, data, request)
         objective, detail = build_objective(name, data, request, weights, path)
 

@@ -249,7 +249,7 @@ def _from_matrix(
         concave = cast(ConcaveName, request.concave or "sqrt")
         return gpubsm.FeatureBased(matrix, weights, concave=concave)
     if name == "saturated-coverage":
-        if request.caps is None:
+        if request.caps in (None, ""):
             raise ValueError("saturated-coverage needs each target's limit; pass --caps")
         caps = data.caps if request.caps_source else request.caps
         return gpubsm.SaturatedCoverage(matrix, weights, caps=cast(Any, caps))
