@@ -146,16 +146,15 @@ def _route_end(table: Table, kind: str) -> int | None:
 def distance_pair_columns(table: Table, request: Request) -> list[int]:
     """Return the item, target and distance columns of two names and a distance, or nothing.
 
-    The items come first, unless the titles say otherwise.
+    The items must come first, so it returns nothing if the titles suggest the reverse.
     """
     if table.width != 3 or not says_distance(table.header[2]) or not table.is_numeric(2):
         return []
     if reserved_columns(table, request):  # Such as a cost, which may be the item's or the route's.
         return []
     first, second, _ = table.header
-    in_order = says(first, "server") or says(second, "served")
-    in_reverse = says(first, "served") or says(second, "server")
-    return [1, 0, 2] if in_reverse and not in_order else [0, 1, 2]
+    only_second_serves = says(second, "server") and not says(first, "server")
+    return [] if says(first, "served") or only_second_serves else [0, 1, 2]
 
 
 def edge_ends(table: Table) -> list[int]:

@@ -43,7 +43,7 @@ class TableTop:
         self.staircase = first is not None
         if first is None:
             first = _first_row(top_rows, n_known)
-        self.stated_rows = _phylip_count(top_rows, first, self.staircase)
+        self.stated_rows = _phylip_count(top_rows, first, self.staircase, request)
         if self.stated_rows is not None:
             self.notes.append("the first line counts the rows")
         elif first > 0:
@@ -118,7 +118,9 @@ class TableTop:
         return any(longer) or titles[0] == as_text(first_cells[0])
 
 
-def _phylip_count(rows: list[list[Any]], first: int, staircase: bool) -> int | None:
+def _phylip_count(
+    rows: list[list[Any]], first: int, staircase: bool, request: Request
+) -> int | None:
     """Return the number that stands alone above a named triangle or square, as in PHYLIP."""
     if first != 1 or count_filled(rows[0]) != 1 or not as_text(rows[0][0]).isdecimal():
         return None
@@ -126,7 +128,8 @@ def _phylip_count(rows: list[list[Any]], first: int, staircase: bool) -> int | N
     name, *values = [cell for cell in rows[1] if cell != ""]
     if is_numeric(name) or not all(map(is_numeric, values)):
         return None
-    is_square = len(values) == count > 0 and parse(values[0], ".") == 0  # By its diagonal.
+    is_square = request.about_distances and len(values) == count > 0
+    is_square = is_square and 0 in (parse(values[0], "."), parse(values[0], ","))  # The diagonal.
     return count if staircase or is_square else None
 
 

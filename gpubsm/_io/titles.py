@@ -43,8 +43,11 @@ _KINDS = {
     "doc document set element tag site item target node vertex source parent child actor movie "
     "author paper gene term word location town shop follower friend test",
     # Those of them that clearly serve, and those that are clearly served.
-    "server": "site item facility depot warehouse sensor station hub plant clinic hospital school",
-    "served": "client customer user student patient demand home household resident",
+    "server": "site sites item items facility facilities depot depots warehouse warehouses store "
+    "stores sensor sensors station stations hub hubs plant plants clinic clinics hospital "
+    "hospitals school schools candidate candidates",
+    "served": "client clients customer customers user users student students patient patients "
+    "demand home homes household households resident residents",
     # Words that may stand beside x, y or z in the title of a coordinate.
     "coordinate": "coord coordinate pos position point centroid center centre loc location utm "
     "m km ft mm meters metres site proj",

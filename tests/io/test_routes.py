@@ -15,11 +15,11 @@ def test_two_sets_of_names_with_a_distance_are_pairs(run, header):
 
 
 @pytest.mark.parametrize(
-    ("titles", "chosen"),
-    [("site,client", "P"), ("client,site", "x"), ("depot,city", "P"), ("customer,shop", "x")],
+    "titles", ["client,site", "customers,sites", "demand_site,facility", "zone,store"]
 )
-def test_titles_say_which_side_is_chosen(run, titles, chosen):
-    assert run(f"{titles},km\nP,x,1\nP,y,2\nQ,x,3\nQ,y,4\n", P_MEDIAN)["labels"] == [chosen]
+def test_titles_that_put_the_targets_first_are_asked_about(run, titles):
+    table = f"{titles},km\nP,x,1\nP,y,2\nQ,x,3\nQ,y,4\n"
+    assert "Pass the flags of one reading" in run(table, P_MEDIAN)
 
 
 def test_a_column_of_costs_is_not_taken_for_distances(run):
