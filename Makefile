@@ -42,7 +42,7 @@ bench: .venv-bench/ready
 	$(PYTHON) -m venv .venv-oldest
 	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > .venv-oldest/lowest.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/lowest.txt \
-		--editable '.[geo,plot,sklearn,tables]' pytest pytest-timeout
+		--editable '.[geo,plot,sklearn,tables]' imbalanced-learn pytest pytest-timeout
 	touch $@
 
 .venv-%/ready: pyproject.toml
