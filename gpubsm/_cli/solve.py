@@ -40,21 +40,25 @@ def run(options: Namespace) -> int:
 
 
 def _read_job(options: Namespace, clock: Clock) -> Job:
-    """Read the problem. Each field of `Request` but its clock is the flag of the same name."""
+    return load(options.file, _request(options, clock))
+
+
+def _request(options: Namespace, clock: Clock) -> Request:
+    """Return what to read. Each field but the clock is the flag of the same name."""
     names = [field.name for field in fields(Request) if field.name != "clock"]
     flags = {name: getattr(options, name) for name in names}
-    return load(options.file, Request(clock=clock, **flags))
+    return Request(clock=clock, **flags)
 
 
 def _input_paths(options: Namespace) -> list[Path]:
     """Return every file that the command may read, with the main one first."""
     paths = [options.file]
-    sources = [options.costs, options.weights, options.penalty, options.caps, options.targets]
-    rules = Request(min_per=options.min_per, max_per=options.max_per, limit=options.limit)
-    for source in sources + rules.constraint_sources:
-        if isinstance(source, str) and source:  # It may be FILE or FILE:COLUMN.
-            paths.append(Path(source))
-            paths.append(Path(source.rsplit(":", 1)[0]))
+    request = _request(options, Clock())
+    if request.targets:
+        paths.append(Path(request.targets))
+    for source in request.sources:  # Each may be FILE or FILE:COLUMN.
+        paths.append(Path(source))
+        paths.append(Path(source.rsplit(":", 1)[0]))
     return paths
 
 
