@@ -143,18 +143,16 @@ def _route_end(table: Table, kind: str) -> int | None:
     return found[0] if len(found) == 1 else None
 
 
-def distance_pair_columns(table: Table, request: Request) -> list[int]:
-    """Return the item, target and distance columns of two names and a distance, or nothing.
-
-    The items must come first, so it returns nothing if the titles suggest the reverse.
-    """
+def is_item_target_distance(table: Table, request: Request) -> bool:
+    """Say whether the table's columns are an item, a target and a distance, in that order."""
     if table.width != 3 or not says_distance(table.header[2]) or not table.is_numeric(2):
-        return []
+        return False
     if reserved_columns(table, request):  # Such as a cost, which may be the item's or the route's.
-        return []
+        return False
     first, second, _ = table.header
     only_second_serves = says(second, "server") and not says(first, "server")
-    return [] if says(first, "served") or only_second_serves else [0, 1, 2]
+    has_targets_first = says(first, "served") or only_second_serves
+    return not has_targets_first
 
 
 def edge_ends(table: Table) -> list[int]:
@@ -191,7 +189,7 @@ def _evidence_of_pairs(table: Table, request: Request) -> Evidence:
         return Evidence.HINT
     if request.threshold is not None and says_similarity(table.header[2]):
         return Evidence.TITLES
-    if distance_pair_columns(table, request) and not _may_be_network(table):
+    if is_item_target_distance(table, request) and not _may_be_network(table):
         return Evidence.TITLES
     return Evidence.HINT
 

@@ -172,8 +172,9 @@ def _pair_columns(table: Table, request: Request) -> _PairColumns:
     route = []
     if target is None and not request.item:
         route = detection.route_columns(table)
-        if not route and request.format is None:
-            route = detection.distance_pair_columns(table, request)
+        was_detected = request.format is None
+        if not route and was_detected and detection.is_item_target_distance(table, request):
+            route = [0, 1, 2]
     if route:
         item, target = route[:2]
         if value is None:
