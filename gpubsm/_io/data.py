@@ -57,7 +57,7 @@ class Data:
     directed: bool = False  # Edges go only from their first node to their second.
     medians: int | None = None  # The p of an OR-Library p-median file.
     penalties: Any = None  # One for each target, if --penalty names a column or a file.
-    caps: Any = None  # The same for --caps.
+    caps: Any = None  # One number, or one for each target.
 
     # What is known of points and features.
     on_earth: bool = False  # Distances are along great circles, in km.

@@ -66,6 +66,8 @@ def load(path: Path, request: Request) -> Job:
             data.penalties = read_penalties(request.penalty_source, data, request)
         if request.caps_source:
             data.caps = read_caps(request.caps_source, data, request)
+        elif request.caps_source is None:
+            data.caps = request.caps
         objective, detail = build_objective(name, data, request, weights, path)
 
     _label(objective, data, request)

@@ -249,10 +249,9 @@ def _from_matrix(
         concave = cast(ConcaveName, request.concave or "sqrt")
         return gpubsm.FeatureBased(matrix, weights, concave=concave)
     if name == "saturated-coverage":
-        if request.caps in (None, ""):
+        if data.caps is None:
             raise ValueError("saturated-coverage needs each target's limit; pass --caps")
-        caps = data.caps if request.caps_source else request.caps
-        return gpubsm.SaturatedCoverage(matrix, weights, caps=cast(Any, caps))
+        return gpubsm.SaturatedCoverage(matrix, weights, caps=data.caps)
     if name == "graph-cut":
         return gpubsm.GraphCut(_item_by_item(matrix, data))
     if name == "log-determinant":
