@@ -128,9 +128,15 @@ def _phylip_count(
     name, *values = [cell for cell in rows[1] if cell != ""]
     if is_numeric(name) or not all(map(is_numeric, values)):
         return None
-    is_square = request.about_distances and len(values) == count > 0
-    is_square = is_square and 0 in (parse(values[0], "."), parse(values[0], ","))  # The diagonal.
+    is_square = request.about_distances and _starts_square(values, count)
     return count if staircase or is_square else None
+
+
+def _starts_square(values: list[Any], size: int) -> bool:
+    """Say whether these could be the first row of a square of distances, with 0 on its diagonal."""
+    if size == 0 or len(values) != size:
+        return False
+    return any(parse(values[0], decimal_mark) == 0 for decimal_mark in ".,")
 
 
 def table_of(rows: Rows, request: Request) -> Table:
