@@ -31,11 +31,7 @@ def read_geojson(data: bytes, request: Request) -> Table:
     is_sequence = len(documents) > 1
     if is_sequence:
         features = documents
-        # Some programs name a CRS in each feature, although the standard has only degrees.
-        if any(isinstance(one, dict) and one.get("crs") != first.get("crs") for one in features):
-            raise ValueError("its features differ in their CRS; export them in one")
-        collection = {"type": "FeatureCollection", "crs": first.get("crs"), "features": features}
-        data = json.dumps(collection).encode()
+        data = _as_collection(features)
     else:
         features = first.get("features", documents) or []
         data = data.lstrip(b"\x1e")
@@ -50,10 +46,8 @@ def read_geojson(data: bytes, request: Request) -> Table:
     # GDAL makes a column only of ids that are text. Numbers are often a mere count, which must not
     # displace any names.
     wants_ids = request.item == "id" or (is_sequence and not _may_have_names(frame))
-    if wants_ids and "id" not in map(folded, frame.columns):
-        ids = [feature.get("id") for feature in features]
-        if None not in ids:
-            frame["id"] = [str(feature_id) for feature_id in ids]
+    if wants_ids:
+        _add_ids(frame, features)
     return _table_of_layer(frame)
 
 
@@ -81,6 +75,25 @@ def read_zipped_shapefile(
             if path.with_suffix("") == wanted[0]:
                 copy.writestr(path.name, source.unzipped(archive, member, request.clock))
     return read_layer(flat.getvalue(), replace(request, sheet=None))
+
+
+def _as_collection(features: list[Any]) -> bytes:
+    """Return a sequence of features as one GeoJSON document."""
+    # Some programs name a CRS in each feature, although the standard has only degrees.
+    crs = features[0].get("crs")
+    if any(isinstance(one, dict) and one.get("crs") != crs for one in features):
+        raise ValueError("its features differ in their CRS; export them in one")
+    collection = {"type": "FeatureCollection", "crs": crs, "features": features}
+    return json.dumps(collection).encode()
+
+
+def _add_ids(frame: Any, features: list[Any]) -> None:
+    """Give the frame a column of the features' ids, if it has none and every feature has one."""
+    if "id" in map(folded, frame.columns):
+        return
+    ids = [feature.get("id") for feature in features]
+    if None not in ids:
+        frame["id"] = [str(feature_id) for feature_id in ids]
 
 
 def _may_have_names(frame: Any) -> bool:
