@@ -74,7 +74,10 @@ def read_zipped_shapefile(
         for member, path in zip(members, paths, strict=True):
             if path.with_suffix("") == wanted[0]:
                 copy.writestr(path.name, source.unzipped(archive, member, request.clock))
-    return read_layer(flat.getvalue(), replace(request, sheet=None))
+    table = read_layer(flat.getvalue(), replace(request, sheet=None))
+    if request.sheet is None and len(layers) > 1:
+        table.notes.append(f"the layer {wanted[0]}, of {len(layers)} (--sheet changes it)")
+    return table
 
 
 def _as_collection(features: list[Any]) -> bytes:

@@ -114,6 +114,7 @@ def test_zipped_shapefiles_may_be_in_folders(run):
         for path in Path().glob("towns.v2.*"):
             archive.write(path)
     assert run(None, FLAGS, "all.zip")["labels"] == ["q"]
+    assert "the layer towns.v2, of 3" in run.said
 
 
 @pytest.mark.parametrize(("given", "written"), [(286, -74), (-200, 160), (180, 180), (-74, -74)])
