@@ -276,6 +276,7 @@ class _Leaders:
             lead = self.scores[0]
             if ceilings[index] < lead:
                 break
+            # This is the rule of `beaten_by`, which would be slow for one pair at a time.
             if ceilings[index] > lead or places[index] < self.places[0]:
                 pair = slice(index, index + 1)
                 self.enter(runs[pair], places[pair], score(runs[pair], places[pair]))
