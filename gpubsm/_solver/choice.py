@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpubsm._backends.base import Backend
-from gpubsm._backends.cpu.obstacles import cpu_obstacle, unavailable, warn_of_numpy
+from gpubsm._backends.cpu.obstacles import cpu_obstacle, settle_for_numpy
 from gpubsm._backends.numpy.backend import NumpyBackend
 from gpubsm._matrices.layouts import Deferred
 from gpubsm._matrices.similarities import Similarities
@@ -148,9 +148,7 @@ def open_backend(
             from gpubsm._backends.cpu.backend import CpuBackend
 
             return CpuBackend(model, given, clock, options.memory)
-        if options.backend == "cpu":
-            raise unavailable(reason)
-        warn_of_numpy(reason)
+        settle_for_numpy(reason, options.backend)
     return NumpyBackend(model, given, clock, options.memory)
 
 

@@ -47,12 +47,11 @@ def describe_failure(error: Exception) -> str:
     return f"Numba {numba.__version__} cannot compile gpubsm ({cause}); {_REINSTALL}"
 
 
-def warn_of_numpy(obstacle: str) -> None:
+def settle_for_numpy(obstacle: str, backend: str) -> None:
+    """Warn that NumPy runs in place of compiled code, or raise if the caller asked for that."""
+    if backend == "cpu":
+        raise RuntimeError(f'backend="cpu" is unavailable: {obstacle}, or use backend="numpy"')
     warn_caller(f"using the slower NumPy backend: {obstacle}")
-
-
-def unavailable(obstacle: str) -> RuntimeError:
-    return RuntimeError(f'backend="cpu" is unavailable: {obstacle}, or use backend="numpy"')
 
 
 def with_numpy_fallback(call: Callable[[], _Answer], backend: str) -> _Answer:
@@ -61,7 +60,5 @@ def with_numpy_fallback(call: Callable[[], _Answer], backend: str) -> _Answer:
         return call()
     except CompilerError as error:
         _failures.append(str(error))
-        if backend == "cpu":
-            raise unavailable(str(error)) from error
-        warn_of_numpy(str(error))
+        settle_for_numpy(str(error), backend)
     return call()
