@@ -34,7 +34,7 @@ class _Wave(NamedTuple):
         return self.kept.matrix.cell_work * sum(patch.n_cells for patch in self.patches)
 
 
-def bytes_to_keep(floors: SumFloors, items: Ints) -> float:
+def _bytes_to_keep(floors: SumFloors, items: Ints) -> float:
     """Estimate what these items' computed entries above the floors take."""
     per_item = [bytes_per_kept(one.dtype) * one.entries_per_item(items) for one in floors.computed]
     return len(items) * sum(per_item)
@@ -44,7 +44,7 @@ def items_to_keep(floors: SumFloors, items: Ints, promise: Floats, memory: float
     """Return as many of the most promising items as have room for their entries."""
     kept = items
     for _ in range(2):  # Promising items have more entries than the others, so it looks again.
-        size = bytes_to_keep(floors, kept)
+        size = _bytes_to_keep(floors, kept)
         if size > memory:
             kept = items[np.sort(largest(promise, max(1, int(len(kept) * memory / size))))]
     require_memory(min(size, memory), "keeping the entries that matter", "lower memory_limit")

@@ -6,12 +6,13 @@ from typing import NamedTuple
 from gpubsm._models.column_sum import column_sum
 from gpubsm._problem import effort
 from gpubsm._search.reduce.core import PASS_PART, is_precise, likely_size
-from gpubsm._search.reduce.full_pass import bytes_to_keep, make_pass
-from gpubsm._search.reduce.kept import KeptEntries
+from gpubsm._search.reduce.full_pass import make_pass
+from gpubsm._search.reduce.kept import KeptEntries, bytes_per_kept
 from gpubsm._search.reduce.near_start import NearStart
 from gpubsm._search.reduce.sum_floors import SumFloors
 from gpubsm._search.stage import Search, Stage
 from gpubsm._support.threads import ThreadPool
+from gpubsm._support.types import Ints
 
 _MEMORY_PART = 0.5  # Of the limit. The kept entries come on top of it.
 # With very few chosen, the floors are low. Storing more of the entries than this, and reading them
@@ -64,12 +65,21 @@ class SharePass(Stage):
         else:
             for one in floors.computed:
                 one.estimate(items, likely_size(search.problem))
-        if bytes_to_keep(floors, items) > _MEMORY_PART * search.options.memory:
-            return
-        entries_per_item = sum(one.entries_per_item(items) for one in floors.computed)
-        if entries_per_item > _MOST_KEPT_PART * objective.computed_targets:
+        if not _is_worth_keeping(floors, items, search.options.memory):
             return
         kept = make_pass(floors, items, items)
         if kept:
             backend.evaluations += len(items)
             engine.shared = SharedPass(kept=kept, budget=search.problem.budget)
+
+
+def _is_worth_keeping(floors: SumFloors, items: Ints, memory: float) -> bool:
+    """Say whether the entries above the floors fit, and are quicker to read than to compute."""
+    entries_per_item = 0.0
+    bytes_per_item = 0.0
+    for one in floors.computed:
+        n_entries = one.entries_per_item(items)
+        entries_per_item += n_entries
+        bytes_per_item += n_entries * bytes_per_kept(one.dtype)
+    fits = len(items) * bytes_per_item <= _MEMORY_PART * memory
+    return fits and entries_per_item <= _MOST_KEPT_PART * floors.objective.computed_targets
