@@ -1,5 +1,6 @@
 """Benchmarks record rows, and print them as the tables of the docs."""
 
+import os
 import time
 from collections import defaultdict
 
@@ -13,6 +14,7 @@ WORST, WORST_ROWS = defaultdict(list), 10
 needs_data = pytest.mark.skipif(
     not cases.listed(), reason="set GPUBSM_DATA to the public instances"
 )
+largest = pytest.mark.skipif("GPUBSM_LARGEST" not in os.environ, reason="set GPUBSM_LARGEST=1")
 
 
 def timed(function, rounds=1):

@@ -1,14 +1,10 @@
 """Measure the host's part of a call that uses a GPU, and count the GPU's part, without any GPU.
 
-    python -m bench.gpu_host 1000000 1000
-
 The call is planned as if a GPU ran its passes over E(n). The CPU runs them in its place, on the
 rows' leading principal components so that they end in time, and their seconds are left out.
-docs/cuda.md works out its estimate from what this prints.
+docs/cuda.md works out its estimate from these figures.
 """
 
-import argparse
-import collections
 import threading
 import time
 from unittest import mock
@@ -26,11 +22,11 @@ MEMORY_LIMIT = 12 << 30  # What a T4 has free beside the features.
 
 
 class Passes:
-    """What the passes have taken, by the task that they ran."""
+    """What the passes have taken."""
 
     def __init__(self):
         self.seconds = 0.0
-        self.cells = collections.Counter()
+        self.n_cells = 0
         self.n_entries = 0
         self._lock = threading.Lock()
 
@@ -39,8 +35,7 @@ class Passes:
             started = time.perf_counter()
             found = run_pass(matrix, task, patches, *others, **options)
             self.seconds += time.perf_counter() - started
-            name = getattr(task, "func", task).__qualname__.split(".<")[0]
-            self.cells[name] += sum(patch.n_cells for patch in patches)
+            self.n_cells += sum(patch.n_cells for patch in patches)
             return found
 
         return timed
@@ -78,26 +73,20 @@ def solve_as_with_gpu(x, n_features, budget):
         return result, time.perf_counter() - started, passes
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("rows", type=int)
-    parser.add_argument("chosen", type=int)
-    options = parser.parse_args()
-
-    x = embeddings(options.rows)
+def measure(n_rows, n_chosen):
+    """Return the figures of the default call on E(n_rows). Cells are in units of n_rows²."""
+    x = embeddings(n_rows)
     started = time.perf_counter()
     gpubsm.FacilityLocation.from_features(x)
-    print(f"checking and normalizing the features: {time.perf_counter() - started:.1f} s")
+    checking_seconds = time.perf_counter() - started
     n_features = x.shape[1]
     x = leading_components(x)
 
-    result, seconds, passes = solve_as_with_gpu(x, n_features, options.chosen)
-    print(f"the host's part of the call: {seconds - passes.seconds:.1f} s")
-    print(f"certified ratio: {result.certified_ratio:.4f}")
-    print(f"entries above the floors, in all passes: {passes.n_entries:.3g}")
-    for name, n_cells in passes.cells.most_common():
-        print(f"cells of {name}: {n_cells / options.rows**2:.4f} n²")
-
-
-if __name__ == "__main__":
-    main()
+    result, seconds, passes = solve_as_with_gpu(x, n_features, n_chosen)
+    return {
+        "items": len(result.selected),
+        "host_seconds": checking_seconds + seconds - passes.seconds,
+        "certified_ratio": result.certified_ratio,
+        "entries": passes.n_entries,
+        "cells": passes.n_cells / n_rows**2,
+    }

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import gpubsm
-from bench import cases, selection, workloads
+from bench import cases, gpu_host, selection, workloads
 from bench.conftest import timed
 from gpubsm._cli.main import main
 
@@ -118,6 +118,10 @@ def stored(name, size):
     return figures | (
         {"input": data.nbytes} if name == "D" else {"default": measured(lambda: solve("auto"))}
     )
+
+
+def host_beside_gpu(n_rows, n_chosen):
+    return gpu_host.measure(n_rows, n_chosen)
 
 
 def command(*arguments):

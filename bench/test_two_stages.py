@@ -1,6 +1,5 @@
 """Large embeddings: "quick" and the default, beside faiss's k-means and a random choice."""
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -8,9 +7,7 @@ import pytest
 
 import gpubsm
 from bench import cases, memory, selection
-from bench.conftest import gigabytes, needs_data, record, seconds, timed, times
-
-largest = pytest.mark.skipif("GPUBSM_LARGEST" not in os.environ, reason="set GPUBSM_LARGEST=1")
+from bench.conftest import gigabytes, largest, needs_data, record, seconds, timed, times
 
 NAMES = {"auto": "the default", "quick": '`"quick"`', "k-means": "k-means", "random": "at random"}
 LIMITS_IN_PRODUCTS = [0.02, 0.035, 0.05, 0.1, 0.2, 0.5, 1]
