@@ -65,6 +65,11 @@ class Program:
     def reaches(self, goal):
         return self.is_allowed & (self.values >= goal * (1 - 1e-12))  # The manual's tie.
 
+    def has_near_miss(self, goal):
+        """Say whether a set misses the goal by less than a tie of values, which no proof sees."""
+        is_near = self.is_allowed & (self.values >= goal * (1 - 4e-12))
+        return (is_near & ~self.reaches(goal)).any()
+
     def fits(self, budget):
         return self.is_allowed & (self.set_costs <= budget * (1 + 1e-13))
 

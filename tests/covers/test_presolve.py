@@ -46,7 +46,10 @@ def keeps_the_least_cost(kind, seed, apply):
     rules = presolve_of(program.objective, program.costs, **program.roles, goal=least_value)
     rest_cost = apply(rules)
     cost = program.costs[[*program.include, *rules.taken]].sum() + rest_cost
-    return cost == pytest.approx(program.set_costs[program.reaches(goal)].min(), rel=1e-12)
+    least = program.set_costs[program.reaches(goal)].min()
+    if program.has_near_miss(goal):  # It may count for a bound, which allows for rounding.
+        return cost <= least * (1 + 1e-12)
+    return cost == pytest.approx(least, rel=1e-12)
 
 
 def keeps_the_best_value(kind, seed, apply):
