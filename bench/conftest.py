@@ -3,6 +3,7 @@
 import os
 import time
 from collections import defaultdict
+from unittest import mock
 
 import pytest
 
@@ -25,6 +26,13 @@ def timed(function, rounds=1):
         result = function()
         best = min(best, time.perf_counter() - start)
     return best, result
+
+
+@pytest.fixture(autouse=True)
+def restored_environment():
+    """A Dask cluster sets OMP_NUM_THREADS=1 and the like, which would slow down later peers."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture
