@@ -445,8 +445,9 @@ class Similarities(Matrix):
             found = self.cluster(job, patches, thread_pool, given, work, self.gpus is not None)
             if found is not None:
                 return found
+        # A patch that no GPU has room for runs alone on the host, so BLAS keeps its threads there.
         return thread_pool.map(
-            lambda patch: self.serve(job, *patch.sides(given)), patches, work, blas=True
+            lambda patch: self.serve(job, *patch.sides(given)), patches, work, blas=not self.gpus
         )
 
     def serve(self, job: Job, left: Side, right: Side) -> Any:

@@ -1,6 +1,5 @@
 """The one way in which work is shared between threads."""
 
-import contextlib
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -48,6 +47,9 @@ class ThreadPool:
         all tasks together. With `blas`, each thread's matrix products keep to that thread. Unless
         it `reports`, the tasks do not count as progress.
         """
+        if blas:  # Also for one task or thread, since BLAS's rounding depends on its threads.
+            with one_blas_thread:
+                return self.map(function, tasks, work, reports=reports)
         if len(tasks) == 1:
             return [function(tasks[0])]
         results: list[Any] = [None] * len(tasks)
@@ -59,8 +61,7 @@ class ThreadPool:
 
         n_threads = min(self.size, len(tasks)) if work > _LEAST_SHARED_WORK else 1
         queue = _TaskQueue(serve, len(tasks), stop=[0])
-        with one_blas_thread if blas and n_threads > 1 else contextlib.nullcontext():
-            queue.run(range(1, n_threads), meanwhile=lambda: queue.drain(0))
+        queue.run(range(1, n_threads), meanwhile=lambda: queue.drain(0))
         return results
 
     def run_compiled(

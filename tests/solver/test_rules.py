@@ -7,9 +7,11 @@ from dataclasses import FrozenInstanceError
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import gpubsm
 from gpubsm import Coverage, FacilityLocation, Modular, solve
+from gpubsm._support.threads import ThreadPool
 from tests.cases import COLUMNWISE, build, make_case
 
 
@@ -166,6 +168,21 @@ def test_the_thread_count_changes_nothing(monkeypatch, options):
         result = case.solve(backend="cpu", **options)
         outcomes.add((tuple(result.selected), result.upper_bound, result.stats.evaluations))
     assert len(outcomes) == 1
+
+
+@pytest.mark.parametrize(("n_threads", "n_tasks"), [(1, 3), (2, 1), (2, 3)])
+def test_products_always_have_one_blas_thread(n_threads, n_tasks):
+    """BLAS rounds differently on more, which would make an answer depend on the thread count."""
+
+    def fewest_blas_threads(_):
+        return min(one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas")
+
+    with threadpool_limits(2, user_api="blas"):
+        if not any(one["user_api"] == "blas" for one in threadpool_info()):
+            pytest.skip("this BLAS cannot be limited")
+        counts = ThreadPool(size=n_threads).map(fewest_blas_threads, range(n_tasks), blas=True)
+        assert counts == [1] * n_tasks
+        assert fewest_blas_threads(None) == 2
 
 
 def test_result():
