@@ -6,16 +6,20 @@ import sys
 
 from bench.conftest import record, seconds, timed
 
+N_ROUNDS = 3
+
+
+def demo_seconds(cache):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+    command = [sys.executable, "-m", "gpubsm", "demo"]
+    return timed(lambda: subprocess.check_output(command, env=environment))[0]
+
 
 def test_the_first_call(tmp_path):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-
-    def demo():
-        subprocess.check_output([sys.executable, "-m", "gpubsm", "demo"], env=environment)
-
-    first, _ = timed(demo)
-    later, _ = timed(demo, 3)
-    assert any(tmp_path.rglob("*.nbc"))
+    caches = [tmp_path / str(number) for number in range(N_ROUNDS)]
+    first = min(demo_seconds(cache) for cache in caches)
+    later = min(demo_seconds(cache) for cache in caches)
+    assert all(any(cache.rglob("*.nbc")) for cache in caches)
     record(
         "The first call",
         first_run=seconds(first),
