@@ -34,17 +34,29 @@ class _Wave(NamedTuple):
         return self.kept.matrix.cell_work * sum(patch.n_cells for patch in self.patches)
 
 
-def _bytes_to_keep(floors: SumFloors, items: Ints) -> float:
-    """Estimate what these items' computed entries above the floors take."""
-    per_item = [bytes_per_kept(one.dtype) * one.entries_per_item(items) for one in floors.computed]
-    return len(items) * sum(per_item)
+class KeptSize(NamedTuple):
+    """An estimate of the computed entries above the floors that some items have."""
+
+    entries_per_item: float
+    n_bytes: float  # Of all the items together.
+
+
+def kept_size(floors: SumFloors, items: Ints) -> KeptSize:
+    """Estimate from a sample what a pass would keep of these items."""
+    entries_per_item = 0.0
+    bytes_per_item = 0.0
+    for one in floors.computed:
+        n_entries = one.entries_per_item(items)
+        entries_per_item += n_entries
+        bytes_per_item += n_entries * bytes_per_kept(one.dtype)
+    return KeptSize(entries_per_item, n_bytes=len(items) * bytes_per_item)
 
 
 def items_to_keep(floors: SumFloors, items: Ints, promise: Floats, memory: float) -> Ints:
     """Return as many of the most promising items as have room for their entries."""
     kept = items
     for _ in range(2):  # Promising items have more entries than the others, so it looks again.
-        size = _bytes_to_keep(floors, kept)
+        size = kept_size(floors, kept).n_bytes
         if size > memory:
             kept = items[np.sort(largest(promise, max(1, int(len(kept) * memory / size))))]
     require_memory(min(size, memory), "keeping the entries that matter", "lower memory_limit")

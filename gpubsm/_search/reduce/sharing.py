@@ -6,8 +6,8 @@ from typing import NamedTuple
 from gpubsm._models.column_sum import column_sum
 from gpubsm._problem import effort
 from gpubsm._search.reduce.core import PASS_PART, is_precise, likely_size
-from gpubsm._search.reduce.full_pass import make_pass
-from gpubsm._search.reduce.kept import KeptEntries, bytes_per_kept
+from gpubsm._search.reduce.full_pass import kept_size, make_pass
+from gpubsm._search.reduce.kept import KeptEntries
 from gpubsm._search.reduce.near_start import NearStart
 from gpubsm._search.reduce.sum_floors import SumFloors
 from gpubsm._search.stage import Search, Stage
@@ -75,11 +75,6 @@ class SharePass(Stage):
 
 def _is_worth_keeping(floors: SumFloors, items: Ints, memory: float) -> bool:
     """Say whether the entries above the floors fit, and are quicker to read than to compute."""
-    entries_per_item = 0.0
-    bytes_per_item = 0.0
-    for one in floors.computed:
-        n_entries = one.entries_per_item(items)
-        entries_per_item += n_entries
-        bytes_per_item += n_entries * bytes_per_kept(one.dtype)
-    fits = len(items) * bytes_per_item <= _MEMORY_PART * memory
-    return fits and entries_per_item <= _MOST_KEPT_PART * floors.objective.computed_targets
+    size = kept_size(floors, items)
+    fits = size.n_bytes <= _MEMORY_PART * memory
+    return fits and size.entries_per_item <= _MOST_KEPT_PART * floors.objective.computed_targets
