@@ -56,7 +56,7 @@ class Data:
     one_set: bool = False  # Pairs are over one list of names, which both axes have in full.
     directed: bool = False  # Edges go only from their first node to their second.
     medians: int | None = None  # The p of an OR-Library p-median file.
-    penalties: Any = None  # One for each target, if --penalty names a column or a file.
+    penalties: Any = None  # One number, or one for each target.
     caps: Any = None  # One number, or one for each target.
 
     # What is known of points and features.

@@ -27,7 +27,7 @@ def distance_objective(data: Data, request: Request, weights: Any) -> tuple[gpub
     if not data.has_values:
         raise ValueError("there are no distances; name their column with --value")
     radius = request.radius
-    penalty: Any = request.penalty if data.penalties is None else data.penalties
+    penalty = data.penalties
     n_pairs = data.items.size * data.targets.size
     detail = "" if radius is None else f" within {radius:g}"
 

@@ -62,12 +62,8 @@ def load(path: Path, request: Request) -> Job:
             budget = data.items.size if costs is None else math.fsum(costs)
 
         name = choose_objective(data, request)
-        if request.penalty_source is not None:
-            data.penalties = read_penalties(request.penalty_source, data, request)
-        if request.caps_source:
-            data.caps = read_caps(request.caps_source, data, request)
-        elif request.caps_source is None:
-            data.caps = request.caps
+        data.penalties = _penalties(data, request)
+        data.caps = _caps(data, request)
         objective, detail = build_objective(name, data, request, weights, path)
 
     _label(objective, data, request)
@@ -121,6 +117,22 @@ def _read_data(content: Content, path: Path, request: Request) -> Data:
     if data.layout == "matrix" and data.has_values and says_distance(path.stem):
         data.like_distances = True
     return data
+
+
+def _penalties(data: Data, request: Request) -> Any:
+    """Return what --penalty gives: one number, one for each target, or None."""
+    if request.penalty_source is None:
+        return request.penalty
+    return read_penalties(request.penalty_source, data, request)
+
+
+def _caps(data: Data, request: Request) -> Any:
+    """Return what --caps gives: one number, one for each target, or None."""
+    if request.caps_source is None:
+        return request.caps
+    if request.caps_source == "":  # It names nothing, so the error will ask for the caps.
+        return None
+    return read_caps(request.caps_source, data, request)
 
 
 def _label(objective: gpubsm.Objective, data: Data, request: Request) -> None:
