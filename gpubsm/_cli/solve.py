@@ -4,8 +4,7 @@ import contextlib
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import fields
-from functools import partial
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,24 +35,24 @@ _CONNECTING_SECONDS = 10
 
 def run(options: Namespace) -> int:
     """Run the command, and return its exit status."""
-    return solve_and_report(partial(_read_job, options), options, _input_paths(options))
+    request = _request(options)
+
+    def read_job(clock: Clock) -> Job:
+        return load(options.file, replace(request, clock=clock))
+
+    return solve_and_report(read_job, options, _input_paths(options.file, request))
 
 
-def _read_job(options: Namespace, clock: Clock) -> Job:
-    return load(options.file, _request(options, clock))
-
-
-def _request(options: Namespace, clock: Clock) -> Request:
+def _request(options: Namespace) -> Request:
     """Return what to read. Each field but the clock is the flag of the same name."""
     names = [field.name for field in fields(Request) if field.name != "clock"]
     flags = {name: getattr(options, name) for name in names}
-    return Request(clock=clock, **flags)
+    return Request(**flags)
 
 
-def _input_paths(options: Namespace) -> list[Path]:
+def _input_paths(file: Path, request: Request) -> list[Path]:
     """Return every file that the command may read, with the main one first."""
-    paths = [options.file]
-    request = _request(options, Clock())
+    paths = [file]
     if request.targets:
         paths.append(Path(request.targets))
     for source in request.sources:  # Each may be FILE or FILE:COLUMN.
