@@ -12,6 +12,8 @@ import gpubsm
 FUZZ = int(os.environ.get("GPUBSM_FUZZ", "0"))
 FIRST_SEED = int(np.random.default_rng().integers(2**32)) if FUZZ else 0
 KINDS = ("pattern", "amounts", "mixture")
+GOAL_TIE = 1e-12  # The manual counts a value this near the goal as reaching it.
+VALUE_TIE = 4e-12  # The search counts values this near each other as equal.
 
 
 def seeds(count):
@@ -63,11 +65,11 @@ class Program:
         return {"include": self.include, "exclude": self.exclude}
 
     def reaches(self, goal):
-        return self.is_allowed & (self.values >= goal * (1 - 1e-12))  # The manual's tie.
+        return self.is_allowed & (self.values >= goal * (1 - GOAL_TIE))
 
     def has_near_miss(self, goal):
         """Say whether a set misses the goal by less than a tie of values, which no proof sees."""
-        is_near = self.is_allowed & (self.values >= goal * (1 - 4e-12))
+        is_near = self.is_allowed & (self.values >= goal * (1 - VALUE_TIE))
         return (is_near & ~self.reaches(goal)).any()
 
     def fits(self, budget):
