@@ -47,10 +47,11 @@ def describe_failure(error: Exception) -> str:
     return f"Numba {numba.__version__} cannot compile gpubsm ({cause}); {_REINSTALL}"
 
 
-def settle_for_numpy(obstacle: str, backend: str) -> None:
-    """Warn that NumPy runs in place of compiled code, or raise if the caller asked for that."""
+def settle_for_numpy(obstacle: str, backend: str, cause: Exception | None = None) -> None:
+    """Warn that NumPy runs in place of compiled code. With backend="cpu", raise instead."""
     if backend == "cpu":
-        raise RuntimeError(f'backend="cpu" is unavailable: {obstacle}, or use backend="numpy"')
+        message = f'backend="cpu" is unavailable: {obstacle}, or use backend="numpy"'
+        raise RuntimeError(message) from cause
     warn_caller(f"using the slower NumPy backend: {obstacle}")
 
 
@@ -60,5 +61,5 @@ def with_numpy_fallback(call: Callable[[], _Answer], backend: str) -> _Answer:
         return call()
     except CompilerError as error:
         _failures.append(str(error))
-        settle_for_numpy(str(error), backend)
+        settle_for_numpy(str(error), backend, cause=error)
     return call()
