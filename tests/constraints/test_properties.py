@@ -26,6 +26,7 @@ pytestmark = [pytest.mark.sampled, pytest.mark.timeout(0 if FUZZ else 200)]
 every_kind = pytest.mark.parametrize("kind", COLUMNWISE + OTHERS)
 on_the_host = pytest.mark.parametrize("host", ["numpy", "cpu"])
 N_ITEMS = 9
+MOST_FACTORING_ERROR = 1e-12  # Of a determinant on so few items.
 
 
 def draw(kind, seed, lower=True):
@@ -73,9 +74,20 @@ def test_exact_equals_brute_force(kind, backend, alone, request):
             )
         if sets:
             assert result.value == pytest.approx(check(case, sets, result)), seed
-            assert result.status == "optimal", seed
+            # Ties are relative, so at a value of 0 they leave no room for rounding.
+            is_only_rounding = kind == "logdet" and result.upper_bound < MOST_FACTORING_ERROR
+            assert result.status == "optimal" or is_only_rounding, seed
     assert outcomes[True]
     assert outcomes[False] or backend == "cuda"
+
+
+def test_a_determinant_worth_nothing_is_bounded_by_its_rounding(backend):
+    case, rules, call = draw("logdet", 806441714)
+    result = gpubsm.solve(
+        case.objective, case.budget, case.costs, algorithm="exact", backend=backend, **call
+    )
+    assert check(case, feasible_sets(case, rules, case.budget), result) == 0
+    assert result.upper_bound < MOST_FACTORING_ERROR
 
 
 @on_the_host
